@@ -1,0 +1,3 @@
+"""Tensor-free PhaseLift."""
+
+__version__ = "0.1.0"

@@ -1,0 +1,1 @@
+"""Low-rank factors, inner-product spaces, fidelities and the FFT."""

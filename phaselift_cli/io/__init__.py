@@ -1,0 +1,1 @@
+"""Images, measurements, results and configs on disk."""

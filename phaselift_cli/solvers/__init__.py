@@ -1,0 +1,1 @@
+"""Iterations, step sizes, thresholding, polish and verdict."""

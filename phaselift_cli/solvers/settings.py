@@ -1,0 +1,95 @@
+"""Every choice that steers a solver, typed and checked. The config file extends these."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+
+def _not_a_switch(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError(f"expected a number, not {str(value).lower()}")
+    return value
+
+
+Number = Annotated[float, BeforeValidator(_not_a_switch), Field(allow_inf_nan=False)]
+Positive = Annotated[Number, Field(gt=0)]
+NonNegative = Annotated[Number, Field(ge=0)]
+Whole = Annotated[int, BeforeValidator(_not_a_switch), Field(ge=0, le=10**9)]
+Count = Annotated[Whole, Field(ge=1)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+class SpaceSettings(Section):
+    kind: Literal["sobolev", "l2"] = "sobolev"
+    mu: tuple[Positive, NonNegative, NonNegative] = (0.25, 1.0, 1.0)
+
+
+class FidelitySettings(Section):
+    kind: Literal["auto", "exact", "tikhonov", "ball", "poisson"] = "auto"
+    alpha: Positive | None = None
+    noise: Annotated[Positive, Field(lt=1)] | None = None
+    weights: bool = True
+
+    @model_validator(mode="after")
+    def _parameters_fit_kind(self) -> Self:
+        if self.alpha is not None and self.kind not in ("tikhonov", "poisson"):
+            raise ValueError(f"alpha belongs to kind tikhonov or poisson, not {self.kind}")
+        if self.noise is not None and self.kind != "ball":
+            raise ValueError(f"noise belongs to kind ball, not {self.kind}")
+        if self.kind == "tikhonov" and self.alpha is None:
+            raise ValueError("kind tikhonov needs alpha; kind auto chooses it from the data")
+        if self.kind == "ball" and self.noise is None:
+            raise ValueError("kind ball needs noise, the noise norm as a fraction of the data's")
+        return self
+
+
+class SolverSettings(Section):
+    algorithm: Literal["primal-dual", "forward-backward", "fista", "admm"] = "primal-dual"
+    iterations: Count = 1000
+    tolerance: NonNegative = 1e-6
+    max_rank: Annotated[Count, Field(le=1024)] = 5
+    steps: Literal["auto", "safe"] = "auto"
+    tau: Positive | None = None
+    sigma: Positive | None = None
+    theta: Annotated[NonNegative, Field(le=1)] = 1.0
+    precondition: bool = True
+    seed: Whole = 0
+
+
+class ThresholdingSettings(Section):
+    method: Literal["block", "lanczos", "subspace", "dense"] = "block"
+    k: Annotated[Count, Field(ge=2, le=2048)] = 10
+    l: Annotated[Count, Field(le=1024)] = 5  # noqa: E741  (the paper's name)
+    delta: Annotated[Positive, Field(lt=1)] | None = None
+    warm_start: bool = True
+
+    @model_validator(mode="after")
+    def _room_to_restart(self) -> Self:
+        if self.method == "lanczos" and self.l >= self.k:
+            raise ValueError(f"l ({self.l}) must be smaller than k ({self.k})")
+        return self
+
+
+class ReweightingSettings(Section):
+    every: Count = 10
+    strength: Annotated[NonNegative, Field(lt=1)] = 0.5
+
+
+class PriorSettings(Section):
+    real: bool = False
+    tv: bool = False
+
+
+class Settings(Section):
+    space: SpaceSettings = SpaceSettings()
+    fidelity: FidelitySettings = FidelitySettings()
+    solver: SolverSettings = SolverSettings()
+    thresholding: ThresholdingSettings = ThresholdingSettings()
+    reweighting: ReweightingSettings | Literal[False] = ReweightingSettings()
+    prior: PriorSettings = PriorSettings()
+    polish: bool = True
+    certificate: bool = False
+    precision: Literal["single", "double"] = "single"
