@@ -1,0 +1,150 @@
+"""Scores of an image against the truth and against the data, all in double precision."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import uniform_filter
+
+SSIM_WINDOW = 7
+FRC_THRESHOLD = 0.5  # the usual criterion when one of the two images is free of noise
+
+
+@dataclass(frozen=True)
+class RingCurve:
+    frequencies: np.ndarray  # cycles per pixel, from 0 to 0.5
+    values: np.ndarray  # NaN where a ring holds no signal
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """An image beside its truth. A score that is undefined for the pair is None."""
+
+    aligned: np.ndarray
+    truth: np.ndarray
+    relative_error: float
+    relative_error_covered: float | None
+    psnr: float
+    ssim: float | None
+    frc: RingCurve
+    frc_resolution: float | None
+
+
+def align_phase(image: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """The image times the unit complex number that brings it closest to the truth."""
+    image = np.asarray(image, dtype=np.complex128)
+    return image * np.exp(1j * np.angle(np.vdot(image, truth)))
+
+
+def relative_error(image: np.ndarray, truth: np.ndarray, where: np.ndarray | None = None) -> float:
+    """min over φ of ‖exp(iφ) image − truth‖ / ‖truth‖, on the pixels `where` (default: all)."""
+    if where is not None:
+        image, truth = image[where], truth[where]
+    return _distance(align_phase(image, truth), truth)
+
+
+def covered_pixels(masks: np.ndarray, valid: np.ndarray | None = None) -> np.ndarray:
+    """The pixels that some mask lets through. A frame with no valid pixel covers nothing."""
+    covered = np.zeros(masks.shape[1:], dtype=bool)
+    for frame, mask in enumerate(masks):
+        if valid is None or valid[frame].any():
+            covered |= mask != 0
+    return covered
+
+
+def psnr(amplitude: np.ndarray, truth: np.ndarray) -> float:
+    """10 log10(max(truth)² / mean squared error), in dB.
+
+    The error counts as at least one rounding unit, so that equal images score a finite 313 dB.
+    """
+    error = np.sqrt(np.mean(((amplitude - truth) / truth.max()) ** 2))
+    return float(-20 * np.log10(max(error, np.finfo(float).eps)))
+
+
+def ssim(amplitude: np.ndarray, truth: np.ndarray) -> float | None:
+    """Mean structural similarity (Wang et al., 2004) over the windows inside the image.
+
+    The data range is max(truth). The window shrinks for tiny images; under 3 pixels there is none.
+    """
+    shortest = min(truth.shape)
+    window = min(SSIM_WINDOW, shortest - 1 + shortest % 2)
+    if window < 3:
+        return None
+    inside = slice(window // 2, -(window // 2))
+
+    def local_mean(array: np.ndarray) -> np.ndarray:
+        return uniform_filter(array, window)[inside, inside]
+
+    x, y = amplitude / truth.max(), truth / truth.max()
+    mean_x, mean_y = local_mean(x), local_mean(y)
+    unbiased = window**2 / (window**2 - 1)
+    covariance = unbiased * (local_mean(x * y) - mean_x * mean_y)
+    variances = unbiased * (local_mean(x * x + y * y) - mean_x**2 - mean_y**2)
+    luminance = (2 * mean_x * mean_y + 0.01**2) / (mean_x**2 + mean_y**2 + 0.01**2)
+    structure = (2 * covariance + 0.03**2) / (variances + 0.03**2)
+    return float(np.mean(luminance * structure))
+
+
+class Rings:
+    """Rings of equal spatial frequency in a corner-centred spectrum, out to Nyquist."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        side = min(shape)
+        radius = np.hypot(np.fft.fftfreq(shape[0])[:, None], np.fft.fftfreq(shape[1]))
+        self._index = np.rint(radius * side).astype(np.intp).ravel()
+        self.frequencies = np.arange(side // 2 + 1) / side
+
+    def sum(self, values: np.ndarray) -> np.ndarray:
+        count = len(self.frequencies)
+        return np.bincount(self._index, values.ravel(), minlength=count)[:count]
+
+
+def fourier_ring_correlation(image: np.ndarray, truth: np.ndarray) -> RingCurve:
+    """|Σ F conj(T)| / sqrt(Σ|F|² Σ|T|²) on each ring, where F and T are the two spectra."""
+    rings = Rings(truth.shape)
+    found, wanted = (np.fft.fft2(np.asarray(a, dtype=np.complex128)) for a in (image, truth))
+    product = found * wanted.conj()
+    cross = np.hypot(rings.sum(product.real), rings.sum(product.imag))
+    found_norm, wanted_norm = (np.sqrt(rings.sum(np.abs(a) ** 2)) for a in (found, wanted))
+    norms = found_norm * wanted_norm
+    values = np.divide(cross, norms, out=np.zeros_like(cross), where=norms > 0)
+    values[wanted_norm <= 1e-12 * wanted_norm.max()] = np.nan  # only rounding to correlate with
+    return RingCurve(rings.frequencies, values)
+
+
+def frc_resolution(frc: RingCurve) -> float | None:
+    """The period, in pixels, of the last ring before the correlation first falls below 0.5."""
+    failed = np.flatnonzero(frc.values[1:] < FRC_THRESHOLD)
+    frequency = frc.frequencies[failed[0] if failed.size else -1]
+    return float(1 / frequency) if frequency > 0 else None
+
+
+def score_aligned(
+    aligned: np.ndarray, truth: np.ndarray, covered_error: float | None = None
+) -> Comparison:
+    """Score an image whose ambiguities are already removed. The truth must not be zero."""
+    truth = np.asarray(truth, dtype=np.complex128)
+    amplitude, true_amplitude = np.abs(aligned), np.abs(truth)
+    frc = fourier_ring_correlation(aligned, truth)
+    return Comparison(
+        aligned=aligned,
+        truth=truth,
+        relative_error=_distance(aligned, truth),
+        relative_error_covered=covered_error,
+        psnr=psnr(amplitude, true_amplitude),
+        ssim=ssim(amplitude, true_amplitude),
+        frc=frc,
+        frc_resolution=frc_resolution(frc),
+    )
+
+
+def compare(image: np.ndarray, truth: np.ndarray, covered: np.ndarray | None = None) -> Comparison:
+    """Score a phase retrieval result, whose one ambiguity is the global phase."""
+    covered_error = None
+    if covered is not None and truth[covered].any():
+        covered_error = relative_error(image, truth, covered)
+    return score_aligned(align_phase(image, truth), truth, covered_error)
+
+
+def _distance(image: np.ndarray, truth: np.ndarray) -> float:
+    truth = np.asarray(truth, dtype=np.complex128)
+    return float(np.linalg.norm(image - truth) / np.linalg.norm(truth))
