@@ -1,0 +1,163 @@
+"""The standard streams: paths in on stdin, paths or JSON out on stdout, messages on stderr."""
+
+import json
+import math
+import os
+import re
+import sys
+import unicodedata
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import click
+
+from phaselift_cli.errors import InputError, TfprError
+from phaselift_cli.io.atomic import cause_of
+from phaselift_cli.workflows.batch import Attempt, Item
+from phaselift_cli.workflows.interrupts import Interrupted
+
+MAX_PATH_BYTES = 32_768
+_DIRECTION_OVERRIDES = "\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069"
+
+
+def printable(text: object) -> str:
+    """One line that a terminal shows as it is: control characters become escapes."""
+    return "".join(
+        ascii(letter)[1:-1]
+        if unicodedata.category(letter) in ("Cc", "Cs", "Zl", "Zp")
+        or letter in _DIRECTION_OVERRIDES
+        else letter
+        for letter in str(text)
+    )
+
+
+def say(text: object) -> None:
+    """Write a message to stderr. Line breaks stay; no other control character does."""
+    with suppress(OSError):  # a run outlives its terminal
+        sys.stderr.write("".join(f"{printable(line)}\n" for line in str(text).split("\n")))
+        sys.stderr.flush()
+
+
+def emit(value: Path | str | Mapping[str, Any]) -> None:
+    """Write a path, text or one JSON object to stdout, at once. A pipe gets a path's own bytes."""
+    if isinstance(value, Mapping):
+        data = json.dumps(_strict_json(value)).encode()
+    elif isinstance(value, Path) and not sys.stdout.isatty():
+        data = os.fsencode(value)
+    else:
+        lines = [value] if isinstance(value, Path) else value.split("\n")
+        data = "\n".join(map(printable, lines)).encode(sys.stdout.encoding, "backslashreplace")
+    sys.stdout.buffer.write(data + b"\n")
+    sys.stdout.buffer.flush()
+
+
+def iter_inputs(
+    arguments: Iterable[str], suffixes: Collection[str], skip: tuple[str, ...] = ()
+) -> Iterator[Path]:
+    """Paths as they arrive: arguments, and stdin for `-`.
+
+    A folder stands for its files with one of `suffixes`, less those whose name ends in `skip`.
+    """
+    arguments = list(arguments)
+    found = False
+    for argument in arguments:
+        for name in _stdin_names() if argument == "-" else [argument]:
+            path = Path(name if os.path.exists(name) else os.path.expanduser(name))
+            for each in _folder_files(path, suffixes, skip) if os.path.isdir(path) else [path]:
+                found = True
+                yield each
+    if not found:
+        places = ", ".join("stdin" if each == "-" else each for each in arguments)
+        raise InputError(f"{places}: no input files ({', '.join(sorted(suffixes))})")
+
+
+class Tally:
+    """Reports each failure as it happens, sums up at the end, and sets the exit status."""
+
+    def __init__(self) -> None:
+        self.total = 0
+        self.failures: list[TfprError] = []
+
+    def record(self, attempt: Attempt) -> bool:
+        """Count an item, and tell whether it succeeded."""
+        if isinstance(attempt.error, Interrupted):
+            say(printable(attempt.error))
+            return False
+        self.total += 1
+        if attempt.error is None:
+            return True
+        item, error = attempt.item, attempt.error
+        name = Path(item.input if isinstance(item, Item) else item)
+        self.failures.append(error if name.name in str(error) else type(error)(f"{name}: {error}"))
+        say(f"error: {self.failures[-1]}")
+        return False
+
+    def finish(self) -> None:
+        """Leave with a lone item's own status, or with 1 if some of several failed."""
+        if not self.failures:
+            return
+        if self.total == 1:
+            raise click.exceptions.Exit(self.failures[0].exit_status)
+        say(f"{len(self.failures)} of {self.total} items failed:")
+        for failure in self.failures:
+            say(f"  {failure}")
+        raise click.exceptions.Exit(1)
+
+
+def _strict_json(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _strict_json(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict_json(each) for each in value]
+    if hasattr(value, "tolist"):
+        return _strict_json(value.tolist())
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return str(value) if isinstance(value, Path) else value
+
+
+def _folder_files(folder: Path, suffixes: Collection[str], skip: tuple[str, ...]) -> list[Path]:
+    try:
+        files = [
+            path
+            for path in folder.iterdir()
+            if path.suffix.lower() in suffixes
+            and not (path.name.startswith(".") or path.name.endswith(skip) or path.is_dir())
+        ]
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be listed: {cause_of(error)}") from None
+    return sorted(files, key=_natural_order)
+
+
+def _natural_order(path: Path) -> list[str | int]:
+    parts = re.split(r"([0-9]+)", path.name)
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)]
+
+
+def _stdin_names() -> Iterator[str]:
+    """One name a line, or between NULs once a NUL is seen."""
+    pending, separator = b"", b"\n"
+    while chunk := _read_stdin():
+        if b"\0" in chunk:
+            separator = b"\0"
+        *names, pending = (pending + chunk).split(separator)
+        if len(pending) > MAX_PATH_BYTES:
+            raise InputError("stdin: expected paths, one a line or separated by NUL")
+        yield from _decoded(names, separator)
+    yield from _decoded([pending.removesuffix(b"\n")], separator)
+
+
+def _decoded(names: list[bytes], separator: bytes) -> Iterator[str]:
+    for name in names:
+        if separator == b"\n":
+            name = name.removeprefix(b"\xef\xbb\xbf").removesuffix(b"\r")
+        if name.strip():
+            yield os.fsdecode(name)
+
+
+def _read_stdin() -> bytes:
+    # Unbuffered: Python cannot exit cleanly while a thread waits inside a buffered read.
+    stream = sys.stdin.buffer
+    return getattr(stream, "raw", stream).read(4096)

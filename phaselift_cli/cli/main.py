@@ -1,0 +1,78 @@
+"""The `tfpr` command. Nothing here, nor at the top of a command's module, loads numerical code."""
+
+import importlib
+import importlib.util
+import os
+import sys
+from contextlib import suppress
+from typing import Any
+
+import click
+
+from phaselift_cli import __version__
+from phaselift_cli.cli.console import say
+from phaselift_cli.errors import TfprError
+from phaselift_cli.io.atomic import cause_of
+from phaselift_cli.workflows.interrupts import Interrupted, handling_signals
+
+COMMANDS = ("simulate", "reconstruct", "evaluate", "inspect", "init", "sweep")
+CLOSED_PIPE_STATUS = 141  # what a shell reports for any tool whose reader has left
+
+
+class Commands(click.Group):
+    """Loads a command when it is asked for, and turns failures into a message and a status."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return [name for name in COMMANDS if importlib.util.find_spec(f"{__package__}.{name}")]
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            return None
+        return importlib.import_module(f"{__package__}.{cmd_name}").command
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with handling_signals():
+            try:
+                return super().invoke(ctx)
+            except KeyboardInterrupt:
+                say("interrupted")
+                ctx.exit(Interrupted.exit_status)
+            except BrokenPipeError:
+                _abandon_stdout()
+                ctx.exit(CLOSED_PIPE_STATUS)
+            except TfprError as error:
+                say(f"error: {error}")
+                ctx.exit(error.exit_status)
+            except MemoryError:
+                say("error: ran out of memory")
+            except OSError as error:
+                place = f"{error.filename}: " if error.filename else ""
+                say(f"error: {place}{cause_of(error)}")
+                _abandon_stdout()
+        ctx.exit(TfprError.exit_status)
+
+
+def _abandon_stdout() -> None:
+    """Keep Python from failing once more, with a traceback, when it flushes stdout at exit."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        with suppress(OSError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+@click.group("tfpr", cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="tfpr")
+def main() -> None:
+    """Recover complex images from masked Fourier intensities.
+
+    \b
+    Example:
+      tfpr simulate cell.png -o data.h5
+      tfpr reconstruct data.h5 -o result.h5
+      tfpr evaluate result.h5 --report report.html
+
+    \b
+    Shell completion (or zsh_source, fish_source):
+      eval "$(_TFPR_COMPLETE=bash_source tfpr)"
+    """
