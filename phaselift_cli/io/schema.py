@@ -1,0 +1,88 @@
+"""What a config may hold: the solver's settings, plus where data come from and results go."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, ByteSize, Field, TypeAdapter, model_validator
+
+from phaselift_cli.solvers.settings import (
+    Count,
+    NonNegative,
+    Number,
+    Positive,
+    PriorSettings,
+    Section,
+    Settings,
+    Whole,
+)
+
+Files = Path | Annotated[tuple[Path, ...], Field(min_length=1)]
+Flip = Literal["none", "vertical", "horizontal", "both"]
+FrameAxis = Literal["auto", "first", "last"]
+
+
+def _bytes_of(size: Any) -> int:
+    try:
+        count = int(TypeAdapter(ByteSize).validate_python(size))
+    except (ValueError, OverflowError):
+        count = 0
+    if count < 1024:
+        raise ValueError(f"expected a size with its unit, such as 4GiB or 500MB, not {size!r}")
+    return count
+
+
+class DataSource(Section):
+    """The `data:` mapping. Without `intensities`, it applies to the command line's inputs."""
+
+    intensities: Files | None = None
+    masks: Files | None = None
+    frame_axis: FrameAxis = "auto"
+    mask_type: Literal["auto", "amplitude", "phase", "complex"] = "auto"
+    mask_2pi: Number | None = None
+    mask_order: tuple[Whole, ...] | None = None
+    dark: Number | Files | None = None
+    valid: Files | None = None
+    beamstop: Positive | Path | None = None
+    saturation: Positive | None = None
+    exposure: tuple[Positive, ...] | Path | None = None
+    transpose: bool = False
+    flip: Flip = "none"
+    zero_frequency: Literal["auto", "corner", "center"] | tuple[Whole, Whole] = "auto"
+    full_shape: tuple[Count, Count] | None = None
+
+    @model_validator(mode="after")
+    def _level_belongs_to_phase(self) -> Self:
+        if self.mask_2pi == 0:
+            raise ValueError("mask_2pi, the stored value that means a phase of 2π, cannot be 0")
+        if self.mask_2pi is not None and self.mask_type not in ("auto", "phase"):
+            raise ValueError(f"mask_2pi belongs to mask_type phase, not {self.mask_type}")
+        return self
+
+
+class SnapshotSettings(Section):
+    every: Whole = 50  # iterations; 0 keeps none
+
+
+class CheckpointSettings(Section):
+    every: NonNegative = 300.0  # seconds; 0 saves only when the run stops
+
+
+class PriorConfig(PriorSettings):
+    support: Path | None = None
+
+
+class Config(Settings):
+    data: Path | DataSource | None = None
+    output: Path | None = None
+    prior: PriorConfig = PriorConfig()
+    snapshots: SnapshotSettings = SnapshotSettings()
+    checkpoint: CheckpointSettings = CheckpointSettings()
+    memory: Annotated[int, BeforeValidator(_bytes_of)] | None = None
+
+    def source_for(self, path: Path | None = None) -> Path | DataSource | None:
+        """The data to load for a command-line input, or for none. None if nothing names any."""
+        if not isinstance(self.data, DataSource):
+            return path or self.data
+        if path is not None:
+            return self.data.model_copy(update={"intensities": path})
+        return self.data if self.data.intensities else None

@@ -1,0 +1,59 @@
+"""YAML text to a node tree. No object is built from it, so tags run nothing."""
+
+import re
+import warnings
+
+from ruamel.yaml import YAML
+from ruamel.yaml.error import MarkedYAMLError, YAMLError
+from ruamel.yaml.events import CollectionEndEvent, CollectionStartEvent
+from ruamel.yaml.nodes import Node
+
+from phaselift_cli.errors import InputError
+from phaselift_cli.io.limits import MAX_CONFIG_DEPTH
+
+
+def compose(text: str, name: str) -> Node | None:
+    """The tree of the one document in `text`. Aliases stay shared nodes and are not expanded."""
+    text = re.sub(r"(?m)^[ \t]+|[ \t]+(?=#|$)|(?<=:)\t+", lambda gap: gap[0].expandtabs(8), text)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            _check_depth(text, name)
+            documents = [node for node in _parser().compose_all(text) if node.value != ""]
+    except MarkedYAMLError as error:
+        raise InputError(_syntax_message(error, name)) from error
+    except (YAMLError, ValueError, AssertionError, OverflowError) as error:
+        raise InputError(f"{name}: not valid YAML: {str(error).splitlines()[0]}") from error
+    if len(documents) > 1:
+        raise InputError(f"{name}, line {line_of(documents[1])}: a second document starts here")
+    return documents[0] if documents else None
+
+
+def line_of(node: Node) -> int:
+    return int(node.start_mark.line) + 1
+
+
+def _parser() -> YAML:
+    return YAML(typ="safe", pure=True)
+
+
+def _check_depth(text: str, name: str) -> None:
+    depth = 0
+    for event in _parser().parse(text):
+        depth += isinstance(event, CollectionStartEvent) - isinstance(event, CollectionEndEvent)
+        if depth > MAX_CONFIG_DEPTH:
+            raise InputError(
+                f"{name}, line {event.start_mark.line + 1}: "
+                f"nested too deeply: the limit is {MAX_CONFIG_DEPTH} levels"
+            )
+
+
+def _syntax_message(error: MarkedYAMLError, name: str) -> str:
+    mark = error.problem_mark or error.context_mark
+    message = f"{name}, line {mark.line + 1}: not valid YAML: {error.problem}"
+    if error.context and error.context_mark:
+        message += f" ({error.context} from line {error.context_mark.line + 1})"
+    if "alias" in f"{error.context} {error.problem}":
+        message += "; put quotes around a pattern that starts with *"
+    if "escape" in str(error.problem):
+        message += "; put single quotes around a path with backslashes"
+    return message

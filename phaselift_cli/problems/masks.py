@@ -1,0 +1,30 @@
+"""Random coding masks."""
+
+import numpy as np
+
+MASK_KINDS = ("rademacher", "gaussian", "binary", "phase", "octanary")
+
+
+def draw_masks(kind: str, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+    """Masks of `shape` (count, rows, columns) with independent entries.
+
+    rademacher  ±√2 with probability 1/4 each, otherwise 0
+    gaussian    real, standard normal
+    binary      0 or 1, equally likely
+    phase       modulus 1, uniform phase
+    octanary    one of ±1, ±i, times √2/2 with probability 4/5 or √3 with probability 1/5
+                (Candès, Li and Soltanolkotabi)
+    """
+    match kind:
+        case "rademacher":
+            return np.sqrt(2) * rng.choice([-1.0, 0.0, 0.0, 1.0], shape)
+        case "gaussian":
+            return rng.standard_normal(shape)
+        case "binary":
+            return rng.choice([0.0, 1.0], shape)
+        case "phase":
+            return np.exp(2j * np.pi * rng.random(shape))
+        case "octanary":
+            moduli = rng.choice([np.sqrt(0.5), np.sqrt(3)], shape, p=[0.8, 0.2])
+            return moduli * rng.choice(np.array([1, -1, 1j, -1j]), shape)
+    raise ValueError(f"unknown mask kind {kind!r}; the kinds are {', '.join(MASK_KINDS)}")
