@@ -25,6 +25,7 @@ __all__ = ["Config", "DataSource", "all_keys", "load_config"]
 Key = tuple[str, ...]
 
 _SWITCHES = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+_PLAIN_TAGS = "tag:yaml.org,2002"
 _SPELLINGS = {"centre": "center", "centred": "center", "centered": "center"}
 
 
@@ -40,7 +41,9 @@ def load_config(path: Path | None, overrides: Sequence[str] = ()) -> Config:
             raise InputError(f"{origin.name}: expected KEY=VALUE, such as solver.iterations=200")
         is_collection = text.lstrip().startswith(("[", "{", '"', "'"))
         node = compose(text, origin.name) if is_collection else None
-        draft.read(_find_key((), name, origin.name), node or ScalarNode(None, text), origin)
+        draft.read(
+            _find_key((), name, origin.name), node or ScalarNode(f"{_PLAIN_TAGS}:str", text), origin
+        )
     return draft.validated()
 
 
@@ -71,7 +74,7 @@ class _Draft:
 
     def read(self, key: Key, node: Node, origin: _Origin) -> None:
         place = self.places[key] = origin.place(node)
-        if (node.tag and not str(node.tag).startswith("tag:yaml.org,2002:")) or "/" in str(node.tag):
+        if str(node.tag).rpartition(":")[0] != _PLAIN_TAGS or "/" in str(node.tag):
             raise InputError(f"{place}: the YAML tag {node.tag} is not supported")
         if _section(key) is None:
             self._store(key, _value(key, node, origin))
