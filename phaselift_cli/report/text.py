@@ -1,0 +1,22 @@
+"""Keep users' text as text, wherever it is shown. This module loads no numerical code."""
+
+import unicodedata
+
+_DIRECTION_OVERRIDES = "\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069"
+
+
+def printable(text: object) -> str:
+    """One line that shows as it is: control characters become escapes."""
+    return "".join(
+        ascii(letter)[1:-1]
+        if unicodedata.category(letter) in ("Cc", "Cs", "Zl", "Zp")
+        or letter in _DIRECTION_OVERRIDES
+        else letter
+        for letter in str(text)
+    )
+
+
+def shorten(text: str, length: int) -> str:
+    """Cut out the middle: names mostly differ at their ends."""
+    half = (length - 1) // 2
+    return text if len(text) <= length else f"{text[:half]}…{text[-half:]}"
