@@ -5,7 +5,6 @@ import math
 import os
 import re
 import sys
-import unicodedata
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -15,22 +14,11 @@ import click
 
 from phaselift_cli.errors import InputError, TfprError
 from phaselift_cli.io.atomic import cause_of
+from phaselift_cli.report.text import printable
 from phaselift_cli.workflows.batch import Attempt, Item
 from phaselift_cli.workflows.interrupts import Interrupted
 
 MAX_PATH_BYTES = 32_768
-_DIRECTION_OVERRIDES = "\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069"
-
-
-def printable(text: object) -> str:
-    """One line that a terminal shows as it is: control characters become escapes."""
-    return "".join(
-        ascii(letter)[1:-1]
-        if unicodedata.category(letter) in ("Cc", "Cs", "Zl", "Zp")
-        or letter in _DIRECTION_OVERRIDES
-        else letter
-        for letter in str(text)
-    )
 
 
 def say(text: object) -> None:

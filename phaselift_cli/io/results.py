@@ -4,7 +4,7 @@ import json
 import os
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,8 @@ import numpy as np
 
 from phaselift_cli import __version__
 from phaselift_cli.errors import InputError
-from phaselift_cli.io.atomic import atomic_path, cause_of
+from phaselift_cli.io.atomic import cause_of
+from phaselift_cli.io.atomic_hdf5 import atomic_hdf5
 
 FORMAT = "tfpr-result"
 FORMAT_VERSION = 1
@@ -44,6 +45,7 @@ class Header:
 @dataclass(frozen=True)
 class Result(Header):
     path: Path = field(kw_only=True)
+    nearby_input: Path = field(kw_only=True)  # where the input is if both were moved together
     image: np.ndarray = field(kw_only=True)
     partner: np.ndarray | None = field(kw_only=True)
     factors: Arrays = field(kw_only=True)
@@ -69,9 +71,10 @@ def write_result(
     tree = {"image": image, "factors": factors, "log": log or {}, "state": state or {}}
     if partner is not None:
         tree["partner"] = partner
-    # The 1.8 layout is the oldest with checksums on metadata, and every reader knows it.
-    with atomic_path(path) as temporary, h5py.File(temporary, "w", libver=("v108", "v108")) as file:
+    with atomic_hdf5(path) as file:
         _write_header(file, header)
+        with suppress(ValueError):  # no relative path leads to another drive
+            file.attrs["input_relative"] = _as_text(os.path.relpath(header.input, path.parent))
         _write_tree(file, tree)
         group = file.create_group("snapshots")
         for iteration, arrays in snapshots:
@@ -88,6 +91,7 @@ def read_result(path: Path) -> Result:
         return Result(
             **vars(_read_header(file)),
             path=path,
+            nearby_input=path.parent / file.attrs.get("input_relative", ""),
             image=_read_array(file["image"]),
             partner=_read_array(file["partner"]) if "partner" in file else None,
             factors=_read_tree(file["factors"]),
@@ -135,7 +139,7 @@ def _write_header(file: h5py.File, header: Header) -> None:
         "version": header.version,
         "config": config,
         "summary": summary,
-        "input": header.input.encode(errors="backslashreplace").decode(),
+        "input": _as_text(header.input),
         "input_checksum": header.checksum,
         "run": header.run,
         "header_crc32": zlib.crc32((config + summary + header.checksum).encode()),
@@ -153,6 +157,10 @@ def _read_header(file: h5py.File) -> Header:
     data = settings.get("data")  # JSON keeps a name that is not UTF-8; an attribute cannot
     source = data if isinstance(data, str) else stored["input"]
     return Header(settings, json.loads(summary), source, checksum, stored["run"], stored["version"])
+
+
+def _as_text(name: str) -> str:
+    return name.encode(errors="backslashreplace").decode()
 
 
 def _to_json(value: Any) -> str:
