@@ -1,0 +1,71 @@
+"""Loads the optional C kernels, in the widest build that the processor runs."""
+
+import ctypes
+import functools
+import importlib.util
+import os
+from ctypes import c_float, c_int64, c_void_p
+from dataclasses import dataclass
+
+import numpy as np
+
+_RANGE = [c_int64, c_int64]
+_ARGUMENTS: dict[str, list[type]] = {
+    "sweep": [c_void_p] * 3,
+    "work_floats": [c_void_p],
+    "load_image": [c_void_p] * 2,
+    "read_result": [c_void_p] * 2,
+    "dual_ascent": [*_RANGE, *[c_void_p] * 5, *[c_float] * 3],
+    "movement": [*_RANGE, *[c_void_p] * 5],
+    "mix_fields": [*_RANGE, c_void_p, c_int64, c_int64, *[c_void_p] * 3],
+    "weighted_product": [*_RANGE, *[c_void_p] * 4],
+}
+
+
+@dataclass(frozen=True)
+class Kernels:
+    library: ctypes.CDLL
+    lanes: int
+
+
+@functools.cache
+def _build(lanes: int) -> Kernels | None:
+    spec = importlib.util.find_spec(f"{__name__}._lanes{lanes}")
+    if spec is None or spec.origin is None:
+        return None
+    library = ctypes.CDLL(spec.origin)
+    for name, arguments in _ARGUMENTS.items():
+        getattr(library, name).argtypes = arguments
+    library.work_floats.restype = c_int64
+    return Kernels(library, lanes)
+
+
+def usable_builds() -> list[Kernels]:
+    """Every build that exists and runs here, widest first."""
+    portable = _build(4)
+    widest = portable.library.widest_lanes() if portable else 0
+    return [build for lanes in (16, 8, 4) if lanes <= widest and (build := _build(lanes))]
+
+
+def best_kernels() -> Kernels | None:
+    """None if no compiler was at hand on installation, or if TFPR_NATIVE=0 is set."""
+    if os.environ.get("TFPR_NATIVE") == "0":
+        return None
+    return next(iter(usable_builds()), None)
+
+
+def address(array: np.ndarray | None, dtype: type, size: int) -> int | None:
+    """Where C finds an array, after checking what C cannot."""
+    if array is None:
+        return None
+    if array.dtype != dtype or array.size != size or not array.flags.c_contiguous:
+        raise ValueError(f"expected {size} contiguous {np.dtype(dtype)}, got {array.dtype}")
+    return array.ctypes.data
+
+
+def aligned_zeros(size: int, dtype: type) -> np.ndarray:
+    """Starts on a cache line, so that no vector load straddles two."""
+    spare = 64 // np.dtype(dtype).itemsize
+    buffer: np.ndarray = np.zeros(size + spare, dtype)
+    start = (-buffer.ctypes.data % 64) // buffer.itemsize
+    return buffer[start : start + size]

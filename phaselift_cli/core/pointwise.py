@@ -1,0 +1,132 @@
+"""The lifted iteration's work on data-sized arrays: in NumPy, and fused in C."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+
+import numpy as np
+
+from phaselift_cli.core.native import Kernels, address
+from phaselift_cli.core.threads import run_together
+
+
+def chunks(size: int, length: int = 1 << 15) -> Iterator[slice]:
+    """Slices short enough that NumPy's temporaries stay in cache and take no memory."""
+    return (slice(start, min(start + length, size)) for start in range(0, size, length))
+
+
+def inner(a: np.ndarray, b: np.ndarray) -> float:
+    """The real part of Σ conj(a) b, summed in double from short runs."""
+    a, b = a.ravel(), b.ravel()
+    return sum(float(np.vdot(a[part], b[part]).real) for part in chunks(a.size))
+
+
+class Pointwise:
+    def dual_ascent(
+        self,
+        dual: np.ndarray,
+        weights: np.ndarray,
+        now: np.ndarray,
+        before: np.ndarray,
+        data: np.ndarray,
+        sigma: float,
+        theta: float,
+        alpha: float,
+    ) -> None:
+        """y ← (y + σK (now + θ (now − before) − g)) / (1 + σKα), in place."""
+        for part in chunks(dual.size):
+            step = sigma * weights[part]
+            misfit = now[part] - data[part] + theta * (now[part] - before[part])
+            dual[part] = (dual[part] + step * misfit) / (1 + step * alpha)
+
+    def movement(
+        self, weights: np.ndarray, now: np.ndarray, before: np.ndarray, data: np.ndarray
+    ) -> tuple[float, float]:
+        """‖now − before‖² with the weights, and ‖now − g‖² where they are not zero."""
+        change = misfit = 0.0
+        for part in chunks(data.size):
+            moved, missed = now[part] - before[part], (now[part] - data[part]) * (weights[part] > 0)
+            change += inner(moved, weights[part] * moved)
+            misfit += inner(missed, missed)
+        return change, misfit
+
+    def mix_fields(
+        self, fields: Sequence[np.ndarray], mixture: np.ndarray, values: np.ndarray, out: np.ndarray
+    ) -> None:
+        """Field k becomes Σ_j mixture[k, j] field j, and `out` becomes Σ_k values[k] |field k|²."""
+        mixture, values = mixture.astype(fields[0].dtype), values.astype(out.dtype)
+        for part in chunks(out.size):
+            mixed = mixture @ np.stack([field[part] for field in fields])
+            for field, new in zip(fields, mixed, strict=False):
+                field[part] = new
+            out[part] = values @ (mixed.real**2 + mixed.imag**2)
+
+    def weighted_product(self, weights: np.ndarray, a: np.ndarray, b: np.ndarray) -> complex:
+        """Σ weights conj(a) b."""
+        return sum(complex(np.vdot(a[part], weights[part] * b[part])) for part in chunks(a.size))
+
+
+class NativePointwise(Pointwise):
+    _PIECES = 32  # fixed, so that sums round the same for any number of threads
+
+    def __init__(self, kernels: Kernels, threads: int) -> None:
+        self._library, self._lanes, self._threads = kernels.library, kernels.lanes, threads
+
+    def _run(self, size: int, kernel: Callable[[int, int, int], object]) -> np.ndarray:
+        """Calls kernel(start, stop, address of two sums) on pieces, and adds the sums up."""
+        pieces = list(chunks(size, max(1 << 17, size // self._PIECES // 1024 * 1024)))
+        sums = np.zeros((len(pieces), 8))  # a cache line each
+
+        def share(first: int) -> None:
+            for index in range(first, len(pieces), self._threads):
+                kernel(pieces[index].start, pieces[index].stop, sums[index].ctypes.data)
+
+        run_together([partial(share, first) for first in range(min(self._threads, len(pieces)))])
+        return sums.sum(axis=0)
+
+    def dual_ascent(
+        self,
+        dual: np.ndarray,
+        weights: np.ndarray,
+        now: np.ndarray,
+        before: np.ndarray,
+        data: np.ndarray,
+        sigma: float,
+        theta: float,
+        alpha: float,
+    ) -> None:
+        arrays = [address(a, np.float32, dual.size) for a in (dual, weights, now, before, data)]
+        kernel = self._library.dual_ascent
+        self._run(
+            dual.size, lambda start, stop, _: kernel(start, stop, *arrays, sigma, theta, alpha)
+        )
+
+    def movement(
+        self, weights: np.ndarray, now: np.ndarray, before: np.ndarray, data: np.ndarray
+    ) -> tuple[float, float]:
+        arrays = [address(a, np.float32, data.size) for a in (weights, now, before, data)]
+        kernel = self._library.movement
+        sums = self._run(data.size, lambda start, stop, out: kernel(start, stop, *arrays, out))
+        return float(sums[0]), float(sums[1])
+
+    def mix_fields(
+        self, fields: Sequence[np.ndarray], mixture: np.ndarray, values: np.ndarray, out: np.ndarray
+    ) -> None:
+        pointers = np.array([address(field, np.complex64, out.size) for field in fields], np.uintp)
+        mixture, values = np.ascontiguousarray(mixture, np.complex64), values.astype(np.float32)
+        arguments = (
+            pointers.ctypes.data,
+            len(fields),
+            len(values),
+            address(mixture, np.complex64, len(fields) * len(values)),
+            values.ctypes.data,
+            address(out, np.float32, out.size),
+        )
+        kernel = self._library.mix_fields
+        self._run(out.size, lambda start, stop, _: kernel(start, stop, *arguments))
+
+    def weighted_product(self, weights: np.ndarray, a: np.ndarray, b: np.ndarray) -> complex:
+        arrays = [address(weights, np.float32, a.size)]
+        arrays += [address(field, np.complex64, a.size) for field in (a, b)]
+        kernel = self._library.weighted_product
+        sums = self._run(a.size, lambda start, stop, out: kernel(start, stop, *arrays, out))
+        return complex(sums[0], sums[1])
