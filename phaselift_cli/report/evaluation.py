@@ -1,0 +1,28 @@
+"""Everything that the plots and the page show of one result."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from phaselift_cli.report.fit import DataFit
+from phaselift_cli.report.metrics import Comparison
+from phaselift_cli.report.scores import Scores
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    scores: Scores
+    image: np.ndarray
+    comparison: Comparison | None = None
+    fit: DataFit | None = None
+    log: Mapping[str, np.ndarray] = field(default_factory=dict)
+    snapshots: Mapping[int, np.ndarray] = field(default_factory=dict)  # images, by iteration
+    config: Mapping[str, Any] = field(default_factory=dict)
+    details: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def shown(self) -> np.ndarray:
+        """The image to draw: aligned with the truth, if there is one."""
+        return self.image if self.comparison is None else self.comparison.aligned

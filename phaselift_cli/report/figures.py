@@ -1,0 +1,69 @@
+"""The look that all plots share, and their encoding as PNG."""
+
+import io
+import warnings
+from collections.abc import Callable
+
+import matplotlib.style
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from phaselift_cli.report.maps import Map
+
+DPI = 120
+WIDTH = 11.0  # inches
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+LINE_COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555"]
+STYLE = {
+    "axes.prop_cycle": matplotlib.rcsetup.cycler(color=LINE_COLOURS),
+    "axes.formatter.limits": (-3, 5),
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "axes.titlesize": 11,
+    "figure.constrained_layout.use": True,
+    "grid.color": "#e4e4e4",
+    "legend.frameon": False,
+}
+
+
+def render(draw: Callable[[], Figure]) -> bytes:
+    """Draw a figure in our style, whatever the user's matplotlibrc says, and return the PNG."""
+    encoded = io.BytesIO()
+    with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
+        # A file name may hold letters that the bundled font lacks.
+        warnings.filterwarnings("ignore", message="Glyph .* missing from")
+        draw().savefig(encoded, format="png", dpi=DPI)
+    return encoded.getvalue()
+
+
+def show_map(axes: Axes, picture: Map) -> None:
+    # Pixels stay sharp when they are enlarged, and are smoothed when they are shrunk.
+    enlarged = max(picture.values.shape) <= 128
+    axes.imshow(picture.rgba(), interpolation="nearest" if enlarged else "antialiased")
+    axes.set_title(picture.title)
+    axes.set(xticks=[], yticks=[])
+    axes.spines[:].set(visible=True, color="#bbbbbb")
+
+
+def add_colour_bar(axes: Axes, picture: Map) -> None:
+    scale = ScalarMappable(Normalize(picture.low, picture.high), picture.colours)
+    bar = axes.figure.colorbar(scale, cax=axes.inset_axes((1.03, 0, 0.04, 1)))
+    bar.ax.tick_params(labelsize=9)
+    bar.ax.yaxis.set_offset_position("left")
+    if picture.ticks:
+        middle = (picture.low + picture.high) / 2
+        bar.set_ticks([picture.low, middle, picture.high], labels=picture.ticks)
+
+
+def map_row(pictures: list[Map]) -> Figure:
+    """Maps of one shape side by side, each with its colour bar."""
+    rows, columns = pictures[0].values.shape
+    panel = WIDTH / 3
+    height = 0.8 * panel * min(max(rows / columns, 0.4), 1.6) + 0.75
+    figure = Figure(figsize=(panel * len(pictures), height))
+    for axes, picture in zip(figure.subplots(1, len(pictures)), pictures, strict=True):
+        show_map(axes, picture)
+        add_colour_bar(axes, picture)
+    return figure

@@ -1,0 +1,82 @@
+"""The report: one HTML file that loads nothing from anywhere else."""
+
+import base64
+import hashlib
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from importlib.resources import files
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from phaselift_cli import __version__
+from phaselift_cli.report.evaluation import Evaluation
+from phaselift_cli.report.plots import overview_maps
+from phaselift_cli.report.scores import COLUMNS, VERDICTS, Column, Scores
+from phaselift_cli.report.text import printable
+
+
+@dataclass(frozen=True)
+class Row:
+    """The little that a batch report keeps of each result."""
+
+    scores: Scores
+    thumbnails: Sequence[bytes] = ()
+
+    @classmethod
+    def of(cls, evaluation: Evaluation) -> "Row":
+        return cls(evaluation.scores, [each.thumbnail() for each in overview_maps(evaluation)])
+
+
+def result_page(evaluation: Evaluation, plots: Mapping[str, bytes]) -> str:
+    return _render(
+        "result.html",
+        scores=evaluation.scores,
+        columns=_known_columns([evaluation.scores]),
+        plots=plots,
+        config=_json_lines(evaluation.config),
+        details=_json_lines(evaluation.details) if evaluation.details else [],
+    )
+
+
+def batch_page(rows: Sequence[Row]) -> str:
+    scores = [row.scores for row in rows]
+    labels = [each.verdict or each.status for each in scores]
+    order = (*VERDICTS, *sorted(set(labels) - set(VERDICTS)))
+    return _render(
+        "batch.html",
+        rows=sorted(rows, key=lambda row: row.scores.badness(), reverse=True),
+        columns=_known_columns(scores),
+        pictures=("amplitude", "phase", "error map")[: max(len(r.thumbnails) for r in rows)],
+        counts={label: labels.count(label) for label in order if label in labels},
+        order=order,
+    )
+
+
+def _known_columns(scores: Sequence[Scores]) -> list[Column]:
+    return [c for c in COLUMNS if any(c.value(each) is not None for each in scores)]
+
+
+def _json_lines(content: Mapping[str, Any]) -> list[str]:
+    return json.dumps(content, indent=2, ensure_ascii=False, default=str).split("\n")
+
+
+def _base64(content: bytes) -> str:
+    return base64.b64encode(content).decode("ascii")
+
+
+def _render(template: str, **content: Any) -> str:
+    environment = Environment(
+        loader=PackageLoader("phaselift_cli.report", "page"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(base64=_base64, printable=printable)
+    script = (files("phaselift_cli.report") / "page" / "sort.js").read_text(encoding="utf-8")
+    digest = _base64(hashlib.sha256(script.encode()).digest())
+    return environment.get_template(template).render(
+        version=__version__, script=script, script_digest=digest, **content
+    )

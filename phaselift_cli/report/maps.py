@@ -1,0 +1,65 @@
+"""Turn complex images into coloured maps, the same way in plots and in thumbnails."""
+
+import io
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import Normalize
+from PIL import Image
+
+from phaselift_cli.report.metrics import Comparison
+
+THUMBNAIL_SIDE = 128
+
+
+@dataclass(frozen=True)
+class Map:
+    title: str
+    values: np.ndarray
+    colours: str
+    low: float
+    high: float
+    ticks: tuple[str, str, str] | None = None  # labels for low, the middle and high
+
+    def rgba(self) -> np.ndarray:
+        """Colours are looked up before any shrinking: phases of π and −π must not average to 0."""
+        scaled = Normalize(self.low, self.high)(self.values)
+        return colormaps[self.colours].with_extremes(bad="#8fb8c9")(scaled, bytes=True)
+
+    def thumbnail(self) -> bytes:
+        picture = Image.fromarray(self.rgba()).convert("RGB")
+        picture.thumbnail((THUMBNAIL_SIDE, THUMBNAIL_SIDE))
+        encoded = io.BytesIO()
+        picture.save(encoded, format="JPEG", quality=85)
+        return encoded.getvalue()
+
+
+def bright_level(values: np.ndarray) -> float:
+    """The top of a colour scale, which a few outliers do not set."""
+    return float(np.nanquantile(values, 0.999) or np.nanmax(values) or 1.0)
+
+
+def amplitude_map(
+    image: np.ndarray, like: np.ndarray | None = None, title: str = "Amplitude"
+) -> Map:
+    """`like` is the image that sets the colour scale; by default the image itself."""
+    high = bright_level(np.abs(image if like is None else like))
+    return Map(title, np.abs(image), "gray", 0.0, high)
+
+
+def phase_map(image: np.ndarray, like: np.ndarray | None = None, title: str = "Phase") -> Map:
+    """The scale spans a whole turn, or less for a weak phase object, which would look blank."""
+    like = image if like is None else like
+    amplitude = np.abs(like)
+    lit = like[amplitude >= 0.1 * bright_level(amplitude)]
+    reach = np.quantile(np.abs(np.angle(lit)), 0.99) if lit.size else np.pi
+    divisor = next((d for d in (16, 4) if reach <= 0.75 * np.pi / d), 1)
+    label = "π" if divisor == 1 else f"π/{divisor}"
+    limit = np.pi / divisor
+    return Map(title, np.angle(image), "twilight_shifted", -limit, limit, (f"−{label}", "0", label))
+
+
+def error_map(comparison: Comparison) -> Map:
+    error = np.abs(comparison.aligned - comparison.truth)
+    return Map("|image − truth|", error, "magma", 0.0, bright_level(error))

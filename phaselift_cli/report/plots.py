@@ -1,0 +1,154 @@
+"""The plots of one result."""
+
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from phaselift_cli.report.evaluation import Evaluation
+from phaselift_cli.report.figures import WIDTH, map_row, render, show_map
+from phaselift_cli.report.fit import Pattern
+from phaselift_cli.report.maps import Map, amplitude_map, bright_level, error_map, phase_map
+from phaselift_cli.report.metrics import FRC_THRESHOLD, Comparison, RingCurve, align_phase
+from phaselift_cli.report.text import printable, shorten
+
+CURVES_SIZE = (WIDTH, 3.5)
+MOST_VALUES = 7
+PATTERN_DECADES = 8
+
+
+def render_plots(evaluation: Evaluation) -> dict[str, bytes]:
+    """Every plot that the result has data for, as PNG, by name."""
+    comparison, fit = evaluation.comparison, evaluation.fit
+    drawers = {"overview": partial(overview, evaluation)}
+    if comparison:
+        drawers["truth"] = partial(truth, comparison)
+    if fit and fit.worst:
+        drawers["patterns"] = partial(patterns, fit.worst)
+    if len(evaluation.log.get("iteration", ())):
+        drawers["convergence"] = partial(convergence, evaluation)
+    if evaluation.snapshots:
+        drawers["snapshots"] = partial(snapshots, evaluation)
+    if comparison or (fit and fit.by_ring):
+        drawers["rings"] = partial(rings, evaluation)
+    return {name: render(draw) for name, draw in drawers.items()}
+
+
+def overview_maps(evaluation: Evaluation) -> list[Map]:
+    comparison = evaluation.comparison
+    like = comparison.truth if comparison else None
+    maps = [amplitude_map(evaluation.shown, like), phase_map(evaluation.shown, like)]
+    return [*maps, error_map(comparison)] if comparison else maps
+
+
+def overview(evaluation: Evaluation) -> Figure:
+    scores = evaluation.scores
+    facts = [shorten(printable(Path(scores.input).name), 32), f"verdict {scores.verdict}"]
+    if scores.relative_error is not None:
+        facts.append(f"relative error {scores.relative_error:.1e}")
+    if scores.residual is not None:
+        facts.append(f"residual {scores.residual:.1e}")
+    figure = map_row(overview_maps(evaluation))
+    figure.suptitle("   ·   ".join(facts), parse_math=False, fontsize=11, color="#444444")
+    return figure
+
+
+def truth(comparison: Comparison) -> Figure:
+    image = comparison.truth
+    return map_row(
+        [amplitude_map(image, title="True amplitude"), phase_map(image, title="True phase")]
+    )
+
+
+def patterns(pattern: Pattern) -> Figure:
+    measured, fitted = (np.fft.fftshift(a).clip(0) for a in (pattern.measured, pattern.fitted))
+    peak = float(np.nanmax(measured)) or 1.0
+    floor = peak * 10.0**-PATTERN_DECADES
+    logs = [np.log10(np.maximum(a, floor)) for a in (measured, fitted)]
+    lit = logs[0][measured > floor]
+    high = np.log10(peak)
+    low = min(np.quantile(lit, 0.01) if lit.size else high, high - 1)
+    difference = np.sqrt(fitted) - np.sqrt(measured)
+    limit = bright_level(np.abs(difference))
+    return map_row(
+        [
+            Map(f"Measured, frame {pattern.frame} (log₁₀)", logs[0], "inferno", low, high),
+            Map("Fitted (log₁₀)", logs[1], "inferno", low, high),
+            Map("√fitted − √measured", difference, "PuOr_r", -limit, limit),
+        ]
+    )
+
+
+def convergence(evaluation: Evaluation) -> Figure:
+    log = evaluation.log
+    figure = Figure(figsize=CURVES_SIZE)
+    left, right = figure.subplots(1, 2, sharex=True)
+    iterations = log["iteration"]
+    phases = np.asarray(log.get("phase", ["residual"] * len(iterations)))
+    for phase in dict.fromkeys(phases):
+        residual = np.where(phases == phase, log["residual"], np.nan)
+        _log_curve(left, iterations, residual, printable(str(phase)).replace("$", r"\$"))
+    values = np.asarray(log["values"]).reshape(len(iterations), -1)
+    for index, curve in enumerate(values.T[:MOST_VALUES], start=1):
+        _log_curve(right, iterations, curve, str(index))
+    for axes, title in ((left, "Solver residual"), (right, "Singular values of the iterate")):
+        axes.set(title=title, xlabel="iteration")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        if axes.lines:
+            axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), handlelength=1)
+    return figure
+
+
+def snapshots(evaluation: Evaluation) -> Figure:
+    final = evaluation.shown
+    stages = {f"iteration {n}": image for n, image in evaluation.snapshots.items()}
+    stages["result"] = final
+    panel = min(WIDTH / len(stages), 2.4)
+    aspect = min(max(final.shape[0] / final.shape[1], 0.4), 1.6)
+    figure = Figure(figsize=(panel * len(stages) + 0.2, 2 * panel * aspect + 0.3))
+    grid = figure.subplots(2, len(stages))
+    for (top, bottom), (title, image) in zip(grid.T, stages.items(), strict=True):
+        aligned = align_phase(image, final)
+        show_map(top, amplitude_map(aligned, final, title))
+        show_map(bottom, phase_map(aligned, final, ""))
+    grid[0, 0].set_ylabel("amplitude")
+    grid[1, 0].set_ylabel("phase")
+    return figure
+
+
+def rings(evaluation: Evaluation) -> Figure:
+    comparison = evaluation.comparison
+    misfit = evaluation.fit.by_ring if evaluation.fit else None
+    count = bool(comparison) + bool(misfit)
+    figure = Figure(figsize=(CURVES_SIZE[0] * count / 2, CURVES_SIZE[1]))
+    panels = figure.subplots(1, count, squeeze=False)[0]
+    if comparison:
+        _correlation(panels[0], comparison.frc)
+    if misfit:
+        _log_curve(panels[-1], misfit.frequencies, misfit.values, "residual")
+        panels[-1].set_title("Data residual by ring")
+    for axes in panels:
+        axes.set(xlabel="spatial frequency (cycles per pixel)", xlim=(0, 0.5))
+    return figure
+
+
+def _correlation(axes: Axes, frc: RingCurve) -> None:
+    axes.plot(frc.frequencies, frc.values)
+    axes.axhline(FRC_THRESHOLD, color="#888888", linestyle="--", linewidth=1)
+    axes.set(title="Fourier ring correlation with the truth", ylim=(0, 1.04))
+    axes.grid()
+
+
+def _log_curve(axes: Axes, x: np.ndarray, y: np.ndarray, label: str) -> None:
+    """Zeros and gaps are left blank. A point with no neighbour gets a marker, to be seen at all."""
+    drawn = np.isfinite(y) & (y > 0)
+    if not drawn.any():
+        return
+    padded = np.pad(drawn, 1)
+    alone = drawn & ~padded[:-2] & ~padded[2:]
+    marker = "." if alone.any() else ""
+    axes.semilogy(x, np.where(drawn, y, np.nan), label=label, marker=marker, markevery=list(alone))
+    axes.grid(True)

@@ -1,0 +1,80 @@
+"""The figures reported for one result, and the columns that tables show of them."""
+
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+from phaselift_cli.report.metrics import Comparison
+
+TRUTH_KEYS = ("relative_error", "relative_error_covered", "psnr", "ssim", "frc_resolution")
+VERDICTS = ("good", "uncertain", "poor")
+
+
+@dataclass(frozen=True)
+class Scores:
+    """The field names are the JSON keys and the CSV columns. None means unknown."""
+
+    input: str
+    output: str  # the same file, under the key that reconstruct gives it
+    status: str
+    verdict: str | None = None
+    relative_error: float | None = None
+    relative_error_covered: float | None = None
+    psnr: float | None = None
+    ssim: float | None = None
+    frc_resolution: float | None = None
+    residual: float | None = None
+    rank: int | None = None
+    iterations: int | None = None
+    passes: int | None = None
+    seconds: float | None = None
+    stop_reason: str | None = None
+    measurement: str | None = None
+    measurement_status: str | None = None
+    reasons: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    files: list[str] = field(default_factory=list)
+    error: str | None = None
+
+    def with_comparison(self, comparison: Comparison) -> "Scores":
+        return replace(self, **{key: getattr(comparison, key) for key in TRUTH_KEYS})
+
+    def as_record(self) -> dict[str, Any]:
+        """The JSON object: the scores against a truth are left out when there is none."""
+        absent = TRUTH_KEYS if self.relative_error is None else ()
+        return {key: value for key, value in asdict(self).items() if key not in absent}
+
+    def badness(self) -> tuple[bool, float, int, float]:
+        """Larger is worse: a failure, then the error, the verdict and the residual."""
+        verdict = VERDICTS.index(self.verdict) if self.verdict in VERDICTS else 1
+        # With no error to go by, a poor verdict ranks as a total loss.
+        error = verdict / 2 if self.relative_error is None else self.relative_error
+        return self.error is not None, error, verdict, self.residual or 0.0
+
+
+@dataclass(frozen=True)
+class Column:
+    key: str
+    heading: str
+    meaning: str
+    style: str  # a format specification
+
+    def value(self, scores: Scores) -> float | None:
+        return getattr(scores, self.key)
+
+    def text(self, scores: Scores) -> str:
+        value = self.value(scores)
+        return "-" if value is None else format(value, self.style)
+
+
+COLUMNS = (
+    Column("relative_error", "error", "relative error, whole image", ".2e"),
+    Column("relative_error_covered", "covered", "relative error, covered pixels", ".2e"),
+    Column("psnr", "PSNR", "amplitude PSNR, dB", ".1f"),
+    Column("ssim", "SSIM", "amplitude SSIM", ".4f"),
+    Column("frc_resolution", "FRC", "resolution at FRC 0.5, pixels", ".1f"),
+    Column("residual", "residual", "data residual", ".2e"),
+    Column("rank", "rank", "rank of the lifted iterate", "d"),
+    Column("iterations", "iterations", "iterations", "d"),
+    Column("passes", "passes", "passes", "d"),
+    Column("seconds", "seconds", "seconds", ".1f"),
+)

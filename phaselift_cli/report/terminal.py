@@ -1,0 +1,37 @@
+"""Scores as plain text tables. Widths are fixed, so that rows can be printed as they come."""
+
+from phaselift_cli.report.scores import COLUMNS, Column, Scores
+from phaselift_cli.report.text import printable
+
+VERDICT_WIDTH = 9
+WIDTHS = {
+    "relative_error": 8,
+    "relative_error_covered": 8,
+    "psnr": 5,
+    "ssim": 7,
+    "residual": 8,
+    "rank": 4,
+}
+STREAMED = [column for column in COLUMNS if column.key in WIDTHS]
+
+
+def single_table(scores: Scores) -> str:
+    rows = [("result", scores.input), ("verdict", scores.verdict or "-")]
+    rows += [("", reason) for reason in scores.reasons]
+    rows += [(c.meaning, c.text(scores)) for c in COLUMNS if c.value(scores) is not None]
+    width = max(len(label) for label, _ in rows)
+    return "\n".join(f"{label:<{width}}  {printable(text)}" for label, text in rows)
+
+
+def stream_heading() -> str:
+    return _line("verdict", {column: column.heading for column in STREAMED}, "result")
+
+
+def stream_row(scores: Scores) -> str:
+    cells = {column: column.text(scores) for column in STREAMED}
+    return _line(scores.verdict or scores.status, cells, scores.input)
+
+
+def _line(verdict: str, cells: dict[Column, str], name: str) -> str:
+    numbers = [text.rjust(WIDTHS[column.key]) for column, text in cells.items()]
+    return printable("  ".join([verdict.ljust(VERDICT_WIDTH), *numbers, name]))
