@@ -1,0 +1,45 @@
+"""Options that take several values: separated by commas, repeated, or both."""
+
+import re
+from typing import Any
+
+import click
+from click.shell_completion import CompletionItem
+
+LONGEST_RANGE = 1000
+
+
+class CommaList(click.ParamType):
+    """`a,b,c`. In a list of whole numbers, `2-5` stands for 2,3,4,5."""
+
+    name = "list"
+
+    def __init__(self, item: click.ParamType) -> None:
+        self.item = item
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if isinstance(value, list):
+            return value
+        items = []
+        for word in re.split(r"\s*,\s*|\s+", str(value).strip(", ")):
+            span = re.fullmatch(r"([0-9]+)[-–]([0-9]+)", word)
+            if span and isinstance(self.item, click.types.IntParamType):
+                first, last = (self.item.convert(end, param, ctx) for end in span.groups())
+                if not 0 <= last - first < LONGEST_RANGE:
+                    self.fail(f"{word} must rise, by less than {LONGEST_RANGE}", param, ctx)
+                items += range(first, last + 1)
+            else:
+                items.append(self.item.convert(word, param, ctx))
+        return items
+
+    def shell_complete(
+        self, ctx: click.Context, param: click.Parameter, incomplete: str
+    ) -> list[CompletionItem]:
+        done, comma, last = incomplete.rpartition(",")
+        endings = self.item.shell_complete(ctx, param, last)
+        return [CompletionItem(done + comma + ending.value) for ending in endings]
+
+
+def joined(_ctx: click.Context, _param: click.Parameter, lists: tuple[list, ...]) -> tuple:
+    """The callback of a repeatable CommaList option: its distinct values, in the order given."""
+    return tuple(dict.fromkeys(value for values in lists for value in values))

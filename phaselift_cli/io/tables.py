@@ -1,0 +1,47 @@
+"""CSV that a spreadsheet opens safely: a cell of text is never taken for a formula."""
+
+import csv
+import io
+from collections.abc import Iterable
+from dataclasses import astuple, fields
+from pathlib import Path
+from typing import Any
+
+from phaselift_cli.io.atomic import atomic_path
+from phaselift_cli.report.text import printable
+
+FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+def csv_header(record_type: type) -> str:
+    return _line(each.name for each in fields(record_type))
+
+
+def csv_row(record: Any) -> str:
+    """A dataclass instance as one line."""
+    return _line(astuple(record))
+
+
+def write_csv(path: Path, record_type: type, records: Iterable[Any]) -> None:
+    lines = [csv_header(record_type), *map(csv_row, records)]
+    with atomic_path(path) as temporary:
+        temporary.write_text("\n".join(lines) + "\n", encoding="utf-8")
+
+
+def _line(values: Iterable[Any]) -> str:
+    cells = [_cell(value) for value in values]
+    line = io.StringIO()
+    # Where the list separator is a semicolon, an unquoted one would start a new cell.
+    splittable = any(isinstance(cell, str) and ";" in cell for cell in cells)
+    quoting = csv.QUOTE_NONNUMERIC if splittable else csv.QUOTE_MINIMAL
+    csv.writer(line, quoting=quoting, lineterminator="").writerow(cells)
+    return line.getvalue()
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, list):
+        value = " | ".join(value)
+    if not isinstance(value, str):
+        return value
+    text = printable(value)
+    return f"'{text}" if text.lstrip().startswith(FORMULA_STARTS) else text
