@@ -1,0 +1,61 @@
+"""How many cores and how much memory this process may really use."""
+
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import psutil
+
+CGROUP_ROOT = Path("/sys/fs/cgroup")
+CGROUP_MEMBERSHIP = Path("/proc/self/cgroup")
+
+
+def usable_cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    limits = [cores or 1]
+    for group in _control_groups("cpu"):
+        quota = _numbers(group / "cpu.max") or (
+            _numbers(group / "cpu.cfs_quota_us") + _numbers(group / "cpu.cfs_period_us")
+        )
+        if len(quota) == 2:
+            limits.append(math.ceil(quota[0] / quota[1]))
+    return min(limits)
+
+
+def available_memory() -> int:
+    """Bytes that can be taken without swapping, or passing a container's or batch job's limit."""
+    limits = [psutil.virtual_memory().available]
+    for group in _control_groups("memory"):
+        for limit in _numbers(group / "memory.max") + _numbers(group / "memory.limit_in_bytes"):
+            limits.append(max(limit - _unreclaimable(group), 0))
+    return min(limits)
+
+
+def _unreclaimable(group: Path) -> int:
+    """A group's own usage figure counts the file cache too, which the kernel gives back."""
+    words = _read(group / "memory.stat").split()
+    counters = dict(zip(words[::2], words[1::2], strict=False))
+    return int(counters.get("anon", counters.get("total_rss", 0)))
+
+
+def _control_groups(controller: str) -> Iterator[Path]:
+    """This process's group and those above it, in both versions of the cgroup layout."""
+    for line in _read(CGROUP_MEMBERSHIP).splitlines():
+        _, controllers, place = line.split(":", 2)
+        if not controllers or controller in controllers.split(","):
+            group = Path(place.lstrip("/"))
+            for each in (group, *group.parents):
+                yield CGROUP_ROOT / controllers / each
+
+
+def _numbers(path: Path) -> list[int]:
+    """The file's numbers, without the `max` or -1 that stands for no limit."""
+    return [int(word) for word in _read(path).split() if word.isdigit()]
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text(errors="surrogateescape")
+    except OSError:
+        return ""
