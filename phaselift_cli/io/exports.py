@@ -11,6 +11,7 @@ from PIL import Image, PngImagePlugin
 
 from phaselift_cli import __version__
 from phaselift_cli.io.atomic import atomic_path
+from phaselift_cli.io.atomic_hdf5 import atomic_hdf5
 
 Writer = Callable[[Path, np.ndarray], None]
 PNG_WHITE = 2**16 - 1
@@ -19,13 +20,15 @@ PNG_WHITE = 2**16 - 1
 def _write_tiff(path: Path, values: np.ndarray) -> None:
     # ImageJ takes neither complex numbers nor float64, and would guess that a stack is channels.
     axes = "ZYX"[-values.ndim :]
-    tifffile.imwrite(
-        path,
-        values.astype(np.float32),
-        imagej=True,
-        photometric="minisblack",
-        metadata={"axes": axes, "min": float(values.min()), "max": float(values.max())},
-    )
+    metadata = {"axes": axes, "min": float(values.min()), "max": float(values.max())}
+    with atomic_path(path) as temporary:
+        tifffile.imwrite(
+            temporary,
+            values.astype(np.float32),
+            imagej=True,
+            photometric="minisblack",
+            metadata=metadata,
+        )
 
 
 def _write_png(path: Path, values: np.ndarray, black: float, white: float) -> None:
@@ -34,7 +37,8 @@ def _write_png(path: Path, values: np.ndarray, black: float, white: float) -> No
     scale = PngImagePlugin.PngInfo()
     scale.add_text("black", repr(black))
     scale.add_text("white", repr(white))
-    Image.fromarray(picture).save(path, format="PNG", pnginfo=scale)
+    with atomic_path(path) as temporary:
+        Image.fromarray(picture).save(temporary, format="PNG", pnginfo=scale)
 
 
 def _write_amplitude_png(path: Path, image: np.ndarray) -> None:
@@ -43,18 +47,18 @@ def _write_amplitude_png(path: Path, image: np.ndarray) -> None:
 
 
 def _write_npy(path: Path, image: np.ndarray) -> None:
-    with path.open("wb") as file:  # given a name, numpy would add a suffix
+    with atomic_path(path) as temporary, temporary.open("wb") as file:
         np.save(file, image)
 
 
 def _write_mat(path: Path, image: np.ndarray) -> None:
     frames_last = np.moveaxis(image, 0, -1) if image.ndim == 3 else image
-    with path.open("wb") as file:
+    with atomic_path(path) as temporary, temporary.open("wb") as file:
         scipy.io.savemat(file, {"image": frames_last})
 
 
 def _write_cxi(path: Path, image: np.ndarray) -> None:
-    with h5py.File(path, "w") as file:
+    with atomic_hdf5(path) as file:
         file["cxi_version"] = 160
         file["entry_1/program_name"] = np.bytes_(f"tfpr {__version__}")
         group = file.create_group("entry_1/image_1")
@@ -94,6 +98,5 @@ def export_image(image: np.ndarray, prefix: Path, formats: Iterable[str]) -> lis
     """Write an image, or a stack of them, to files whose names start with `prefix`."""
     files = export_files(prefix, formats)
     for path, write in files.items():
-        with atomic_path(path) as temporary:
-            write(temporary, image)
+        write(path, image)
     return list(files)
