@@ -71,7 +71,8 @@ class Tally:
     def record(self, attempt: Attempt) -> bool:
         """Count an item, and tell whether it succeeded."""
         if isinstance(attempt.error, Interrupted):
-            say(printable(attempt.error))
+            if str(attempt.error):
+                say(printable(attempt.error))
             return False
         self.total += 1
         if attempt.error is None:

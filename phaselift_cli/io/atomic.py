@@ -4,6 +4,7 @@ import errno
 import hashlib
 import os
 import secrets
+import shutil
 import sys
 import threading
 from collections.abc import Iterable, Iterator
@@ -15,7 +16,9 @@ from phaselift_cli.errors import InputError, TfprError
 _held: set[tuple[int, Path]] = set()
 
 
-def check_output(target: Path, inputs: Iterable[Path] = (), force: bool = False) -> None:
+def check_output(
+    target: Path, inputs: Iterable[Path] = (), force: bool = False, size: int = 1
+) -> None:
     """Refuse an output that must not or cannot be written, before any work. Makes its folder."""
     try:
         if target.exists():
@@ -23,7 +26,7 @@ def check_output(target: Path, inputs: Iterable[Path] = (), force: bool = False)
         probe = _temporary_name(_real(target))
         probe.parent.mkdir(parents=True, exist_ok=True)
         try:
-            probe.write_bytes(b"\0")
+            _reserve(probe, size)
         finally:
             probe.unlink(missing_ok=True)
     except (FileExistsError, NotADirectoryError):
@@ -98,6 +101,20 @@ def _check_replaceable(target: Path, inputs: Iterable[Path], force: bool) -> Non
         raise InputError(f"{target}: is an input, and inputs are never replaced")
     if not force:
         raise InputError(f"{target}: already exists; pass --force to replace it")
+
+
+def _reserve(path: Path, size: int) -> None:
+    """Really take the space: the figure for free space knows nothing of quotas and size limits."""
+    if size > shutil.disk_usage(path.parent).free > 0:  # some mounts always report 0
+        raise OSError(errno.ENOSPC, "")
+    with path.open("wb") as file:
+        file.write(b"\0")
+        if size > 1 and hasattr(os, "posix_fallocate"):
+            try:
+                os.posix_fallocate(file.fileno(), 0, size)
+            except OSError as error:
+                if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                    raise
 
 
 def _acquire(lock: Path, target: Path) -> int:

@@ -36,6 +36,7 @@ class Header:
     checksum: str  # of the measurement
     run: str = ""  # tells a task that a cluster repeats from a new command
     version: str = __version__
+    support_checksum: str = ""
 
     @property
     def finished(self) -> bool:
@@ -84,6 +85,15 @@ def write_result(
 def read_header(path: Path) -> Header:
     with _opened(path) as file:
         return _read_header(file)
+
+
+def holds_other_data(path: Path) -> bool:
+    """Whether this is a sound HDF5 file that is not a result."""
+    try:
+        with open(path, "rb") as stream, h5py.File(stream, "r") as file:
+            return str(file.attrs.get("format")) != FORMAT
+    except (OSError, KeyError, ValueError, RuntimeError, OverflowError):
+        return False
 
 
 def read_result(path: Path) -> Result:
@@ -141,6 +151,7 @@ def _write_header(file: h5py.File, header: Header) -> None:
         "summary": summary,
         "input": _as_text(header.input),
         "input_checksum": header.checksum,
+        "support_checksum": header.support_checksum,
         "run": header.run,
         "header_crc32": zlib.crc32((config + summary + header.checksum).encode()),
     }
@@ -156,7 +167,8 @@ def _read_header(file: h5py.File) -> Header:
     settings = json.loads(config)
     data = settings.get("data")  # JSON keeps a name that is not UTF-8; an attribute cannot
     source = data if isinstance(data, str) else stored["input"]
-    return Header(settings, json.loads(summary), source, checksum, stored["run"], stored["version"])
+    others = {key: stored[key] for key in ("run", "version", "support_checksum")}
+    return Header(settings, json.loads(summary), source, checksum, **others)
 
 
 def _as_text(name: str) -> str:

@@ -1,7 +1,7 @@
 """Feeding a stream of items to a pool of workers, a few at a time."""
 
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import suppress
 from queue import Empty, SimpleQueue
 from typing import Any, Protocol
@@ -29,7 +29,7 @@ class Pool(Protocol):
     def close(self) -> None: ...
 
 
-def run_parallel(pool: Pool, items: Iterable[Item]) -> Iterator[Attempt]:
+def run_parallel(pool: Pool, items: Iterable[Item]) -> Generator[Attempt, None, None]:
     """Yield each item as it ends, also while the next input has yet to arrive."""
     events: SimpleQueue[Item | Attempt | Exception] = SimpleQueue()
     demand = threading.Semaphore(0)

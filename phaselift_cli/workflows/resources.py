@@ -1,14 +1,41 @@
 """How many cores and how much memory this process may really use."""
 
+import functools
 import math
 import os
+import sys
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 import psutil
 
 CGROUP_ROOT = Path("/sys/fs/cgroup")
 CGROUP_MEMBERSHIP = Path("/proc/self/cgroup")
+BLAS_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+
+
+@dataclass(frozen=True)
+class Share:
+    """What each of several jobs that run at once may use."""
+
+    jobs: int
+    cores: int
+    memory: int
+
+    @classmethod
+    def of_machine(cls, jobs: int = 1) -> "Share":
+        return cls(jobs, max(1, usable_cores() // jobs), available_memory() // jobs)
+
+
+@functools.cache
+def limit_blas_threads() -> None:
+    """Our matrices are thin: BLAS threads would only spin on the cores that the transforms need."""
+    os.environ.update(dict.fromkeys(BLAS_VARIABLES, "1"))
+    if "numpy" in sys.modules:  # too late for the variables
+        from threadpoolctl import threadpool_limits
+
+        threadpool_limits(1, user_api="blas")
 
 
 def usable_cores() -> int:

@@ -1,0 +1,47 @@
+import io
+import os
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from phaselift_cli.cli.console import iter_inputs
+from phaselift_cli.errors import InputError
+from phaselift_cli.workflows.batch import plan_items
+
+NAMES = st.text("aA1 .é\n[=", min_size=1, max_size=3).map(lambda stem: f"x{stem}.h5")
+
+
+@settings(derandomize=True, max_examples=100, deadline=None)
+@given(st.lists(st.tuples(st.sampled_from("pqr"), NAMES), max_size=12))
+def test_distinct_inputs_never_share_an_output(pairs):
+    inputs = [Path(folder, name) for folder, name in pairs]
+    items = list(plan_items(inputs, Path("no-such-folder"), folder=True))
+    assert [item.input for item in items] == list(dict.fromkeys(inputs))
+    assert len({str(item.output).casefold() for item in items}) == len(items)
+    assert not any("\n" in str(item.output) for item in items)
+
+
+@pytest.mark.parametrize(
+    ("stdin", "names"),
+    [
+        (b"a b.h5\n[c].h5\n", ["a b.h5", "[c].h5"]),
+        (b"\xef\xbb\xbfa.h5\r\n\r\nb.h5", ["a.h5", "b.h5"]),
+        (b"a\nb.h5\0c.h5\0", ["a\nb.h5", "c.h5"]),
+        (b"caf\xe9.h5\n", [os.fsdecode(b"caf\xe9.h5")]),
+    ],
+)
+def test_paths_from_stdin(monkeypatch, stdin, names):
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(stdin)))
+    assert list(iter_inputs(["-"], [".h5"])) == list(map(Path, names))
+
+
+def test_a_folder_gives_its_files_in_natural_order(tmp_path):
+    for name in ("s10.h5", "s2.H5", "._s2.h5", "notes.md", "s2.result.h5"):
+        (tmp_path / name).touch()
+    found = iter_inputs([str(tmp_path)], [".h5"], skip=(".result.h5",))
+    assert [path.name for path in found] == ["s2.H5", "s10.h5"]
+    with pytest.raises(InputError, match="no input files"):
+        list(iter_inputs([str(tmp_path)], [".tif"]))
