@@ -40,14 +40,15 @@ class Pointwise:
 
     def movement(
         self, weights: np.ndarray, now: np.ndarray, before: np.ndarray, data: np.ndarray
-    ) -> tuple[float, float]:
-        """‖now − before‖² with the weights, and ‖now − g‖² where they are not zero."""
-        change = misfit = 0.0
+    ) -> tuple[float, float, float]:
+        """‖now − before‖² and ‖now − g‖² with the weights; ‖now − g‖² where they are not zero."""
+        change = weighted = misfit = 0.0
         for part in chunks(data.size):
             moved, missed = now[part] - before[part], (now[part] - data[part]) * (weights[part] > 0)
             change += inner(moved, weights[part] * moved)
+            weighted += inner(missed, weights[part] * missed)
             misfit += inner(missed, missed)
-        return change, misfit
+        return change, weighted, misfit
 
     def mix_fields(
         self, fields: Sequence[np.ndarray], mixture: np.ndarray, values: np.ndarray, out: np.ndarray
@@ -72,7 +73,7 @@ class NativePointwise(Pointwise):
         self._library, self._lanes, self._threads = kernels.library, kernels.lanes, threads
 
     def _run(self, size: int, kernel: Callable[[int, int, int], object]) -> np.ndarray:
-        """Calls kernel(start, stop, address of two sums) on pieces, and adds the sums up."""
+        """Calls kernel(start, stop, address of its sums) on pieces, and adds the sums up."""
         pieces = list(chunks(size, max(1 << 17, size // self._PIECES // 1024 * 1024)))
         sums = np.zeros((len(pieces), 8))  # a cache line each
 
@@ -102,11 +103,11 @@ class NativePointwise(Pointwise):
 
     def movement(
         self, weights: np.ndarray, now: np.ndarray, before: np.ndarray, data: np.ndarray
-    ) -> tuple[float, float]:
+    ) -> tuple[float, float, float]:
         arrays = [address(a, np.float32, data.size) for a in (weights, now, before, data)]
         kernel = self._library.movement
         sums = self._run(data.size, lambda start, stop, out: kernel(start, stop, *arrays, out))
-        return float(sums[0]), float(sums[1])
+        return float(sums[0]), float(sums[1]), float(sums[2])
 
     def mix_fields(
         self, fields: Sequence[np.ndarray], mixture: np.ndarray, values: np.ndarray, out: np.ndarray

@@ -58,6 +58,10 @@ class SolverSettings(Section):
     precondition: bool = True
     seed: Whole = 0
 
+    @property
+    def automatic(self) -> bool:
+        return self.steps == "auto" and self.tau is None and self.sigma is None
+
 
 class ThresholdingSettings(Section):
     method: Literal["block", "lanczos", "subspace", "dense"] = "block"

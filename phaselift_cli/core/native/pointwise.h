@@ -15,15 +15,17 @@ void movement(int64_t from, int64_t to, const float *weights, const float *now,
               const float *before, const float *data, double *sums) {
     for (int64_t start = from; start < to; start += RUN) {
         const int64_t end = start + RUN < to ? start + RUN : to;
-        float change = 0, misfit = 0;
-#pragma omp simd reduction(+ : change, misfit)
+        float change = 0, weighted = 0, misfit = 0;
+#pragma omp simd reduction(+ : change, weighted, misfit)
         for (int64_t i = start; i < end; i++) {
             float moved = now[i] - before[i], missed = weights[i] > 0 ? now[i] - data[i] : 0;
             change += weights[i] * moved * moved;
+            weighted += weights[i] * missed * missed;
             misfit += missed * missed;
         }
         sums[0] += change;
-        sums[1] += misfit;
+        sums[1] += weighted;
+        sums[2] += misfit;
     }
 }
 

@@ -1,0 +1,106 @@
+"""Low-rank tensors as factors, and the small dense algebra on blocks of vectors.
+
+A block has a vector in each row.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from phaselift_cli.core.pointwise import chunks
+
+
+def gram(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """All inner products ⟨a_i, b_j⟩, conjugating a, summed in double from short runs."""
+    result = np.zeros((len(a), len(b)), np.result_type(a, b, np.float64))
+    for part in chunks(a.shape[1]):
+        if result.size > 6:
+            result += a[:, part].conj() @ b[:, part].T
+        else:  # spares the conjugated copy
+            for i, j in np.ndindex(result.shape):
+                result[i, j] += np.vdot(a[i, part], b[j, part])
+    return result
+
+
+def combine(mixture: np.ndarray, block: np.ndarray) -> np.ndarray:
+    """Row k is Σ_j mixture[k, j] block[j], in the block's precision."""
+    mixture = mixture.astype(block.dtype)
+    return mixture * block if len(block) == 1 else mixture @ block
+
+
+def orthonormal_rest(block: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """An orthonormal basis of what `block` adds to the span of the orthonormal `basis`."""
+    rounding = 4 * np.finfo(block.dtype).eps
+    found = block[:0]
+    for row in range(len(block)):
+        vector = block[row : row + 1]
+        floor = rounding**2 * gram(vector, vector)[0, 0].real
+        for _ in range(2):  # the second round removes the rounding of the first
+            for known in (basis, found):
+                if len(known):
+                    vector = vector - combine(gram(known, vector).T, known)
+        if (square := gram(vector, vector)[0, 0].real) > floor:
+            found = np.concatenate([found, vector * float(square**-0.5)])
+    return found
+
+
+def random_block(rng: np.random.Generator, count: int, size: int, dtype: np.dtype) -> np.ndarray:
+    real_type = np.finfo(dtype).dtype
+    floats = size * np.dtype(dtype).itemsize // real_type.itemsize
+    return (rng.random((count, floats), real_type) - 0.5).view(dtype)
+
+
+@dataclass(frozen=True)
+class Factors:
+    """Σ values[k] left[k] right[k]*, values descending. One side means a Hermitian tensor."""
+
+    values: np.ndarray
+    sides: tuple[np.ndarray, ...]
+
+    @property
+    def left(self) -> np.ndarray:
+        return self.sides[0]
+
+    @property
+    def right(self) -> np.ndarray:
+        return self.sides[-1]
+
+    @property
+    def rank(self) -> int:
+        return len(self.values)
+
+    def apply(self, block: np.ndarray, side: int = 0) -> np.ndarray:
+        """The tensor (side 0) or its adjoint (side 1) times each row; gives vectors of `side`."""
+        source, target = (self.left, self.right) if side else (self.right, self.left)
+        return combine(gram(source, block).T * self.values, target)
+
+    def diagonalised(self) -> Self:
+        """The same tensor with orthonormal factors. The values may have either sign if
+        there are two sides."""
+        if not self.rank:
+            return self
+        bases = [orthonormal_rest(side, side[:0]) for side in self.sides]
+        inside = [gram(basis, side) for basis, side in zip(bases, self.sides, strict=True)]
+        core = (inside[0] * self.values) @ inside[-1].conj().T
+        if len(bases) == 1:
+            values, vectors = np.linalg.eigh(core)
+            return type(self)(values[::-1].copy(), (combine(vectors.T[::-1], bases[0]),))
+        left, values, right = np.linalg.svd(core, full_matrices=False)
+        return type(self)(values, (combine(left.T, bases[0]), combine(right.conj(), bases[1])))
+
+    def distance(self, other: "Factors") -> float:
+        """The Frobenius norm of the difference, for orthonormal factors in `self`.
+
+        Splitting `other` along `self` keeps the digits that ‖a‖² + ‖b‖² − 2⟨a, b⟩ would cancel.
+        """
+        inside, outside = [], []
+        for mine, theirs in zip(self.sides, other.sides, strict=True):
+            inside.append(gram(mine, theirs))
+            rest = theirs - combine(inside[-1].T, mine)
+            outside.append(gram(rest, rest))
+        within = [part.conj().T @ part for part in inside]
+        core = (inside[0] * other.values) @ inside[-1].conj().T - np.diag(self.values)
+        pairs = outside[0] * (within[-1] + outside[-1]).T + within[0] * outside[-1].T
+        square = np.sum(np.abs(core) ** 2) + (other.values @ pairs @ other.values).real
+        return float(np.sqrt(max(square, 0)))

@@ -1,0 +1,49 @@
+"""Turns a solver's changing attributes into nested dicts of arrays and scalars, and back."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from phaselift_cli.core.factors import Factors
+
+State = dict[str, Any]
+
+
+class Stateful:
+    """Each class names its own changing attributes in `kept`; those of its bases are added.
+
+    An attribute that is itself Stateful must exist before `restore`. None is not stored.
+    """
+
+    kept: ClassVar[tuple[str, ...]] = ()
+
+    def state(self) -> State:
+        """Shares its arrays with the solver: store it before the next step."""
+        names = [name for base in type(self).__mro__ for name in vars(base).get("kept", ())]
+        values = {name: getattr(self, name) for name in names}
+        return {name: _frozen(value) for name, value in values.items() if value is not None}
+
+    def restore(self, state: State) -> None:
+        for name, value in state.items():
+            if isinstance(current := getattr(self, name, None), Stateful):
+                current.restore(value)
+            else:
+                setattr(self, name, _thawed(value))
+
+
+def _frozen(value: Any) -> Any:
+    if isinstance(value, Stateful):
+        return value.state()
+    if isinstance(value, Factors):
+        return {"type": "factors", "values": value.values, "sides": _frozen(value.sides)}
+    if isinstance(value, list | tuple) and any(isinstance(each, np.ndarray) for each in value):
+        return {"type": "list", **{str(index): each for index, each in enumerate(value)}}
+    return value
+
+
+def _thawed(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value.copy() if isinstance(value, np.ndarray | list) else value
+    if value["type"] == "factors":
+        return Factors(value["values"].copy(), tuple(_thawed(value["sides"])))
+    return [value[str(index)].copy() for index in range(len(value) - 1)]

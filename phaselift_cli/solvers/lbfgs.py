@@ -1,0 +1,80 @@
+"""Limited-memory BFGS as a state and a step, with one evaluation in each step.
+
+SciPy's version works in double precision and can be neither paused nor stored.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import get_blas_funcs
+
+from phaselift_cli.core.pointwise import inner
+from phaselift_cli.core.state import Stateful
+
+MEMORY = 6
+Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+
+class Lbfgs(Stateful):
+    """Points are flat, real or complex. The gradient is the one with respect to the conjugate,
+    so the slope along d is 2 Re⟨gradient, d⟩."""
+
+    kept = ("point", "value", "gradient", "direction", "length", "scale", "moves", "changes")
+    kept += ("curvatures",)
+
+    def __init__(self) -> None:
+        self.begin(np.zeros(0), 1.0)
+
+    def begin(self, point: np.ndarray, scale: float) -> None:
+        """`scale` is the length of the first step, as a multiple of the gradient."""
+        self.point, self.scale = point, scale
+        self.moves: list[np.ndarray] = []
+        self.changes: list[np.ndarray] = []
+        self.curvatures: list[float] = []
+        self.gradient = self.direction = point[:0]
+        self.length = 1.0
+        self.reconsider()
+
+    def reconsider(self) -> None:
+        """The objective has changed a little: evaluate it again, but keep its curvature."""
+        self.value = float("inf")
+
+    def step(self, objective: Objective) -> bool:
+        """Returns whether the point that was evaluated has become `point`."""
+        if self.value == float("inf"):
+            self.value, self.gradient = objective(self.point)
+            self._aim()
+            return True
+        move = self.direction if self.length == 1 else self.length * self.direction
+        trial = self.point + move
+        value, gradient = objective(trial)
+        if not value <= self.value:
+            slope = 2 * inner(self.gradient, move)
+            best = slope / (2 * (self.value + slope - value))  # of the parabola through the two
+            self.length *= min(best, 0.5) if best > 0.1 else 0.1
+            if self.length < 1e-3 and self.moves:
+                self.moves, self.changes, self.curvatures = [], [], []
+                self._aim()
+            return False
+        change = gradient - self.gradient
+        if (curvature := inner(move, change)) > 0 and (square := inner(change, change)) > 0:
+            self.moves = [*self.moves[1 - MEMORY :], move]
+            self.changes = [*self.changes[1 - MEMORY :], change]
+            self.curvatures = [*self.curvatures[1 - MEMORY :], curvature]
+            self.scale = curvature / square
+        self.point, self.value, self.gradient = trial, value, gradient
+        self._aim()
+        return True
+
+    def _aim(self) -> None:
+        """The two-loop recursion."""
+        direction, shares = -self.gradient, []
+        add = get_blas_funcs("axpy", (direction,))
+        history = list(zip(self.moves, self.changes, self.curvatures, strict=True))
+        for move, change, curvature in reversed(history):
+            shares.append(inner(move, direction) / curvature)
+            direction = add(change, direction, a=-shares[-1])
+        direction *= self.scale
+        for (move, change, curvature), share in zip(history, reversed(shares), strict=True):
+            direction = add(move, direction, a=share - inner(change, direction) / curvature)
+        self.direction, self.length = direction, 1.0

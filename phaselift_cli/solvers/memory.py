@@ -1,0 +1,48 @@
+"""The peak memory of a masked Fourier run, from shapes alone."""
+
+from dataclasses import dataclass
+from math import prod
+
+from phaselift_cli.solvers.lbfgs import MEMORY
+from phaselift_cli.solvers.settings import Settings
+from phaselift_cli.solvers.thresholding.cached import field_limit
+
+PROGRAM_BYTES = 150 * 2**20  # Python and its libraries
+
+
+@dataclass(frozen=True)
+class MemoryPlan:
+    bytes: int
+    minimum_bytes: int  # without the cached fields
+    fits: bool
+    cached: bool
+
+
+def _vectors(settings: Settings, pixels: int) -> int:
+    """Image-sized complex arrays that the thresholding holds."""
+    method, rank = settings.thresholding, settings.solver.max_rank
+    if method.method == "dense":
+        return 4 * min(pixels, 4096)
+    if method.method == "lanczos":
+        return 2 * max(method.k, 2 * rank) + 4 * rank
+    if method.method == "subspace":
+        return 6 * max(method.l, rank + 1)
+    return 30 * rank + 50 if method.delta else 8 * rank
+
+
+def plan_memory(
+    masks_shape: tuple[int, ...], frames_shape: tuple[int, ...], settings: Settings, budget: int
+) -> MemoryPlan:
+    real = 4 if settings.precision == "single" else 8
+    pixels, frame, detector = prod(masks_shape[1:]), prod(frames_shape[1:]), prod(frames_shape)
+    masks, field = 2 * real * prod(masks_shape), 2 * real * detector
+    problem = PROGRAM_BYTES + 2 * masks + (real + 1) * detector + 4 * real * frame
+    loading = (8 + 1) * detector + 16 * prod(masks_shape)
+    vectors = max(_vectors(settings, pixels) + 6, 2 * MEMORY + 20 if settings.polish else 0)
+    # The weights, the dual variable, two lifted iterates, and one array to work in.
+    solving = 5 * real * detector + 2 * real * pixels * vectors
+    least = problem + max(loading, solving + (field if settings.polish else 0))
+    caches = settings.thresholding.method == "block" and settings.thresholding.delta is None
+    fields = field * field_limit(field, settings.solver.max_rank) if caches else 0
+    most = max(least, problem + solving + fields)
+    return MemoryPlan(most if most <= budget else least, least, least <= budget, most <= budget)

@@ -1,0 +1,159 @@
+"""The driver: it runs a course, counts, stops, stores and restores it, and has it judged."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from phaselift_cli.core.factors import Factors
+from phaselift_cli.core.state import State, Stateful
+from phaselift_cli.errors import TfprError
+from phaselift_cli.problems.base import Problem
+from phaselift_cli.solvers.plan import course_for
+from phaselift_cli.solvers.settings import Settings
+from phaselift_cli.solvers.verdict import judge
+
+TREND_ROWS = 10
+
+
+@dataclass(frozen=True)
+class Outcome:
+    image: np.ndarray
+    partner: np.ndarray | None  # the second unknown of a bilinear problem
+    factors: dict[str, np.ndarray]
+    iterations: int
+    passes: int
+    seconds: float
+    residual: float  # of `image`, which is not that of the tensor if its rank is above one
+    rank: int
+    stop_reason: str
+    verdict: str
+    reasons: list[str]
+    details: dict[str, Any]
+
+
+def _with_fixed_phase(factors: Factors) -> Factors:
+    """Turns each vector so that Σ |u| u is real and positive."""
+    totals = np.array([np.vdot(np.abs(vector), vector) for vector in factors.left])
+    turns = np.where(totals == 0, 1, np.sign(totals)).conj()[:, None]
+    return Factors(factors.values, tuple((s * turns).astype(s.dtype) for s in factors.sides))
+
+
+class Reconstruction(Stateful):
+    kept = ("course", "iteration", "earlier_passes", "seconds", "residuals")
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        *,
+        cached: bool = True,
+        state: State | None = None,
+    ) -> None:
+        began = time.perf_counter()
+        self.problem, self.settings = problem, settings
+        self._counted = problem.passes
+        self.course = course_for(problem, settings, cached)
+        self.iteration = self.earlier_passes = 0
+        self.residuals: list[float] = []
+        self.seconds = time.perf_counter() - began
+        if state is not None:
+            self.restore(state)
+
+    def _count_passes(self) -> int:
+        self.earlier_passes += self.problem.passes - self._counted
+        self._counted = self.problem.passes
+        return self.earlier_passes
+
+    def stop_reason(self) -> str | None:
+        solver = self.settings.solver
+        reason = self.course.stop_reason(solver.tolerance) if solver.tolerance else None
+        return reason or ("iteration limit" if self.iteration >= solver.iterations else None)
+
+    def steps(self) -> Iterator[dict[str, Any]]:
+        """Iterates to the end, yielding a row of the log each time."""
+        while not self.stop_reason():
+            began = time.perf_counter()
+            try:
+                with np.errstate(over="ignore", invalid="ignore"):
+                    progress = self.course.advance()
+                diverged = not np.isfinite(progress.residual)
+            except np.linalg.LinAlgError:
+                diverged = True
+            if diverged:
+                raise TfprError(
+                    f"the iteration diverged in step {self.iteration + 1}; "
+                    "lower solver.tau or solver.sigma, or set solver.steps to safe"
+                )
+            self.iteration += 1
+            self.residuals = [*self.residuals[-TREND_ROWS:], progress.residual]
+            self.seconds += time.perf_counter() - began
+            yield {
+                "iteration": self.iteration,
+                "phase": progress.phase,
+                "residual": progress.residual,
+                "rank": len(progress.values),
+                "values": progress.values * self.problem.tensor_scale,
+                "passes": self._count_passes(),
+                "seconds": self.seconds,
+                "restarts": progress.restarts,
+            }
+
+    def expected_iterations(self) -> int:
+        """In all, if the residual keeps falling at its present rate."""
+        solver, recent = self.settings.solver, self.residuals
+        if not (recent and recent[0] > recent[-1] > 0 and solver.tolerance):
+            return solver.iterations
+        rate = np.log(recent[0] / recent[-1]) / (len(recent) - 1)
+        to_come = max(1.0, np.log(recent[-1] / solver.tolerance) / rate)
+        return int(min(self.iteration + to_come, solver.iterations))
+
+    def _tensor(self) -> Factors:
+        return _with_fixed_phase(self.course.tensor().diagonalised())
+
+    def _stored(self, tensor: Factors) -> dict[str, np.ndarray]:
+        named = zip(("vectors", "right_vectors"), tensor.sides, self.problem.unknowns, strict=False)
+        stored = {name: side.reshape(-1, *unknown.shape) for name, side, unknown in named}
+        return stored | {"values": tensor.values * self.problem.tensor_scale}
+
+    def _leading(self, tensor: Factors, scale: float) -> list[np.ndarray]:
+        """The signals of the best approximation of rank one."""
+        size = float(tensor.values[0] * scale) ** 0.5 if tensor.rank else 0.0
+        pairs = zip(tensor.sides, self.problem.unknowns, strict=True)
+        return [size * side[:1].sum(axis=0).reshape(unknown.shape) for side, unknown in pairs]
+
+    def factors(self) -> dict[str, np.ndarray]:
+        """The iterate in the data's scale, with vectors that are orthonormal in L2."""
+        return self._stored(self._tensor())
+
+    def image(self) -> np.ndarray:
+        return _as_complex(self._leading(self._tensor(), self.problem.tensor_scale)[0])
+
+    def finish(self) -> Outcome:
+        """Judges the present answer. The run can go on afterwards as if this had not happened."""
+        began, tensor = time.perf_counter(), self._tensor()
+        stop_reason = self.stop_reason() or "interrupted"
+        judgement = judge(self.problem, self.settings, self._leading(tensor, 1.0), tensor)
+        image, *partner = map(_as_complex, self._leading(tensor, self.problem.tensor_scale))
+        passes = self.earlier_passes + self.problem.passes - self._counted
+        self._counted = self.problem.passes
+        return Outcome(
+            image=image,
+            partner=partner[0] if partner else None,
+            factors=self._stored(tensor),
+            iterations=self.iteration,
+            passes=passes,
+            seconds=self.seconds + time.perf_counter() - began,
+            residual=judgement.residual,
+            rank=tensor.rank,
+            stop_reason=stop_reason,
+            verdict=judgement.verdict,
+            reasons=judgement.reasons,
+            details=self.course.details() | judgement.details,
+        )
+
+
+def _as_complex(signal: np.ndarray) -> np.ndarray:
+    return signal.astype(np.result_type(signal, np.complex64), copy=False)

@@ -1,0 +1,48 @@
+"""The spectral start: the leading vectors of the adjoint applied to the weighted data."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from phaselift_cli.core.factors import Factors, combine, gram, orthonormal_rest, random_block
+from phaselift_cli.solvers.lifting import Lifting
+
+MAX_STEPS = 30
+ACCURACY = 0.1  # a rougher start leaves errors in the dual variable that take long to fade
+
+
+class Eigenpair(NamedTuple):
+    value: float
+    vector: np.ndarray  # a block of one
+    residual: float
+
+
+def leading_pair(
+    apply: Callable[[np.ndarray], np.ndarray], guess: np.ndarray, accuracy: float, max_steps: int
+) -> Eigenpair:
+    """Lanczos steps on a Hermitian map, until the residual is `accuracy` times the value."""
+    basis = orthonormal_rest(guess, guess[:0])
+    projected = np.zeros((max_steps, max_steps), np.result_type(guess, np.float64))
+    while True:
+        count, product = len(basis), apply(basis[-1:])
+        projected[:count, count - 1] = gram(basis, product)[:, 0]
+        values, vectors = np.linalg.eigh(projected[:count, :count], UPLO="U")
+        new = orthonormal_rest(product, basis)
+        residual = float(np.abs(gram(new, product)).sum() * abs(vectors[-1, -1]))
+        if count == max_steps or not len(new) or residual <= accuracy * values[-1]:
+            return Eigenpair(float(values[-1]), combine(vectors.T[-1:], basis), residual)
+        basis = np.concatenate([basis, new])
+
+
+def spectral_start(lifting: Lifting, data: np.ndarray, seed: int) -> tuple[Factors, float]:
+    """A unit tensor of rank one, and the value of A* data along it."""
+    rng = np.random.default_rng(seed)
+    guesses = []
+    for space in lifting.spaces:
+        # Most images have a mean. The random part finds those that have none.
+        flat = space.pull(np.ones(space.shape, space.dtype))[None]
+        noise = random_block(rng, 1, space.size, space.dtype)
+        guesses.append(flat / np.linalg.norm(flat) + 0.3 * noise / np.linalg.norm(noise))
+    pair = leading_pair(lambda block: lifting.adjoint(data, block), guesses[0], ACCURACY, MAX_STEPS)
+    return Factors(np.ones(1), (pair.vector,)), pair.value
