@@ -207,7 +207,7 @@ def _find_key(parent: Key, name: str, place: str) -> Key:
 
 
 def _is_null(node: Node) -> bool:
-    return not node.style and node.value.strip().lower() in ("", "~", "null")
+    return not getattr(node, "style", None) and node.value.strip().lower() in ("", "~", "null")
 
 
 def _value(key: Key, node: Node, origin: _Origin) -> Any:

@@ -11,6 +11,8 @@ MAX_FRAMES = 10_000
 MAX_ELEMENTS = 2**32
 MAX_TEXT_BYTES = 256 * 1024
 MAX_CONFIG_DEPTH = 16
+MAX_COMPRESSION = 2000  # for arrays above LARGE_BYTES
+LARGE_BYTES = 2**27
 
 
 def format_shape(shape: tuple[int, ...]) -> str:
@@ -31,6 +33,20 @@ def check_stack_shape(name: str, shape: tuple[int, ...]) -> None:
             raise InputError(
                 f"{name}: shape {format_shape(shape)} is too large: the limit is {limit:,} {unit}"
             )
+
+
+def check_declared_size(name: str, shape: tuple[int, ...], size: int, stored: int | None) -> None:
+    """Refuse an array past the limit, and a small file that declares a huge one."""
+    if math.prod(shape) > MAX_ELEMENTS:
+        raise InputError(
+            f"{name}: shape {format_shape(shape)} is too large: "
+            f"the limit is {MAX_ELEMENTS:,} values in all"
+        )
+    if stored is not None and size > max(LARGE_BYTES, MAX_COMPRESSION * stored):
+        raise InputError(
+            f"{name}: shape {format_shape(shape)} is too large for the {stored:,} bytes that are "
+            f"stored: the limit is a compression of {MAX_COMPRESSION} to 1"
+        )
 
 
 def check_memory(name: str, needed: int) -> None:

@@ -43,6 +43,7 @@ class DataSource(Section):
     dark: Number | Files | None = None
     valid: Files | None = None
     beamstop: Positive | Path | None = None
+    gaps: Literal["auto", "none"] | Number | tuple[Number, ...] = "auto"
     saturation: Positive | None = None
     exposure: tuple[Positive, ...] | Path | None = None
     transpose: bool = False

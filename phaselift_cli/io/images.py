@@ -1,0 +1,50 @@
+"""One real or complex image, from any supported file."""
+
+from pathlib import Path
+
+import numpy as np
+
+from phaselift_cli.errors import InputError
+from phaselift_cli.io.limits import check_memory, check_stack_shape, format_shape
+from phaselift_cli.io.readers.locations import expand, find_array
+from phaselift_cli.io.readers.stacks import grey, white_level
+
+_USUAL_NAMES = ("image", "truth", "entry_1/image_1/data")
+
+
+def read_image(path: Path) -> np.ndarray:
+    """A float64 or complex128 image. Grey levels run from 0 to 1; arrays keep their values."""
+    return _read(path)[0]
+
+
+def read_phase(path: Path, white: float) -> np.ndarray:
+    """Radians. Grey levels run from 0 to `white`; other arrays hold radians already."""
+    values, is_levels = _read(path)
+    if np.iscomplexobj(values):
+        raise InputError(f"{path}: a phase must be real, and this array is complex")
+    return values * white if is_levels else values
+
+
+def _read(path: Path) -> tuple[np.ndarray, bool]:
+    location, *others = expand(path)
+    if others:
+        raise InputError(f"{path}: names {len(others) + 1} files; expected one image")
+    array = find_array(location, _USUAL_NAMES)
+    shape = list(array.shape)
+    while len(shape) > 2 + array.colour and 1 in shape:
+        shape.remove(1)
+    is_colour = len(shape) == 3 and array.dtype.kind != "c" and shape[2] <= 4
+    if is_colour and not array.colour:  # a plain array: its shape alone must tell
+        is_colour = shape[2] >= 3 and shape[0] > 4 and array.origin != "picture"
+    if len(shape) != 2 and not is_colour:
+        raise InputError(f"{array.name}: has shape {format_shape(array.shape)}; expected one image")
+    check_stack_shape(array.name, (1, *shape[:2]))
+    check_memory(array.name, array.bytes + 16 * shape[0] * shape[1])
+    values = array.read().reshape(shape)
+    with np.errstate(all="ignore"):
+        values = grey(values) if is_colour else values
+        values = np.ascontiguousarray(values, complex if np.iscomplexobj(values) else float)
+    if bad := np.count_nonzero(~np.isfinite(values)):
+        raise InputError(f"{array.name}: {bad:,} values are NaN or infinite")
+    white = white_level(array)
+    return (values / white if white else values), white is not None

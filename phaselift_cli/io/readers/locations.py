@@ -1,0 +1,128 @@
+"""From what a user typed (a file, file:name, a glob or a folder) to arrays."""
+
+import glob
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import h5py
+
+from phaselift_cli.errors import InputError
+from phaselift_cli.io.limits import MAX_FRAMES
+from phaselift_cli.io.readers.base import ArrayFile, StoredArray, reading
+from phaselift_cli.io.readers.hdf5 import Hdf5File
+from phaselift_cli.io.readers.matlab import MatFile
+from phaselift_cli.io.readers.numpy_files import NpyFile, NpzFile
+from phaselift_cli.io.readers.suffixes import CONTAINER_SUFFIXES, IMAGE_SUFFIXES
+
+
+@dataclass(frozen=True)
+class Location:
+    path: Path
+    member: str | None = None
+
+
+def expand(given: Path | Sequence[Path]) -> list[Location]:
+    """A list keeps its order. The files of a glob or a folder come in natural order."""
+    if not isinstance(given, Path):
+        return [location for each in given for location in expand(each)]
+    path, member = _split(given)
+    if os.path.isdir(path):
+        files = _frames_in(path)
+    elif os.path.lexists(path) or not re.search(r"[*?[]", str(path)):
+        files = [path]
+    elif not (files := _matches(path)):
+        raise InputError(f"{path}: no such file, and no file matches it as a pattern")
+    if len(files) > MAX_FRAMES:
+        raise InputError(f"{path}: {len(files):,} files: the limit is {MAX_FRAMES:,} frames")
+    return [Location(file, member) for file in sorted(files, key=_natural_order)]
+
+
+def open_file(path: Path) -> ArrayFile:
+    """The first bytes decide the format, whatever the suffix says."""
+    if not os.path.isfile(path):
+        raise InputError(
+            f"{path}: {'not a regular file' if os.path.exists(path) else 'no such file'}"
+        )
+    with reading(path), path.open("rb") as stream:
+        start = stream.read(8)
+        if not start:
+            raise InputError(f"{path}: the file is empty")
+        if start.startswith(b"\x93NUMPY"):
+            return NpyFile(path)
+        if start.startswith(b"PK"):
+            return NpzFile(path)
+        if start[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"):
+            from phaselift_cli.io.readers.tiff import TiffFile  # loaded only when needed
+
+            return TiffFile(path)
+        if h5py.is_hdf5(path):
+            return Hdf5File(path)
+        if start.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
+            return MatFile(path)
+    from phaselift_cli.io.readers.pictures import PictureFile
+
+    return PictureFile(path)
+
+
+def find_array(location: Location, usual_names: Sequence[str]) -> StoredArray:
+    file = open_file(location.path)
+    return file.array(location.member or choose_member(file, usual_names))
+
+
+def choose_member(file: ArrayFile, usual_names: Sequence[str]) -> str:
+    """The array under one of its usual names, or else the only one that could be meant."""
+    if (name := next(filter(file.has, usual_names), None)) is not None:
+        return name
+    names = file.names()
+    if len(names) > 1:
+        names = [name for name in names if name.lstrip("/").lower() in usual_names] or [
+            name for name in names if sum(length > 1 for length in file.array(name).shape) > 1
+        ]
+    if len(names) == 1:
+        return names[0]
+    hint = f"; name the one to use, as in {file.label(names[0])}" if names else ""
+    raise InputError(f"{file.path}: has no array {usual_names[0]!r}; {file.listing()}{hint}")
+
+
+def _split(given: Path) -> tuple[Path, str | None]:
+    text = str(given)
+    if not os.path.lexists(given):
+        for colon in re.finditer(":", text):
+            file, member = text[: colon.start()], text[colon.end() :]
+            if os.path.isfile(file) or file.lower().endswith(CONTAINER_SUFFIXES):
+                return Path(file), member.strip().lstrip("/") or None
+    return given, None
+
+
+def _is_visible_file(path: Path) -> bool:
+    return not path.name.startswith(".") and not path.is_dir()
+
+
+def _frames_in(folder: Path) -> list[Path]:
+    with reading(folder):
+        files = [path for path in folder.iterdir() if path.suffix.lower() in IMAGE_SUFFIXES]
+    if not (files := list(filter(_is_visible_file, files))):
+        raise InputError(f"{folder}: the folder holds no pictures or arrays")
+    kinds = sorted({path.suffix.lower().replace(".tiff", ".tif") for path in files})
+    if len(kinds) > 1:
+        raise InputError(
+            f"{folder}: holds files of several kinds ({', '.join(kinds)}); "
+            f"choose one with a pattern, such as {folder / f'*{kinds[-1]}'}"
+        )
+    return files
+
+
+def _matches(pattern: Path) -> list[Path]:
+    """Brackets in the names of folders that exist are no pattern."""
+    root = next(filter(os.path.isdir, pattern.parents), Path())
+    rest = str(pattern.relative_to(root))
+    names = glob.glob(rest, root_dir=root) or glob.glob(rest.replace("[", "[[]"), root_dir=root)
+    return [root / name for name in names if _is_visible_file(root / name)]
+
+
+def _natural_order(path: Path) -> tuple[list[str | int], str]:
+    parts = re.split(r"([0-9]+)", str(path).casefold())
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)], str(path)
