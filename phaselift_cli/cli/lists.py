@@ -24,7 +24,7 @@ class CommaList(click.ParamType):
         for word in re.split(r"\s*,\s*|\s+", str(value).strip(", ")):
             span = re.fullmatch(r"([0-9]+)[-–]([0-9]+)", word)
             if span and isinstance(self.item, click.types.IntParamType):
-                first, last = (self.item.convert(end, param, ctx) for end in span.groups())
+                first, last = (self.item(end, param, ctx) for end in span.groups())
                 if not 0 <= last - first < LONGEST_RANGE:
                     self.fail(f"{word} must rise, by less than {LONGEST_RANGE}", param, ctx)
                 items += range(first, last + 1)

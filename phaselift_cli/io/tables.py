@@ -23,9 +23,11 @@ def csv_row(record: Any) -> str:
 
 
 def write_csv(path: Path, record_type: type, records: Iterable[Any]) -> None:
-    lines = [csv_header(record_type), *map(csv_row, records)]
+    text = "\n".join([csv_header(record_type), *map(csv_row, records), ""])
+    # Without a byte order mark, Excel garbles letters beyond ASCII.
+    encoding = "ascii" if text.isascii() else "utf-8-sig"
     with atomic_path(path) as temporary:
-        temporary.write_text("\n".join(lines) + "\n", encoding="utf-8")
+        temporary.write_text(text, encoding=encoding)
 
 
 def _line(values: Iterable[Any]) -> str:
@@ -33,9 +35,10 @@ def _line(values: Iterable[Any]) -> str:
     line = io.StringIO()
     # Where the list separator is a semicolon, an unquoted one would start a new cell.
     splittable = any(isinstance(cell, str) and ";" in cell for cell in cells)
-    quoting = csv.QUOTE_NONNUMERIC if splittable else csv.QUOTE_MINIMAL
-    csv.writer(line, quoting=quoting, lineterminator="").writerow(cells)
-    return line.getvalue()
+    csv.writer(line, quoting=csv.QUOTE_NONNUMERIC if splittable else csv.QUOTE_MINIMAL).writerow(
+        cells
+    )
+    return line.getvalue().removesuffix("\r\n")
 
 
 def _cell(value: Any) -> Any:

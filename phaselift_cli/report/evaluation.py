@@ -15,6 +15,7 @@ from phaselift_cli.report.scores import Scores
 class Evaluation:
     scores: Scores
     image: np.ndarray
+    partner: np.ndarray | None = None  # the second unknown of a bilinear problem
     comparison: Comparison | None = None
     fit: DataFit | None = None
     log: Mapping[str, np.ndarray] = field(default_factory=dict)

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 
 from phaselift_cli.report.maps import Map
 
@@ -17,7 +18,7 @@ WIDTH = 11.0  # inches
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 LINE_COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555"]
 STYLE = {
-    "axes.prop_cycle": matplotlib.rcsetup.cycler(color=LINE_COLOURS),
+    "axes.prop_cycle": cycler(color=LINE_COLOURS),
     "axes.formatter.limits": (-3, 5),
     "axes.spines.right": False,
     "axes.spines.top": False,

@@ -42,7 +42,7 @@ def result_page(evaluation: Evaluation, plots: Mapping[str, bytes]) -> str:
 
 def batch_page(rows: Sequence[Row]) -> str:
     scores = [row.scores for row in rows]
-    labels = [each.verdict or each.status for each in scores]
+    labels = [each.label for each in scores]
     order = (*VERDICTS, *sorted(set(labels) - set(VERDICTS)))
     return _render(
         "batch.html",

@@ -1,6 +1,7 @@
 """Turn complex images into coloured maps, the same way in plots and in thumbnails."""
 
 import io
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,6 +39,14 @@ class Map:
 def bright_level(values: np.ndarray) -> float:
     """The top of a colour scale, which a few outliers do not set."""
     return float(np.nanquantile(values, 0.999) or np.nanmax(values) or 1.0)
+
+
+def mosaic(stack: np.ndarray) -> np.ndarray:
+    """The frames of a stack side by side, in a grid that is about square."""
+    frames = stack.reshape(-1, *np.atleast_2d(stack).shape[-2:])
+    across = math.ceil(math.sqrt(len(frames)))
+    frames = np.pad(frames, ((0, -len(frames) % across), (0, 0), (0, 0)))
+    return np.vstack([np.hstack(list(row)) for row in np.split(frames, len(frames) // across)])
 
 
 def amplitude_map(

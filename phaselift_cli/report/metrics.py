@@ -145,6 +145,16 @@ def compare(image: np.ndarray, truth: np.ndarray, covered: np.ndarray | None = N
     return score_aligned(align_phase(image, truth), truth, covered_error)
 
 
+def scale_mismatch(aligned: np.ndarray, truth: np.ndarray) -> tuple[float, float] | None:
+    """The factor between the two and the error without it, if that factor is most of the error."""
+    if not aligned.any():
+        return None
+    factor = float(np.linalg.norm(truth) / np.linalg.norm(aligned))
+    error = _distance(factor * aligned, truth)
+    is_cause = not 0.5 < factor < 2 and error < 0.25
+    return (factor, error) if is_cause else None
+
+
 def _distance(image: np.ndarray, truth: np.ndarray) -> float:
     truth = np.asarray(truth, dtype=np.complex128)
     return float(np.linalg.norm(image - truth) / np.linalg.norm(truth))

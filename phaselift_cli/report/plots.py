@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from phaselift_cli.report.evaluation import Evaluation
 from phaselift_cli.report.figures import WIDTH, map_row, render, show_map
 from phaselift_cli.report.fit import Pattern
-from phaselift_cli.report.maps import Map, amplitude_map, bright_level, error_map, phase_map
+from phaselift_cli.report.maps import Map, amplitude_map, bright_level, error_map, mosaic, phase_map
 from phaselift_cli.report.metrics import FRC_THRESHOLD, Comparison, RingCurve, align_phase
 from phaselift_cli.report.text import printable, shorten
 
@@ -26,6 +26,8 @@ def render_plots(evaluation: Evaluation) -> dict[str, bytes]:
     drawers = {"overview": partial(overview, evaluation)}
     if comparison:
         drawers["truth"] = partial(truth, comparison)
+    if evaluation.partner is not None:
+        drawers["partner"] = partial(partner, evaluation.partner)
     if fit and fit.worst:
         drawers["patterns"] = partial(patterns, fit.worst)
     if len(evaluation.log.get("iteration", ())):
@@ -46,7 +48,7 @@ def overview_maps(evaluation: Evaluation) -> list[Map]:
 
 def overview(evaluation: Evaluation) -> Figure:
     scores = evaluation.scores
-    facts = [shorten(printable(Path(scores.input).name), 32), f"verdict {scores.verdict}"]
+    facts = [shorten(printable(Path(scores.input).name), 32), f"verdict: {scores.label}"]
     if scores.relative_error is not None:
         facts.append(f"relative error {scores.relative_error:.1e}")
     if scores.residual is not None:
@@ -60,6 +62,13 @@ def truth(comparison: Comparison) -> Figure:
     image = comparison.truth
     return map_row(
         [amplitude_map(image, title="True amplitude"), phase_map(image, title="True phase")]
+    )
+
+
+def partner(values: np.ndarray) -> Figure:
+    image = mosaic(values)
+    return map_row(
+        [amplitude_map(image, title="Partner amplitude"), phase_map(image, title="Partner phase")]
     )
 
 

@@ -31,9 +31,14 @@ class Scores:
     measurement: str | None = None
     measurement_status: str | None = None
     reasons: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     files: list[str] = field(default_factory=list)
     error: str | None = None
+
+    @property
+    def label(self) -> str:
+        """The verdict, or the reason that there is none."""
+        return self.verdict or self.status
 
     def with_comparison(self, comparison: Comparison) -> "Scores":
         return replace(self, **{key: getattr(comparison, key) for key in TRUTH_KEYS})

@@ -3,7 +3,7 @@
 from phaselift_cli.report.scores import COLUMNS, Column, Scores
 from phaselift_cli.report.text import printable
 
-VERDICT_WIDTH = 9
+VERDICT_WIDTH = len("interrupted")
 WIDTHS = {
     "relative_error": 8,
     "relative_error_covered": 8,
@@ -16,7 +16,7 @@ STREAMED = [column for column in COLUMNS if column.key in WIDTHS]
 
 
 def single_table(scores: Scores) -> str:
-    rows = [("result", scores.input), ("verdict", scores.verdict or "-")]
+    rows = [("result", scores.input), ("verdict", scores.label)]
     rows += [("", reason) for reason in scores.reasons]
     rows += [(c.meaning, c.text(scores)) for c in COLUMNS if c.value(scores) is not None]
     width = max(len(label) for label, _ in rows)
@@ -29,7 +29,7 @@ def stream_heading() -> str:
 
 def stream_row(scores: Scores) -> str:
     cells = {column: column.text(scores) for column in STREAMED}
-    return _line(scores.verdict or scores.status, cells, scores.input)
+    return _line(scores.label, cells, scores.input)
 
 
 def _line(verdict: str, cells: dict[Column, str], name: str) -> str:

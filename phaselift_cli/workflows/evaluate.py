@@ -1,0 +1,110 @@
+"""Score one result file against its measurement and its truth."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from phaselift_cli.errors import InputError, TfprError
+from phaselift_cli.io.images import read_image
+from phaselift_cli.io.results import Result
+from phaselift_cli.report.evaluation import Evaluation
+from phaselift_cli.report.metrics import Comparison, scale_mismatch
+from phaselift_cli.report.scores import Scores
+from phaselift_cli.workflows.lookup import Lookup, find_measurement
+from phaselift_cli.workflows.scoring import Judgement, judge
+
+SUMMARY_KEYS = ("verdict", "residual", "rank", "iterations", "passes", "seconds", "stop_reason")
+SNAPSHOTS_SHOWN = 6
+
+
+@dataclass(frozen=True)
+class References:
+    """What the user gave in place of the measurement and truth that a result names."""
+
+    truth: np.ndarray | None = None
+    truth_path: Path | None = None
+    data: Path | None = None
+
+
+def load_references(truth: Path | None, data: Path | None) -> References:
+    image = None if truth is None else read_image(truth)
+    if image is not None and not image.any():
+        raise InputError(f"{truth}: the truth is zero everywhere, so no relative error exists")
+    return References(image, truth, data)
+
+
+def evaluate(result: Result, references: References, *, snapshots: bool = False) -> Evaluation:
+    if not np.isfinite(result.image).all():
+        raise TfprError(f"{result.path}: the image holds values that are not finite")
+    lookup = find_measurement(result, references.data)
+    judgement = judge(result, lookup.measurement, _choose_truth(result, references, lookup))
+    return Evaluation(
+        scores=_scores(result, lookup, judgement),
+        image=result.image,
+        partner=result.partner,
+        comparison=judgement.comparison,
+        fit=judgement.fit,
+        log=result.log,
+        snapshots=_snapshot_images(result) if snapshots else {},
+        config=result.config,
+        details=result.summary.get("details") or {},
+    )
+
+
+def _choose_truth(result: Result, references: References, lookup: Lookup) -> np.ndarray | None:
+    truth, name = references.truth, str(references.truth_path)
+    if truth is None and lookup.measurement is not None:
+        truth, name = lookup.measurement.truth, lookup.name
+    if truth is None or not truth.any():
+        return None
+    if truth.shape != result.image.shape:
+        raise InputError(
+            f"{result.path}: the image has shape {result.image.shape}, "
+            f"but the truth in {name} has shape {truth.shape}"
+        )
+    return truth
+
+
+def _scores(result: Result, lookup: Lookup, judgement: Judgement) -> Scores:
+    summary, comparison = result.summary, judgement.comparison
+    scores = Scores(
+        input=str(result.path),
+        output=str(result.path),
+        status=summary["status"],
+        measurement=lookup.name,
+        measurement_status=lookup.status,
+        reasons=list(summary.get("reasons") or ()),
+        warnings=list(_warnings(result, lookup, comparison)),
+        **{key: summary[key] for key in SUMMARY_KEYS if key in summary},
+    )
+    if judgement.fit is not None:
+        scores = replace(scores, residual=judgement.fit.residual)
+    return scores if comparison is None else scores.with_comparison(comparison)
+
+
+def _warnings(result: Result, lookup: Lookup, comparison: Comparison | None) -> Iterator[str]:
+    if lookup.note:
+        yield lookup.note
+    if not result.finished:
+        yield "the run is not finished: continue it with tfpr reconstruct --resume"
+    if comparison and (mismatch := scale_mismatch(comparison.aligned, comparison.truth)):
+        factor, error = mismatch
+        yield (
+            f"the truth seems to be in other units: it is {factor:.3g} times the image, "
+            f"and in the same units the error would be {error:.1e}"
+        )
+
+
+def _snapshot_images(result: Result) -> dict[int, np.ndarray]:
+    """The leading component of a few snapshots, spread evenly from the first to the last."""
+    saved = result.snapshot_iterations
+    images = {}
+    for position in np.linspace(0, len(saved) - 1, min(len(saved), SNAPSHOTS_SHOWN)):
+        iteration = saved[round(position)]
+        factors = result.snapshot(iteration)
+        values, vectors = factors["values"], factors["vectors"]
+        leading = np.sqrt(float(values[0])) * vectors[0] if len(values) else 0 * result.image
+        images[iteration] = leading
+    return images

@@ -1,0 +1,167 @@
+"""Evaluate a stream of results and write what was asked for: exports, plots, CSV and report."""
+
+import os
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from phaselift_cli.errors import InputError
+from phaselift_cli.io.atomic import atomic_path, check_output
+from phaselift_cli.io.exports import export_files, export_image
+from phaselift_cli.io.results import Result, holds_other_data, read_result
+from phaselift_cli.io.sources import source_files
+from phaselift_cli.io.tables import write_csv
+from phaselift_cli.report.evaluation import Evaluation
+from phaselift_cli.report.scores import Scores
+from phaselift_cli.workflows.batch import Attempt, Item, plan_items, run_items
+from phaselift_cli.workflows.evaluate import References, evaluate
+from phaselift_cli.workflows.lookup import measurement_files
+
+if TYPE_CHECKING:  # matplotlib is slow to load, so it is imported only for pictures
+    from phaselift_cli.report.html import Row
+
+
+@dataclass(frozen=True)
+class Outputs:
+    csv: Path | None = None
+    report: Path | None = None
+    plots: Path | None = None
+    export: Path | None = None
+    formats: tuple[str, ...] = ()
+    force: bool = False
+
+
+def without_measurements(paths: Iterable[Path], arguments: Iterable[str]) -> Iterator[Path]:
+    """A result is written beside its measurement by default, so a folder often holds both."""
+    named = {Path(os.path.expanduser(each)) for each in arguments}
+    is_empty = True
+    for path in paths:
+        if path in named or path.parent not in named or not holds_other_data(path):
+            is_empty = False
+            yield path
+    if is_empty:
+        folders = ", ".join(sorted(map(str, named)))
+        raise InputError(f"{folders}: no result files; run tfpr reconstruct first")
+
+
+class EvaluationBatch:
+    """Keeps only scores and thumbnails of past items, so that memory stays flat."""
+
+    def __init__(self, references: References, outputs: Outputs, inputs: Iterable[Path]) -> None:
+        self._references = references
+        self._outputs = outputs
+        self._inputs: dict[tuple[int, int] | None, Path] = {}
+        self._protect(inputs)
+        if references.truth_path:
+            self._protect(source_files(references.truth_path))
+        self._scores: list[Scores] = []
+        self._rows: list[Row] = []
+        self._only: Evaluation | None = None
+        self._only_plots: dict[str, bytes] = {}
+        self._check_summaries()
+
+    def run(self, paths: Iterable[Path]) -> Iterator[tuple[Attempt, Scores]]:
+        """Each item as soon as it is done. A failed one has scores too, which hold its error."""
+        for attempt in run_items(self._evaluate, plan_items(paths, Path(), folder=True)):
+            name = str(attempt.item.input)
+            scores = attempt.value or Scores(name, name, "failed", error=str(attempt.error))
+            self._scores.append(scores)
+            if self._outputs.report and attempt.error:
+                from phaselift_cli.report.html import Row
+
+                self._rows.append(Row(scores))
+            yield attempt, scores
+
+    def finish(self) -> Iterator[Path]:
+        """Write the files that cover all items, and name each."""
+        self._check_summaries()  # again: inputs from a pipe were not known at the start
+        if len(self._scores) == 1 and self._scores[0].error:
+            return
+        if self._outputs.csv:
+            write_csv(self._outputs.csv, Scores, self._scores)
+            yield self._outputs.csv
+        if self._outputs.report:
+            _write(self._outputs.report, self._page().encode())
+            yield self._outputs.report
+
+    def _check_summaries(self) -> None:
+        targets = [path for path in (self._outputs.csv, self._outputs.report) if path]
+        if len({path.resolve() for path in targets}) < len(targets):
+            raise InputError(f"{targets[0]}: --csv and --report need different files")
+        self._check(targets)
+
+    def _check(self, targets: Iterable[Path]) -> None:
+        for target in targets:
+            same = self._inputs.get(_identity(target))
+            check_output(target, [same] if same else [], self._outputs.force)
+
+    def _protect(self, inputs: Iterable[Path]) -> None:
+        self._inputs.update((_identity(path), path) for path in inputs)
+
+    def _evaluate(self, item: Item) -> Scores:
+        outputs, is_first = self._outputs, not self._scores
+        self._only, self._only_plots = None, {}
+        self._protect([item.input])
+        result = read_result(item.input)
+        self._protect(measurement_files(result, self._references.data))
+        may_be_page = is_first and outputs.report is not None
+        evaluation = evaluate(
+            result, self._references, snapshots=may_be_page or bool(outputs.plots)
+        )
+        files = self._export(result, item.output.stem)
+        plots = _render_plots(evaluation) if outputs.plots else {}
+        files += self._save_plots(plots, item.output.stem)
+        if outputs.report:
+            from phaselift_cli.report.html import Row
+
+            self._rows.append(Row.of(evaluation))
+        if may_be_page:
+            self._only, self._only_plots = evaluation, plots
+        return replace(evaluation.scores, files=[str(path) for path in files])
+
+    def _export(self, result: Result, stem: str) -> list[Path]:
+        folder, formats = self._outputs.export, self._outputs.formats
+        if folder is None:
+            return []
+        images = {folder / stem: result.image}
+        if result.partner is not None:
+            images[folder / f"{stem}_partner"] = result.partner
+        self._check(path for prefix in images for path in export_files(prefix, formats))
+        return [path for at, image in images.items() for path in export_image(image, at, formats)]
+
+    def _save_plots(self, plots: dict[str, bytes], stem: str) -> list[Path]:
+        if (folder := self._outputs.plots) is None:
+            return []
+        files = {folder / f"{stem}_{name}.png": png for name, png in plots.items()}
+        self._check(files)
+        for path, png in files.items():
+            _write(path, png)
+        return list(files)
+
+    def _page(self) -> str:
+        from phaselift_cli.report.html import batch_page, result_page
+
+        if self._only is None:
+            return batch_page(self._rows)
+        return result_page(self._only, self._only_plots or _render_plots(self._only))
+
+
+def _identity(path: Path) -> tuple[int, int] | None:
+    """The same for every name of one file, so that a check need not go through all inputs."""
+    try:
+        status = path.stat()
+    except (OSError, ValueError):
+        return None
+    return status.st_dev, status.st_ino
+
+
+def _render_plots(evaluation: Evaluation) -> dict[str, bytes]:
+    from phaselift_cli.report.plots import render_plots
+
+    return render_plots(evaluation)
+
+
+def _write(path: Path, content: bytes) -> None:
+    with atomic_path(path) as temporary:
+        temporary.write_bytes(content)
