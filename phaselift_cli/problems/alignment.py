@@ -16,6 +16,7 @@ Pixel = tuple[int, int]
 
 FLIPS = {"none": (), "vertical": (-2,), "horizontal": (-1,), "both": (-2, -1)}
 SAMPLE_PIXELS = 2**20  # more frames than hold this many pixels add nothing
+MIN_PIXELS = 256  # in smaller images, chance imitates a mismatch
 CLIP = 4.0  # in means: a few bright pixels must not decide
 
 
@@ -23,12 +24,11 @@ CLIP = 4.0  # in means: a few bright pixels must not decide
 class Beam:
     pixel: Pixel
     correlation: np.ndarray  # the coefficient at each shift
-    significance: float  # of the peak, in standard deviations
 
     @property
     def is_sharp(self) -> bool:
         """Whether much of the object's light is in this one frequency."""
-        return bool(self.correlation[self.pixel] > 0.15)
+        return bool(self.correlation[self.pixel] > 0.25)
 
     def strength_at(self, pixel: Pixel) -> float:
         return float(self.correlation[pixel] / self.correlation[self.pixel])
@@ -56,7 +56,8 @@ def find_beam(frames: np.ndarray, masks: np.ndarray, valid: np.ndarray | None) -
         seen = scipy.fft.rfft2(_seen(frames, valid, at))
         seen *= scipy.fft.rfft2(_expected(masks[at], shape)).conj()
         cross += seen
-    correlation = scipy.fft.irfft2(cross, shape) / count
+    share = 1.0 if valid is None else max(float(valid[:count].mean()), 1e-3)
+    correlation = scipy.fft.irfft2(cross, shape) / (count * share**0.5)
     row, column = np.unravel_index(correlation.argmax(), shape)
     # A broad envelope, as coarse or 0/1 masks give, is no part of the chance fluctuations.
     step = -(-shape[0] // masks.shape[1]) * 2
@@ -65,13 +66,15 @@ def find_beam(frames: np.ndarray, masks: np.ndarray, valid: np.ndarray | None) -
     peak = float(correlation[row, column])
     if peak <= (np.sqrt(2 * np.log(correlation.size)) + 3) * spread:
         return None
-    return Beam((int(row), int(column)), correlation, peak / spread)
+    return Beam((int(row), int(column)), correlation)
 
 
 def likely_mismatch(
     intensities: np.ndarray, masks: np.ndarray, valid: np.ndarray | None = None
 ) -> str | None:
     """Why the frames may not fit the masks, and the config key that settles it."""
+    if masks[0].size < MIN_PIXELS:
+        return None
     return (
         _wrong_order(intensities, masks, valid)
         or _wrong_orientation(intensities, masks, valid)
@@ -142,8 +145,6 @@ def _distance_from_usual(beam: Beam) -> int:
 
 def _uneven_exposure(frames: np.ndarray, masks: np.ndarray, valid: np.ndarray | None) -> str | None:
     """By Parseval, a frame's sum follows its mask's energy, if the object is spread widely."""
-    if masks[0].size < 256:
-        return None
     usable = True if valid is None else valid.all(axis=0)
     sums = np.array([frame.sum(where=usable, dtype=float) for frame in frames])
     energies = np.array([np.linalg.norm(mask.astype(complex)) ** 2 for mask in masks])

@@ -66,4 +66,6 @@ def _counts(means: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     counts = np.empty(means.shape, np.int32 if peak < 2**30 else np.int64)
     for frame, mean in zip(counts, means, strict=True):
         frame[:] = rng.poisson(mean)
+    if not counts.any():
+        raise InputError("no photon arrived in any frame; ask for more")
     return counts

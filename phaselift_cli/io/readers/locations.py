@@ -37,7 +37,7 @@ def expand(given: Path | Sequence[Path]) -> list[Location]:
         raise InputError(f"{path}: no such file, and no file matches it as a pattern")
     if len(files) > MAX_FRAMES:
         raise InputError(f"{path}: {len(files):,} files: the limit is {MAX_FRAMES:,} frames")
-    return [Location(file, member) for file in sorted(files, key=_natural_order)]
+    return [Location(file, member) for file in sorted(files, key=natural_order)]
 
 
 def open_file(path: Path) -> ArrayFile:
@@ -123,6 +123,6 @@ def _matches(pattern: Path) -> list[Path]:
     return [root / name for name in names if _is_visible_file(root / name)]
 
 
-def _natural_order(path: Path) -> tuple[list[str | int], str]:
+def natural_order(path: Path) -> tuple[list[str | int], str]:
     parts = re.split(r"([0-9]+)", str(path).casefold())
     return [int(part) if index % 2 else part for index, part in enumerate(parts)], str(path)

@@ -15,6 +15,8 @@ from phaselift_cli.io.limits import format_shape
 from phaselift_cli.io.readers.base import ArrayFile, StoredArray
 from phaselift_cli.io.readers.pictures import ORIENTATION_TAG, upright, upright_shape
 
+PHOTOMETRIC_TAG = 262
+
 
 class TiffFile(ArrayFile):
     kind = "TIFF"
@@ -104,10 +106,13 @@ def _read(file: tifffile.TiffFile, part: Any, file_size: int) -> np.ndarray:
         return np.moveaxis(values.reshape(-1, shape[2], *shape[:2]), 1, -1)
     values = values.reshape(-1, *shape)
     if _has_palette(file, page):
-        return page.colormap.T[values.astype(np.intp)]
+        palette = page.colormap.T
+        if palette.max() < 256 or not (palette % 256).any():  # 8 bits, in either byte
+            palette = np.maximum(palette % 256, palette // 256) * 257
+        return palette[values.astype(np.intp)]
     # tifffile and ImageJ store the values as they are, even where they tag zero as white.
     is_inverted = (
-        page.photometric == PHOTOMETRIC.MINISWHITE and "PhotometricInterpretation" in page.tags
+        page.photometric == PHOTOMETRIC.MINISWHITE and PHOTOMETRIC_TAG in page.keyframe.tags
     )
     if is_inverted and values.dtype.kind in "bu" and not (file.is_shaped or file.is_imagej):
         return ~values if values.dtype == bool else 2**page.bitspersample - 1 - values

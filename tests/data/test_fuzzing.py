@@ -1,0 +1,96 @@
+"""Damaged files and configs load rightly or are refused. TFPR_FUZZ=100 runs 100 times as many."""
+
+import faulthandler
+import os
+import random
+
+import numpy as np
+import pytest
+import test_data_formats as formats
+from data_builders import counts, scene
+from test_config_reading import TEXT
+
+from phaselift_cli.errors import InputError
+from phaselift_cli.io.config import Config, DataSource, all_keys, load_config
+from phaselift_cli.io.measurements import load_measurement, source_files
+from phaselift_cli.workflows.inspect import inspect
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+SCALE = int(os.environ.get("TFPR_FUZZ", "1"))
+WITH_CHECKSUMS = ("own", "npz", "npz_frames_last", "globs")
+WORDS = [
+    *"[]{},:#&*!|>'\"%@-?~\t\n\\ \0é\u2028",
+    *("&a ", "*a", "<<: ", "!!binary ", "--- ", "%YAML 1.3\n", "? ", "- ", "null", "true", "auto"),
+    *("1e999", "-1", "0", "0x1F", ".inf", "9" * 5000, "[]", "{}", "[1, 2]", "[a]", "''", "~x/y"),
+]
+
+
+@pytest.fixture(autouse=True)
+def no_hang():
+    faulthandler.dump_traceback_later(120 * SCALE, exit=True, file=2)
+    yield
+    faulthandler.cancel_dump_traceback_later()
+
+
+def damaged(content, rng):
+    """The content cut short, or with a few bytes changed; mostly in the headers."""
+    if rng.random() < 0.25:
+        return content[: rng.randrange(len(content))]
+    spoilt = bytearray(content)
+    for _ in range(rng.choice([1, 1, 2, 8])):
+        at = rng.randrange(min(len(content), rng.choice([300, 3000, len(content)])))
+        spoilt[at] = rng.choice([0, 255, rng.randrange(256), spoilt[at] ^ 1 << rng.randrange(8)])
+    return bytes(spoilt)
+
+
+@pytest.mark.parametrize("save", formats.WAYS)
+def test_damaged_data_files(tmp_path, save):
+    frames, masks = scene(shape=(16, 16), frame_shape=(18, 20))
+    source = DataSource(**save(tmp_path, counts(frames), masks))
+    clean, rng, refused = load_measurement(source), random.Random(save.__name__), 0
+    for _ in range(25 * SCALE):
+        path = rng.choice(source_files(source))
+        content = path.read_bytes()
+        path.write_bytes(spoilt := damaged(content, rng))
+        try:
+            found = load_measurement(source)
+            # Without a checksum, a changed value cannot be told from a measured one.
+            is_noticeable = len(spoilt) < len(content) or save.__name__ in WITH_CHECKSUMS
+            if is_noticeable and found.checksum != clean.checksum:
+                assert "left out" in " ".join(found.notes)
+                assert np.isin(found.intensities, [0, *clean.intensities.flat]).all()
+            assert np.isfinite(found.intensities).all() and np.isfinite(found.masks).all()
+            inspect(path)
+        except InputError as error:
+            assert str(tmp_path) in str(error)
+            refused += 1
+        path.write_bytes(content)
+    assert refused
+
+
+def test_damaged_configs(tmp_path):
+    rng, path, keys = random.Random(0), tmp_path / "c.yaml", list(map(".".join, all_keys()))
+    outcomes = set()
+    for _ in range(400 * SCALE):
+        text, overrides = TEXT, []
+        value = "".join(rng.choices(WORDS, k=rng.choice([1, 1, 2, 3])))
+        at = rng.randrange(len(text))
+        match rng.randrange(4):
+            case 0:
+                text = text[:at] + value + text[at + rng.randrange(9) :]
+            case 1:
+                text = f"{rng.choice(keys)}: {value}\n"
+            case 2:
+                overrides = [f"{rng.choice(keys)}={value}"]
+            case 3:
+                text = damaged(text.encode(), rng).decode("latin-1")
+        path.write_text(text, encoding="utf-8")
+        try:
+            config = load_config(path, overrides)
+            assert Config.model_validate(config.model_dump(mode="json")) == config
+            outcomes.add("read")
+        except InputError as error:
+            assert str(error).startswith((str(path), "--set"))
+            outcomes.add("refused")
+    assert len(outcomes) == 2
