@@ -20,7 +20,9 @@ class CommaList(click.ParamType):
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         if isinstance(value, list):
             return value
-        items = []
+        if isinstance(self.item, click.types.FloatParamType) and re.search(r"\d,0\d", str(value)):
+            self.fail(f"{value}: commas separate values; use a decimal point", param, ctx)
+        items: list[Any] = []
         for word in re.split(r"\s*,\s*|\s+", str(value).strip(", ")):
             span = re.fullmatch(r"([0-9]+)[-–]([0-9]+)", word)
             if span and isinstance(self.item, click.types.IntParamType):

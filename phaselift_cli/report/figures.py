@@ -5,16 +5,19 @@ import warnings
 from collections.abc import Callable
 
 import matplotlib.style
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
+from matplotlib.ticker import NullFormatter
 
 from phaselift_cli.report.maps import Map
 
 DPI = 120
 WIDTH = 11.0  # inches
+LARGEST_MAP = 768  # pixels; matplotlib takes long and much memory to shrink a large one
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 LINE_COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555"]
 STYLE = {
@@ -42,7 +45,7 @@ def render(draw: Callable[[], Figure]) -> bytes:
 def show_map(axes: Axes, picture: Map) -> None:
     # Pixels stay sharp when they are enlarged, and are smoothed when they are shrunk.
     enlarged = max(picture.values.shape) <= 128
-    axes.imshow(picture.rgba(), interpolation="nearest" if enlarged else "antialiased")
+    axes.imshow(picture.shrunk(LARGEST_MAP), interpolation="nearest" if enlarged else "antialiased")
     axes.set_title(picture.title)
     axes.set(xticks=[], yticks=[])
     axes.spines[:].set(visible=True, color="#bbbbbb")
@@ -58,13 +61,27 @@ def add_colour_bar(axes: Axes, picture: Map) -> None:
         bar.set_ticks([picture.low, middle, picture.high], labels=picture.ticks)
 
 
-def map_row(pictures: list[Map]) -> Figure:
+def map_row(pictures: list[Map], title: str = "") -> Figure:
     """Maps of one shape side by side, each with its colour bar."""
     rows, columns = pictures[0].values.shape
     panel = WIDTH / 3
-    height = 0.8 * panel * min(max(rows / columns, 0.4), 1.6) + 0.75
+    height = 0.8 * panel * min(max(rows / columns, 0.4), 1.6) + (0.85 if title else 0.42)
     figure = Figure(figsize=(panel * len(pictures), height))
     for axes, picture in zip(figure.subplots(1, len(pictures)), pictures, strict=True):
         show_map(axes, picture)
         add_colour_bar(axes, picture)
+    if title:
+        add_title(figure, title)
     return figure
+
+
+def add_title(figure: Figure, text: str) -> None:
+    figure.suptitle(text, parse_math=False, fontsize=11, color="#444444")
+
+
+def show_whole_decades(axes: Axes) -> None:
+    """Over less than a decade, a logarithmic axis gets unreadable labels and magnifies ripple."""
+    low, high = np.log10(axes.get_ylim())
+    if high - low < 2:
+        axes.set_ylim(10 ** np.floor(low), 10 ** np.ceil(high))
+    axes.yaxis.set_minor_formatter(NullFormatter())

@@ -11,7 +11,7 @@ from PIL import Image
 
 from phaselift_cli.report.metrics import Comparison
 
-THUMBNAIL_SIDE = 128
+THUMBNAIL_SIDE = 160
 
 
 @dataclass(frozen=True)
@@ -28,11 +28,14 @@ class Map:
         scaled = Normalize(self.low, self.high)(self.values)
         return colormaps[self.colours].with_extremes(bad="#8fb8c9")(scaled, bytes=True)
 
-    def thumbnail(self) -> bytes:
+    def shrunk(self, side: int) -> Image.Image:
         picture = Image.fromarray(self.rgba()).convert("RGB")
-        picture.thumbnail((THUMBNAIL_SIDE, THUMBNAIL_SIDE))
+        picture.thumbnail((side, side))
+        return picture
+
+    def thumbnail(self) -> bytes:
         encoded = io.BytesIO()
-        picture.save(encoded, format="JPEG", quality=85)
+        self.shrunk(THUMBNAIL_SIDE).save(encoded, format="JPEG", quality=85)
         return encoded.getvalue()
 
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from phaselift_cli.report.figures import LINE_COLOURS, render
+from phaselift_cli.report.figures import LINE_COLOURS, add_title, render, show_whole_decades
 from phaselift_cli.report.sweep import Tested
 
 PANELS_ACROSS = 4
@@ -45,21 +45,22 @@ def sweep_figure(rows: Sequence[Tested], max_error: float) -> Figure:
         top.yaxis.set_major_formatter(PercentFormatter(1))
         bottom.axhline(max_error, **THRESHOLD)
         bottom.set(yscale="log")
+        show_whole_decades(bottom)
         if by_count:
             bottom.set_xlabel("number of masks")
             bottom.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         else:
             bottom.set_xticks(range(len(noises)), noises, rotation=30, ha="right")
     _add_legend(figure, kinds, max_error)
-    figure.suptitle(f"{rows[0].trials} trials at each point", fontsize=11, color="#444444")
+    add_title(figure, f"Trials at each point: {rows[0].trials}")
     return figure
 
 
 def _layout(count: int) -> tuple[Figure, list[tuple[Axes, Axes]]]:
     bands = math.ceil(count / PANELS_ACROSS)
     across = math.ceil(count / bands)
-    figure = Figure(figsize=(max(3.1 * across, 4.5) + 2.4, 5.6 * bands))
-    grid = figure.subplots(2 * bands, across, sharex=True, sharey="row", squeeze=False)
+    figure = Figure(figsize=(max(3.3 * across, 4.5) + 2.4, 5.6 * bands))
+    grid = figure.subplots(2 * bands, across, sharex=True, squeeze=False)
     places = list(zip(grid[0::2].ravel(), grid[1::2].ravel(), strict=True))
     for top, bottom in places[::across]:
         top.set_ylabel("success rate")

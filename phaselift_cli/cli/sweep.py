@@ -1,0 +1,123 @@
+"""`tfpr sweep`."""
+
+import math
+import os
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from phaselift_cli.cli.console import emit, iter_inputs
+from phaselift_cli.cli.lists import CommaList, joined
+from phaselift_cli.cli.numbers import Finite, Size
+from phaselift_cli.cli.simulate import MASK_KINDS
+from phaselift_cli.errors import TfprError
+from phaselift_cli.io.readers.suffixes import IMAGE_SUFFIXES
+
+if TYPE_CHECKING:
+    from phaselift_cli.workflows.sweep import Sweep, SweepFiles
+
+FILE = click.Path(path_type=Path)
+
+
+def _axis(name: str, item: click.ParamType, default: str | None, text: str) -> Callable:
+    return click.option(
+        name,
+        type=CommaList(item),
+        multiple=True,
+        default=[default] if default else None,
+        callback=joined,
+        help=text,
+    )
+
+
+@click.command("sweep", context_settings={"show_default": True})
+@click.argument("images", nargs=-1, required=True, type=click.Path(readable=False))
+@click.option(
+    "-o", "--output", default="sweep.csv", help="The CSV file. The plot goes beside it, as PNG."
+)
+@_axis("--masks", click.Choice(MASK_KINDS, False), "rademacher,phase", f"{', '.join(MASK_KINDS)}.")
+@_axis("--num-masks", click.IntRange(min=1), "1-4", "Mask counts, such as 1-4,8.")
+@_axis("--noise", Finite(0, 1), None, "Gaussian noise levels, such as 0,0.05. Default: clean.")
+@_axis("--photons", Finite(min=0, min_open=True), None, "Further levels: mean counts per pixel.")
+@click.option("--trials", type=click.IntRange(min=1), default=5, help="Draws for each image.")
+@click.option(
+    "--max-error",
+    type=Finite(0, 1, min_open=True),
+    default=0.05,
+    help="The largest error on covered pixels that counts as a success.",
+)
+@click.option("--size", type=Size(), default="64", help="Crop and scale to N×N or ROWSxCOLUMNS.")
+@click.option("--oversample", type=Finite(1, 1e6), default=2.0, help="As in simulate.")
+@click.option("--phase", type=FILE, help="As in simulate.")
+@click.option(
+    "--phase-range",
+    type=Finite(-1e6, 1e6),
+    default=math.pi,
+    show_default="π",
+    help="As in simulate.",
+)
+@click.option("--seed", type=click.IntRange(min=0), default=0, help="The first trial's seed.")
+@click.option("--config", type=FILE, help="Reconstruct with this config's settings.")
+@click.option("--set", "overrides", multiple=True, metavar="KEY=VALUE", help="Change a setting.")
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object for each row.")
+@click.option("--force", is_flag=True, help="Replace existing outputs.")
+def command(
+    images: tuple[str, ...],
+    output: str,
+    config: Path | None,
+    overrides: tuple[str, ...],
+    as_json: bool,
+    force: bool,
+    **options: Any,
+) -> None:
+    """Plan an experiment: success rate and error over a grid of masks and noise.
+
+    IMAGES are files or folders; - reads their paths from stdin.
+
+    \b
+    Example:
+      tfpr sweep cell.png --num-masks 1-6 --noise 0,0.1 -o plan.csv
+    """
+    from phaselift_cli.io.config import load_config
+    from phaselift_cli.workflows.sweep import Plan, Sweep, SweepFiles
+
+    plan, paths = Plan(**options), list(iter_inputs(images, IMAGE_SUFFIXES))
+    sweep = Sweep(paths, plan, load_config(config, overrides))
+    inputs = [path for path in (*paths, plan.phase, config) if path]
+    files = SweepFiles.checked(Path(os.path.expanduser(output)), inputs, force)
+    try:
+        failed = _run(sweep, files, as_json)
+    finally:  # an interrupted sweep keeps its finished rows
+        if sweep.rows:
+            files.save_plot(sweep.rows, plan.max_error)
+    for path in () if as_json else (files.table, files.plot):
+        emit(path)
+    if failed:
+        raise TfprError(f"{failed} of {sweep.run_count} runs failed, and count as no success")
+
+
+def _run(sweep: "Sweep", files: "SweepFiles", as_json: bool) -> int:
+    """Show the sweep as it goes, and return how many runs failed."""
+    from phaselift_cli.cli.progress import Progress
+    from phaselift_cli.report.sweep import Tested
+
+    progress = Progress(is_batch=True, total=sweep.run_count)
+    progress.start()
+    try:
+        for event in sweep.run():
+            if isinstance(event, Tested):
+                files.save_table(sweep.rows)
+                progress.note(event.summary())
+                if as_json:
+                    with progress.aside():
+                        emit(asdict(event))
+                continue
+            if event.error:
+                progress.note(f"error: {event.error}")
+            progress.count(event.error is None)
+    finally:
+        progress.stop()
+    return sum(row.failed for row in sweep.rows)
