@@ -69,6 +69,8 @@ def command(
     prints_csv = str(csv) == "-"
     if prints_csv and as_json:
         raise click.UsageError("--json and --csv - both print to stdout; give --csv a file")
+    if "-" in map(str, (report, plots, export, truth, data)):
+        raise click.UsageError("only RESULTS and --csv take -; give a name")
     if formats and export is None:
         raise click.UsageError("--format needs --export FOLDER")
     outputs = Outputs(

@@ -2,13 +2,15 @@
 
 import base64
 import hashlib
-import json
+import io
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from importlib.resources import files
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
+from ruamel.yaml import YAML
 
 from phaselift_cli import __version__
 from phaselift_cli.report.evaluation import Evaluation
@@ -35,8 +37,8 @@ def result_page(evaluation: Evaluation, plots: Mapping[str, bytes]) -> str:
         scores=evaluation.scores,
         columns=_known_columns([evaluation.scores]),
         plots=plots,
-        config=_json_lines(evaluation.config),
-        details=_json_lines(evaluation.details) if evaluation.details else [],
+        config=_yaml_lines(evaluation.config),
+        details=_yaml_lines(evaluation.details) if evaluation.details else [],
     )
 
 
@@ -58,8 +60,14 @@ def _known_columns(scores: Sequence[Scores]) -> list[Column]:
     return [c for c in COLUMNS if any(c.value(each) is not None for each in scores)]
 
 
-def _json_lines(content: Mapping[str, Any]) -> list[str]:
-    return json.dumps(content, indent=2, ensure_ascii=False, default=str).split("\n")
+def _yaml_lines(content: Mapping[str, Any]) -> list[str]:
+    """In the form of a config file, so that a run can be repeated from its report."""
+    yaml, text = YAML(typ="safe", pure=True), io.StringIO()
+    has_sections = any(isinstance(value, dict) for value in content.values())
+    yaml.width, yaml.default_flow_style = sys.maxsize, None if has_sections else False
+    yaml.representer.sort_base_mapping_type_on_output = False
+    yaml.dump(dict(content), text)
+    return text.getvalue().removesuffix("\n").split("\n")
 
 
 def _base64(content: bytes) -> str:

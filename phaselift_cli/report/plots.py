@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from phaselift_cli.report.evaluation import Evaluation
-from phaselift_cli.report.figures import WIDTH, map_row, render, show_map
+from phaselift_cli.report.figures import WIDTH, map_row, render, show_map, show_whole_decades
 from phaselift_cli.report.fit import Pattern
 from phaselift_cli.report.maps import Map, amplitude_map, bright_level, error_map, mosaic, phase_map
 from phaselift_cli.report.metrics import FRC_THRESHOLD, Comparison, RingCurve, align_phase
@@ -50,12 +50,12 @@ def overview(evaluation: Evaluation) -> Figure:
     scores = evaluation.scores
     facts = [shorten(printable(Path(scores.input).name), 32), f"verdict: {scores.label}"]
     if scores.relative_error is not None:
-        facts.append(f"relative error {scores.relative_error:.1e}")
+        facts.append(f"error {scores.relative_error:.1e}")
+    if scores.relative_error_covered is not None:
+        facts.append(f"on covered pixels {scores.relative_error_covered:.1e}")
     if scores.residual is not None:
         facts.append(f"residual {scores.residual:.1e}")
-    figure = map_row(overview_maps(evaluation))
-    figure.suptitle("   ·   ".join(facts), parse_math=False, fontsize=11, color="#444444")
-    return figure
+    return map_row(overview_maps(evaluation), "  ·  ".join(facts))
 
 
 def truth(comparison: Comparison) -> Figure:
@@ -105,8 +105,9 @@ def convergence(evaluation: Evaluation) -> Figure:
         _log_curve(right, iterations, curve, str(index))
     for axes, title in ((left, "Solver residual"), (right, "Singular values of the iterate")):
         axes.set(title=title, xlabel="iteration")
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=True))
         if axes.lines:
+            show_whole_decades(axes)
             axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), handlelength=1)
     return figure
 
@@ -139,6 +140,8 @@ def rings(evaluation: Evaluation) -> Figure:
     if misfit:
         _log_curve(panels[-1], misfit.frequencies, misfit.values, "residual")
         panels[-1].set_title("Data residual by ring")
+        if panels[-1].lines:
+            show_whole_decades(panels[-1])
     for axes in panels:
         axes.set(xlabel="spatial frequency (cycles per pixel)", xlim=(0, 0.5))
     return figure

@@ -1,5 +1,6 @@
 """Score one result file against its measurement and its truth."""
 
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,8 +10,9 @@ import numpy as np
 from phaselift_cli.errors import InputError, TfprError
 from phaselift_cli.io.images import read_image
 from phaselift_cli.io.results import Result
+from phaselift_cli.io.sources import source_files
 from phaselift_cli.report.evaluation import Evaluation
-from phaselift_cli.report.metrics import Comparison, scale_mismatch
+from phaselift_cli.report.metrics import Comparison, relative_error, scale_mismatch
 from phaselift_cli.report.scores import Scores
 from phaselift_cli.workflows.lookup import Lookup, find_measurement
 from phaselift_cli.workflows.scoring import Judgement, judge
@@ -32,6 +34,8 @@ def load_references(truth: Path | None, data: Path | None) -> References:
     image = None if truth is None else read_image(truth)
     if image is not None and not image.any():
         raise InputError(f"{truth}: the truth is zero everywhere, so no relative error exists")
+    if data is not None and not any(map(os.path.exists, source_files(data))):
+        raise InputError(f"{data}: no such file")
     return References(image, truth, data)
 
 
@@ -95,6 +99,13 @@ def _warnings(result: Result, lookup: Lookup, comparison: Comparison | None) -> 
             f"the truth seems to be in other units: it is {factor:.3g} times the image, "
             f"and in the same units the error would be {error:.1e}"
         )
+    if comparison and np.array_equal(comparison.truth, np.abs(comparison.truth)):
+        error = relative_error(np.abs(comparison.aligned), comparison.truth)
+        if comparison.relative_error > max(5 * error, 0.01):
+            yield (
+                "the truth has no phase, so the image's phase counts as error; "
+                f"the error of the amplitude alone is {error:.1e}"
+            )
 
 
 def _snapshot_images(result: Result) -> dict[int, np.ndarray]:

@@ -86,6 +86,12 @@ def test_a_truth_in_other_units_is_pointed_out(made, scores):
     assert scores(made.path)["warnings"] == []
 
 
+def test_a_truth_that_lacks_the_phase_is_pointed_out(made, scores):
+    np.save("truth.npy", np.abs(made.image))
+    [warning] = scores(made.path, "--truth", "truth.npy")["warnings"]
+    assert "no phase" in warning
+
+
 @pytest.mark.parametrize(
     ("truth", "cause"), [(np.ones((4, 5)), "(4, 5)"), (np.zeros((9, 12)), "zero everywhere")]
 )
@@ -116,6 +122,26 @@ def test_changed_data_are_not_used_until_the_original_is_named(made, tfpr, score
     made.data.unlink()
     assert "--data" in tfpr("evaluate", made.path).stderr
     assert scores(made.path, "--data", "original.h5")["residual"] == before["residual"]
+
+
+def test_data_from_a_mapping_are_read_as_the_run_read_them(made, tmp_path, tfpr, scores):
+    os.mkdir("raw")
+    np.save("raw/frames.npy", made.intensities[:, ::-1] + 7)
+    np.save("raw/masks.npy", made.masks)
+    config = "data: {intensities: frames.npy, masks: masks.npy, dark: 7, flip: vertical}"
+    (tmp_path / "raw" / "run.yaml").write_text(config)
+    run = tfpr(
+        "reconstruct", "raw/run.yaml", "-o", "r.h5", "--set", "solver.iterations=3", "--json"
+    )
+    residual = pytest.approx(json.loads(run.stdout)["residual"], rel=1e-3)
+    found = scores("r.h5")
+    assert (found["measurement_status"], found["residual"]) == ("found", residual)
+    refused = tfpr("evaluate", "r.h5", "--csv", "raw/masks.npy", "--force", status=2)
+    assert "never replaced" in refused.stderr
+
+    os.rename("raw", "archive")
+    found = scores("r.h5", "--data", "archive/run.yaml")
+    assert (found["measurement_status"], found["residual"]) == ("found", residual)
 
 
 def test_a_checkpoint_is_scored_and_called_unfinished(make_result, tmp_path, tfpr):
@@ -200,7 +226,8 @@ def test_exports_hold_the_result_untouched_and_equal_names_stay_apart(make_resul
         (["--export", "out", "--format", "png,jpeg"], "jpeg"),
         (["--csv", "x", "--report", "./x"], "different files"),
         (["--truth", "gone.png"], "gone.png"),
-        (["--data", "gone.h5"], "gone.h5"),
+        (["another.h5", "--data", "gone.h5"], "gone.h5"),
+        (["--report", "-"], "give a name"),
     ],
 )
 def test_bad_usage(made, tfpr, arguments, cause):

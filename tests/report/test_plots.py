@@ -1,4 +1,7 @@
+import html
 import io
+import json
+import re
 
 import numpy as np
 import pytest
@@ -81,3 +84,16 @@ def test_a_page_says_why_a_panel_is_missing(make_result, tmp_path):
     assert list(drawn) == ["overview"]
     page = result_page(evaluation, drawn)
     assert all(cure in page for cure in ("--truth", "--data", "snapshots.every"))
+
+
+def test_the_page_of_a_real_run_holds_the_config_that_repeats_it(sample_data, tmp_path, tfpr):
+    data, first, second = (tmp_path / name for name in ("a: #é.h5", "first.h5", "second.h5"))
+    tfpr("simulate", sample_data / "cell.png", "--size", 16, "--noise", 0.05, "-o", data)
+    run = tfpr("reconstruct", data, "-o", first, "--set", "solver.iterations=7", "--json")
+    evaluation = evaluate(read_result(first), References())
+    assert evaluation.scores.residual == pytest.approx(json.loads(run.stdout)["residual"], 1e-3)
+
+    config = re.search(r'<pre id="config">(.*?)</pre>', result_page(evaluation, {}), re.S)[1]
+    (tmp_path / "again.yaml").write_text(html.unescape(config), encoding="utf-8")
+    tfpr("reconstruct", tmp_path / "again.yaml", "-o", second)
+    np.testing.assert_array_equal(read_result(second).image, evaluation.image)
