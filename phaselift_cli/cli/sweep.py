@@ -1,6 +1,5 @@
 """`tfpr sweep`."""
 
-import math
 import os
 from collections.abc import Callable
 from dataclasses import asdict
@@ -13,13 +12,14 @@ from phaselift_cli.cli.console import emit, iter_inputs
 from phaselift_cli.cli.lists import CommaList, joined
 from phaselift_cli.cli.numbers import Finite, Size
 from phaselift_cli.cli.simulate import MASK_KINDS
+from phaselift_cli.cli.simulate import command as simulate
 from phaselift_cli.errors import TfprError
 from phaselift_cli.io.readers.suffixes import IMAGE_SUFFIXES
 
 if TYPE_CHECKING:
     from phaselift_cli.workflows.sweep import Sweep, SweepFiles
 
-FILE = click.Path(path_type=Path)
+SHARED = [each for each in simulate.params if each.name in ("phase", "phase_range", "oversample")]
 
 
 def _axis(name: str, item: click.ParamType, default: str | None, text: str) -> Callable:
@@ -33,7 +33,7 @@ def _axis(name: str, item: click.ParamType, default: str | None, text: str) -> C
     )
 
 
-@click.command("sweep", context_settings={"show_default": True})
+@click.command("sweep", params=SHARED.copy(), context_settings={"show_default": True})
 @click.argument("images", nargs=-1, required=True, type=click.Path(readable=False))
 @click.option(
     "-o", "--output", default="sweep.csv", help="The CSV file. The plot goes beside it, as PNG."
@@ -50,17 +50,10 @@ def _axis(name: str, item: click.ParamType, default: str | None, text: str) -> C
     help="The largest error on covered pixels that counts as a success.",
 )
 @click.option("--size", type=Size(), default="64", help="Crop and scale to N×N or ROWSxCOLUMNS.")
-@click.option("--oversample", type=Finite(1, 1e6), default=2.0, help="As in simulate.")
-@click.option("--phase", type=FILE, help="As in simulate.")
-@click.option(
-    "--phase-range",
-    type=Finite(-1e6, 1e6),
-    default=math.pi,
-    show_default="π",
-    help="As in simulate.",
-)
 @click.option("--seed", type=click.IntRange(min=0), default=0, help="The first trial's seed.")
-@click.option("--config", type=FILE, help="Reconstruct with this config's settings.")
+@click.option(
+    "--config", type=click.Path(path_type=Path), help="Reconstruct with this config's settings."
+)
 @click.option("--set", "overrides", multiple=True, metavar="KEY=VALUE", help="Change a setting.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object for each row.")
 @click.option("--force", is_flag=True, help="Replace existing outputs.")
