@@ -69,5 +69,5 @@ def _signals_held() -> Iterator[None]:
     finally:
         for number, handler in zip(numbers, handlers, strict=True):
             signal.signal(number, handler)
-        for number in set(caught):
-            signal.raise_signal(number)
+        for each in set(caught):
+            signal.raise_signal(each)

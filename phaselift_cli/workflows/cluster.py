@@ -1,6 +1,9 @@
 """The same work on a Dask cluster whose workers share our file system."""
 
+import asyncio
+import json
 import logging
+import os
 import secrets
 import time
 from collections.abc import Callable
@@ -11,9 +14,13 @@ from pathlib import Path
 from typing import Any
 
 from phaselift_cli.errors import InputError, TfprError
+from phaselift_cli.io.text import read_text
 from phaselift_cli.workflows.batch import Attempt, Item, attempt
 from phaselift_cli.workflows.interrupts import Interrupted, remote_stop
+from phaselift_cli.workflows.job import Job
 from phaselift_cli.workflows.parallel import Deliver, Work, lost
+from phaselift_cli.workflows.reconstruct import Record, reconstruct
+from phaselift_cli.workflows.resources import Share, available_memory
 
 try:
     import distributed
@@ -82,26 +89,42 @@ class ClusterPool:
         deliver(done)
 
 
-def worker_share() -> tuple[int, int | None]:
-    """Inside a task: how many tasks this worker runs at once, and its memory limit."""
+def on_worker(job: Job, item: Item) -> Record:
+    """A worker runs as many tasks at once as it has threads, so each gets one core."""
     worker = distributed.get_worker()
-    return worker.state.nthreads, worker.memory_manager.memory_limit
+    tasks, free = worker.state.nthreads, available_memory()
+    memory = min(worker.memory_manager.memory_limit or free, free)
+    return reconstruct(replace(job, share=Share(tasks, 1, memory // tasks)), item)
 
 
-def _connect(address: str) -> Any:
+def _connect(given: str) -> Any:
     logging.getLogger("distributed").setLevel(logging.CRITICAL)  # it logs tracebacks
-    place = {"scheduler_file" if Path(address).is_file() else "address": address}
+    address = _address_in(given)
     try:
-        return distributed.Client(**place, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, TimeoutError):
+        asyncio.run(asyncio.wait_for(_greet(address), CONNECT_SECONDS))
+        return distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except Exception:  # whatever else may listen there fails in its own way
         raise TfprError(
-            f"{address}: no Dask scheduler answered within {CONNECT_SECONDS} s; "
+            f"{given}: no Dask scheduler answered within {CONNECT_SECONDS} s; "
             "check the address, and that `dask scheduler` is running"
         ) from None
-    except (ValueError, KeyError, TypeError) as error:
+
+
+def _address_in(given: str) -> str:
+    try:
+        address = json.loads(read_text(Path(given)))["address"] if os.path.isfile(given) else given
+        distributed.comm.get_address_host_port(address, strict=False)
+    except (ValueError, KeyError, TypeError):
         raise InputError(
-            f"{address}: not a scheduler's address (tcp://HOST:PORT) or file: {error}"
+            f"{given}: neither a scheduler's address (tcp://HOST:PORT) nor a scheduler file"
         ) from None
+    return address
+
+
+async def _greet(address: str) -> None:
+    """A client's own timeout does not cover a port that accepts and then stays silent."""
+    options = distributed.Security().get_connection_args("client")
+    await (await distributed.comm.connect(address, **options)).close()
 
 
 def _task(work: Work, item: Item, stop_name: str) -> Attempt:

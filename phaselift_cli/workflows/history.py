@@ -1,6 +1,7 @@
 """What a run gathers on its way: the log, and snapshots of the factors."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from tempfile import SpooledTemporaryFile
 from typing import Any
@@ -20,11 +21,13 @@ class History:
         self._output = output
         self._columns: dict[str, list[Any]] = {}
         self._rows = 0
-        self._spool = SpooledTemporaryFile(SNAPSHOT_BYTES_IN_MEMORY, dir=output.parent)  # noqa: SIM115
+        folder = str(output.parent)
+        self._spool = SpooledTemporaryFile(SNAPSHOT_BYTES_IN_MEMORY, dir=folder)  # noqa: SIM115
         self._snapshots: dict[int, dict[str, int]] = {}  # where each array starts
 
     def close(self) -> None:
-        self._spool.close()
+        with suppress(OSError):  # it flushes what a full disk has refused before
+            self._spool.close()
 
     def restore(self, earlier: Result) -> None:
         self._columns = {name: list(column) for name, column in earlier.log.items()}

@@ -7,8 +7,10 @@ from typing import Any
 from pydantic import ValidationError
 
 from phaselift_cli.errors import InputError
-from phaselift_cli.io.results import Header
+from phaselift_cli.io.results import Header, read_header
 from phaselift_cli.io.schema import Config
+from phaselift_cli.workflows.job import Job
+from phaselift_cli.workflows.problems import Loaded
 
 # These say where files are and what is kept. The data themselves are compared by checksum.
 BOOKKEEPING = {"data", "output", "snapshots", "checkpoint", "memory"}
@@ -17,7 +19,39 @@ EXTENDING = ("solver.iterations", "solver.tolerance", "certificate")
 WAY_OUT = "or add --force to start again"
 
 
-def check_settings(path: Path, earlier: Header, config: Config) -> bool:
+def find_earlier(job: Job, output: Path) -> tuple[Header | None, bool]:
+    """The output's header if it is to be continued, and whether the config extends its run."""
+    if not output.exists():
+        return None, False
+    try:
+        earlier = read_header(output)
+        # A cluster repeats a task whose worker died: what this command wrote is its own.
+        if job.resume or earlier.run == job.run:
+            return earlier, _check_settings(output, earlier, job.config)
+    except InputError:
+        if job.resume and not job.force:
+            raise
+    if not job.force:
+        raise InputError(
+            f"{output}: already exists; pass --force to replace it, or --resume to continue it"
+        )
+    return None, False
+
+
+def has_same_data(job: Job, output: Path, earlier: Header, loaded: Loaded) -> bool:
+    """Other data are an error, unless the job may start again."""
+    if earlier.checksum != loaded.checksum:
+        change = f"the data have changed since it was made from {earlier.input} (another checksum)"
+    elif earlier.support_checksum != loaded.support_checksum:
+        change = "prior.support has changed"
+    else:
+        return True
+    if job.force:
+        return False
+    raise InputError(f"{output}: cannot be resumed: {change}. Restore the original, {WAY_OUT}")
+
+
+def _check_settings(path: Path, earlier: Header, config: Config) -> bool:
     """Refuse settings that would have led to other iterates. Tell whether any extends the run."""
     before, now = _steering(_stored_config(path, earlier)), _steering(config)
     changed = [key for key in before | now if before.get(key) != now.get(key)]
@@ -30,18 +64,6 @@ def check_settings(path: Path, earlier: Header, config: Config) -> bool:
             f"{path}: cannot be resumed with another config: {told}. Restore that, {WAY_OUT}"
         )
     return bool(changed)
-
-
-def check_data(path: Path, earlier: Header, checksum: str, support_checksum: str) -> None:
-    if earlier.checksum != checksum:
-        raise InputError(
-            f"{path}: cannot be resumed: the data have changed since it was made from "
-            f"{earlier.input} (their checksum differs). Give the original data, {WAY_OUT}"
-        )
-    if earlier.support_checksum != support_checksum:
-        raise InputError(
-            f"{path}: cannot be resumed: prior.support has changed. Restore it, {WAY_OUT}"
-        )
 
 
 def _stored_config(path: Path, earlier: Header) -> Config:

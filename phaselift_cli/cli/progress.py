@@ -1,0 +1,141 @@
+"""One progress line on stderr: live on a terminal, and otherwise printed now and then."""
+
+import os
+import sys
+import time
+from collections import deque
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING, Any
+
+from phaselift_cli.cli.console import say
+from phaselift_cli.report.text import printable
+from phaselift_cli.workflows.job import Observer
+
+if TYPE_CHECKING:
+    from rich.live import Live
+
+REDRAW_SECONDS = 0.1
+FIRST_PLAIN_PAUSE = 2.0
+LONGEST_PLAIN_PAUSE = 60.0
+ITERATIONS_AVERAGED = 20
+
+
+class Progress(Observer):
+    """Shows a lone run's iterations, or a batch's items and the iteration of the one in hand."""
+
+    def __init__(self, is_batch: bool, total: int | None = None) -> None:
+        self.total = total  # unknown while inputs still arrive
+        self._is_batch = is_batch
+        self._done = self._failed = 0
+        self._started = time.monotonic()
+        self._due = self._started + (FIRST_PLAIN_PAUSE if is_batch else 0)
+        self._pause = FIRST_PLAIN_PAUSE
+        self._recent: deque[float] = deque(maxlen=ITERATIONS_AVERAGED)
+        self._live = _live_line() if _is_terminal() else None
+        if self._live is not None:
+            self._due = self._started
+
+    def note(self, text: str) -> None:
+        with self.aside():
+            say(printable(text))
+
+    def warn(self, text: str) -> None:
+        if not self._is_batch:  # a batch tells each item's warnings with its name, as it ends
+            self.note(f"warning: {text}")
+
+    def step(self, row: Mapping[str, Any], expected_iterations: int) -> None:
+        self._recent.append(time.monotonic())
+        if time.monotonic() < self._due:
+            return
+        iteration = row["iteration"]
+        text = f"iteration {iteration}, residual {row['residual']:.2e}, rank {row['rank']}"
+        if self._is_batch:
+            self._show_batch(f"; {text}")
+            return
+        if (steps := len(self._recent) - 1) and expected_iterations > iteration:
+            pace = (self._recent[-1] - self._recent[0]) / steps
+            text += f", about {format_seconds(pace * (expected_iterations - iteration))} left"
+        self._show(f"{row['phase']}: {text}", iteration, max(expected_iterations, iteration))
+
+    def count(self, succeeded: bool) -> None:
+        self._done += 1
+        self._failed += not succeeded
+        if self._is_batch and (self._live is not None or time.monotonic() >= self._due):
+            self._show_batch()
+
+    def start(self) -> None:
+        """Call once the workers exist: the display has a thread, and they are forked."""
+        if self._live is not None:
+            if self._is_batch:
+                self._show_batch()
+            self._live.start()
+
+    def stop(self) -> None:
+        if self._live is not None:
+            with suppress(OSError):
+                self._live.stop()
+
+    @contextmanager
+    def aside(self) -> Iterator[None]:
+        """Take the line off the screen while something else is printed."""
+        if self._live is None or not self._live.is_started:
+            yield
+            return
+        self.stop()
+        yield
+        with suppress(OSError):
+            self._live.start(refresh=True)
+
+    def _show_batch(self, detail: str = "") -> None:
+        done, total = self._done, self.total
+        text = f"{done} items" if total is None else f"{done} of {total} items"
+        if self._failed:
+            text += f", {self._failed} failed"
+        if done and total:
+            pace = (time.monotonic() - self._started) / done
+            text += f", about {format_seconds(pace * (total - done))} left"
+        self._show(text + detail, done, total)
+
+    def _show(self, text: str, done: int, total: int | None) -> None:
+        if self._live is None:
+            say(text)
+            self._due = time.monotonic() + self._pause
+            self._pause = min(2 * self._pause, LONGEST_PLAIN_PAUSE)
+        else:
+            self._live.update(_bar_and_text(text, done, total))
+            self._due = time.monotonic() + REDRAW_SECONDS
+
+
+def format_seconds(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.2g} s" if seconds < 10 else f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
+def _is_terminal() -> bool:
+    return sys.stderr.isatty() and os.environ.get("TERM") not in ("dumb", "unknown")
+
+
+def _live_line() -> "Live":
+    from rich.console import Console
+    from rich.live import Live
+
+    return Live(
+        "",
+        console=Console(stderr=True),
+        transient=True,
+        refresh_per_second=1 / REDRAW_SECONDS,
+        redirect_stdout=False,
+        redirect_stderr=False,
+    )
+
+
+def _bar_and_text(text: str, done: int, total: int | None) -> Any:
+    from rich.progress_bar import ProgressBar
+    from rich.table import Table
+    from rich.text import Text
+
+    line = Table.grid(padding=(0, 1))
+    line.add_row(ProgressBar(total, done, width=12), Text(text, no_wrap=True, overflow="ellipsis"))
+    return line

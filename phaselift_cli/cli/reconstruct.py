@@ -1,0 +1,134 @@
+"""`tfpr reconstruct`."""
+
+import os
+from pathlib import Path
+
+import click
+from click.shell_completion import CompletionItem
+
+CONFIG_SUFFIXES = (".yaml", ".yml", ".json", ".txt")
+MAX_WORKERS = 1024
+
+
+class Jobs(click.ParamType):
+    """A count, or the word `auto`."""
+
+    name = "N|auto"
+
+    def convert(
+        self, value: object, param: click.Parameter | None, ctx: click.Context | None
+    ) -> int | str:
+        text = str(value).strip().lower()
+        if text == "auto":
+            return text
+        if not (text.isdecimal() and len(text) < 9 and 1 <= int(text) <= MAX_WORKERS):
+            self.fail(
+                f"expected auto or a count from 1 to {MAX_WORKERS}, not {value!r}", param, ctx
+            )
+        return int(text)
+
+    def shell_complete(
+        self, ctx: click.Context, param: click.Parameter, incomplete: str
+    ) -> list[CompletionItem]:
+        return [CompletionItem("auto")] if "auto".startswith(incomplete) else []
+
+
+def _complete_key(_ctx: click.Context, _param: click.Parameter, incomplete: str) -> list[str]:
+    from phaselift_cli.io.config import all_keys
+
+    return [name for key in all_keys() if (name := ".".join(key) + "=").startswith(incomplete)]
+
+
+@click.command("reconstruct")
+@click.argument(
+    "arguments", nargs=-1, metavar="[CONFIG.yaml] [DATA]...", type=click.Path(readable=False)
+)
+@click.option(
+    "-o",
+    "--output",
+    type=click.Path(readable=False),
+    help="A file for one input, a folder for several. Default: NAME.result.h5 beside each input.",
+)
+@click.option(
+    "--set",
+    "overrides",
+    metavar="KEY=VALUE",
+    multiple=True,
+    shell_complete=_complete_key,
+    help="Override a config key, such as solver.iterations=200 or memory=4GiB.",
+)
+@click.option("--resume", is_flag=True, help="Continue broken-off runs, and skip finished ones.")
+@click.option("--force", is_flag=True, help="Replace existing outputs.")
+@click.option(
+    "--jobs", type=Jobs(), metavar="N|auto", help="Inputs to work on at once. Default: 1."
+)
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+@click.option(
+    "--threads",
+    type=click.IntRange(1, MAX_WORKERS),
+    metavar="N",
+    help="Threads for each input. Default: the cores, shared among the jobs.",
+)
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object for each input.")
+@click.option("--dry-run", is_flag=True, help="Print the memory that each input needs, and stop.")
+def command(
+    arguments: tuple[str, ...],
+    output: str | None,
+    overrides: tuple[str, ...],
+    resume: bool,
+    force: bool,
+    jobs: int | str | None,
+    scheduler: str | None,
+    threads: int | None,
+    as_json: bool,
+    dry_run: bool,
+) -> None:
+    """Recover the image behind each measurement, and judge it.
+
+    DATA are files or folders; - reads their paths from stdin. No config is needed.
+    Ctrl-C saves the run, and --resume continues it.
+
+    \b
+    Example:
+      tfpr reconstruct data.h5 -o result.h5
+      tfpr reconstruct config.yaml --set solver.iterations=2000 --resume
+      ls data/*.h5 | tfpr reconstruct - -o out --jobs auto
+    """
+    configs = [each for each in arguments if _is_config(each)]
+    if len(configs) > 1:
+        raise click.UsageError(f"give one config, not {len(configs)}: {', '.join(configs)!r}")
+    if scheduler is not None and jobs is not None:
+        raise click.UsageError("--jobs is for this machine; a cluster's workers set their own")
+    if "" in (output, scheduler, *arguments):
+        raise click.UsageError("an argument is empty; is a shell variable unset?")
+    if not arguments and not overrides:
+        raise click.UsageError("give a measurement file or a config")
+
+    from phaselift_cli.workflows.resources import limit_blas_threads
+
+    limit_blas_threads()  # before NumPy starts its threads
+    from phaselift_cli.cli.reconstruct_run import plan, print_estimates, run
+    from phaselift_cli.io.config import load_config
+    from phaselift_cli.workflows.job import Job
+
+    path = Path(os.path.expanduser(configs[0])) if configs else None
+    job = Job(
+        load_config(path, overrides),
+        path and path.absolute(),
+        resume=resume,
+        force=force,
+        threads=threads,
+    )
+    planned = plan(job, [each for each in arguments if each not in configs], output)
+    count = None if isinstance(jobs, str) else jobs or 1
+    if dry_run:
+        print_estimates(planned, count or 1, as_json)
+    else:
+        run(planned, count, scheduler, as_json)
+
+
+def _is_config(argument: str) -> bool:
+    is_substituted = argument.startswith("/dev/fd/")  # the shell's <(...)
+    return is_substituted or (
+        argument.lower().endswith(CONFIG_SUFFIXES) and not os.path.isdir(argument)
+    )
