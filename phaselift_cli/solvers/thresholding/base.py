@@ -1,6 +1,7 @@
 """What every thresholding method does."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -31,6 +32,12 @@ class Thresholding(Stateful, ABC):
         factors = self.shrink(argument, level, start)
         argument.lifting.lift(factors, out)
         return factors
+
+    def lowered(self, values: np.ndarray, sides: Sequence[np.ndarray], level: float) -> Factors:
+        """What a decomposition with descending values leaves above the level."""
+        rank = min(int(np.sum(values > level)), self.max_rank)
+        kept = tuple(side[:rank].copy() for side in sides)
+        return Factors(values[:rank].astype(float) - level, kept)
 
     def forget(self) -> None:
         """Called when the coordinates have changed."""

@@ -76,8 +76,8 @@ class BlockThresholding(Thresholding):
             basis = np.concatenate([basis, new])
             products = np.concatenate([products, argument.apply(new)])
             values, mixtures = ritz_pairs(gram(basis, products), basis)
-            wanted = min(int(np.sum(values > level)) + 1, self.max_rank, len(values))
-            best = mixtures[: self.max_rank]
+            wanted = min(int(np.sum(values > level)) + 1, self.max_rank + 1, len(values))
+            best = mixtures[: self.max_rank + 1]
             misses = combine(best, products) - combine(values[: len(best), None] * best, basis)
             worst = np.linalg.norm(misses[:wanted], axis=1).max()
             if not len(new) or worst <= delta * max(values[0], level):
