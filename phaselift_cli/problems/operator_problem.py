@@ -1,0 +1,98 @@
+"""An operator and its data, as the problem that a solver sees."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from phaselift_cli.errors import InputError
+from phaselift_cli.problems.base import Problem, Unknown
+from phaselift_cli.problems.operators import Operator
+
+PROBES = 4
+BOUND_MARGIN = 10.0
+
+
+class OperatorProblem(Problem):
+    """In the solver's units, the data and the data of a random unit tensor have mean square 1."""
+
+    tied = False  # whether the second unknown is the first one again
+    advice = "More measurements would help."  # what makes the problem better posed
+    covered: np.ndarray | None = None  # the image's pixels that reach the data, if not all do
+
+    def __init__(self, operator: Operator, data: np.ndarray, precision: str = "single") -> None:
+        self.operator, self._passes = operator, 0
+        real = np.float32 if precision == "single" else np.float64
+        complex_ = np.complex64 if precision == "single" else np.complex128
+        kind = real if operator.real else complex_
+        self.unknowns = tuple(Unknown(tuple(shape), kind) for shape in operator._shapes())
+        rng = np.random.default_rng(0)
+        samples = (np.asarray(operator._lifted(operator._random(rng))) for _ in range(PROBES))
+        sample = next(samples)
+        if sample.shape != data.shape:
+            raise InputError(f"the data have shape {data.shape}, but the model {sample.shape}")
+        if np.iscomplexobj(data) and np.isrealobj(sample):
+            raise InputError("the data are complex, but the model gives real values")
+        self._shape, self._type = data.shape, complex_ if np.iscomplexobj(sample) else real
+        # For Gaussian factors, the mean of ‖A(u w*)‖² is the sum of A's squared singular values.
+        self._energy = sum(np.linalg.norm(each) ** 2 for each in (sample, *samples)) / PROBES
+        entries = math.prod(self.unknowns[0].shape) * math.prod(self.unknowns[-1].shape)
+        self._gain = float(self._energy / (entries * data.size)) ** 0.5
+        self.data_scale = float(np.linalg.norm(data.astype(sample.dtype))) / data.size**0.5
+        for name, scale in (("data", self.data_scale), ("model's values", self._gain)):
+            if not 0 < scale < np.inf:
+                raise InputError(f"the {name} are {'not finite' if scale else 'all zero'}")
+        self.tensor_scale = self.data_scale / self._gain
+        self.data = self._flat(data / np.float64(self.data_scale))
+
+    def _flat(self, data: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(data, self._type).ravel().view(np.finfo(self._type).dtype)
+
+    def shaped(self, flat: np.ndarray) -> np.ndarray:
+        """A view of a data-sized array as the operator takes it."""
+        return flat.view(self._type).reshape(self._shape)
+
+    @property
+    def is_real(self) -> bool:
+        return np.dtype(self.unknowns[0].dtype).kind == "f"
+
+    @property
+    def passes(self) -> int:
+        return self._passes
+
+    def lift(self, signals: Sequence[np.ndarray], weight: float, out: np.ndarray) -> None:
+        self._passes += 1
+        out += self._flat(np.asarray(self.operator._lifted(signals)) * float(weight / self._gain))
+
+    def adjoint(self, dual: np.ndarray, signal: np.ndarray, side: int = 0) -> np.ndarray:
+        self._passes += 1
+        return np.asarray(self.operator._action(self.shaped(dual), signal, side)) / self._gain
+
+    def squared_norm_bound(self) -> float:
+        """The operator's own bound, or else a generous estimate."""
+        bound = self.operator.norm_bound
+        return float(bound**2 if bound else BOUND_MARGIN * self._energy) / self._gain**2
+
+    @property
+    def redundancy(self) -> float:
+        unknowns = sum(math.prod(each.shape) for each in self.unknowns)
+        return self.data.size / (unknowns * (1 if self.is_real else 2))
+
+    def factors_from(self, signals: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """The factors nearest to `signals` that the problem allows."""
+        if not self.tied:
+            return list(signals)
+        u, w = signals
+        ratio = complex(np.vdot(u, w.conj()) / (np.vdot(u, u).real or 1))
+        root = u * (abs(ratio) ** 0.5 if self.is_real else ratio**0.5)
+        return [root, root.conj()]
+
+    def answer(self, signals: Sequence[np.ndarray]) -> list[np.ndarray]:
+        return [signals[0], *(each.conj() for each in signals[1:])]
+
+    def aligned(self, answer: Sequence[np.ndarray], other: Sequence[np.ndarray]) -> np.ndarray:
+        """The image of `answer`, moved as near to that of `other` as the ambiguities allow."""
+        image, overlap = answer[0], np.vdot(answer[0], other[0])
+        if len(self.unknowns) == 1 or not image.any():
+            return image * np.exp(1j * np.angle(overlap))
+        return image * (overlap / np.vdot(image, image))
