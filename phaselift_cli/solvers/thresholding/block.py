@@ -70,14 +70,15 @@ class BlockThresholding(Thresholding):
         basis, products = start.left[:0], start.left[:0]
         # A repeated value needs as many random vectors as it has directions.
         new = np.concatenate([start.left, self.random(self.max_rank, space)])
+        width = len(new)  # all are followed: the start may be invariant and yet not the top
         self.restarts, self.idle = 0, -1
         for _ in range(MAX_STEPS):
             new = orthonormal_rest(new, basis)
             basis = np.concatenate([basis, new])
             products = np.concatenate([products, argument.apply(new)])
             values, mixtures = ritz_pairs(gram(basis, products), basis)
-            wanted = min(int(np.sum(values > level)) + 1, self.max_rank + 1, len(values))
-            best = mixtures[: self.max_rank + 1]
+            wanted = min(int(np.sum(values > level)) + 1, width, len(values))
+            best = mixtures[:width]
             misses = combine(best, products) - combine(values[: len(best), None] * best, basis)
             worst = np.linalg.norm(misses[:wanted], axis=1).max()
             if not len(new) or worst <= delta * max(values[0], level):

@@ -40,10 +40,11 @@ class TwoSidedBlockThresholding(Thresholding):
 
     def _converged(self, argument: Argument, level: float, start: Factors) -> Factors:
         """Steps until the wanted triplets, and the first unwanted one, are accurate to `delta`."""
-        space, count = argument.lifting.spaces[1], self.max_rank
+        # All rows are followed: the start may be invariant and yet not the top.
+        space, count = argument.lifting.spaces[1], start.rank + self.max_rank
         accuracy = Accuracy.of(self.settings.delta, space.dtype, level)
         # A repeated value needs as many random vectors as it has directions.
-        block = np.concatenate([start.right, self.random(count, space)])
+        block = np.concatenate([start.right, self.random(self.max_rank, space)])
         for step in range(MAX_STEPS):
             self.restarts = step
             triplets = singular_triplets(argument, orthonormal(block))
