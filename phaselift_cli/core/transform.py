@@ -62,9 +62,9 @@ def _loss_and_slope(loss: Loss, p: np.ndarray, g: np.ndarray) -> tuple[np.ndarra
         return (p + 1e-20) * slope**2, slope
     if loss.kind == LossKind.GAUSSIAN:
         return (p - g) ** 2 / 2, p - g
-    counts = np.maximum(g + loss.shift, 1e-30)
-    ratio = counts / (p + loss.shift)
-    return p + loss.shift - counts + counts * np.log(np.maximum(ratio, 1e-30)), 1 - ratio
+    excess, mean = np.maximum(g, -loss.shift).astype(np.float64) - p, p + loss.shift
+    ratio = np.maximum(excess / mean, 1e-12 - 1)
+    return (mean + excess) * np.log1p(ratio) - excess, (-ratio).astype(p.dtype)
 
 
 def _total(values: np.ndarray, where: np.ndarray | bool = True) -> float:

@@ -14,6 +14,7 @@ from phaselift_cli.core.pointwise import Pointwise, inner
 class Unknown:
     shape: tuple[int, ...]
     dtype: type  # a real type for a real signal
+    smooth: bool = True  # False if neighbouring entries are unrelated: it then takes the L2 norm
 
 
 class Problem(ABC):
@@ -68,6 +69,10 @@ class Problem(ABC):
     def fitting_value(self, unit: np.ndarray, weights: np.ndarray) -> float:
         """The size of the solution, judged from the data `unit` of a unit tensor near it."""
         return (inner(self.data, weights * self.data) / inner(unit, weights * unit)) ** 0.5
+
+    def answer(self, signals: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """The image, and its partner if there is one, for the factors of a tensor of rank one."""
+        return list(signals)
 
     @cached_property
     def data_norm(self) -> float:

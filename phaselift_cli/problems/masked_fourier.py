@@ -63,7 +63,8 @@ class MaskedFourier(Problem):
         np.divide(masks if is_complex else masks.real, peak, out=scaled, casting="same_kind")
         coverage = sum(np.abs(mask) ** 2 for mask in scaled)
         self.covered: np.ndarray = np.asarray(coverage > 0)
-        mean = float(np.sum(coverage, dtype=np.float64) / self.covered.sum())
+        self.covered_count = int(np.count_nonzero(self.covered))
+        mean = float(np.sum(coverage, dtype=np.float64)) / self.covered_count
         self.coverage: np.ndarray = np.asarray(coverage / mean)
         scaled *= (mean * pixels) ** -0.5
         return scaled, peak * (mean * pixels) ** 0.5
@@ -108,14 +109,46 @@ class MaskedFourier(Problem):
     def redundancy(self) -> float:
         """A frame holds no more than its autocorrelation, however finely it is sampled."""
         transform = self.transform
-        is_real = np.dtype(self.unknowns[0].dtype).kind == "f"
         lags = np.prod(np.minimum(transform.frame_shape, 2 * np.array(transform.image_shape) - 1))
-        if is_real and not np.iscomplexobj(transform.masks):
+        if self.is_real and not np.iscomplexobj(transform.masks):
             lags = (lags + 1) // 2  # the patterns are symmetric
         used = (np.count_nonzero(frame) for frame in self.roles.reshape(transform.frames, -1))
         lit = zip(used, transform.masks, strict=True)
         measurements = sum(min(count, lags) for count, mask in lit if mask.any())
-        return float(measurements / (self.covered.sum() * (1 if is_real else 2)))
+        return float(measurements / self.real_unknowns)
+
+    @property
+    def holes(self) -> np.ndarray:
+        """The pixels that may be nonzero but that no mask lets through."""
+        return ~self.covered if self.support is None else self.support & ~self.covered
+
+    @property
+    def is_real(self) -> bool:
+        return np.dtype(self.unknowns[0].dtype).kind == "f"
+
+    @property
+    def real_unknowns(self) -> int:
+        return self.covered_count * (1 if self.is_real else 2)
+
+    @property
+    def is_ample(self) -> bool:
+        """With so many measurements, the lifted problem has one feasible point in practice."""
+        return self.redundancy >= 3.5
+
+    @property
+    def is_determined(self) -> bool:
+        """With fewer measurements, wrong images fit them too."""
+        return self.redundancy >= 1.2
+
+    @cached_property
+    def inverse_coverage(self) -> np.ndarray:
+        """The pseudo-inverse of F* F, tempered where a pixel gets next to no light."""
+        return self.covered / np.maximum(self.coverage, 1e-8)
+
+    @cached_property
+    def total_light(self) -> float:
+        """‖F u‖² = Σ coverage |u|², if the invalid pixels are as bright as the others."""
+        return float(self.transform.frames * np.prod(self.transform.frame_shape))
 
     def sample(self, packed: np.ndarray, count: int = 1 << 15) -> np.ndarray:
         """About `count` evenly spread entries of a detector array, from the pixels in use."""

@@ -18,7 +18,6 @@ from phaselift_cli.solvers.lifting import Lifting, spaces_for
 from phaselift_cli.solvers.settings import FidelitySettings, Settings
 from phaselift_cli.solvers.stall import Stall
 
-AMPLE_REDUNDANCY = 3.5
 EXACT = FidelitySettings(kind="exact")
 
 
@@ -62,7 +61,7 @@ class ConvexCourse(Course):
             and settings.solver.precondition
             and settings.solver.automatic
             and fidelity.kind == "exact"
-            and problem.redundancy >= AMPLE_REDUNDANCY
+            and problem.is_ample
         )
         self._set_up()
 

@@ -28,12 +28,15 @@ class Lbfgs(Stateful):
     def begin(self, point: np.ndarray, scale: float) -> None:
         """`scale` is the length of the first step, as a multiple of the gradient."""
         self.point, self.scale = point, scale
-        self.moves: list[np.ndarray] = []
-        self.changes: list[np.ndarray] = []
-        self.curvatures: list[float] = []
+        self.forget()
         self.gradient = self.direction = point[:0]
         self.length = 1.0
         self.reconsider()
+
+    def forget(self) -> None:
+        self.moves: list[np.ndarray] = []
+        self.changes: list[np.ndarray] = []
+        self.curvatures: list[float] = []
 
     def reconsider(self) -> None:
         """The objective has changed a little: evaluate it again, but keep its curvature."""
@@ -53,7 +56,7 @@ class Lbfgs(Stateful):
             best = slope / (2 * (self.value + slope - value))  # of the parabola through the two
             self.length *= min(best, 0.5) if best > 0.1 else 0.1
             if self.length < 1e-3 and self.moves:
-                self.moves, self.changes, self.curvatures = [], [], []
+                self.forget()
                 self._aim()
             return False
         change = gradient - self.gradient

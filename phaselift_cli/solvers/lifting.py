@@ -21,7 +21,7 @@ from phaselift_cli.solvers.settings import SpaceSettings
 def spaces_for(problem: Problem, settings: SpaceSettings) -> list[Space]:
     return [
         DiagonalSpace(unknown.shape, unknown.dtype)
-        if settings.kind == "l2"
+        if settings.kind == "l2" or not unknown.smooth
         else SpectralSpace(
             unknown.dtype, sobolev_spectrum(unknown.shape, settings.mu), problem.threads
         )
@@ -94,6 +94,14 @@ class Lifting(Stateful):
             rows = [space.signal(vector).ravel() for vector in side]
             sides.append(np.array(rows, space.dtype).reshape(side.shape))
         return Factors(factors.values, tuple(sides))
+
+    def coordinates(self, signals: Factors) -> Factors:
+        """The inverse of `signals`, with orthonormal factors."""
+        sides = []
+        for space, side in zip(self.spaces, signals.sides, strict=True):
+            rows = [space.coordinates(vector.reshape(space.shape)) for vector in side]
+            sides.append(np.array(rows, space.dtype).reshape(side.shape))
+        return Factors(signals.values, tuple(sides)).diagonalised()
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,7 @@ def _vectors(settings: Settings, pixels: int) -> int:
     if method.method == "lanczos":
         return 2 * max(method.k, 2 * rank) + 4 * rank
     if method.method == "subspace":
-        return 6 * max(method.l, rank + 1)
+        return 8 * max(method.l, rank + 3)
     return 30 * rank + 50 if method.delta else 8 * rank
 
 
@@ -38,11 +38,15 @@ def plan_memory(
     masks, field = 2 * real * prod(masks_shape), 2 * real * detector
     problem = PROGRAM_BYTES + 2 * masks + (real + 1) * detector + 4 * real * frame
     loading = (8 + 1) * detector + 16 * prod(masks_shape)
-    vectors = max(_vectors(settings, pixels) + 6, 2 * MEMORY + 20 if settings.polish else 0)
+    vectors = max(
+        _vectors(settings, pixels) + 3 * settings.solver.max_rank,
+        2 * MEMORY + 20 if settings.polish else 0,
+    )
     # The weights, the dual variable, two lifted iterates, and one array to work in.
-    solving = 5 * real * detector + 2 * real * pixels * vectors
+    arrays = 6 if settings.solver.algorithm == "admm" else 5
+    solving = arrays * real * detector + 2 * real * pixels * vectors
     least = problem + max(loading, solving + (field if settings.polish else 0))
     caches = settings.thresholding.method == "block" and settings.thresholding.delta is None
     fields = field * field_limit(field, settings.solver.max_rank) if caches else 0
-    most = max(least, problem + solving + fields)
+    most = max(least, problem + solving + fields + (field if settings.polish else 0))
     return MemoryPlan(most if most <= budget else least, least, least <= budget, most <= budget)

@@ -11,9 +11,10 @@ from phaselift_cli.core.factors import Factors
 from phaselift_cli.core.state import State, Stateful
 from phaselift_cli.errors import TfprError
 from phaselift_cli.problems.base import Problem
+from phaselift_cli.solvers.certificate import certificate_of
 from phaselift_cli.solvers.plan import course_for
 from phaselift_cli.solvers.settings import Settings
-from phaselift_cli.solvers.verdict import judge
+from phaselift_cli.solvers.verdict import Evidence, judge
 
 TREND_ROWS = 10
 
@@ -53,7 +54,7 @@ class Reconstruction(Stateful):
         state: State | None = None,
     ) -> None:
         began = time.perf_counter()
-        self.problem, self.settings = problem, settings
+        self.problem, self.settings, self._cached = problem, settings, cached
         self._counted = problem.passes
         self.course = course_for(problem, settings, cached)
         self.iteration = self.earlier_passes = 0
@@ -124,19 +125,30 @@ class Reconstruction(Stateful):
         pairs = zip(tensor.sides, self.problem.unknowns, strict=True)
         return [size * side[:1].sum(axis=0).reshape(unknown.shape) for side, unknown in pairs]
 
+    def _answer(self, tensor: Factors) -> list[np.ndarray]:
+        signals = self._leading(tensor, self.problem.tensor_scale)
+        return [_as_complex(each) for each in self.problem.answer(signals)]
+
     def factors(self) -> dict[str, np.ndarray]:
         """The iterate in the data's scale, with vectors that are orthonormal in L2."""
         return self._stored(self._tensor())
 
     def image(self) -> np.ndarray:
-        return _as_complex(self._leading(self._tensor(), self.problem.tensor_scale)[0])
+        return self._answer(self._tensor())[0]
 
     def finish(self) -> Outcome:
         """Judges the present answer. The run can go on afterwards as if this had not happened."""
         began, tensor = time.perf_counter(), self._tensor()
         stop_reason = self.stop_reason() or "interrupted"
-        judgement = judge(self.problem, self.settings, self._leading(tensor, 1.0), tensor)
-        image, *partner = map(_as_complex, self._leading(tensor, self.problem.tensor_scale))
+        details = self.course.details()
+        evidence = Evidence(tensor.rank, stop_reason, details)
+        judgement = judge(self.problem, self._leading(tensor, 1.0), evidence)
+        details |= judgement.details
+        if self.settings.certificate and stop_reason != "interrupted":
+            details["certificate"] = certificate_of(
+                self.problem, self.settings, details, judgement.residual, tensor, self._cached
+            )
+        image, *partner = self._answer(tensor)
         passes = self.earlier_passes + self.problem.passes - self._counted
         self._counted = self.problem.passes
         return Outcome(
@@ -151,7 +163,7 @@ class Reconstruction(Stateful):
             stop_reason=stop_reason,
             verdict=judgement.verdict,
             reasons=judgement.reasons,
-            details=self.course.details() | judgement.details,
+            details=details,
         )
 
 

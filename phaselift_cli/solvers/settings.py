@@ -84,7 +84,7 @@ class ReweightingSettings(Section):
 
 class PriorSettings(Section):
     real: bool = False
-    tv: bool = False
+    tv: bool | None = None  # by default, wherever the strength is chosen from the data
 
 
 class Settings(Section):

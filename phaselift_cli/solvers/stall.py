@@ -7,7 +7,7 @@ class Stall(Stateful):
     kept = ("records", "waited")
 
     def __init__(self, patience: int, factor: float) -> None:
-        """Stalled after `patience` steps in which no figure fell below `factor` times its record."""
+        """Stalled once no figure has beaten `factor` times its record for `patience` steps."""
         self._patience, self._factor = patience, factor
         self.records: list[float] = []
         self.waited = 0

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from phaselift_cli.core.factors import Factors, combine, gram, orthonormal_rest, random_block
+from phaselift_cli.errors import InputError
 from phaselift_cli.solvers.lifting import Lifting
 
 MAX_STEPS = 30
@@ -35,7 +36,22 @@ def leading_pair(
         basis = np.concatenate([basis, new])
 
 
-def spectral_start(lifting: Lifting, data: np.ndarray, seed: int) -> tuple[Factors, float]:
+def _singular_start(
+    lifting: Lifting, data: np.ndarray, guess: np.ndarray, accuracy: float
+) -> tuple[Factors, float]:
+    def squared(block: np.ndarray) -> np.ndarray:
+        return lifting.adjoint(data, lifting.adjoint(data, block), 1)
+
+    right = leading_pair(squared, guess, accuracy, MAX_STEPS).vector
+    left = lifting.adjoint(data, right)
+    if not (value := float(np.linalg.norm(left))):
+        raise InputError("no values of the unknowns explain any part of the data")
+    return Factors(np.ones(1), (left / value, right)), value
+
+
+def spectral_start(
+    lifting: Lifting, data: np.ndarray, seed: int, accuracy: float = ACCURACY
+) -> tuple[Factors, float]:
     """A unit tensor of rank one, and the value of A* data along it."""
     rng = np.random.default_rng(seed)
     guesses = []
@@ -44,5 +60,7 @@ def spectral_start(lifting: Lifting, data: np.ndarray, seed: int) -> tuple[Facto
         flat = space.pull(np.ones(space.shape, space.dtype))[None]
         noise = random_block(rng, 1, space.size, space.dtype)
         guesses.append(flat / np.linalg.norm(flat) + 0.3 * noise / np.linalg.norm(noise))
-    pair = leading_pair(lambda block: lifting.adjoint(data, block), guesses[0], ACCURACY, MAX_STEPS)
+    if len(guesses) == 2:
+        return _singular_start(lifting, data, guesses[1], accuracy)
+    pair = leading_pair(lambda block: lifting.adjoint(data, block), guesses[0], accuracy, MAX_STEPS)
     return Factors(np.ones(1), (pair.vector,)), pair.value

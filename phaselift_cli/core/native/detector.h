@@ -33,6 +33,13 @@ INLINE vec modulus_ratio(vec measured, vec fitted) {
     return root(at_least(measured, 0) / (fitted + 1e-20f));
 }
 
+/* c log(c / mean) - excess for c = mean + excess. Near zero a series avoids the cancellation. */
+INLINE vec divergence(vec mean, vec excess) {
+    vec counts = mean + excess, s = excess / (counts + mean), q = s * s;
+    vec near = s * (excess + counts * q * artanh_tail(q));
+    return where(q < 0.03f, near, counts * logarithm(at_least(counts / mean, TINY)) - excess);
+}
+
 INLINE void fit_strip(cvec *x, int64_t count, int64_t at, const Task task, const int loss_kind,
                       double *sums) {
     const float shift = task.parameter;
@@ -46,9 +53,9 @@ INLINE void fit_strip(cvec *x, int64_t count, int64_t at, const Task task, const
             slope = misfit;
             loss = 0.5f * misfit * misfit;
         } else {
-            vec counts = at_least(g + shift, TINY), ratio = counts / (p + shift);
-            slope = 1 - ratio;
-            loss = p + shift - counts + counts * logarithm(at_least(ratio, TINY));
+            vec excess = at_least(g, -shift) - p, mean = p + shift;
+            slope = -excess / mean;
+            loss = divergence(mean, excess);
         }
         ivec role = roles_at(task.roles, at + i);
         fitted_loss += where(role == FITTED, loss, ZERO);

@@ -75,13 +75,15 @@ INLINE vec root(vec a) {
 #endif
 }
 
+/* 2 artanh s = 2 s + s q artanh_tail(q), for q = s^2 up to 0.03. */
+INLINE vec artanh_tail(vec q) { return 2.f / 3 + q * (2.f / 5 + q * (2.f / 7 + q * (2.f / 9))); }
+
 /* For positive a = 2^e m with m near 1: e log 2 plus the series of 2 artanh((m-1)/(m+1)). */
 INLINE vec logarithm(vec a) {
     ivec exponent = ((ivec)a - 0x3f3504f3) >> 23;
     vec mantissa = (vec)((ivec)a - exponent * (1 << 23));
     vec s = (mantissa - 1) / (mantissa + 1), q = s * s;
-    vec series = 2 + q * (2.f / 3 + q * (2.f / 5 + q * (2.f / 7 + q * (2.f / 9))));
-    return __builtin_convertvector(exponent, vec) * 0.69314718f + s * series;
+    return __builtin_convertvector(exponent, vec) * 0.69314718f + s * (2 + q * artanh_tail(q));
 }
 
 INLINE double total(vec a) {

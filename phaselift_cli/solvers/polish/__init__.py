@@ -1,0 +1,1 @@
+"""Rank-one refinement of an image from masked Fourier data."""
