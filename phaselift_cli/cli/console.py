@@ -52,7 +52,7 @@ def iter_inputs(
     found = False
     for argument in arguments:
         for name in _stdin_names() if argument == "-" else [argument]:
-            path = Path(name if os.path.exists(name) else os.path.expanduser(name))
+            path = _as_meant(name)
             for each in _folder_files(path, suffixes, skip) if os.path.isdir(path) else [path]:
                 found = True
                 yield each
@@ -107,6 +107,13 @@ def _strict_json(value: Any) -> Any:
     return str(value) if isinstance(value, Path) else value
 
 
+def _as_meant(name: str) -> Path:
+    """The name itself if it exists. A typed list may have stray spaces, quotes or a `~`."""
+    tidied = os.path.expanduser(name.strip().strip("\"'"))
+    is_meant = not os.path.exists(name) and os.path.exists(tidied)
+    return Path(tidied if is_meant else name)
+
+
 def _folder_files(folder: Path, suffixes: Collection[str], skip: tuple[str, ...]) -> list[Path]:
     try:
         files = [
@@ -131,6 +138,8 @@ def _stdin_names() -> Iterator[str]:
     while chunk := _read_stdin():
         if b"\0" in chunk:
             separator = b"\0"
+        if separator == b"\n" and b"\n" not in chunk:  # old Macs end lines with CR alone
+            chunk = chunk.replace(b"\r", b"\n")
         *names, pending = (pending + chunk).split(separator)
         if len(pending) > MAX_PATH_BYTES:
             raise InputError("stdin: expected paths, one a line or separated by NUL")

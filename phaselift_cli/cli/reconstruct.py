@@ -6,6 +6,8 @@ from pathlib import Path
 import click
 from click.shell_completion import CompletionItem
 
+from phaselift_cli.cli.startup import starting_up
+
 CONFIG_SUFFIXES = (".yaml", ".yml", ".json", ".txt")
 MAX_WORKERS = 1024
 
@@ -104,12 +106,10 @@ def command(
     if not arguments and not overrides:
         raise click.UsageError("give a measurement file or a config")
 
-    from phaselift_cli.workflows.resources import limit_blas_threads
-
-    limit_blas_threads()  # before NumPy starts its threads
-    from phaselift_cli.cli.reconstruct_run import plan, print_estimates, run
-    from phaselift_cli.io.config import load_config
-    from phaselift_cli.workflows.job import Job
+    with starting_up():
+        from phaselift_cli.cli.reconstruct_run import plan, print_estimates, run
+        from phaselift_cli.io.config import load_config
+        from phaselift_cli.workflows.job import Job
 
     path = Path(os.path.expanduser(configs[0])) if configs else None
     job = Job(

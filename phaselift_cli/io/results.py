@@ -2,10 +2,9 @@
 
 import json
 import os
-import zlib
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from contextlib import contextmanager
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
@@ -73,9 +72,7 @@ def write_result(
     if partner is not None:
         tree["partner"] = partner
     with atomic_hdf5(path) as file:
-        _write_header(file, header)
-        with suppress(ValueError):  # no relative path leads to another drive
-            file.attrs["input_relative"] = _as_text(os.path.relpath(header.input, path.parent))
+        _write_header(file, header, path.parent)
         _write_tree(file, tree)
         group = file.create_group("snapshots")
         for iteration, arrays in snapshots:
@@ -91,7 +88,7 @@ def holds_other_data(path: Path) -> bool:
     """Whether this is a sound HDF5 file that is not a result."""
     try:
         with open(path, "rb") as stream, h5py.File(stream, "r") as file:
-            return str(file.attrs.get("format")) != FORMAT
+            return not _is_result(file)
     except (OSError, KeyError, ValueError, RuntimeError, OverflowError):
         return False
 
@@ -101,7 +98,7 @@ def read_result(path: Path) -> Result:
         return Result(
             **vars(_read_header(file)),
             path=path,
-            nearby_input=path.parent / file.attrs.get("input_relative", ""),
+            nearby_input=path.parent / json.loads(file.attrs["header"])["input_relative"],
             image=_read_array(file["image"]),
             partner=_read_array(file["partner"]) if "partner" in file else None,
             factors=_read_tree(file["factors"]),
@@ -131,7 +128,7 @@ def _opened(path: Path) -> Iterator[h5py.File]:
 
 
 def _check_format(file: h5py.File, path: Path) -> None:
-    if file.attrs.get("format") != FORMAT:
+    if not _is_result(file):
         hint = "; it is a measurement: run tfpr reconstruct on it" if "intensities" in file else ""
         raise InputError(f"{path}: not a tfpr result file{hint}")
     if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
@@ -141,34 +138,36 @@ def _check_format(file: h5py.File, path: Path) -> None:
         )
 
 
-def _write_header(file: h5py.File, header: Header) -> None:
-    config, summary = _to_json(header.config), _to_json(header.summary)
+def _is_result(file: h5py.File) -> bool:
+    name = file.attrs.get("format")
+    return isinstance(name, str | bytes) and name in (FORMAT, FORMAT.encode())
+
+
+def _write_header(file: h5py.File, header: Header, folder: Path) -> None:
+    """tfpr reads only strings of fixed length: they lie under a checksum. Others lie in a heap
+    that has none, where one damaged bit can hang the HDF5 library. Those are copies for people.
+    """
+    try:
+        relative = os.path.relpath(header.input, folder)
+    except ValueError:  # no relative path leads to another drive
+        relative = header.input
     attributes = {
-        "format": FORMAT,
+        "format": np.bytes_(FORMAT),
         "format_version": FORMAT_VERSION,
+        "header": np.bytes_(_to_json(vars(header) | {"input_relative": relative})),
         "version": header.version,
-        "config": config,
-        "summary": summary,
+        "config": _to_json(header.config),
+        "summary": _to_json(header.summary),
         "input": _as_text(header.input),
         "input_checksum": header.checksum,
-        "support_checksum": header.support_checksum,
-        "run": header.run,
-        "header_crc32": zlib.crc32((config + summary + header.checksum).encode()),
     }
     plain = {key: header.summary.get(key) for key in PLAIN_ATTRIBUTES}
     file.attrs.update(attributes | {key: each for key, each in plain.items() if each is not None})
 
 
 def _read_header(file: h5py.File) -> Header:
-    stored = file.attrs
-    config, summary, checksum = stored["config"], stored["summary"], stored["input_checksum"]
-    if zlib.crc32((config + summary + checksum).encode()) != stored["header_crc32"]:
-        raise ValueError("its attributes fail their checksum")
-    settings = json.loads(config)
-    data = settings.get("data")  # JSON keeps a name that is not UTF-8; an attribute cannot
-    source = data if isinstance(data, str) else stored["input"]
-    others = {key: stored[key] for key in ("run", "version", "support_checksum")}
-    return Header(settings, json.loads(summary), source, checksum, **others)
+    stored = json.loads(file.attrs["header"])
+    return Header(**{each.name: stored[each.name] for each in fields(Header)})
 
 
 def _as_text(name: str) -> str:
@@ -176,6 +175,7 @@ def _as_text(name: str) -> str:
 
 
 def _to_json(value: Any) -> str:
+    """All ASCII, and so able to hold a file name that is not UTF-8."""
     return json.dumps(value, default=lambda x: x.tolist() if hasattr(x, "tolist") else str(x))
 
 

@@ -10,7 +10,6 @@ from phaselift_cli.errors import InputError
 from phaselift_cli.io.images import read_image
 from phaselift_cli.io.measurements import Shape, load_measurement, measurement_shapes
 from phaselift_cli.io.schema import Config, DataSource
-from phaselift_cli.problems.alignment import likely_mismatch
 from phaselift_cli.problems.base import Problem
 from phaselift_cli.problems.masked_fourier import MaskedFourier
 from phaselift_cli.solvers.memory import MemoryPlan, plan_memory
@@ -54,12 +53,6 @@ def load_problem(source: Source, config: Config, threads: int) -> Loaded:
     )
     support_checksum = "" if support is None else hashlib.sha256(support.tobytes()).hexdigest()
     return Loaded(problem, measurement.checksum, measurement.notes, support_checksum)
-
-
-def fault_in_data(source: Source) -> str | None:
-    """What may have spoilt a result. It reads the data again, which a good result is spared."""
-    measurement = load_measurement(source)
-    return likely_mismatch(measurement.intensities, measurement.masks, measurement.valid)
 
 
 def _read_support(path: Path | None, shape: Shape) -> np.ndarray | None:

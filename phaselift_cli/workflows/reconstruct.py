@@ -4,7 +4,7 @@ import math
 import os
 import time
 from collections.abc import Mapping
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,12 +15,12 @@ from phaselift_cli.errors import InputError, TfprError
 from phaselift_cli.io.atomic import check_output, exclusive
 from phaselift_cli.io.measurements import source_files
 from phaselift_cli.io.results import Header, holds_other_data, read_result, read_state, write_result
-from phaselift_cli.solvers.reconstruction import Outcome, Reconstruction
+from phaselift_cli.solvers.reconstruction import Reconstruction
 from phaselift_cli.workflows.batch import Item
 from phaselift_cli.workflows.history import History
 from phaselift_cli.workflows.interrupts import Interrupted, deferred, stop_requested
 from phaselift_cli.workflows.job import Job, Observer, estimate
-from phaselift_cli.workflows.problems import Loaded, Sizes, fault_in_data, load_problem
+from phaselift_cli.workflows.problems import Loaded, Sizes, load_problem
 from phaselift_cli.workflows.resources import limit_blas_threads, usable_cores
 from phaselift_cli.workflows.resume import find_earlier, has_same_data
 
@@ -52,9 +52,7 @@ def reconstruct(job: Job, item: Item, observer: Observer | None = None) -> Recor
         )
         with deferred():
             run.iterate(solver)
-            outcome, state = solver.finish(), solver.state()
-            del solver, loaded  # makes room for a second look at the data
-            return run.conclude(outcome, state)
+            return run.conclude(solver)
 
 
 class _Run:
@@ -109,13 +107,10 @@ class _Run:
                     self._warn(f"going on without a checkpoint: {error}")
                 saved_at = time.monotonic()
 
-    def conclude(self, outcome: Outcome, state: dict[str, Any]) -> Record:
+    def conclude(self, solver: Reconstruction) -> Record:
+        outcome = solver.finish()
         summary = {"status": "done"} | {key: getattr(outcome, key) for key in OUTCOME_KEYS}
-        if outcome.verdict != "good":
-            with suppress(TfprError, MemoryError, OSError):  # a hint must not cost the result
-                if fault := fault_in_data(self._job.source(self._item)):
-                    summary["reasons"] = [f"Likely cause: {fault}.", *outcome.reasons]
-        return self._save(summary, state, outcome.image, outcome.factors, outcome.partner)
+        return self._save(summary, solver.state(), outcome.image, outcome.factors, outcome.partner)
 
     def _save_checkpoint(self, solver: Reconstruction, row: Mapping[str, Any], status: str) -> None:
         summary = {"status": status, "iterations": row["iteration"], "verdict": None}

@@ -29,11 +29,14 @@ def test_distinct_inputs_never_share_an_output(pairs):
     [
         (b"a b.h5\n[c].h5\n", ["a b.h5", "[c].h5"]),
         (b"\xef\xbb\xbfa.h5\r\n\r\nb.h5", ["a.h5", "b.h5"]),
+        (b"a.h5\rb.h5\r", ["a.h5", "b.h5"]),
+        (b' "here.h5" \nhere.h5  \n', ["here.h5", "here.h5"]),
         (b"a\nb.h5\0c.h5\0", ["a\nb.h5", "c.h5"]),
         (b"caf\xe9.h5\n", [os.fsdecode(b"caf\xe9.h5")]),
     ],
 )
-def test_paths_from_stdin(monkeypatch, stdin, names):
+def test_paths_from_stdin(monkeypatch, here, stdin, names):
+    (here / "here.h5").touch()
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(stdin)))
     assert list(iter_inputs(["-"], [".h5"])) == list(map(Path, names))
 

@@ -44,6 +44,14 @@ def test_damage_is_refused_or_harmless(tmp_path):
     assert refused > 30
 
 
+def test_the_unguarded_string_heap_is_never_read(tmp_path):
+    path = write(tmp_path / "r.h5")
+    path.write_bytes(path.read_bytes().replace(b"GCOL", b"gone"))
+    with h5py.File(path) as file, pytest.raises(OSError):
+        file.attrs["config"]
+    assert read_result(path).config == {"data": "/x/d.h5"}
+
+
 def test_a_newer_format_is_refused(tmp_path):
     with h5py.File(write(tmp_path / "r.h5"), "r+") as file:
         file.attrs["format_version"] = 2
