@@ -3,6 +3,8 @@
 import difflib
 import re
 from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
 from typing import Annotated, Any, Literal, get_args, get_origin
 
 from pydantic import BaseModel
@@ -34,6 +36,7 @@ def _leaves(annotation: Any) -> Iterator[Any]:
             yield from _leaves(argument)
 
 
+@cache
 def accepted_by(key: Key) -> list[Any]:
     if not key:
         return [Config]
@@ -41,6 +44,7 @@ def accepted_by(key: Key) -> list[Any]:
     return list(_leaves(parent.model_fields[key[-1]].annotation)) if parent else []
 
 
+@cache
 def section_at(key: Key) -> type[BaseModel] | None:
     classes = (leaf for leaf in accepted_by(key) if isinstance(leaf, type))
     return next((leaf for leaf in classes if issubclass(leaf, BaseModel)), None)
@@ -65,13 +69,18 @@ def cause_of_fault(key: Key, faults: list[Any]) -> str:
     for fault in faults:
         if fault["type"] == "value_error":
             return str(fault["ctx"]["error"])
-    # Of a union's branches, those that took the value's type say most.
+    # Of a union's branches, those that looked into a list, or took the value's type, say most.
+    faults = [fault for fault in faults if isinstance(fault["loc"][-1], int)] or faults
     faults = [fault for fault in faults if not fault["type"].endswith("_type")] or faults
     if lengths := [fault for fault in faults if fault["type"] in ("missing", "too_long")]:
         amount = "few" if lengths[0]["type"] == "missing" else "many"
         return f"the list has too {amount} values"
     given = faults[0]["input"]
-    wanted = [re.sub(r"^Input (should be|is not) |, (unable|got) .*", "", f["msg"]) for f in faults]
+    given = given.name if isinstance(given, Path) else given
+    wanted = [
+        re.sub(r"^Input (should be|is not) |(, unable|, got| for <).*", "", f["msg"])
+        for f in faults
+    ]
     cause = f"should be {' or '.join(dict.fromkeys(wanted))}, not {str(given)[:60]!r}"
     words = [word for word in accepted_by(key) if isinstance(word, str)]
     if near := difflib.get_close_matches(str(given)[:60], words, n=1):

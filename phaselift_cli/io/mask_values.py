@@ -106,6 +106,11 @@ def _read_numbers(path: Path, count: int) -> np.ndarray:
     for number, line in enumerate(read_text(location.path).split("\n"), start=1):
         words = re.findall(r"""[^\s,;"']+""", line.partition("#")[0])
         if len(words) == 2 != count and re.fullmatch(r"""[\s"']*\d+,\d+[\s;"']*""", line):
+            if re.fullmatch(r"[1-9]\d{0,2},\d{3}", text := ",".join(words)):
+                raise InputError(
+                    f"{path}, line {number}: the comma in {text} is ambiguous; "
+                    f"write {''.join(words)} or {'.'.join(words)}"
+                )
             words = [".".join(words)]  # a decimal comma
         try:
             numbers += [float(word) for word in words]

@@ -9,18 +9,23 @@ from ruamel.yaml.events import CollectionEndEvent, CollectionStartEvent
 from ruamel.yaml.nodes import Node
 
 from phaselift_cli.errors import InputError
-from phaselift_cli.io.limits import MAX_CONFIG_DEPTH
+from phaselift_cli.io.limits import MAX_CONFIG_DEPTH, MAX_CONFIG_VALUES
+
+# Where people type tabs, which YAML forbids: indents, and before a value, a comment or the end.
+_GAPS = re.compile(r"(?m)^[ \t]+|(?<![ \t])[ \t]++(?=#|$)|(?<=:)[ \t]+")
 
 
 def compose(text: str, name: str) -> Node | None:
     """The tree of the one document in `text`. Aliases stay shared nodes and are not expanded."""
-    text = re.sub(r"(?m)^[ \t]+|[ \t]+(?=#|$)|(?<=:)\t+", lambda gap: gap[0].expandtabs(8), text)
+    has_tabs = "\n\t" in text
+    text = _GAPS.sub(lambda gap: gap[0].expandtabs(8), text)
     try:
         with warnings.catch_warnings(action="ignore"):
-            _check_depth(text, name)
+            _check_limits(text, name)
             documents = [node for node in _parser().compose_all(text) if node.value != ""]
     except MarkedYAMLError as error:
-        raise InputError(_syntax_message(error, name)) from error
+        hint = "; indent with spaces, not tabs" if has_tabs else ""
+        raise InputError(_syntax_message(error, name) + hint) from error
     except (YAMLError, ValueError, AssertionError, OverflowError) as error:
         raise InputError(f"{name}: not valid YAML: {str(error).splitlines()[0]}") from error
     if len(documents) > 1:
@@ -36,9 +41,11 @@ def _parser() -> YAML:
     return YAML(typ="safe", pure=True)
 
 
-def _check_depth(text: str, name: str) -> None:
+def _check_limits(text: str, name: str) -> None:
     depth = 0
-    for event in _parser().parse(text):
+    for count, event in enumerate(_parser().parse(text)):
+        if count > MAX_CONFIG_VALUES:
+            raise InputError(f"{name}: too large: the limit is {MAX_CONFIG_VALUES:,} values")
         depth += isinstance(event, CollectionStartEvent) - isinstance(event, CollectionEndEvent)
         if depth > MAX_CONFIG_DEPTH:
             raise InputError(

@@ -83,7 +83,7 @@ def _config(path: Path) -> Facts:
 
 def _file(path: Path, locations: list[Location]) -> Facts:
     file, is_whole = open_file(locations[0].path), locations == [Location(locations[0].path)]
-    if is_whole and isinstance(file, Hdf5File) and file.attribute("format") == RESULT_FORMAT:
+    if is_whole and _is_result(file):
         return _result(file.path)
     facts: Facts = {"kind": "arrays", "format": file.kind}
     if is_whole and is_own_file(file):
@@ -100,6 +100,12 @@ def _file(path: Path, locations: list[Location]) -> Facts:
         warnings.append("it is no whole measurement; tfpr init joins frames and masks in a config")
     listed = [_outline(array) | _statistics(array) for array in arrays]
     return facts | {"arrays": listed, "warnings": warnings}
+
+
+def _is_result(file: ArrayFile) -> bool:
+    return isinstance(file, Hdf5File) and (
+        file.has("factors/vectors") or file.attribute("format") == RESULT_FORMAT
+    )
 
 
 def _has_both(file: ArrayFile) -> bool:

@@ -102,6 +102,8 @@ def test_other_ways_to_type_the_same(read, variant):
         ("data:\n  exposure: [1, 0]", 2, "greater than 0"),
         ("data:\n  exposure: 1, 2", 2, "[brackets]"),
         ("data:\n  beamstop: -3", 2, "greater than 0"),
+        ("data:\n  flip: both\n\tdark: 3", 3, "not tabs"),
+        ("data:\n  exposure: [1, 2ms]", 2, "should be a valid number, not '2ms'"),
         ("data:\n  dark: 99,5", 2, "is no number"),
         ("data:\n  dark: nan", 2, "finite"),
         ("data:\n  mask_2pi: 0", 1, "cannot be 0"),
@@ -123,6 +125,7 @@ def test_all_wrong_values_are_listed_at_once(read):
 
 def test_files_that_are_no_config(read, tmp_path):
     assert "limit" in refusal(read, "#" * 300_000)
+    assert "25,000 values" in refusal(read, "[" + "1," * 30_000)
     assert "not a text file" in refusal(read, b"\x89HDF\0\0")
     assert "cannot be read" in refusal(load_config, tmp_path / "absent.yaml")
 

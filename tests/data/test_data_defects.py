@@ -140,7 +140,11 @@ def test_exposure_factors_restore_the_model(tmp_path, text):
 
 def test_wrong_exposure_factors(tmp_path):
     assert "2 exposure factors for 4" in refusal(load, tmp_path, FRAMES, MASKS, exposure=(1, 2))
-    for text, cause in (("1\n2 ms\n3\n4", "line 2"), ("1 0 1 1", "positive")):
+    for text, cause in (
+        ("1\n2 ms\n3\n4", "line 2"),
+        ("1 0 1 1", "positive"),
+        ("1\n1,000", "ambiguous"),
+    ):
         (tmp_path / "t.txt").write_text(text)
         assert cause in refusal(load, tmp_path, FRAMES, MASKS, exposure=tmp_path / "t.txt")
 

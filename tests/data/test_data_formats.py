@@ -256,3 +256,12 @@ def test_frames_of_a_folder_must_be_alike(tmp_path):
     assert "frame_11.png: has shape (39, 48)" in message and "(40, 48)" in message
     save_pictures(folder, [*counts(frames)[:3], counts(frames)[3].astype(np.uint8)])
     assert "bit depth" in refusal(load, tmp_path, folder, masks)
+
+
+def test_a_bad_type_code_in_a_mat_file_is_refused(tmp_path):
+    scipy.io.savemat(path := tmp_path / "a.mat", {"g": np.ones((4, 4))})
+    content = bytearray(path.read_bytes())
+    assert content[176] == 9  # double
+    content[176] = 200
+    path.write_bytes(content)
+    assert "a.mat:g: damaged" in refusal(load, tmp_path, path, np.ones((2, 2)))

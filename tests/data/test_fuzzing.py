@@ -94,3 +94,16 @@ def test_damaged_configs(tmp_path):
             assert str(error).startswith((str(path), "--set"))
             outcomes.add("refused")
     assert len(outcomes) == 2
+
+
+def test_damaged_results(tmp_path, tfpr):
+    frames, masks = scene(shape=(6, 6), frame_shape=(12, 12))
+    data, path = formats.own(tmp_path, frames, masks)["intensities"], tmp_path / "r.h5"
+    tfpr("reconstruct", data, "-o", path, "--set", "solver.iterations=2")
+    clean, content, rng = inspect(path), path.read_bytes(), random.Random(0)
+    for _ in range(25 * SCALE):
+        path.write_bytes(damaged(content, rng))
+        try:
+            assert inspect(path)["residual"] == clean["residual"]
+        except InputError as error:
+            assert str(path) in str(error)
