@@ -8,6 +8,7 @@ import click
 
 from phaselift_cli.cli.console import Tally, emit, iter_inputs, say
 from phaselift_cli.cli.lists import CommaList, joined
+from phaselift_cli.cli.startup import starting_up
 from phaselift_cli.report.text import printable
 from phaselift_cli.workflows.batch import HDF5_SUFFIXES
 
@@ -59,12 +60,13 @@ def command(
       tfpr evaluate result.h5 --report report.html --export images
       ls out/*.h5 | tfpr evaluate - --csv scores.csv
     """
-    from phaselift_cli.workflows.evaluate import load_references
-    from phaselift_cli.workflows.evaluate_batch import (
-        EvaluationBatch,
-        Outputs,
-        without_measurements,
-    )
+    with starting_up():
+        from phaselift_cli.workflows.evaluate import load_references
+        from phaselift_cli.workflows.evaluate_batch import (
+            EvaluationBatch,
+            Outputs,
+            without_measurements,
+        )
 
     prints_csv = str(csv) == "-"
     if prints_csv and as_json:

@@ -13,6 +13,7 @@ from phaselift_cli.cli.lists import CommaList, joined
 from phaselift_cli.cli.numbers import Finite, Size
 from phaselift_cli.cli.simulate import MASK_KINDS
 from phaselift_cli.cli.simulate import command as simulate
+from phaselift_cli.cli.startup import starting_up
 from phaselift_cli.errors import TfprError
 from phaselift_cli.io.readers.suffixes import IMAGE_SUFFIXES
 
@@ -74,8 +75,9 @@ def command(
     Example:
       tfpr sweep cell.png --num-masks 1-6 --noise 0,0.1 -o plan.csv
     """
-    from phaselift_cli.io.config import load_config
-    from phaselift_cli.workflows.sweep import Plan, Sweep, SweepFiles
+    with starting_up():
+        from phaselift_cli.io.config import load_config
+        from phaselift_cli.workflows.sweep import Plan, Sweep, SweepFiles
 
     plan, paths = Plan(**options), list(iter_inputs(images, IMAGE_SUFFIXES))
     sweep = Sweep(paths, plan, load_config(config, overrides))

@@ -37,7 +37,7 @@ def result_page(evaluation: Evaluation, plots: Mapping[str, bytes]) -> str:
         scores=evaluation.scores,
         columns=_known_columns([evaluation.scores]),
         plots=plots,
-        config=_yaml_lines(evaluation.config),
+        config=_yaml_lines(evaluation.config, compact=True),
         details=_yaml_lines(evaluation.details) if evaluation.details else [],
     )
 
@@ -60,11 +60,10 @@ def _known_columns(scores: Sequence[Scores]) -> list[Column]:
     return [c for c in COLUMNS if any(c.value(each) is not None for each in scores)]
 
 
-def _yaml_lines(content: Mapping[str, Any]) -> list[str]:
+def _yaml_lines(content: Mapping[str, Any], compact: bool = False) -> list[str]:
     """In the form of a config file, so that a run can be repeated from its report."""
     yaml, text = YAML(typ="safe", pure=True), io.StringIO()
-    has_sections = any(isinstance(value, dict) for value in content.values())
-    yaml.width, yaml.default_flow_style = sys.maxsize, None if has_sections else False
+    yaml.width, yaml.default_flow_style = sys.maxsize, None if compact else False
     yaml.representer.sort_base_mapping_type_on_output = False
     yaml.dump(dict(content), text)
     return text.getvalue().removesuffix("\n").split("\n")

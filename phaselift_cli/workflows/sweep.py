@@ -21,7 +21,7 @@ from phaselift_cli.solvers.memory import MemoryPlan, plan_memory
 from phaselift_cli.solvers.reconstruction import Reconstruction
 from phaselift_cli.workflows.batch import Attempt, attempt
 from phaselift_cli.workflows.job import format_bytes
-from phaselift_cli.workflows.resources import available_memory, limit_blas_threads, usable_cores
+from phaselift_cli.workflows.resources import available_memory, usable_cores
 from phaselift_cli.workflows.simulate import item_seed, load_object
 
 MAX_RUNS = 10_000
@@ -86,7 +86,6 @@ class Sweep:
 
     def run(self) -> Iterator[Attempt[Run, Trial] | Tested]:
         """Each trial as it ends, and each experiment's row after its last trial."""
-        limit_blas_threads()
         for experiment in self._plan.experiments():
             trials: list[Trial | None] = []
             for image, seed in itertools.product(self._objects, self._seeds):
