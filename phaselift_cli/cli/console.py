@@ -37,8 +37,12 @@ def emit(value: Path | str | Mapping[str, Any]) -> None:
     else:
         lines = [value] if isinstance(value, Path) else value.split("\n")
         data = "\n".join(map(printable, lines)).encode(sys.stdout.encoding, "backslashreplace")
-    sys.stdout.buffer.write(data + b"\n")
-    sys.stdout.buffer.flush()
+    try:
+        sys.stdout.buffer.write(data + b"\n")
+        sys.stdout.buffer.flush()
+    except OSError as error:
+        error.filename = "stdout"
+        raise
 
 
 def iter_inputs(

@@ -31,6 +31,7 @@ class Commands(click.Group):
         return importlib.import_module(f"{__package__}.{cmd_name}").command
 
     def invoke(self, ctx: click.Context) -> Any:
+        _reopen_closed_streams()
         with handling_signals():
             try:
                 return super().invoke(ctx)
@@ -50,6 +51,13 @@ class Commands(click.Group):
                 say(f"error: {place}{cause_of(error)}")
                 _abandon_stdout()
         ctx.exit(TfprError.exit_status)
+
+
+def _reopen_closed_streams() -> None:
+    """A job started with `>&-` or the like has None for that stream."""
+    for name, mode in (("stdin", "r"), ("stdout", "w"), ("stderr", "w")):
+        if getattr(sys, name) is None:
+            setattr(sys, name, open(os.devnull, mode))  # noqa: SIM115
 
 
 def _abandon_stdout() -> None:

@@ -1,6 +1,7 @@
 """The part of `tfpr reconstruct` that needs numerical code, and so is loaded late."""
 
 import os
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -8,9 +9,14 @@ from pathlib import Path
 
 from phaselift_cli.cli.console import Tally, emit, iter_inputs, say
 from phaselift_cli.cli.progress import Progress
-from phaselift_cli.cli.summaries import describe_estimate, describe_result, estimate_record
+from phaselift_cli.cli.summaries import (
+    describe_estimate,
+    describe_result,
+    describe_verdicts,
+    estimate_record,
+)
 from phaselift_cli.errors import InputError
-from phaselift_cli.io.readers.suffixes import CONTAINER_SUFFIXES
+from phaselift_cli.io.readers.suffixes import CONTAINER_SUFFIXES, PICTURE_SUFFIXES
 from phaselift_cli.io.schema import DataSource
 from phaselift_cli.report.text import printable
 from phaselift_cli.workflows.batch import (
@@ -26,6 +32,7 @@ from phaselift_cli.workflows.reconstruct_batch import RESULT_SUFFIX, plan_result
 from phaselift_cli.workflows.resources import Share
 
 STACK_SUFFIXES = (*CONTAINER_SUFFIXES, ".tif", ".tiff", ".npy")  # masks lie elsewhere
+EXPORT_SUFFIXES = (*PICTURE_SUFFIXES, ".npy", ".npz", ".mat", ".cxi")
 
 
 @dataclass(frozen=True)
@@ -40,6 +47,11 @@ def plan(job: Job, arguments: list[str], output: str | None) -> Plan:
     if output is None and job.config.output is not None:
         output = str(job.config.output)
     target = None if output is None else Path(os.path.expanduser(output))
+    if output and output.lower().endswith(EXPORT_SUFFIXES) and not os.path.isdir(output):
+        raise InputError(
+            f"{output}: a result is an HDF5 file, so name it .h5; "
+            "tfpr evaluate --export then saves its image in other formats"
+        )
     if not arguments and isinstance(data, DataSource) and data.intensities:
         return Plan(replace(job, inputs_from_config=True), [_mapped_item(job, data, output)], 1)
     if not arguments and not isinstance(data, Path):
@@ -62,7 +74,7 @@ def run(planned: Plan, jobs: int | None, scheduler: str | None, as_json: bool) -
     is_batch = planned.total != 1
     if planned.total is not None and (jobs or not is_batch):
         jobs = min(jobs or 1, planned.total)
-    progress, tally = Progress(is_batch, planned.total), Tally()
+    progress, tally, verdicts = Progress(is_batch, planned.total), Tally(), Counter[str]()
     items = _counted(planned.items, progress)
     warns_as_it_goes = not is_batch and scheduler is None
     with running(planned.job, items, progress, jobs, scheduler) as attempts:
@@ -72,8 +84,12 @@ def run(planned: Plan, jobs: int | None, scheduler: str | None, as_json: bool) -
                 with progress.aside():
                     _tell(each, tally, as_json, is_batch, warns_as_it_goes)
                     progress.count(each.error is None)
+                if each.value is not None:
+                    verdicts[each.value["verdict"]] += 1
         finally:
             progress.stop()
+    if verdicts.total() > 1:
+        say(describe_verdicts(verdicts))
     tally.finish()
 
 

@@ -1,5 +1,6 @@
 """A finished run and a memory estimate, in words."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -30,6 +31,13 @@ def describe_result(record: Mapping[str, Any], brief: bool, with_warnings: bool)
         yield f"verdict: {verdict}"
     if not brief or verdict != "good":
         yield from (f"  {reason}" for reason in record["reasons"])
+    if certificate := record["details"].get("certificate"):
+        yield f"certificate: {certificate['meaning']}"
+
+
+def describe_verdicts(verdicts: Counter[str]) -> str:
+    counts = ", ".join(f"{count} {verdict}" for verdict, count in sorted(verdicts.items()))
+    return f"{verdicts.total()} items done: {counts}"
 
 
 def describe_estimate(item: Item, need: Estimate) -> str:

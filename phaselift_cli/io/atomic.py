@@ -5,6 +5,7 @@ import hashlib
 import os
 import secrets
 import shutil
+import signal
 import sys
 import threading
 from collections.abc import Iterable, Iterator
@@ -87,6 +88,14 @@ def writing(target: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise TfprError(f"{target}: could not be written: {cause_of(error)}") from None
+
+
+def stop_signals() -> list[signal.Signals]:
+    """The signals that ask a process to stop. Under nohup, a closed terminal is not one."""
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+        numbers.append(signal.SIGHUP)
+    return numbers
 
 
 def cause_of(error: OSError) -> str:

@@ -14,7 +14,7 @@ from typing import Any
 
 import h5py
 
-from phaselift_cli.io.atomic import atomic_path
+from phaselift_cli.io.atomic import atomic_path, stop_signals
 
 # The oldest layout with checksums on its metadata. Every reader since 2008 knows it.
 LAYOUT = ("v108", "v108")
@@ -62,7 +62,7 @@ def _signals_held() -> Iterator[None]:
         yield
         return
     caught: list[int] = []
-    numbers = (signal.SIGINT, signal.SIGTERM)
+    numbers = stop_signals()
     handlers = [signal.signal(each, lambda number, _: caught.append(number)) for each in numbers]
     try:
         yield

@@ -100,13 +100,18 @@ def plan_items(
                 raise InputError(f"{output}: names a file, but several inputs need a folder")
             yield Item(source, output)
             continue
-        place, stem = output or source.parent, _plain_stem(source)
+        place, stem = output or _file_of(source).parent, _plain_stem(_file_of(source))
         tag = hashlib.sha256(os.fsencode(full_path)).hexdigest()[:8]
         target, tagged = place / f"{stem}{suffix}", place / f"{stem}-{tag}{suffix}"
         if _key(target) in taken or os.path.exists(tagged) or _is_other(made_from(target), source):
             target = tagged
         taken.add(_key(target))
         yield Item(source, target)
+
+
+def _file_of(source: Path) -> Path:
+    """The file in `scan.h5:/entry/data`."""
+    return source if os.path.exists(source) else Path(re.sub(r"(\.\w+):/.*", r"\1", str(source)))
 
 
 def _plain_stem(source: Path) -> str:
@@ -123,6 +128,6 @@ def _key(target: Path) -> str:
 
 def _is_other(owner: Path | None, source: Path) -> bool:
     try:
-        return owner is not None and not owner.samefile(source)
+        return owner is not None and not _file_of(owner).samefile(_file_of(source))
     except OSError:
         return False

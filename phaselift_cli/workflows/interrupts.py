@@ -1,4 +1,4 @@
-"""Ctrl-C and SIGTERM as a request to save and stop."""
+"""Ctrl-C, SIGTERM and a closed terminal as a request to save and stop."""
 
 import signal
 import threading
@@ -9,6 +9,7 @@ from contextvars import ContextVar
 from types import FrameType
 
 from phaselift_cli.errors import TfprError
+from phaselift_cli.io.atomic import stop_signals
 
 # Tools such as timeout(1) send one signal twice. That is not a person insisting.
 ECHO_SECONDS = 0.5
@@ -30,11 +31,11 @@ def stop_requested() -> bool:
 
 @contextmanager
 def handling_signals() -> Iterator[None]:
-    """Inside, SIGTERM acts as Ctrl-C does, and `stop_requested` remembers either."""
+    """Inside, SIGTERM and SIGHUP act as Ctrl-C does, and `stop_requested` remembers any."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    previous = {each: signal.signal(each, _on_signal) for each in (signal.SIGINT, signal.SIGTERM)}
+    previous = {each: signal.signal(each, _on_signal) for each in stop_signals()}
     try:
         yield
     finally:

@@ -55,6 +55,7 @@ def test_bad_items_do_not_stop_the_rest_and_resume_does_what_is_left(tfpr, measu
     result = tfpr("reconstruct", "in", "gone.h5", "-o", "out", "--json", status=1)
     records = [json.loads(line) for line in result.stdout.splitlines()]
     assert [each["status"] for each in records] == ["done", "failed", "done", "failed"]
+    assert "2 items done: 2 good" in result.stderr
     summary = result.stderr.partition("2 of 4 items failed")[2]
     assert records[1]["error"] in summary and "2.h5" in summary and "gone.h5" in summary
     measure("in/2.h5")

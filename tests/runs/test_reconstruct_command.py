@@ -57,7 +57,7 @@ def test_a_poor_result_comes_with_its_reasons(tfpr, measure):
     result = tfpr("reconstruct", "data.h5", "--json", "--set=solver.iterations=100")
     record = json.loads(result.stdout)
     assert record["verdict"] == "poor"
-    assert "mask_order" in record["reasons"][0]
+    assert any("mask_order" in reason for reason in record["reasons"])
     assert all(reason in result.stderr for reason in record["reasons"])
 
 
@@ -82,9 +82,10 @@ def test_a_data_mapping_serves_one_stack_or_many(tfpr, measure, here, error_of):
     assert error_of("run.result.h5", truth) < 1e-4
     tfpr("reconstruct", "run.yaml", "scans", "-o", "out")
     assert error_of("out/b.h5", 2 * truth) < 1e-4
-    for target in ("data.h5", "scans/a.tif", "run.yaml"):
+    for target in ("data.h5", "run.yaml"):
         refusal = tfpr("reconstruct", "run.yaml", "-o", target, "--force", status=2)
         assert "is an input" in refusal.stderr
+    assert tfpr("reconstruct", "run.yaml", "data.h5:/intensities").stdout == "data.result.h5\n"
 
 
 def test_an_output_is_replaced_only_with_force(tfpr, measure, here):
@@ -109,6 +110,7 @@ def test_an_output_is_replaced_only_with_force(tfpr, measure, here):
         (["data.h5", "-o", "data.h5", "--force"], "is an input"),
         (["data.h5", "-o", "data.h5/r.h5"], "cannot be written"),
         (["data.h5", "other.h5", "-o", "r.h5"], "need a folder"),
+        (["data.h5", "-o", "image.TIF"], "evaluate --export"),
         (["data.h5", "--jobs=0"], "--jobs"),
         (["data.h5", "--set=solver.iteratons=3"], "solver.iterations"),
         (["data.h5", "--set=memory=2KiB"], "memory setting allows 2.0 KiB"),
@@ -191,6 +193,13 @@ def test_a_terminal_gets_a_live_line_and_stdout_stays_clean(measure, start):
     assert process.communicate()[0] == "r.h5\n"
     for part in (b"\x1b[2K", b"residual", b"rank", b" left", rb"[bold]a\x1b[31m.h5"):
         assert part in shown
+
+
+def test_closed_streams_do_not_stop_a_run(measure):
+    measure()
+    command = [sys.executable, "-m", "phaselift_cli", "reconstruct", "data.h5", "-"]
+    subprocess.run(["sh", "-c", '"$@" <&- >&- 2>&-', "sh", *command], check=True)
+    assert h5py.is_hdf5("data.result.h5")
 
 
 @pytest.mark.parametrize("command", COMMANDS)

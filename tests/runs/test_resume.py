@@ -11,6 +11,7 @@ from test_atomic import room_for
 
 from benchmarks.kill import differences, kill_repeatedly
 from phaselift_cli.cli.progress import Progress
+from phaselift_cli.io.atomic import stop_signals
 from phaselift_cli.io.results import read_header, read_result
 
 RUN = ["reconstruct", "data.h5", "-o", "r.h5", "--set=snapshots.every=7"]
@@ -37,7 +38,7 @@ def test_interrupted_runs_end_equal_to_an_unbroken_one(tfpr, measure, at_iterati
     measure(noise=noise)
     last = json.loads(tfpr(*RUN, "-o", "first.h5", "--json").stdout)["iterations"]
     for count, stop in enumerate(sorted({1, last // 4, last // 2, last - 1, last})):
-        number = (signal.SIGINT, signal.SIGTERM)[count % 2]
+        number = stop_signals()[count % len(stop_signals())]
         at_iteration[stop] = lambda number=number: signal.raise_signal(number)
         result = tfpr(*RUN, "--resume", status=130)
         assert f"saved at iteration {stop};" in result.stderr
