@@ -1,12 +1,13 @@
 """Turns a solver's changing attributes into nested dicts of arrays and scalars, and back."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
 from phaselift_cli.core.factors import Factors
 
 State = dict[str, Any]
+Names = tuple[str, ...]
 
 
 class Stateful:
@@ -15,7 +16,7 @@ class Stateful:
     An attribute that is itself Stateful must exist before `restore`. None is not stored.
     """
 
-    kept: ClassVar[tuple[str, ...]] = ()
+    kept: Names = ()
 
     def state(self) -> State:
         """Shares its arrays with the solver: store it before the next step."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -74,7 +75,7 @@ class MaskedFourier(Problem):
         self.data = aligned_zeros(transform.size, transform.real_type)
         self.roles = np.empty(transform.size, np.uint8)
         self.used_count = intensities.size if valid is None else int(np.count_nonzero(valid))
-        where = [True] * len(intensities) if valid is None else valid
+        where: Any = [True] * len(intensities) if valid is None else valid
         frames = list(zip(intensities, where, strict=True))
         total = sum(float(frame.sum(dtype=np.float64, where=use)) for frame, use in frames)
         if not 0 < total < np.inf:
@@ -82,7 +83,7 @@ class MaskedFourier(Problem):
             raise InputError(f"the intensities {cause} in their valid pixels")
         self.data_scale = total / self.used_count
         everywhere = transform.pack_frame(np.full(transform.frame_shape, Role.FITTED, np.uint8))
-        scaled = np.empty(transform.frame_shape, transform.real_type)
+        scaled: np.ndarray = np.empty(transform.frame_shape, transform.real_type)
         data, roles = (each.reshape(len(frames), -1) for each in (self.data, self.roles))
         for index, (frame, use) in enumerate(frames):
             scaled[:] = 0

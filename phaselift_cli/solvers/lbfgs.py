@@ -19,8 +19,10 @@ class Lbfgs(Stateful):
     """Points are flat, real or complex. The gradient is the one with respect to the conjugate,
     so the slope along d is 2 Re⟨gradient, d⟩."""
 
-    kept = ("point", "value", "gradient", "direction", "length", "scale", "moves", "changes")
-    kept += ("curvatures",)
+    kept = (
+        *("point", "value", "gradient", "direction", "length", "scale"),
+        *("moves", "changes", "curvatures"),
+    )
 
     def __init__(self) -> None:
         self.begin(np.zeros(0), 1.0)

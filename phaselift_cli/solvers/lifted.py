@@ -11,7 +11,7 @@ from phaselift_cli.core.factors import Factors
 from phaselift_cli.core.fidelities import Fidelity
 from phaselift_cli.core.native import aligned_zeros
 from phaselift_cli.core.pointwise import inner
-from phaselift_cli.core.state import Stateful
+from phaselift_cli.core.state import Names, Stateful
 from phaselift_cli.solvers.lifting import Argument, Lifting
 from phaselift_cli.solvers.settings import Settings
 from phaselift_cli.solvers.start import spectral_start
@@ -20,7 +20,7 @@ from phaselift_cli.solvers.thresholding import thresholding_for
 
 
 class LiftedSolver(Stateful, ABC):
-    kept = (
+    kept: Names = (
         *("lifting", "thresholding", "steps", "factors", "dual", "now", "before"),
         *("iteration", "residual", "misfit", "move"),
     )

@@ -17,7 +17,7 @@ class NoiseEvidence(NamedTuple):
 
     level: float  # the noise's norm as a fraction of the data's
     source: str  # empty if nothing speaks for or against noise
-    count: float  # the value of one count in the solver's units, or 0 if they are no counts
+    count_size: float  # the value of one count in the solver's units, or 0 if they are no counts
 
 
 def noise_evidence(problem: MaskedFourier) -> NoiseEvidence:

@@ -36,7 +36,7 @@ def _convex_fidelity(problem: MaskedFourier, settings: Settings) -> FidelitySett
         return FidelitySettings(kind="ball", noise=min(level * share**0.5, 0.95))
     if given.kind == "poisson" and given.alpha is None:
         # The weight of a Gaussian prior under which the image has the energy that the data show.
-        count = noise_evidence(problem).count or 1 / problem.data_scale
+        count = noise_evidence(problem).count_size or 1 / problem.data_scale
         flat = settings.space.mu[0] if settings.space.kind == "sobolev" else 1.0
         alpha = count * problem.covered_count / (flat * problem.total_light)
         return given.model_copy(update={"alpha": alpha * problem.data_scale / problem.tensor_scale})

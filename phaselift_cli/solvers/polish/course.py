@@ -149,7 +149,7 @@ class PolishedCourse(Course):
         explained = solved or self.best_residual <= NOISE_MARGIN * noise
         allowed = 2 if problem.is_ample else 3 if is_smooth else 8
         if explained:
-            allowed = 0 if problem.is_ample else 1
+            allowed = 0 if problem.is_ample else 1 if is_smooth else 3
         settled = self.failures >= allowed or self.convex is None
         if not self.regularised and (settled or is_smooth):
             self.stage = "regularise"

@@ -7,7 +7,7 @@ import numpy as np
 
 from phaselift_cli.core.factors import Factors, random_block
 from phaselift_cli.core.spaces import Space
-from phaselift_cli.core.state import Stateful
+from phaselift_cli.core.state import Names, Stateful
 from phaselift_cli.solvers.lifting import Argument
 from phaselift_cli.solvers.settings import Settings
 
@@ -15,7 +15,7 @@ from phaselift_cli.solvers.settings import Settings
 class Thresholding(Stateful, ABC):
     """Lowers the positive eigenvalues (one side) or the singular values (two sides) by a level."""
 
-    kept = ("draws",)
+    kept: Names = ("draws",)
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings.thresholding

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from phaselift_cli.core.factors import Factors, combine, gram, orthonormal_rest
+from phaselift_cli.core.state import Names
 from phaselift_cli.solvers.lifting import Argument
 from phaselift_cli.solvers.settings import Settings
 from phaselift_cli.solvers.thresholding.base import Thresholding
@@ -28,7 +29,7 @@ def ritz_pairs(projected: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np
 
 
 class BlockThresholding(Thresholding):
-    kept = ("probe", "idle")
+    kept: Names = ("probe", "idle")
 
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
