@@ -9,6 +9,7 @@ import click
 
 from phaselift_cli.cli.console import Tally, emit, iter_inputs
 from phaselift_cli.cli.numbers import Finite, Size
+from phaselift_cli.cli.problem_options import BILINEAR_KEYS, check_problem_options, problem_options
 from phaselift_cli.io.readers.suffixes import IMAGE_SUFFIXES
 from phaselift_cli.workflows.batch import output_is_folder
 
@@ -35,7 +36,7 @@ MASK_KINDS = ("rademacher", "gaussian", "binary", "phase", "octanary")
 @click.option("--size", type=Size(), help="Crop and scale to N×N, or to ROWSxCOLUMNS.")
 @click.option(
     "--masks",
-    type=click.Choice(MASK_KINDS, case_sensitive=False),
+    type=click.Choice((*MASK_KINDS, "none"), case_sensitive=False),
     default="rademacher",
     help="The kind of random mask.",
 )
@@ -54,6 +55,7 @@ MASK_KINDS = ("rademacher", "gaussian", "binary", "phase", "octanary")
 @click.option(
     "--seed", type=click.IntRange(min=0), default=0, help="Fixes the masks and the noise."
 )
+@problem_options
 @click.option("--resume", is_flag=True, help="Keep outputs that the same command has made.")
 @click.option("--force", is_flag=True, help="Replace existing outputs.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object for each image.")
@@ -70,7 +72,12 @@ def command(
       ls imgs/*.tif | tfpr simulate - --size 128 -o data
     """
     from phaselift_cli.workflows.simulate import Recipe, simulate_files
+    from phaselift_cli.workflows.simulate_bilinear import BilinearRecipe
 
+    check_problem_options(click.get_current_context())
+    bilinear = BilinearRecipe(**{key: options.pop(key) for key in BILINEAR_KEYS})
+    if bilinear.problem != "masked-fourier":
+        options["bilinear"] = bilinear
     tally = Tally()
     for attempt in simulate_files(
         iter_inputs(images, IMAGE_SUFFIXES),

@@ -16,6 +16,7 @@ BOUND_MARGIN = 10.0
 class OperatorProblem(Problem):
     """In the solver's units, the data and the data of a random unit tensor have mean square 1."""
 
+    name = "custom"
     tied = False  # whether the second unknown is the first one again
     advice = "More measurements would help."  # what makes the problem better posed
     covered: np.ndarray | None = None  # the image's pixels that reach the data, if not all do
@@ -90,9 +91,14 @@ class OperatorProblem(Problem):
     def answer(self, signals: Sequence[np.ndarray]) -> list[np.ndarray]:
         return [signals[0], *(each.conj() for each in signals[1:])]
 
-    def aligned(self, answer: Sequence[np.ndarray], other: Sequence[np.ndarray]) -> np.ndarray:
+    @staticmethod
+    def aligned(answer: Sequence[np.ndarray], other: Sequence[np.ndarray]) -> np.ndarray:
         """The image of `answer`, moved as near to that of `other` as the ambiguities allow."""
-        image, overlap = answer[0], np.vdot(answer[0], other[0])
-        if len(self.unknowns) == 1 or not image.any():
-            return image * np.exp(1j * np.angle(overlap))
-        return image * (overlap / np.vdot(image, image))
+        if len(answer) == 1:
+            return answer[0] * np.exp(1j * np.angle(np.vdot(answer[0], other[0])))
+        return scaled_to(answer[0], other[0])
+
+
+def scaled_to(image: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """The multiple of `image` that is nearest to `target`."""
+    return image * (np.vdot(image, target) / (np.vdot(image, image) or 1))

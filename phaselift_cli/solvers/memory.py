@@ -18,7 +18,7 @@ class MemoryPlan:
     cached: bool
 
 
-def _vectors(settings: Settings, pixels: int) -> int:
+def thresholding_vectors(settings: Settings, pixels: int) -> int:
     """Image-sized complex arrays that the thresholding holds."""
     method, rank = settings.thresholding, settings.solver.max_rank
     if method.method == "dense":
@@ -39,7 +39,7 @@ def plan_memory(
     problem = PROGRAM_BYTES + 2 * masks + (real + 1) * detector + 4 * real * frame
     loading = (8 + 1) * detector + 16 * prod(masks_shape)
     vectors = max(
-        _vectors(settings, pixels) + 3 * settings.solver.max_rank,
+        thresholding_vectors(settings, pixels) + 3 * settings.solver.max_rank,
         2 * MEMORY + 20 if settings.polish else 0,
     )
     # The weights, the dual variable, two lifted iterates, and one array to work in.

@@ -29,7 +29,6 @@ def _check_settings(settings: Settings) -> None:
     for is_set, key in (
         (settings.fidelity.kind == "poisson", "fidelity.kind poisson"),
         (settings.prior.tv, "prior.tv"),
-        (settings.certificate, "certificate"),
     ):
         if is_set:
             raise InputError(f"{key} belongs to masked Fourier intensities, not to this problem")
@@ -120,4 +119,4 @@ class OperatorCourse(Course):
         return self.fit.search.value < self.best_value
 
     def details(self) -> dict[str, Any]:
-        return self.convex.details()
+        return {"problem": self.problem.name} | self.convex.details()

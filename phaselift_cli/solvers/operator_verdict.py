@@ -14,6 +14,7 @@ from phaselift_cli.core.factors import random_block
 from phaselift_cli.core.pointwise import inner
 from phaselift_cli.core.spaces import DiagonalSpace
 from phaselift_cli.problems.operator_problem import OperatorProblem
+from phaselift_cli.problems.operators import gaussian
 from phaselift_cli.solvers.rank_one import RankOneFit
 from phaselift_cli.solvers.stall import Stall
 
@@ -23,6 +24,8 @@ EXACT_FIT = 1e-3
 DISTURBANCE = 0.3
 TWIN_STEPS = 200
 GOOD_ERROR, POOR_ERROR = 0.03, 0.2
+# Where the data hold some directions only weakly, wrong minima fit nearly as well as the right one.
+WEAK_ERROR, WEAK_GAIN, ROUNDING = 0.01, 10, 1e-5
 LEAST_REDUNDANCY = 1.2
 
 
@@ -55,17 +58,22 @@ def residual_structure(problem: OperatorProblem, signals: Sequence[np.ndarray]) 
     return _adjoint_norm(problem, misfit, rng) / chance if chance else 0.0
 
 
+def _disturbed(signal: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Half of the push is white, and half has the signal's own spectrum."""
+    white = gaussian(rng, signal.shape, np.isrealobj(signal)) / signal.size**0.5
+    other = np.fft.fftn(gaussian(rng, signal.shape, np.isrealobj(signal)))
+    alike = np.fft.ifftn(np.fft.fftn(signal) * other / np.abs(other))
+    push = white * np.linalg.norm(signal) + (alike.real if np.isrealobj(signal) else alike)
+    return (signal + DISTURBANCE * 0.5**0.5 * push).astype(signal.dtype)
+
+
 def twin_error(problem: OperatorProblem, signals: Sequence[np.ndarray]) -> float:
     misfit, rng = _misfit(problem, signals), np.random.default_rng(1)
     # The fit has absorbed the share 1 / redundancy of the noise.
     noise = _scrambled(misfit, rng) * float(1 - 1 / problem.redundancy) ** -0.5
     spaces = [DiagonalSpace(each.shape, each.dtype) for each in problem.unknowns]
-    twin, disturbed = RankOneFit(problem, spaces, problem.data + misfit + noise, 0.0), []
-    for space, signal in zip(spaces, signals, strict=True):
-        push = space.signal(random_block(rng, 1, space.size, space.dtype)[0])
-        disturbed.append(
-            signal + push * DISTURBANCE * (inner(signal, signal) / inner(push, push)) ** 0.5
-        )
+    twin = RankOneFit(problem, spaces, problem.data + misfit + noise, 0.0)
+    disturbed = [_disturbed(signal, rng) for signal in signals]
     if problem.tied:
         disturbed[1] = disturbed[0].conj()
     for weighted in (True, False):
@@ -122,6 +130,8 @@ def judge_operator(
         ]
     if not error <= GOOD_ERROR:
         reasons += [f"The data fix the image only to a relative error of about {error:.2g}."]
+    elif error > max(WEAK_ERROR, WEAK_GAIN * residual) and residual > ROUNDING:
+        reasons += ["The problem is ill-conditioned: a wrong image could fit as closely as this."]
     if not reasons:
         return residual, "good", [], details
     return residual, "poor" if is_poor else "uncertain", [*reasons, problem.advice], details

@@ -10,6 +10,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from phaselift_cli.errors import InputError
+from phaselift_cli.io.bilinear import BilinearMeasurement, find_bilinear
 from phaselift_cli.io.config import load_config
 from phaselift_cli.io.measurements import Measurement, load_measurement, source_files
 from phaselift_cli.io.results import Result
@@ -24,21 +25,21 @@ CURE = "The residual shown is the solver's own; name the original data with --da
 class Lookup:
     status: str  # found, moved, changed or missing
     name: str
-    measurement: Measurement | None = None
+    measurement: Measurement | BilinearMeasurement | None = None
     note: str = ""
 
 
 def find_measurement(result: Result, given: Path | None = None) -> Lookup:
     """Only data with the checksum that the result recorded count as its measurement."""
     if given is not None:
-        found = load_measurement(_given_source(result, given))
+        found = _load(_given_source(result, given))
         if found.checksum != result.checksum:
             raise InputError(f"{result.path}: was not reconstructed from the data in {given}")
         return Lookup("found", str(given), found)
     recorded = _look_at_recorded_place(result)
     for path in _nearby_places(result) if recorded.measurement is None else ():
         try:
-            found = load_measurement(_source(result, path))
+            found = _load(_source(result, path))
         except InputError:
             continue
         if found.checksum == result.checksum:
@@ -56,9 +57,14 @@ def measurement_files(result: Result, given: Path | None = None) -> Iterator[Pat
             yield from source_files(_given_source(result, given))
 
 
+def _load(source: Source) -> Measurement | BilinearMeasurement:
+    file = find_bilinear(source)
+    return file.load() if file else load_measurement(source)
+
+
 def _look_at_recorded_place(result: Result) -> Lookup:
     try:
-        found = load_measurement(_source(result))
+        found = _load(_source(result))
     except InputError as error:
         note = f"the measurement cannot be read ({error}). {CURE}"
         return Lookup("missing", result.input, note=note)

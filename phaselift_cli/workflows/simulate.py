@@ -16,10 +16,16 @@ from phaselift_cli.errors import InputError
 from phaselift_cli.io.atomic import check_output
 from phaselift_cli.io.images import read_image, read_phase
 from phaselift_cli.io.limits import check_memory, check_stack_shape
-from phaselift_cli.io.measurement_file import checksum_of, simulation_of, write_measurement
+from phaselift_cli.io.measurement_file import (
+    checksum_of,
+    simulation_of,
+    write_measurement,
+    write_problem,
+)
 from phaselift_cli.io.sources import source_files
 from phaselift_cli.problems.simulation import detector_shape, simulate
 from phaselift_cli.workflows.batch import Attempt, Item, plan_items, run_items
+from phaselift_cli.workflows.simulate_bilinear import BilinearRecipe, read_kernel, simulate_bilinear
 
 
 @dataclass(frozen=True)
@@ -35,6 +41,7 @@ class Recipe:
     noise: float = 0.0
     photons: float | None = None
     seed: int = 0
+    bilinear: BilinearRecipe | None = None
 
 
 def simulate_files(
@@ -49,9 +56,8 @@ def simulate_files(
 ) -> Iterator[Attempt[Item, str]]:
     """Each item with its status, `done` or `skipped`, as soon as it is written."""
     phase = None if recipe.phase is None else read_phase(recipe.phase, recipe.phase_range)
-    protected = [
-        file for path in (*known_inputs, recipe.phase) if path for file in source_files(path)
-    ]
+    sources = (*known_inputs, recipe.phase, recipe.bilinear and recipe.bilinear.kernel)
+    protected = [file for path in sources if path for file in source_files(path)]
     work = partial(_simulate_item, recipe, phase, protected, force, resume)
     return run_items(work, plan_items(inputs, output, folder=folder, made_from=_made_from))
 
@@ -106,6 +112,18 @@ def _simulate_item(
             )
     _check_feasible(image, recipe, item.input)
     check_output(item.output, [*source_files(item.input), *protected], force)
+    if recipe.bilinear:
+        arrays = simulate_bilinear(
+            image,
+            recipe.bilinear,
+            masks=recipe.masks,
+            num_masks=recipe.num_masks,
+            noise=recipe.noise,
+            seed=item_seed(recipe.seed, item.input),
+            name=str(item.input),
+        )
+        write_problem(item.output, recipe.bilinear.problem, arrays, record)
+        return "done"
     intensities, masks = simulate(
         image,
         masks=recipe.masks,
@@ -126,6 +144,8 @@ def _check_feasible(image: np.ndarray, recipe: Recipe, path: Path) -> None:
         raise InputError(
             f"{path}: the image reaches {peak:.3g}, outside the limits of 1e-40 to 1e40"
         )
+    if recipe.bilinear:
+        return  # its frames have other sizes, which it checks itself
     shape = (recipe.num_masks, *detector_shape(image.shape, recipe.oversample))
     name = f"{path}: the simulated frames"
     check_stack_shape(name, shape)
@@ -135,7 +155,12 @@ def _check_feasible(image: np.ndarray, recipe: Recipe, path: Path) -> None:
 
 
 def _record(recipe: Recipe, path: Path, image: np.ndarray) -> dict[str, Any]:
-    return asdict(recipe) | {
+    record = asdict(recipe)
+    record |= record.pop("bilinear") or {}
+    if kernel := record.get("kernel"):
+        record["kernel"] = os.path.abspath(kernel)
+        record["kernel_checksum"] = checksum_of(read_kernel(kernel))
+    return record | {
         "input": os.path.abspath(path),
         "phase": recipe.phase and os.path.abspath(recipe.phase),
         "size": list(image.shape),

@@ -5,7 +5,5 @@ from phaselift_cli.problems.bilinear.deconvolution import Deconvolution
 from phaselift_cli.problems.bilinear.mri import ParallelMri
 
 PROBLEMS: dict[str, type[Deconvolution | Deautoconvolution | ParallelMri]] = {
-    "deconvolution": Deconvolution,
-    "deautoconvolution": Deautoconvolution,
-    "mri": ParallelMri,
+    kind.name: kind for kind in (Deconvolution, Deautoconvolution, ParallelMri)
 }

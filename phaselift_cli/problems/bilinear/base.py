@@ -34,7 +34,11 @@ class BilinearProblem(OperatorProblem):
 
     @abstractmethod
     def predict(self, answer: Sequence[np.ndarray]) -> np.ndarray:
-        """The data of an image and its partner, as the file holds them."""
+        """The data of an image and its partner, as the operator gives them."""
+
+    def residual_of(self, answer: Sequence[np.ndarray]) -> float:
+        misfit = self.predict(answer) / self.data_scale - self.shaped(self.data)
+        return float(np.linalg.norm(misfit)) / self.data_norm
 
     @property
     def redundancy(self) -> float:

@@ -19,7 +19,6 @@ from phaselift_cli.problems.bilinear.base import (
     independent_values,
     working,
 )
-from phaselift_cli.problems.bilinear.deconvolution import convolved
 from phaselift_cli.problems.operators import BilinearOperator
 
 
@@ -44,6 +43,7 @@ class MaskedConvolution(BilinearOperator):
 
 
 class Deautoconvolution(BilinearProblem):
+    name = "deautoconvolution"
     entries = {  # noqa: RUF012
         "autoconvolutions": Entry(3, required=True),
         "masks": Entry(3),
@@ -89,8 +89,9 @@ class Deautoconvolution(BilinearProblem):
         image = -image if np.vdot(np.abs(image), image).real < 0 else image
         return [image, image]
 
-    def aligned(self, answer: Sequence[np.ndarray], other: Sequence[np.ndarray]) -> np.ndarray:
+    @staticmethod
+    def aligned(answer: Sequence[np.ndarray], other: Sequence[np.ndarray]) -> np.ndarray:
         return -answer[0] if np.vdot(answer[0], other[0]).real < 0 else answer[0]
 
     def predict(self, answer: Sequence[np.ndarray]) -> np.ndarray:
-        return convolved(self._masks * answer[0], self._masks * answer[0], self._shape[1:])
+        return self.operator._lifted([answer[0], answer[0].conj()])

@@ -17,16 +17,11 @@ from phaselift_cli.problems.bilinear.base import (
     independent_values,
     working,
 )
+from phaselift_cli.problems.operator_problem import scaled_to
 from phaselift_cli.problems.operators import BilinearOperator
 
 IMAGE_ENTRIES = ("masks", "image_support", "image_basis")
 KERNEL_ENTRIES = ("kernel_support", "kernel_basis")
-
-
-def convolved(first: np.ndarray, second: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """The model in double precision. Frames as large as the full convolution do not wrap."""
-    frames = ifft2(fft2(first.astype(complex), shape) * fft2(second.astype(complex), shape))
-    return frames if np.iscomplexobj(first) or np.iscomplexobj(second) else frames.real
 
 
 class Blur(BilinearOperator):
@@ -59,6 +54,7 @@ class Blur(BilinearOperator):
 
 
 class Deconvolution(BilinearProblem):
+    name = "deconvolution"
     entries = {  # noqa: RUF012
         "blurred": Entry(3, required=True),
         "masks": Entry(3),
@@ -111,5 +107,9 @@ class Deconvolution(BilinearProblem):
         scale = total if abs(total) > 0.1 * norm else norm or 1
         return [image * scale, kernel / scale]
 
+    @staticmethod
+    def aligned(answer: Sequence[np.ndarray], other: Sequence[np.ndarray]) -> np.ndarray:
+        return scaled_to(answer[0], other[0])
+
     def predict(self, answer: Sequence[np.ndarray]) -> np.ndarray:
-        return convolved(self._masks * answer[0], answer[1], self._shape[1:])
+        return self.operator._lifted([answer[0], answer[1].conj()])

@@ -61,6 +61,7 @@ class Coils(BilinearOperator):
 
 
 class ParallelMri(BilinearProblem):
+    name = "mri"
     entries = {"kspace": Entry(3, required=True), "sampling": Entry(2)}  # noqa: RUF012
     advice = "Sample more of k-space, above all its middle, or use more coils."
 
@@ -73,6 +74,7 @@ class ParallelMri(BilinearProblem):
         super().__init__(self._coils, kspace[:, sampling], precision)
         image, coefficients = self.unknowns
         self.unknowns = (image, Unknown(coefficients.shape, coefficients.dtype, smooth=False))
+        self.covered = np.ones(sampling.shape, bool)
         self.measurements = self.data.size
         self.freedom = sampling.size + np.prod(coefficients.shape) - 1
 
@@ -89,7 +91,8 @@ class ParallelMri(BilinearProblem):
         strength = np.linalg.norm(maps, axis=0)
         return [signals[0] * strength, maps / np.where(strength > 0, strength, 1)]
 
-    def aligned(self, answer: Sequence[np.ndarray], other: Sequence[np.ndarray]) -> np.ndarray:
+    @staticmethod
+    def aligned(answer: Sequence[np.ndarray], other: Sequence[np.ndarray]) -> np.ndarray:
         """Image and coils can trade a smooth factor. The two sets of coils tell which.
 
         Without both, only the root sums of squares can be compared.
@@ -101,7 +104,7 @@ class ParallelMri(BilinearProblem):
         return answer[0] * overlap / np.where(squares > 0, squares, 1)
 
     def predict(self, answer: Sequence[np.ndarray]) -> np.ndarray:
-        return fft2(answer[0].astype(complex) * answer[1]) * self._coils.sampling
+        return fft2(answer[0] * answer[1])[:, self._coils.sampling]
 
 
 def _check_samples(power: np.ndarray) -> None:

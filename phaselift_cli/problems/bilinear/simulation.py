@@ -1,14 +1,19 @@
 """Simulated measurements of the bilinear problems, as the arrays of their files."""
 
 import numpy as np
-from scipy.fft import fft2
+from scipy.fft import fft2, ifft2
 from scipy.ndimage import gaussian_filter
 
 from phaselift_cli.errors import InputError
-from phaselift_cli.problems.bilinear.deconvolution import convolved
 from phaselift_cli.problems.operators import gaussian
 
 CENTRE_SHARE = 0.125  # of the rows of k-space, around zero frequency, that are all sampled
+
+
+def convolved(first: np.ndarray, second: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """The model in double precision. Frames as large as the full convolution do not wrap."""
+    frames = ifft2(fft2(first.astype(complex), shape) * fft2(second.astype(complex), shape))
+    return frames if np.iscomplexobj(first) or np.iscomplexobj(second) else frames.real
 
 
 def shake_kernel(size: int, rng: np.random.Generator) -> np.ndarray:

@@ -1,0 +1,94 @@
+"""The Python interface. `phaselift_cli` exports its names."""
+
+import difflib
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pydantic import ValidationError
+
+from phaselift_cli.errors import InputError
+from phaselift_cli.problems.masked_fourier import MaskedFourier
+from phaselift_cli.problems.operator_problem import OperatorProblem
+from phaselift_cli.problems.operators import BilinearOperator, QuadraticOperator, check_adjoints
+from phaselift_cli.solvers.reconstruction import Outcome, Reconstruction
+from phaselift_cli.solvers.settings import Settings
+
+__all__ = [
+    "BilinearOperator",
+    "InputError",
+    "Outcome",
+    "QuadraticOperator",
+    "check_adjoints",
+    "retrieve_phase",
+    "solve",
+]
+
+GROSS_MISMATCH = 1e-3  # well above the rounding of an operator in single precision
+
+
+def retrieve_phase(
+    intensities: ArrayLike,
+    masks: ArrayLike,
+    *,
+    valid: ArrayLike | None = None,
+    support: ArrayLike | None = None,
+    **settings: Any,
+) -> Outcome:
+    """The image u with intensities[l] = |fft2(masks[l] * u, s=intensities.shape[1:])|².
+
+    `valid` is non-zero at the detector pixels to use, and `support` where u may be non-zero.
+    Other keywords are those of a config file, such as `solver={"iterations": 200}`.
+    """
+    chosen, frames = _settings(settings), _numbers("intensities", intensities)
+    if np.iscomplexobj(frames):
+        raise InputError("the intensities are complex; give the squared moduli")
+    used = None if valid is None else _numbers("valid", valid)
+    if used is not None and used.shape not in (frames.shape, frames.shape[1:]):
+        raise InputError(f"valid has shape {used.shape}, but the intensities {frames.shape}")
+    inside = None if support is None else _numbers("support", support)
+    problem = MaskedFourier(
+        _numbers("masks", masks), frames, used, support=inside, precision=chosen.precision
+    )
+    return _run(Reconstruction(problem, chosen))
+
+
+def solve(
+    operator: QuadraticOperator | BilinearOperator, data: ArrayLike, **settings: Any
+) -> Outcome:
+    """The unknowns for which `operator.forward` gives `data`. Checks the adjoints first.
+
+    Other keywords are those of a config file. The default `space` here is L2.
+    """
+    chosen = _settings({"space": {"kind": "l2"}} | settings)
+    check_adjoints(operator, tolerance=GROSS_MISMATCH)
+    problem = OperatorProblem(operator, _numbers("data", data), chosen.precision)
+    return _run(Reconstruction(problem, chosen))
+
+
+def _run(reconstruction: Reconstruction) -> Outcome:
+    for _ in reconstruction.steps():
+        pass
+    return reconstruction.finish()
+
+
+def _numbers(name: str, values: ArrayLike) -> np.ndarray:
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise InputError(f"{name}: its parts differ in shape") from None
+    if array.dtype.kind not in "biufc" or not array.size:
+        raise InputError(f"{name}: expected an array of numbers")
+    return array if array.dtype.kind in "fc" else array.astype(float)
+
+
+def _settings(given: dict[str, Any]) -> Settings:
+    try:
+        return Settings.model_validate(given)
+    except ValidationError as error:
+        fault = error.errors()[0]
+    key = ".".join(map(str, fault["loc"]))
+    if fault["type"] != "extra_forbidden":
+        raise InputError(f"{key}: {fault['msg'].removeprefix('Value error, ')}")
+    near = difflib.get_close_matches(key, Settings.model_fields, 1) if "." not in key else []
+    raise InputError(f"{key}: unknown setting" + (f"; did you mean {near[0]}?" if near else ""))
