@@ -1,5 +1,6 @@
 """Turns a solver's changing attributes into nested dicts of arrays and scalars, and back."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,15 +15,19 @@ class Stateful:
     """Each class names its own changing attributes in `kept`; those of its bases are added.
 
     An attribute that is itself Stateful must exist before `restore`. None is not stored.
+    Those that hold arrays in the order of the data are named again in `in_data_order`.
     """
 
     kept: Names = ()
+    in_data_order: Names = ()
 
     def state(self) -> State:
         """Shares its arrays with the solver: store it before the next step."""
         names = [name for base in type(self).__mro__ for name in vars(base).get("kept", ())]
         values = {name: getattr(self, name) for name in names}
-        return {name: _frozen(value) for name, value in values.items() if value is not None}
+        state = {name: _frozen(value) for name, value in values.items() if value is not None}
+        marked = [name for name in self.in_data_order if name in state]
+        return state | {name: {"type": "data", "content": state[name]} for name in marked}
 
     def restore(self, state: State) -> None:
         for name, value in state.items():
@@ -30,6 +35,14 @@ class Stateful:
                 current.restore(value)
             else:
                 setattr(self, name, _thawed(value))
+
+
+def reordered(value: Any, change: Callable[[np.ndarray], np.ndarray], is_data: bool = False) -> Any:
+    """A state with `change` applied to each array that is in the order of the data."""
+    if isinstance(value, dict):
+        is_data = is_data or value.get("type") == "data"
+        return {name: reordered(each, change, is_data) for name, each in value.items()}
+    return change(value) if is_data and isinstance(value, np.ndarray) and value.size else value
 
 
 def _frozen(value: Any) -> Any:
@@ -45,6 +58,8 @@ def _frozen(value: Any) -> Any:
 def _thawed(value: Any) -> Any:
     if not isinstance(value, dict):
         return value.copy() if isinstance(value, np.ndarray | list) else value
+    if value["type"] == "data":
+        return _thawed(value["content"])
     if value["type"] == "factors":
         return Factors(value["values"].copy(), tuple(_thawed(value["sides"])))
     return [value[str(index)].copy() for index in range(len(value) - 1)]

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from phaselift_cli.core.layout import Layout
 from phaselift_cli.core.native import Kernels, address, aligned_zeros, best_kernels
 from phaselift_cli.core.pointwise import NativePointwise
 from phaselift_cli.core.threads import run_together
@@ -70,20 +71,19 @@ def _in_bands(images: np.ndarray, lanes: int) -> np.ndarray:
 
 
 class TiledTransform(PlainTransform):
-    """Detector order: frame, strip of rows, column, row within the strip; digit-reversed."""
+    """Its layout has the frequencies in digit-reversed order."""
 
     def __init__(
         self, masks: np.ndarray, frame_shape: tuple[int, int], threads: int, kernels: Kernels
     ) -> None:
         super().__init__(masks, frame_shape, threads)
         self._library, self._lanes = kernels.library, kernels.lanes
-        self._strips = -(-frame_shape[0] // self._lanes)
-        self.size = self.frames * self._strips * self._lanes * frame_shape[1]
+        factors = [_radices(length) or [] for length in frame_shape]
+        self.layout = Layout(self._lanes, *(_frequency_order(each) for each in factors))
+        self.size = self.frames * self.layout.frame_size
         threads = max(1, min(threads, self.size // _PIXELS_PER_THREAD))
         self.pointwise = NativePointwise(kernels, threads)
 
-        factors = [_radices(length) or [] for length in frame_shape]
-        self._row_order, self._column_order = (_frequency_order(each) for each in factors)
         self._tables = [
             (np.array(each, np.int64), np.exp(-2j * np.pi * np.arange(n) / n).astype(np.complex64))
             for each, n in zip(factors, frame_shape, strict=True)
@@ -109,18 +109,6 @@ class TiledTransform(PlainTransform):
         )
         floats = self._library.work_floats(ctypes.byref(self._plan))
         self._work = [aligned_zeros(floats, np.float32) for _ in range(min(threads, self.frames))]
-
-    def pack_frame(self, frame: np.ndarray) -> np.ndarray:
-        ordered = frame[self._row_order]
-        if len(frame) % self._lanes:
-            ordered = np.pad(ordered, ((0, -len(frame) % self._lanes), (0, 0)))
-        strips = ordered.reshape(self._strips, self._lanes, -1).transpose(0, 2, 1)
-        return np.ascontiguousarray(strips).take(self._column_order, axis=1).ravel()
-
-    def unpack_frame(self, packed: np.ndarray) -> np.ndarray:
-        strips = packed.reshape(self._strips, -1, self._lanes)
-        ordered = strips.take(np.argsort(self._column_order), axis=1).transpose(0, 2, 1)
-        return ordered.reshape(-1, self.frame_shape[1])[np.argsort(self._row_order)]
 
     def _sweep(
         self,

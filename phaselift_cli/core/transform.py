@@ -1,6 +1,6 @@
 """The masked, zero-padded Fourier transform F, fused with pointwise work on the detector.
 
-Detector arrays are flat, in an order that the transform chooses: `pack` and `unpack` convert.
+Detector arrays are flat, in an order that the transform chooses: its `layout` converts.
 `PlainTransform` defines each operation; `TiledTransform` does the same in C.
 """
 
@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
+from phaselift_cli.core.layout import Layout
 from phaselift_cli.core.pointwise import Pointwise
 
 
@@ -82,21 +83,10 @@ class PlainTransform:
         self.threads = threads
         self.real_type: type = masks.real.dtype.type
         self.complex_type: type = np.result_type(masks, np.complex64).type
+        self.layout = Layout.row_major(frame_shape)
         self.size = self.frames * frame_shape[0] * frame_shape[1]
         self.pointwise = Pointwise()
         self.passes = 0
-
-    def pack_frame(self, frame: np.ndarray) -> np.ndarray:
-        return frame.ravel()
-
-    def unpack_frame(self, packed: np.ndarray) -> np.ndarray:
-        return packed.reshape(self.frame_shape)
-
-    def pack(self, frames: np.ndarray) -> np.ndarray:
-        return np.concatenate([self.pack_frame(frame) for frame in frames])
-
-    def unpack(self, packed: np.ndarray) -> np.ndarray:
-        return np.stack([self.unpack_frame(part) for part in packed.reshape(self.frames, -1)])
 
     def _parts(self) -> Iterator[tuple[np.ndarray, slice]]:
         length = self.size // self.frames

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from phaselift_cli.core.layout import Layout
 from phaselift_cli.core.pointwise import Pointwise, inner
 
 
@@ -29,6 +30,7 @@ class Problem(ABC):
     data: np.ndarray  # zero where a measurement is not used
     data_scale = 1.0  # the user's data are this times `data`
     tensor_scale = 1.0  # the user's tensor is this times the solver's
+    layout: Layout | None = None  # of the data, if it depends on the machine
     pointwise = Pointwise()
     threads = 1
 

@@ -45,7 +45,7 @@ class MaskedFourier(Problem):
         frame_shape = intensities.shape[1:]
         masks, mask_scale = self._unit_masks(masks, real_type, intensities[0].size)
         self.transform = fastest_transform(masks, frame_shape, threads)
-        self.pointwise = self.transform.pointwise
+        self.pointwise, self.layout = self.transform.pointwise, self.transform.layout
         self.unknowns = (Unknown(masks.shape[1:], self.transform.complex_type),)
         if valid is not None:
             valid = None if valid.all() else np.broadcast_to(valid != 0, intensities.shape)
@@ -82,14 +82,16 @@ class MaskedFourier(Problem):
             cause = "hold no light" if np.isfinite(total) else "hold NaN or infinity"
             raise InputError(f"the intensities {cause} in their valid pixels")
         self.data_scale = total / self.used_count
-        everywhere = transform.pack_frame(np.full(transform.frame_shape, Role.FITTED, np.uint8))
+        everywhere = transform.layout.pack_frame(
+            np.full(transform.frame_shape, Role.FITTED, np.uint8)
+        )
         scaled: np.ndarray = np.empty(transform.frame_shape, transform.real_type)
         data, roles = (each.reshape(len(frames), -1) for each in (self.data, self.roles))
         for index, (frame, use) in enumerate(frames):
             scaled[:] = 0
             np.divide(frame, self.data_scale, out=scaled, where=use, casting="same_kind")
-            data[index] = transform.pack_frame(scaled)
-            roles[index] = everywhere if use is True else transform.pack_frame(use)
+            data[index] = transform.layout.pack_frame(scaled)
+            roles[index] = everywhere if use is True else transform.layout.pack_frame(use)
 
     @property
     def passes(self) -> int:

@@ -24,6 +24,7 @@ class LiftedSolver(Stateful, ABC):
         *("lifting", "thresholding", "steps", "factors", "dual", "now", "before"),
         *("iteration", "residual", "misfit", "move"),
     )
+    in_data_order: Names = ("dual", "now", "before")
 
     def __init__(
         self, lifting: Lifting, fidelity: Fidelity, settings: Settings, cached: bool

@@ -52,7 +52,7 @@ def _beyond_autocorrelation(problem: MaskedFourier) -> float | None:
     transform, squares = problem.transform, []
     frames = (each.reshape(transform.frames, -1) for each in (problem.data, problem.roles))
     for data, roles in zip(*frames, strict=True):
-        frame, used = transform.unpack_frame(data), transform.unpack_frame(roles)
+        frame, used = transform.layout.unpack_frame(data), transform.layout.unpack_frame(roles)
         for axis, (size, length) in enumerate(zip(transform.image_shape, frame.shape, strict=True)):
             if length >= 2 * size:
                 wave = np.cos(2 * np.pi * size / length * np.arange(length))

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from phaselift_cli.core.factors import Factors
-from phaselift_cli.core.state import State, Stateful
+from phaselift_cli.core.layout import Layout
+from phaselift_cli.core.state import State, Stateful, reordered
 from phaselift_cli.errors import TfprError
 from phaselift_cli.problems.base import Problem
 from phaselift_cli.solvers.certificate import certificate_of
@@ -62,6 +63,19 @@ class Reconstruction(Stateful):
         self.seconds = time.perf_counter() - began
         if state is not None:
             self.restore(state)
+
+    def state(self) -> State:
+        layout = self.problem.layout
+        return super().state() | ({"layout": dict(vars(layout))} if layout else {})
+
+    def restore(self, state: State) -> None:
+        """Another processor, or an install without the C kernels, orders the data otherwise."""
+        if layout := self.problem.layout:
+            stored = Layout(**state["layout"])
+            state = {name: value for name, value in state.items() if name != "layout"}
+            if not stored.matches(layout):
+                state = reordered(state, lambda array: layout.pack(stored.unpack(array)))
+        super().restore(state)
 
     def _count_passes(self) -> int:
         self.earlier_passes += self.problem.passes - self._counted

@@ -113,8 +113,8 @@ def _fit_finding(problem: MaskedFourier, misfit: float, residual: float, run: Ev
 
 def _mismatch(problem: MaskedFourier) -> str | None:
     transform = problem.transform
-    valid = transform.unpack(problem.roles) != 0
-    return likely_mismatch(transform.unpack(problem.data), transform.masks, valid)
+    valid = transform.layout.unpack(problem.roles) != 0
+    return likely_mismatch(transform.layout.unpack(problem.data), transform.masks, valid)
 
 
 def _advice(problem: MaskedFourier, run: Evidence) -> str:

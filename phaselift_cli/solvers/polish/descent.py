@@ -59,11 +59,12 @@ class Descent(Stateful):
 
     @cached_property
     def _split_roles(self) -> np.ndarray:
-        roles = self.problem.roles
-        rng = np.random.default_rng([self.settings.solver.seed, roles.size])
+        roles, transform = self.problem.roles, self.problem.transform
+        shape = (transform.frames, *transform.frame_shape)
+        rng = np.random.default_rng([self.settings.solver.seed, *shape])
         spare = 0.08 if self.problem.redundancy >= 1.5 else 0.02
         share = min(max(spare, 300 / self.problem.used_count), 0.08)
-        chosen = rng.integers(0, 256, roles.size, np.uint8) < 256 * share
+        chosen = transform.layout.pack(rng.integers(0, 256, shape, np.uint8) < 256 * share)
         return np.where(chosen, roles * np.uint8(Role.HELD_OUT), roles)
 
     @cached_property

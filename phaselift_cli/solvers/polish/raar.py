@@ -22,6 +22,7 @@ def spectral_image(problem: MaskedFourier, seed: int, accuracy: float) -> np.nda
 
 class Raar(Stateful):
     kept = ("image", "field")
+    in_data_order = ("field",)
 
     def __init__(self, problem: MaskedFourier, beta: float) -> None:
         self._problem, self._beta = problem, beta

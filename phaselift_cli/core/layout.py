@@ -1,0 +1,44 @@
+"""The order in which a transform keeps the detector's pixels in its flat arrays."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Frame, strip of `lanes` rows, column, row within the strip. The last strip is padded."""
+
+    lanes: int
+    rows: np.ndarray  # the row of the frame that stands at each position
+    columns: np.ndarray
+
+    @classmethod
+    def row_major(cls, frame_shape: tuple[int, int]) -> Self:
+        return cls(1, np.arange(frame_shape[0]), np.arange(frame_shape[1]))
+
+    def matches(self, other: "Layout") -> bool:
+        return all(np.array_equal(mine, vars(other)[name]) for name, mine in vars(self).items())
+
+    @property
+    def frame_size(self) -> int:
+        return -(-len(self.rows) // self.lanes) * self.lanes * len(self.columns)
+
+    def pack_frame(self, frame: np.ndarray) -> np.ndarray:
+        ordered = frame[self.rows]
+        if len(frame) % self.lanes:
+            ordered = np.pad(ordered, ((0, -len(frame) % self.lanes), (0, 0)))
+        strips = ordered.reshape(-1, self.lanes, len(self.columns)).transpose(0, 2, 1)
+        return np.ascontiguousarray(strips).take(self.columns, axis=1).ravel()
+
+    def unpack_frame(self, packed: np.ndarray) -> np.ndarray:
+        strips = packed.reshape(-1, len(self.columns), self.lanes)
+        ordered = strips.take(np.argsort(self.columns), axis=1).transpose(0, 2, 1)
+        return ordered.reshape(-1, len(self.columns))[np.argsort(self.rows)]
+
+    def pack(self, frames: np.ndarray) -> np.ndarray:
+        return np.concatenate([self.pack_frame(frame) for frame in frames])
+
+    def unpack(self, packed: np.ndarray) -> np.ndarray:
+        return np.stack([self.unpack_frame(part) for part in packed.reshape(-1, self.frame_size)])
