@@ -1,5 +1,7 @@
 """The standard streams: paths in on stdin, paths or JSON out on stdout, messages on stderr."""
 
+import codecs
+import itertools
 import json
 import math
 import os
@@ -19,6 +21,8 @@ from phaselift_cli.workflows.batch import Attempt, Item
 from phaselift_cli.workflows.interrupts import Interrupted
 
 MAX_PATH_BYTES = 32_768
+LINE_END = rb"[\r\n]"
+DATA_SIGNATURES = (b"\x89HDF", b"\x89PNG", b"\x93NUMPY", b"II*\0", b"MM\0*", b"\xff\xd8\xff")
 
 
 def say(text: object) -> None:
@@ -138,25 +142,31 @@ def _natural_order(path: Path) -> list[str | int]:
 
 def _stdin_names() -> Iterator[str]:
     """One name a line, or between NULs once a NUL is seen."""
-    pending, separator = b"", b"\n"
-    while chunk := _read_stdin():
+    pending, separator = b"", LINE_END
+    for chunk in _stdin_chunks():
         if b"\0" in chunk:
             separator = b"\0"
-        if separator == b"\n" and b"\n" not in chunk:  # old Macs end lines with CR alone
-            chunk = chunk.replace(b"\r", b"\n")
-        *names, pending = (pending + chunk).split(separator)
+        *names, pending = re.split(separator, pending + chunk)
         if len(pending) > MAX_PATH_BYTES:
             raise InputError("stdin: expected paths, one a line or separated by NUL")
-        yield from _decoded(names, separator)
-    yield from _decoded([pending.removesuffix(b"\n")], separator)
+        yield from _decoded(names)
+    yield from _decoded([pending.removesuffix(b"\n")])
 
 
-def _decoded(names: list[bytes], separator: bytes) -> Iterator[str]:
+def _decoded(names: list[bytes]) -> Iterator[str]:
     for name in names:
-        if separator == b"\n":
-            name = name.removeprefix(b"\xef\xbb\xbf").removesuffix(b"\r")
-        if name.strip():
+        if (name := name.removeprefix(codecs.BOM_UTF8)).strip():
             yield os.fsdecode(name)
+
+
+def _stdin_chunks() -> Iterator[bytes]:
+    start, rest = _read_stdin(), iter(_read_stdin, b"")
+    if start.startswith(DATA_SIGNATURES):
+        raise InputError("stdin: holds a data file, but - reads paths; give the file's name")
+    chunks = itertools.chain([start], rest if start else ())
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):  # as PowerShell saves lists
+        return (text.encode() for text in codecs.iterdecode(chunks, "utf-16", "replace"))
+    return chunks
 
 
 def _read_stdin() -> bytes:

@@ -1,16 +1,11 @@
 """Stored mask values to transmissions."""
 
-import re
-from pathlib import Path
-
 import numpy as np
 
 from phaselift_cli.errors import InputError
-from phaselift_cli.io.readers.locations import expand, find_array
+from phaselift_cli.io.exposures import read_exposures
 from phaselift_cli.io.readers.stacks import Stack
-from phaselift_cli.io.readers.suffixes import IMAGE_SUFFIXES
 from phaselift_cli.io.schema import DataSource
-from phaselift_cli.io.text import read_text
 
 TURN = 2 * np.pi
 
@@ -38,7 +33,7 @@ def read_masks(stack: Stack, source: DataSource, is_own: bool, notes: list[str])
     if values.dtype not in (np.float32, np.complex64):
         values = values.astype(complex if np.iscomplexobj(values) else float, copy=False)
     if source.exposure is not None:
-        values = values * np.sqrt(_exposures(source.exposure, len(values)))[:, None, None]
+        values = values * np.sqrt(read_exposures(source.exposure, len(values)))[:, None, None]
     return np.ascontiguousarray(values)
 
 
@@ -86,37 +81,3 @@ def _from_levels(
         note += "; if they are phases, set data.mask_2pi to the level that means 2π"
     notes.append(note)
     return values.astype(float) / white
-
-
-def _exposures(given: tuple[float, ...] | Path, count: int) -> np.ndarray:
-    name = given if isinstance(given, Path) else "data.exposure"
-    factors = _read_numbers(given, count) if isinstance(given, Path) else np.array(given)
-    if factors.size != count:
-        raise InputError(f"{name}: has {factors.size} exposure factors for {count} frames")
-    if np.iscomplexobj(factors) or not (np.isfinite(factors) & (factors > 0)).all():
-        raise InputError(f"{name}: exposure factors must be positive numbers")
-    return factors.astype(float).ravel()
-
-
-def _read_numbers(path: Path, count: int) -> np.ndarray:
-    location = expand(path)[0]
-    if location.path.suffix.lower() in IMAGE_SUFFIXES:
-        return find_array(location, ("exposure",)).read()
-    numbers: list[float] = []
-    for number, line in enumerate(read_text(location.path).split("\n"), start=1):
-        words = re.findall(r"""[^\s,;"']+""", line.partition("#")[0])
-        if len(words) == 2 != count and re.fullmatch(r"""[\s"']*\d+,\d+[\s;"']*""", line):
-            if re.fullmatch(r"[1-9]\d{0,2},\d{3}", text := ",".join(words)):
-                raise InputError(
-                    f"{path}, line {number}: the comma in {text} is ambiguous; "
-                    f"write {''.join(words)} or {'.'.join(words)}"
-                )
-            words = [".".join(words)]  # a decimal comma
-        try:
-            numbers += [float(word) for word in words]
-        except ValueError:
-            if numbers or line.strip()[0].isdigit():  # anything else is a heading
-                raise InputError(
-                    f"{path}, line {number}: expected a number, not {line.strip()[:40]!r}"
-                ) from None
-    return np.array(numbers)

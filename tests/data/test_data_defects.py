@@ -128,7 +128,15 @@ def test_a_beamstop_radius_is_measured_from_the_beam(tmp_path):
 
 @pytest.mark.parametrize(
     "text",
-    ["1\n2\n0.5\n4\n", "1, 2, .5, 4", "\ufeffseconds\r\n1,0\r\n2\r\n0,5\r\n4 # last\r\n\r\n", None],
+    [
+        "1\n2\n0.5\n4\n",
+        "1, 2, .5, 4",
+        "\ufeffseconds\r\n1,0\r\n2\r\n0,5\r\n4 # last\r\n\r\n",
+        "frame,exposure\n0,1\n1,2\n2,0.5\n3,4\n",
+        "Run 3\nFile;Exposure (ms);Note\na.tif;1;\nb.tif;2;ok\nc.tif;0,5;\nd.tif;4;\n;;\n",
+        'exposure,note\n1,a\n2,"b, c"\n"0,5",d\n4,e\n',
+        None,
+    ],
 )
 def test_exposure_factors_restore_the_model(tmp_path, text):
     factors = exposure = (1, 2, 0.5, 4)
@@ -143,7 +151,12 @@ def test_wrong_exposure_factors(tmp_path):
     for text, cause in (
         ("1\n2 ms\n3\n4", "line 2"),
         ("1 0 1 1", "positive"),
-        ("1\n1,000", "ambiguous"),
+        ("1\n1,000\n1\n1", "ambiguous"),
+        ("1,5\n1.200\n2\n2", "ambiguous"),
+        ("1,1\n2,2\n3,2\n4,4", "several columns"),
+        ("frame time\n1 1\n2 2\n3 2\n4 4", "several columns"),
+        ("Exposure, ms\n1,5\n1,5\n3,0\n3,0", "columns or decimals"),
+        ("frame,exposure\n0,1\n1,\n2,1\n3,1", "line 3"),
     ):
         (tmp_path / "t.txt").write_text(text)
         assert cause in refusal(load, tmp_path, FRAMES, MASKS, exposure=tmp_path / "t.txt")

@@ -30,6 +30,8 @@ def test_distinct_inputs_never_share_an_output(pairs):
         (b"a b.h5\n[c].h5\n", ["a b.h5", "[c].h5"]),
         (b"\xef\xbb\xbfa.h5\r\n\r\nb.h5", ["a.h5", "b.h5"]),
         (b"a.h5\rb.h5\r", ["a.h5", "b.h5"]),
+        (b"a.h5\rb.h5\nc.h5\r\n", ["a.h5", "b.h5", "c.h5"]),
+        ("é.h5\r\nb.h5\r\n".encode("utf-16"), ["é.h5", "b.h5"]),
         (b' "here.h5" \nhere.h5  \n', ["here.h5", "here.h5"]),
         (b"a\nb.h5\0c.h5\0", ["a\nb.h5", "c.h5"]),
         (b"caf\xe9.h5\n", [os.fsdecode(b"caf\xe9.h5")]),
@@ -39,6 +41,12 @@ def test_paths_from_stdin(monkeypatch, here, stdin, names):
     (here / "here.h5").touch()
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(stdin)))
     assert list(iter_inputs(["-"], [".h5"])) == list(map(Path, names))
+
+
+def test_a_file_piped_in_place_of_its_name_is_refused(tfpr, sample_data):
+    picture = (sample_data / "cell.png").read_bytes()
+    told = tfpr("simulate", "-", "-o", "data", stdin=picture, status=2).stderr
+    assert told.count("\n") == 1 and "- reads paths" in told
 
 
 def test_a_folder_gives_its_files_in_natural_order(tmp_path):
