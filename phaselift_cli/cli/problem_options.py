@@ -6,17 +6,8 @@ from pathlib import Path
 import click
 from click.core import ParameterSource
 
-PROBLEMS = ("masked-fourier", "deconvolution", "deautoconvolution", "mri")
-TAKEN_BY = {
-    "masks": PROBLEMS[:3],
-    "num_masks": PROBLEMS[:3],
-    "oversample": ("masked-fourier",),
-    "photons": ("masked-fourier",),
-    "kernel": ("deconvolution",),
-    "kernel_size": ("deconvolution",),
-    "coils": ("mri",),
-    "acceleration": ("mri",),
-}
+from phaselift_cli.workflows.problem_names import PROBLEMS, TAKEN_BY
+
 BILINEAR_KEYS = ("problem", "kernel", "kernel_size", "coils", "acceleration")
 OPTIONS = (
     click.option(

@@ -1,7 +1,7 @@
 """The course of a bilinear or a user's problem: lifted iterations, then least squares at rank one.
 
 If the polish comes to rest on a residual that is not noise, the lifted iteration goes on for
-twice as long and hands over again. The best fit so far is the answer.
+twice as long again and hands over. The best fit so far is the answer.
 """
 
 from typing import Any
@@ -108,8 +108,8 @@ class OperatorCourse(Course):
             return self.convex.tensor()
         covered, space = self.problem.covered, self.settings.space
         if covered is not None and not covered.all() and space.kind == "sobolev":
-            accuracy = 10 * float(np.finfo(signals[0].dtype).eps)
-            filled = sobolev_fill(signals[0], ~covered, space.mu, accuracy)
+            mu = (space.mu[0] / 100, *space.mu[1:])  # all of μ0 would darken the filled pixels
+            filled = sobolev_fill(signals[0], ~covered, mu, 1e-4)
             signals = [filled, filled.conj() if self.problem.tied else signals[1]]
         return Factors(np.ones(1), tuple(signal.reshape(1, -1) for signal in signals))
 

@@ -11,6 +11,7 @@ from phaselift_cli.errors import InputError, TfprError
 from phaselift_cli.io.images import read_image
 from phaselift_cli.io.results import Result
 from phaselift_cli.io.sources import source_files
+from phaselift_cli.problems.operator_problem import scaled_to
 from phaselift_cli.report.evaluation import Evaluation
 from phaselift_cli.report.metrics import Comparison, relative_error, scale_mismatch
 from phaselift_cli.report.scores import Scores
@@ -51,7 +52,7 @@ def evaluate(result: Result, references: References, *, snapshots: bool = False)
         comparison=judgement.comparison,
         fit=judgement.fit,
         log=result.log,
-        snapshots=_snapshot_images(result) if snapshots else {},
+        snapshots=_snapshot_images(result, judgement.comparison) if snapshots else {},
         config=result.config,
         details=result.summary.get("details") or {},
     )
@@ -108,7 +109,7 @@ def _warnings(result: Result, lookup: Lookup, comparison: Comparison | None) -> 
             )
 
 
-def _snapshot_images(result: Result) -> dict[int, np.ndarray]:
+def _snapshot_images(result: Result, comparison: Comparison | None) -> dict[int, np.ndarray]:
     """The leading component of a few snapshots, spread evenly from the first to the last."""
     saved = result.snapshot_iterations
     images = {}
@@ -117,5 +118,7 @@ def _snapshot_images(result: Result) -> dict[int, np.ndarray]:
         factors = result.snapshot(iteration)
         values, vectors = factors["values"], factors["vectors"]
         leading = np.sqrt(float(values[0])) * vectors[0] if len(values) else 0 * result.image
+        if "right_vectors" in factors:  # two factors can trade any scale
+            leading = scaled_to(leading, comparison.aligned if comparison else result.image)
         images[iteration] = leading
     return images

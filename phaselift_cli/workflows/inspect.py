@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from phaselift_cli.errors import InputError
+from phaselift_cli.io.bilinear import BilinearMeasurement, find_bilinear
 from phaselift_cli.io.config import DataSource, load_config
 from phaselift_cli.io.measurement_file import (
     MASKED_FOURIER,
@@ -21,6 +22,7 @@ from phaselift_cli.io.results import FORMAT as RESULT_FORMAT
 from phaselift_cli.io.results import read_result
 from phaselift_cli.problems.alignment import likely_mismatch
 from phaselift_cli.report.metrics import covered_pixels
+from phaselift_cli.solvers.operator_verdict import LEAST_REDUNDANCY
 
 Facts = dict[str, Any]
 
@@ -71,12 +73,43 @@ def describe_measurement(measurement: Measurement) -> Facts:
     return facts | {"warnings": warnings}
 
 
+def describe_bilinear(measurement: BilinearMeasurement) -> Facts:
+    model, data = measurement.model("single"), next(iter(measurement.arrays.values()))
+    coverage = 1.0 if model.covered is None else float(model.covered.mean())
+    warnings = []
+    if coverage < 1:
+        warnings.append(
+            f"no mask lets {1 - coverage:.1%} of the pixels through; "
+            "they can only be filled in from their neighbours"
+        )
+    if model.redundancy < LEAST_REDUNDANCY:
+        warnings.append(
+            f"only {model.redundancy:.2g} measurements for each unknown; recovery may fail. "
+            + model.advice
+        )
+    return {
+        "kind": "measurement",
+        "problem": measurement.problem,
+        "frames": len(data),
+        "frame_shape": list(data.shape[1:]),
+        "image_shape": list(model.unknowns[0].shape),
+        "unknowns": "real" if model.is_real else "complex",
+        "mask_coverage": coverage,
+        "measurements_per_unknown": float(model.redundancy),
+        "has_truth": measurement.truth is not None,
+        "checksum": measurement.checksum,
+        "warnings": warnings,
+    }
+
+
 def _config(path: Path) -> Facts:
     config = load_config(path)
     if (source := config.source_for()) is None:
         return {"kind": "config", "warnings": ["it names no data; give inputs on the command line"]}
     if isinstance(source, Path):
         return _file(source, expand(source)) | {"kind": "config", "data": str(source)}
+    if bilinear := find_bilinear(source):
+        return describe_bilinear(bilinear.load()) | {"kind": "config"}
     measurement = load_measurement(source)
     return {"kind": "config", "data": measurement.source, **describe_measurement(measurement)}
 
@@ -91,6 +124,9 @@ def _file(path: Path, locations: list[Location]) -> Facts:
         if record := simulation_of(file.path):
             facts["simulation"] = {k: v for k, v in record.items() if k != "truth_checksum"}
     arrays, total = _arrays(locations)
+    if is_whole and (bilinear := find_bilinear(path)):
+        facts["arrays"] = [_outline(array) for array in arrays]
+        return facts | describe_bilinear(bilinear.load())
     is_measurement = facts.get("problem") == MASKED_FOURIER or (is_whole and _has_both(file))
     if is_measurement:
         facts |= {"kind": "measurement", "arrays": [_outline(array) for array in arrays]}

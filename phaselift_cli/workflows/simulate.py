@@ -25,6 +25,7 @@ from phaselift_cli.io.measurement_file import (
 from phaselift_cli.io.sources import source_files
 from phaselift_cli.problems.simulation import detector_shape, simulate
 from phaselift_cli.workflows.batch import Attempt, Item, plan_items, run_items
+from phaselift_cli.workflows.problem_names import TAKEN_BY
 from phaselift_cli.workflows.simulate_bilinear import BilinearRecipe, read_kernel, simulate_bilinear
 
 
@@ -157,6 +158,9 @@ def _check_feasible(image: np.ndarray, recipe: Recipe, path: Path) -> None:
 def _record(recipe: Recipe, path: Path, image: np.ndarray) -> dict[str, Any]:
     record = asdict(recipe)
     record |= record.pop("bilinear") or {}
+    if recipe.bilinear:
+        problem = recipe.bilinear.problem
+        record = {k: v for k, v in record.items() if problem in TAKEN_BY.get(k, (problem,))}
     if kernel := record.get("kernel"):
         record["kernel"] = os.path.abspath(kernel)
         record["kernel_checksum"] = checksum_of(read_kernel(kernel))
