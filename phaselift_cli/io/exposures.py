@@ -76,13 +76,12 @@ def _listed(lines: Lines, path: Path, count: int) -> Words:
         else re.findall(r"""[^\s,;"']+""", line)
         for at, line in lines.items()
     }
-    numbers = [(at, word) for at, found in words.items() for word in found]
-    if is_numbered or len(lines) == count < len(numbers):
+    if is_numbered or (len(lines) == count and min(map(len, words.values())) > 1):
         raise InputError(
             f"{path}, line {first}: seems to have several columns; "
             "head the one to use 'exposure', or keep that one alone, with decimal points"
         )
-    return numbers
+    return [(at, word) for at, found in words.items() for word in found]
 
 
 def _number(text: str, place: str, has_decimal_commas: bool) -> float:
