@@ -9,8 +9,8 @@ import click
 from phaselift_cli.cli.console import Tally, emit, iter_inputs, say
 from phaselift_cli.cli.lists import CommaList, joined
 from phaselift_cli.cli.startup import starting_up
+from phaselift_cli.io.readers.suffixes import HDF5_SUFFIXES
 from phaselift_cli.report.text import printable
-from phaselift_cli.workflows.batch import HDF5_SUFFIXES
 
 if TYPE_CHECKING:
     from phaselift_cli.report.scores import Scores

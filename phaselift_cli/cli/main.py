@@ -1,7 +1,7 @@
 """The `tfpr` command. Nothing here, nor at the top of a command's module, loads numerical code."""
 
+import difflib
 import importlib
-import importlib.util
 import os
 import sys
 from contextlib import suppress
@@ -23,12 +23,20 @@ class Commands(click.Group):
     """Loads a command when it is asked for, and turns failures into a message and a status."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return [name for name in COMMANDS if importlib.util.find_spec(f"{__package__}.{name}")]
+        return list(COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
             return None
         return importlib.import_module(f"{__package__}.{cmd_name}").command
+
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        name = args[0]
+        if name not in COMMANDS and not name.startswith("-") and not ctx.resilient_parsing:
+            near = difflib.get_close_matches(name.lower(), COMMANDS, n=1)
+            hint = f"Did you mean {near[0]}?" if near else f"Choose from {', '.join(COMMANDS)}."
+            ctx.fail(f"No such command {name!r}. {hint}")
+        return super().resolve_command(ctx, args)
 
     def invoke(self, ctx: click.Context) -> Any:
         _reopen_closed_streams()

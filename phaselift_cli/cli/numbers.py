@@ -13,6 +13,10 @@ class Finite(click.FloatRange):
     name = "number"
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if re.fullmatch(r"[\d.]+ ?%|\d+,\d+", str(value)):
+            self.fail(
+                f"{value}: write a plain number with a decimal point, such as 0.05.", param, ctx
+            )
         number = super().convert(value, param, ctx)
         if not math.isfinite(number):
             self.fail(f"{value} is not a finite number.", param, ctx)

@@ -7,8 +7,8 @@ import click
 from click.shell_completion import CompletionItem
 
 from phaselift_cli.cli.startup import starting_up
+from phaselift_cli.io.readers.suffixes import CONFIG_SUFFIXES
 
-CONFIG_SUFFIXES = (".yaml", ".yml", ".json", ".txt")
 MAX_WORKERS = 1024
 
 
@@ -103,6 +103,9 @@ def command(
         raise click.UsageError("--jobs is for this machine; a cluster's workers set their own")
     if "" in (output, scheduler, *arguments):
         raise click.UsageError("an argument is empty; is a shell variable unset?")
+    for each in arguments:
+        if "=" in each and _is_setting(each):
+            raise click.UsageError(f"{each!r} is no file; put --set before a setting")
     if not arguments and not overrides:
         raise click.UsageError("give a measurement file or a config")
 
@@ -125,6 +128,13 @@ def command(
         print_estimates(planned, count or 1, as_json)
     else:
         run(planned, count, scheduler, as_json)
+
+
+def _is_setting(argument: str) -> bool:
+    from phaselift_cli.io.config import all_keys
+
+    key = tuple(argument.partition("=")[0].split("."))
+    return not os.path.lexists(argument) and key in all_keys()
 
 
 def _is_config(argument: str) -> bool:

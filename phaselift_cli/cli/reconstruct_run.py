@@ -1,5 +1,6 @@
 """The part of `tfpr reconstruct` that needs numerical code, and so is loaded late."""
 
+import glob
 import os
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -16,9 +17,10 @@ from phaselift_cli.cli.summaries import (
     estimate_record,
 )
 from phaselift_cli.errors import InputError
-from phaselift_cli.io.readers.suffixes import CONTAINER_SUFFIXES, PICTURE_SUFFIXES
+from phaselift_cli.io.readers.suffixes import CONTAINER_SUFFIXES
 from phaselift_cli.io.schema import DataSource
 from phaselift_cli.report.text import printable
+from phaselift_cli.solvers.algorithms import check_combination
 from phaselift_cli.workflows.batch import (
     Attempt,
     Item,
@@ -32,7 +34,6 @@ from phaselift_cli.workflows.reconstruct_batch import RESULT_SUFFIX, plan_result
 from phaselift_cli.workflows.resources import Share
 
 STACK_SUFFIXES = (*CONTAINER_SUFFIXES, ".tif", ".tiff", ".npy")  # masks lie elsewhere
-EXPORT_SUFFIXES = (*PICTURE_SUFFIXES, ".npy", ".npz", ".mat", ".cxi")
 
 
 @dataclass(frozen=True)
@@ -43,15 +44,11 @@ class Plan:
 
 
 def plan(job: Job, arguments: list[str], output: str | None) -> Plan:
+    check_combination(job.config)
     data = job.config.data
     if output is None and job.config.output is not None:
         output = str(job.config.output)
     target = None if output is None else Path(os.path.expanduser(output))
-    if output and output.lower().endswith(EXPORT_SUFFIXES) and not os.path.isdir(output):
-        raise InputError(
-            f"{output}: a result is an HDF5 file, so name it .h5; "
-            "tfpr evaluate --export then saves its image in other formats"
-        )
     if not arguments and isinstance(data, DataSource) and data.intensities:
         return Plan(replace(job, inputs_from_config=True), [_mapped_item(job, data, output)], 1)
     if not arguments and not isinstance(data, Path):
@@ -61,6 +58,12 @@ def plan(job: Job, arguments: list[str], output: str | None) -> Plan:
         )
     arguments = arguments or [str(data)]
     suffixes = STACK_SUFFIXES if isinstance(data, DataSource) and data.masks else None
+    for each in arguments if suffixes is None else ():
+        if not os.path.lexists(each) and len(glob.glob(each)) > 1:
+            raise InputError(
+                f"{each}: matches several measurements; "
+                "give their folder, or let the shell expand the pattern"
+            )
     inputs = iter_inputs(arguments, suffixes or CONTAINER_SUFFIXES, skip=(RESULT_SUFFIX,))
     folder = output is not None and output_is_folder(os.path.expanduser(output), arguments)
     job = replace(job, into_folder=folder)

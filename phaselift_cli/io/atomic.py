@@ -21,6 +21,8 @@ def check_output(
     target: Path, inputs: Iterable[Path] = (), force: bool = False, size: int = 1
 ) -> None:
     """Refuse an output that must not or cannot be written, before any work. Makes its folder."""
+    if str(target) == "-":
+        raise InputError("-: this output cannot go to stdout; give it a name")
     try:
         if target.exists():
             _check_replaceable(target, inputs, force)

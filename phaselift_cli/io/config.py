@@ -80,8 +80,13 @@ class _Draft:
             self._read_mapping(key, node, origin)
         elif isinstance(node, ScalarNode) and key:
             self._read_shorthand(key, node, origin)
+        elif key:
+            raise InputError(f"{place}: {'.'.join(key)} needs 'key: value' lines")
         else:
-            raise InputError(f"{place}: {'.'.join(key) or 'a config'} needs 'key: value' lines")
+            raise InputError(
+                f"{place}: a config needs 'key: value' lines; "
+                "a list of paths goes to stdin, as in tfpr reconstruct - < list.txt"
+            )
 
     def _read_mapping(self, parent: Key, node: MappingNode, origin: _Origin) -> None:
         if parent:

@@ -10,12 +10,13 @@ from typing import Generic, TypeVar
 
 from phaselift_cli.errors import InputError, TfprError
 from phaselift_cli.io.atomic import cause_of
+from phaselift_cli.io.readers.suffixes import CONFIG_SUFFIXES, HDF5_SUFFIXES, IMAGE_SUFFIXES
 from phaselift_cli.workflows.interrupts import stop_requested
 
 T = TypeVar("T")
 R = TypeVar("R")
 
-HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf")
+OTHER_SUFFIXES = tuple({*IMAGE_SUFFIXES, *CONFIG_SUFFIXES, ".csv", ".html"} - {*HDF5_SUFFIXES})
 MAX_STEM_BYTES = 200
 
 
@@ -66,6 +67,13 @@ def output_is_folder(output: str, arguments: Iterable[str]) -> bool:
     arguments = list(arguments)
     if os.path.isdir(output) or output.endswith(("/", os.sep)):
         return True
+    if output == "-":
+        raise InputError("-o -: stdout carries the paths of the outputs; name a file or a folder")
+    if output.lower().endswith(OTHER_SUFFIXES):
+        raise InputError(
+            f"{output}: the output is an HDF5 file, so name it .h5; "
+            "tfpr evaluate --export saves a result's image in other formats"
+        )
     if len(arguments) <= 1 and not any(each == "-" or os.path.isdir(each) for each in arguments):
         return False
     if not output.lower().endswith(HDF5_SUFFIXES) and not os.path.exists(output):

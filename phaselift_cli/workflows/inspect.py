@@ -18,6 +18,7 @@ from phaselift_cli.io.measurements import Measurement, load_measurement
 from phaselift_cli.io.readers.base import ArrayFile, StoredArray
 from phaselift_cli.io.readers.hdf5 import Hdf5File
 from phaselift_cli.io.readers.locations import Location, expand, open_file
+from phaselift_cli.io.readers.suffixes import CONFIG_SUFFIXES
 from phaselift_cli.io.results import FORMAT as RESULT_FORMAT
 from phaselift_cli.io.results import read_result
 from phaselift_cli.problems.alignment import likely_mismatch
@@ -33,7 +34,7 @@ _SUMMARY_KEYS = ("status", "verdict", "stop_reason", "iterations", "passes", "re
 
 def inspect(path: Path) -> Facts:
     """`path` is a config, a result, a measurement, or any file of arrays."""
-    is_config = path.suffix.lower() in (".yaml", ".yml")
+    is_config = path.suffix.lower() in CONFIG_SUFFIXES
     facts = _config(path) if is_config else _file(path, expand(path))
     return {"input": str(path), **facts, "warnings": facts.get("warnings", [])}
 

@@ -13,6 +13,7 @@ from phaselift_cli.errors import InputError
 from phaselift_cli.io.bilinear import BilinearMeasurement, find_bilinear
 from phaselift_cli.io.config import load_config
 from phaselift_cli.io.measurements import Measurement, load_measurement, source_files
+from phaselift_cli.io.readers.suffixes import CONFIG_SUFFIXES
 from phaselift_cli.io.results import Result
 from phaselift_cli.io.schema import DataSource
 
@@ -86,7 +87,7 @@ def _source(result: Result, moved_to: Path | None = None) -> Source:
 
 
 def _given_source(result: Result, given: Path) -> Source:
-    if given.suffix.lower() not in (".yaml", ".yml"):
+    if given.suffix.lower() not in CONFIG_SUFFIXES:
         return _source(result, given)
     config = load_config(given)
     return config.source_for() or config.source_for(Path(result.input)) or Path(result.input)

@@ -84,7 +84,7 @@ def test_a_data_mapping_serves_one_stack_or_many(tfpr, measure, here, error_of):
     assert error_of("out/b.h5", 2 * truth) < 1e-4
     for target in ("data.h5", "run.yaml"):
         refusal = tfpr("reconstruct", "run.yaml", "-o", target, "--force", status=2)
-        assert "is an input" in refusal.stderr
+        assert "is an input" in refusal.stderr or "name it .h5" in refusal.stderr
     assert tfpr("reconstruct", "run.yaml", "data.h5:/intensities").stdout == "data.result.h5\n"
 
 
@@ -111,6 +111,10 @@ def test_an_output_is_replaced_only_with_force(tfpr, measure, here):
         (["data.h5", "-o", "data.h5/r.h5"], "cannot be written"),
         (["data.h5", "other.h5", "-o", "r.h5"], "need a folder"),
         (["data.h5", "-o", "image.TIF"], "evaluate --export"),
+        (["data.h5", "-o", "run.yaml"], "name it .h5"),
+        (["data.h5", "-o", "-"], "name a file or a folder"),
+        (["data.h5", "solver.iterations=3"], "put --set before"),
+        (["data.h5", "-o", "new/r.h5", "--set=solver=fista", "--dry-run"], "tikhonov"),
         (["data.h5", "--jobs=0"], "--jobs"),
         (["data.h5", "--set=solver.iteratons=3"], "solver.iterations"),
         (["data.h5", "--set=memory=2KiB"], "memory setting allows 2.0 KiB"),
@@ -123,6 +127,27 @@ def test_mistakes_are_refused_before_data_are_loaded(tfpr, measure, monkeypatch,
     assert cause in result.stderr
     assert result.stdout == ""
     assert os.listdir() == ["data.h5"]
+
+
+@pytest.mark.parametrize(
+    ("words", "hint"),
+    [
+        ("reconstuct a.h5", "Did you mean reconstruct?"),
+        ("reconstruct *.h5", "matches several"),
+        ("reconstruct list.txt", "- < list.txt"),
+        ("reconstruct settings", "must end in .yaml"),
+        ("simulate a.h5 -o picture.png", "name it .h5"),
+        ("simulate a.h5 -o c.h5 --noise 5%", "such as 0.05"),
+        ("init a.h5 -o -", "give it a name"),
+    ],
+)
+def test_a_slip_gets_a_hint_and_writes_nothing(tfpr, measure, here, words, hint):
+    measure("a.h5")
+    measure("b.h5")
+    (here / "list.txt").write_text("a.h5\nb.h5\n")
+    (here / "settings").write_text("data: a.h5\n")
+    assert hint in tfpr(*words.split(), status=2).stderr
+    assert len(os.listdir()) == 4
 
 
 def test_dry_run_estimates_and_the_least_memory_suffices(tfpr, measure, error_of):

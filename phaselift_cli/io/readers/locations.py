@@ -47,7 +47,7 @@ def open_file(path: Path) -> ArrayFile:
             f"{path}: {'not a regular file' if os.path.exists(path) else 'no such file'}"
         )
     with reading(path), path.open("rb") as stream:
-        start = stream.read(8)
+        start = stream.read(64)
         if not start:
             raise InputError(f"{path}: the file is empty")
         if start.startswith(b"\x93NUMPY"):
@@ -62,6 +62,11 @@ def open_file(path: Path) -> ArrayFile:
             return Hdf5File(path)
         if start.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
             return MatFile(path)
+        if re.fullmatch(rb"(?!P[1-6]\s)[\t\n\r -~]+", start):  # PGM starts as text too
+            raise InputError(
+                f"{path}: is text, not in a known format for arrays such as NPY, TIFF or HDF5; "
+                "if it is a config, its name must end in .yaml"
+            )
     from phaselift_cli.io.readers.pictures import PictureFile
 
     return PictureFile(path)

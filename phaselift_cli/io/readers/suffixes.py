@@ -1,5 +1,7 @@
-"""The endings by which files are picked from a folder. This module loads no numerical code."""
+"""The endings by which files are told apart. This module loads no numerical code."""
 
-CONTAINER_SUFFIXES = (".h5", ".hdf5", ".hdf", ".cxi", ".nxs", ".mat", ".npz")
+CONFIG_SUFFIXES = (".yaml", ".yml", ".json", ".txt")
+HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf")
+CONTAINER_SUFFIXES = (*HDF5_SUFFIXES, ".cxi", ".nxs", ".mat", ".npz")
 PICTURE_SUFFIXES = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".bmp", ".gif", ".pgm", ".webp")
 IMAGE_SUFFIXES = (*PICTURE_SUFFIXES, ".npy", *CONTAINER_SUFFIXES)
