@@ -1,3 +1,4 @@
+import csv
 import json
 import os
 import signal
@@ -6,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tifffile
 
 from phaselift_cli.io.results import read_header, read_result
 
@@ -26,6 +28,22 @@ def test_odd_names_arrive_nul_separated(tfpr, measure, error_of):
     for output, truth in zip(outputs, truths, strict=True):
         assert error_of(output, truth) < 1e-4
     assert tfpr("reconstruct", "in", "-o", "out", "--resume").stderr.count("skipped") == len(truths)
+
+
+def test_the_three_commands_pipe_into_each_other(start, here):
+    names = ["a/scan [1].tif", "b/scan [1].tif", "a/größe.tif", "a/=1+1.tif"]
+    for seed, name in enumerate(names):
+        (here / name).parent.mkdir(exist_ok=True)
+        tifffile.imwrite(name, np.random.default_rng(seed).integers(50, 255, (12, 14), np.uint8))
+    simulate = start("simulate", "-", "-o", "data", "--masks=phase")
+    reconstruct = start("reconstruct", "-", "-o", "out", "--jobs=2", stdin=simulate.stdout)
+    evaluate = start("evaluate", "-", "--csv", "scores.csv", stdin=reconstruct.stdout)
+    with simulate.stdin as stdin:
+        print(*names, sep="\n", file=stdin)
+    assert [each.wait(120) for each in (simulate, reconstruct, evaluate)] == [0, 0, 0]
+    rows = list(csv.DictReader((here / "scores.csv").read_text("utf-8-sig").splitlines()))
+    assert len(rows) == len(os.listdir("data")) == len(os.listdir("out")) == len(names)
+    assert max(float(row["relative_error"]) for row in rows) < 1e-4
 
 
 def test_equal_names_keep_their_outputs_in_any_order(tfpr, measure, error_of):

@@ -82,9 +82,9 @@ def test_a_data_mapping_serves_one_stack_or_many(tfpr, measure, here, error_of):
     assert error_of("run.result.h5", truth) < 1e-4
     tfpr("reconstruct", "run.yaml", "scans", "-o", "out")
     assert error_of("out/b.h5", 2 * truth) < 1e-4
-    for target in ("data.h5", "run.yaml"):
+    for target, cause in (("data.h5", "is an input"), ("run.yaml", "name it .h5")):
         refusal = tfpr("reconstruct", "run.yaml", "-o", target, "--force", status=2)
-        assert "is an input" in refusal.stderr or "name it .h5" in refusal.stderr
+        assert cause in refusal.stderr
     assert tfpr("reconstruct", "run.yaml", "data.h5:/intensities").stdout == "data.result.h5\n"
 
 
