@@ -18,6 +18,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.baselines import BASELINES, unwatched
 from benchmarks.cases import HARD, PICTURES, Case
+from benchmarks.markdown import heading, row
 from phaselift_cli.problems.masked_fourier import MaskedFourier
 from phaselift_cli.solvers.reconstruction import Outcome, Reconstruction
 from phaselift_cli.solvers.settings import Settings
@@ -95,16 +96,6 @@ def mismatched_run(size: int, fault: str, name: str, seed: int) -> str:
     case = Case(name, size, masks=kind, num_masks=count, oversample=oversample, seed=seed)
     case.frames = FAULTS[fault](case.frames)
     return solve(case).verdict
-
-
-def row(*cells: object) -> None:
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
-
-
-def heading(*cells: str) -> None:
-    print()
-    row(*cells)
-    row(*["---"] * len(cells))
 
 
 def clean_table(runs_of: Callable[..., list]) -> None:
