@@ -105,12 +105,7 @@ def judge_operator(
             f"There are only {problem.redundancy:.2g} measurements for each unknown, "
             "so other images may fit the data as well."
         )
-        return (
-            residual,
-            "poor" if problem.redundancy <= 1 else "uncertain",
-            [reason, problem.advice],
-            details,
-        )
+        return residual, "poor", [reason, problem.advice], details
     if residual > 0.5:
         reason = f"The result leaves {residual:.0%} of the data unexplained."
         return (
