@@ -95,15 +95,16 @@ class PlainTransform:
 
     def _out(self, mask: np.ndarray, image: np.ndarray) -> np.ndarray:
         field = mask * image.astype(self.complex_type, copy=False)
-        for axis, length in enumerate(self.frame_shape):
+        for axis, length in enumerate(self.frame_shape, -2):
             field = scipy.fft.fft(field, length, axis, overwrite_x=True, workers=self.threads)
         return field.ravel()
 
     def _home(self, mask: np.ndarray, field: np.ndarray) -> np.ndarray:
         rows, columns = self.image_shape
         options = {"norm": "forward", "overwrite_x": True, "workers": self.threads}
-        half = scipy.fft.ifft(field.reshape(self.frame_shape), axis=1, **options)[:, :columns]
-        return mask.conj() * scipy.fft.ifft(half, axis=0, **options)[:rows]
+        field = field.reshape(*mask.shape[:-2], *self.frame_shape)
+        half = scipy.fft.ifft(field, axis=-1, **options)[..., :columns]
+        return mask.conj() * scipy.fft.ifft(half, axis=-2, **options)[..., :rows, :]
 
     def _blank(self) -> np.ndarray:
         return np.zeros(self.image_shape, self.complex_type)
@@ -139,6 +140,8 @@ class PlainTransform:
     def normal(self, image: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """F* (weights F image)."""
         self.passes += 2
+        if self.size <= 2**14:  # a call for each mask would cost more than its transform
+            return self._home(self.masks, weights * self._out(self.masks, image)).sum(axis=0)
         result = self._blank()
         for mask, part in self._parts():
             result += self._home(mask, weights[part] * self._out(mask, image))

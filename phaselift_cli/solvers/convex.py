@@ -93,9 +93,10 @@ class ConvexCourse(Course):
         if not solver.iteration:
             solver.start()
         solver.step()
-        if solver.factors.rank:  # until then the dual variable is growing
-            self.stall.observe(solver.misfit, *[solver.move][self.preconditioned :])
         self.calm = [*self.calm[-19:], solver.move]
+        if solver.factors.rank:  # until then the dual variable is growing
+            move = sum(self.calm) / len(self.calm)  # one short step would set a lasting record
+            self.stall.observe(solver.misfit, *[move][self.preconditioned :])
         values = solver.lifting.unweighted(solver.factors).values
         return Progress("lifted", solver.residual, values, solver.thresholding.restarts)
 
