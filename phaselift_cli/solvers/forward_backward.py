@@ -96,6 +96,6 @@ class Fista(ForwardBackward):
         self._gradient_step(origin, beta)
         new = self.factors
         # ⟨V − W, W − W_before⟩ > 0, by the law of cosines.
-        is_uphill = old.distance(origin) ** 2 < new.distance(origin) ** 2 + new.distance(old) ** 2
+        is_uphill = old.distance(origin) ** 2 > new.distance(origin) ** 2 + new.distance(old) ** 2
         is_uphill = is_uphill and beta > 0 and self.settings.solver.automatic
         self.earlier, self.momentum = old, 1.0 if is_uphill else momentum
