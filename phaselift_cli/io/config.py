@@ -196,6 +196,10 @@ def _scalar(text: str, accepted: list[Any], folder: Path) -> Any:
 
 
 def _resolved(text: str, folder: Path) -> Path:
+    try:
+        os.fsencode(text)
+    except UnicodeEncodeError:  # under an ASCII locale, names on disk are still UTF-8
+        text = os.fsdecode(text.encode(errors="backslashreplace"))
     path = folder / os.path.expanduser(text)
     if "\\" in text and not os.path.exists(path):  # written on Windows
         return _resolved(text.replace("\\", "/"), folder)

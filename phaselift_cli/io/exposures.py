@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from phaselift_cli.errors import InputError
+from phaselift_cli.io.limits import MAX_EXPOSURE_RATIO
 from phaselift_cli.io.readers.locations import expand, find_array
 from phaselift_cli.io.readers.suffixes import IMAGE_SUFFIXES
 from phaselift_cli.io.text import read_text
@@ -25,6 +26,11 @@ def read_exposures(given: tuple[float, ...] | Path, count: int) -> np.ndarray:
         raise InputError(f"{name}: has {factors.size} exposure factors for {count} frames")
     if np.iscomplexobj(factors) or not (np.isfinite(factors) & (factors > 0)).all():
         raise InputError(f"{name}: exposure factors must be positive numbers")
+    if factors.max() / MAX_EXPOSURE_RATIO > factors.min():
+        raise InputError(
+            f"{name}: the exposure factors run from {factors.min():g} to {factors.max():g}; "
+            f"the limit is a ratio of {MAX_EXPOSURE_RATIO:,}"
+        )
     return factors.astype(float).ravel()
 
 

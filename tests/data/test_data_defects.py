@@ -151,6 +151,7 @@ def test_wrong_exposure_factors(tmp_path):
     for text, cause in (
         ("1\n2 ms\n3\n4", "line 2"),
         ("1 0 1 1", "positive"),
+        ("1e-30 1 1 1e30", "limit"),
         ("1\n1,000\n1\n1", "ambiguous"),
         ("1,5\n1.200\n2\n2", "ambiguous"),
         ("1,1\n2,2\n3,2\n4,4", "several columns"),

@@ -220,6 +220,19 @@ def test_a_terminal_gets_a_live_line_and_stdout_stays_clean(measure, start):
         assert part in shown
 
 
+def test_a_configs_paths_work_in_any_locale(measure, here, start):
+    measure("Mönch.h5")
+    (here / "run.yaml").write_text("data: Mönch.h5", encoding="utf-8")
+    plain = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    process = start("reconstruct", "run.yaml", env=plain, encoding="utf-8")
+    assert process.communicate(timeout=60)[0].endswith("Mönch.result.h5\n")
+
+
+def test_half_a_character_in_a_path_is_a_missing_file(tfpr, here):
+    (here / "run.yaml").write_text('data: "a\\ud800.h5"')
+    assert "no such file" in tfpr("reconstruct", "run.yaml", status=2).stderr
+
+
 def test_closed_streams_do_not_stop_a_run(measure):
     measure()
     command = [sys.executable, "-m", "phaselift_cli", "reconstruct", "data.h5", "-"]
