@@ -155,7 +155,7 @@ class Reconstruction(Stateful):
         began, tensor = time.perf_counter(), self._tensor()
         stop_reason = self.stop_reason() or "interrupted"
         details = self.course.details()
-        evidence = Evidence(tensor.rank, stop_reason, details)
+        evidence = Evidence(tensor.rank, stop_reason, details, self.settings.solver.automatic)
         judgement = judge(self.problem, self._leading(tensor, 1.0), evidence)
         details |= judgement.details
         if self.settings.certificate and stop_reason != "interrupted":

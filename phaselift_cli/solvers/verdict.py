@@ -32,6 +32,7 @@ class Evidence(NamedTuple):
     rank: int
     stop_reason: str
     details: dict[str, Any]
+    automatic_steps: bool
 
 
 class Judgement(NamedTuple):
@@ -119,6 +120,8 @@ def _mismatch(problem: MaskedFourier) -> str | None:
 
 def _advice(problem: MaskedFourier, run: Evidence) -> str:
     model = "Check that masks and frames belong together, and the dark level and the beam centre."
+    if not run.automatic_steps:
+        return "Remove solver.tau, solver.sigma and solver.steps, to have the steps chosen for you."
     if run.rank > 1:
         return (
             f"The lifted iterate has rank {run.rank}, so it is no single image. "

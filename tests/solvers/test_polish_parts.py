@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+from solver_cases import picture
+
+from phaselift_cli.solvers.fill import sobolev_fill
+from phaselift_cli.solvers.lbfgs import Lbfgs
+from phaselift_cli.solvers.noise import variance_model
+from phaselift_cli.solvers.polish.denoise import denoised
+from phaselift_cli.solvers.polish.penalties import sobolev, total_variation
+from tests.paper.dense_model import gram_matrix, normal
+
+MU = (0.3, 1.0, 2.0)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+def test_the_fill_and_the_penalty_use_the_sobolev_matrix(rng):
+    image, holes, h = normal(rng, (5, 7)), rng.random((5, 7)) < 0.4, gram_matrix((5, 7), "", MU)
+    assert sobolev(image, MU)[1].ravel() == pytest.approx(h @ image.ravel())
+    filled = sobolev_fill(image, holes, MU, 1e-12)
+    assert np.array_equal(filled[~holes], image[~holes])
+    assert (h @ filled.ravel())[holes.ravel()] == pytest.approx(0, abs=1e-9)
+
+
+def test_total_variation_and_its_gradient(rng):
+    assert total_variation(np.array([[0.0, 3], [4, 3]]), 1e-6)[0] == pytest.approx(12e-6, 1e-5)
+    image, move = normal(rng, (5, 7)), 1e-6 * normal(rng, (5, 7))
+    ahead, behind = (total_variation(image + sign * move, 0.3)[0] for sign in (1, -1))
+    slope = 2 * np.vdot(total_variation(image, 0.3)[1], move).real
+    assert slope == pytest.approx((ahead - behind) / 2, rel=1e-6)
+
+
+def test_lbfgs_solves_least_squares_from_a_poor_first_step(rng):
+    matrix, target, lbfgs = normal(rng, (30, 10)), normal(rng, 30), Lbfgs()
+
+    def objective(point):
+        misfit = matrix @ point - target
+        return np.vdot(misfit, misfit).real, matrix.conj().T @ misfit
+
+    lbfgs.begin(np.zeros(10, complex), 100.0)
+    for _ in range(40):
+        lbfgs.step(objective)
+    assert lbfgs.point == pytest.approx(np.linalg.lstsq(matrix, target)[0], abs=1e-6)
+
+
+def test_read_noise_and_gain_are_told_apart(rng):
+    means = rng.exponential(20, 30000)
+    measured = 2 * rng.poisson(means / 2) + rng.normal(0, 3, means.shape)
+    assert variance_model(means, measured) == pytest.approx((9, 2), rel=0.1)
+
+
+@pytest.mark.parametrize("shape", [(64, 64), (37, 50), (3, 5)])
+def test_the_denoiser_removes_noise_and_nothing_else(rng, shape):
+    image, trusted = picture((64, 64))[: shape[0], : shape[1]], np.ones(shape, bool)
+    noise = 0.05 * normal(rng, shape)
+    assert denoised(image, np.full(shape, 1e-14), trusted) == pytest.approx(image, abs=1e-5)
+    left = denoised(image + noise, np.full(shape, 2 * 0.05**2), trusted) - image
+    assert np.linalg.norm(left) < 0.6 * np.linalg.norm(noise)
