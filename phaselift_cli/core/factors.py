@@ -7,18 +7,20 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy.linalg import get_blas_funcs
 
-from phaselift_cli.core.pointwise import chunks
+from phaselift_cli.core.pointwise import chunks, inner
 
 
 def gram(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """All inner products ⟨a_i, b_j⟩, conjugating a, summed in double from short runs."""
     result = np.zeros((len(a), len(b)), np.result_type(a, b, np.float64))
+    pairs = list(np.ndindex(result.shape))
     for part in chunks(a.shape[1]):
         if result.size > 6:
             result += a[:, part].conj() @ b[:, part].T
         else:  # spares the conjugated copy
-            for i, j in np.ndindex(result.shape):
+            for i, j in pairs:
                 result[i, j] += np.vdot(a[i, part], b[j, part])
     return result
 
@@ -32,17 +34,24 @@ def combine(mixture: np.ndarray, block: np.ndarray) -> np.ndarray:
 def orthonormal_rest(block: np.ndarray, basis: np.ndarray) -> np.ndarray:
     """An orthonormal basis of what `block` adds to the span of the orthonormal `basis`."""
     rounding = 4 * np.finfo(block.dtype).eps
-    found = block[:0]
-    for row in range(len(block)):
-        vector = block[row : row + 1]
-        floor = rounding**2 * gram(vector, vector)[0, 0].real
+    found, count = np.empty(block.shape, np.result_type(block, basis)), 0
+    add = get_blas_funcs("axpy", (found,))
+    for row in block:
+        vector = found[count : count + 1]
+        vector[0] = row
+        square = inner(vector, vector)
+        floor = rounding**2 * square
         for _ in range(2):  # the second round removes the rounding of the first
-            for known in (basis, found):
-                if len(known):
-                    vector = vector - combine(gram(known, vector).T, known)
-        if (square := gram(vector, vector)[0, 0].real) > floor:
-            found = np.concatenate([found, vector * float(square**-0.5)])
-    return found
+            for known in (basis, found[:count]):
+                for share, direction in zip(gram(known, vector)[:, 0], known, strict=True):
+                    add(direction, vector[0], a=-share)  # in place
+            earlier, square = square, inner(vector, vector)
+            if square > earlier / 2:
+                break
+        if square > floor:
+            vector *= square**-0.5
+            count += 1
+    return found[:count]
 
 
 def random_block(rng: np.random.Generator, count: int, size: int, dtype: np.dtype) -> np.ndarray:

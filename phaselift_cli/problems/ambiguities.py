@@ -26,6 +26,7 @@ def mask_ambiguity(masks: np.ndarray, image: np.ndarray, is_real: bool) -> str |
 
 
 def _likeness(a: np.ndarray, b: np.ndarray) -> float:
+    a, b = (each / np.abs(each).max() for each in (a, b))  # a dim mask's squares would vanish
     return float(abs(np.vdot(a, b))) ** 2 / (inner(a, a) * inner(b, b))
 
 

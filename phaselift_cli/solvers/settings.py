@@ -16,6 +16,7 @@ Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
 Whole = Annotated[int, BeforeValidator(_not_a_switch), Field(ge=0, le=10**9)]
 Count = Annotated[Whole, Field(ge=1)]
+Weight = Annotated[NonNegative, Field(le=1e6)]
 
 
 class Section(BaseModel):
@@ -24,7 +25,7 @@ class Section(BaseModel):
 
 class SpaceSettings(Section):
     kind: Literal["sobolev", "l2"] = "sobolev"
-    mu: tuple[Positive, NonNegative, NonNegative] = (0.25, 1.0, 1.0)
+    mu: tuple[Annotated[Weight, Field(ge=1e-6)], Weight, Weight] = (0.25, 1.0, 1.0)
 
 
 class FidelitySettings(Section):

@@ -24,6 +24,8 @@ def leading_pair(
 ) -> Eigenpair:
     """Lanczos steps on a Hermitian map, until the residual is `accuracy` times the value."""
     basis = orthonormal_rest(guess, guess[:0])
+    if not len(basis):
+        return Eigenpair(0.0, basis, 0.0)
     projected = np.zeros((max_steps, max_steps), np.result_type(guess, np.float64))
     while True:
         count, product = len(basis), apply(basis[-1:])

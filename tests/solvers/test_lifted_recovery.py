@@ -103,3 +103,15 @@ def test_steps_that_are_too_long_are_named_as_the_cause():
 def test_the_smallest_images(shape, polish):
     case = Case(np.arange(1.0, np.prod(shape) + 1).reshape(shape), masks="octanary", num_masks=6)
     assert case.error(case.solve(polish=polish).image) < 1e-3
+
+
+def test_a_certificate_for_one_pixel():
+    outcome = Case(np.ones((1, 1)), masks="gaussian").solve(polish=False, certificate=True)
+    assert outcome.details["certificate"]["attained"]
+
+
+def test_a_mask_that_is_next_to_dark():
+    case = Case((24, 24), masks="phase")
+    case.masks[0] *= 1e-30
+    case.frames[0] *= 1e-60
+    assert case.error(case.solve().image) < 1e-4

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+_HUGE_PAGE = 2 << 20
 _RANGE = [c_int64, c_int64]
 _ARGUMENTS: dict[str, list[type]] = {
     "sweep": [c_void_p] * 3,
@@ -64,8 +65,10 @@ def address(array: np.ndarray | None, dtype: type, size: int) -> int | None:
 
 
 def aligned_zeros(size: int, dtype: type) -> np.ndarray:
-    """Starts on a cache line, so that no vector load straddles two."""
-    spare = 64 // np.dtype(dtype).itemsize
-    buffer: np.ndarray = np.zeros(size + spare, dtype)
-    start = (-buffer.ctypes.data % 64) // buffer.itemsize
+    """Starts on a cache line, so that no vector load straddles two. A large array starts on a
+    huge page, which spares most of its page faults."""
+    itemsize = np.dtype(dtype).itemsize
+    boundary = _HUGE_PAGE if size * itemsize >= _HUGE_PAGE else 64
+    buffer: np.ndarray = np.zeros(size + boundary // itemsize, dtype)
+    start = (-buffer.ctypes.data % boundary) // itemsize
     return buffer[start : start + size]

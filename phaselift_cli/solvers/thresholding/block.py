@@ -34,7 +34,7 @@ class BlockThresholding(Thresholding):
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
         self.probe: np.ndarray | None = None
-        self.idle = 0  # calls until the probe is next due
+        self.idle = 2  # calls until the probe is next due; the first moves need no second vector
 
     def _probes(self, argument: Argument, start: Factors) -> np.ndarray:
         """The probe, if it is due: it costs more passes than an iterate of rank one."""
