@@ -12,9 +12,11 @@ import numpy as np
 from phaselift_cli.core.factors import Factors, combine, gram, random_block
 from phaselift_cli.problems.base import Problem
 from phaselift_cli.problems.masked_fourier import MaskedFourier
+from phaselift_cli.problems.operator_problem import OperatorProblem
 from phaselift_cli.solvers.convex import fidelity_for
 from phaselift_cli.solvers.fill import sobolev_fill
 from phaselift_cli.solvers.lifting import Lifting, spaces_for
+from phaselift_cli.solvers.operator_course import with_holes_filled
 from phaselift_cli.solvers.primal_dual import PrimalDual
 from phaselift_cli.solvers.settings import (
     FidelitySettings,
@@ -44,7 +46,13 @@ def certificate_of(
         noise=settings.fidelity.noise
         or (min(chosen["noise"], 0.99) if chosen["fidelity"] == "ball" else None),
     )
-    if isinstance(problem, MaskedFourier) and settings.polish and tensor.rank:
+    if isinstance(problem, OperatorProblem) and settings.polish and tensor.rank == 1:
+        if settings.space.kind == "sobolev":
+            pairs = zip(tensor.sides, problem.unknowns, strict=True)
+            signals = [side.reshape(unknown.shape) for side, unknown in pairs]
+            signals = with_holes_filled(problem, signals, settings.space.mu)
+            tensor = Factors(tensor.values, tuple(each.reshape(1, -1) for each in signals))
+    elif isinstance(problem, MaskedFourier) and settings.polish and tensor.rank:
         if fidelity.alpha and not settings.fidelity.alpha:  # that α belongs to another penalty
             fidelity = FidelitySettings(kind="ball", noise=min(residual, 0.99))
         if settings.space.kind == "sobolev":  # the polish fills with a smaller μ0

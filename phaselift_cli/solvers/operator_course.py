@@ -34,6 +34,15 @@ def _check_settings(settings: Settings) -> None:
             raise InputError(f"{key} belongs to masked Fourier intensities, not to this problem")
 
 
+def with_holes_filled(
+    problem: OperatorProblem, signals: list[np.ndarray], mu: tuple[float, float, float]
+) -> list[np.ndarray]:
+    if problem.covered is None or problem.covered.all():
+        return signals
+    filled = sobolev_fill(signals[0], ~problem.covered, mu, 1e-5)
+    return [filled, filled.conj() if problem.tied else signals[1]]
+
+
 class OperatorCourse(Course):
     kept = ("convex", "fit", "stall", "phase", "handover", "best", "best_value")
 
@@ -106,11 +115,9 @@ class OperatorCourse(Course):
             signals = self.fit.signals()
         if signals is None:
             return self.convex.tensor()
-        covered, space = self.problem.covered, self.settings.space
-        if covered is not None and not covered.all() and space.kind == "sobolev":
+        if (space := self.settings.space).kind == "sobolev":
             mu = (space.mu[0] / 100, *space.mu[1:])  # all of μ0 would darken the filled pixels
-            filled = sobolev_fill(signals[0], ~covered, mu, 1e-4)
-            signals = [filled, filled.conj() if self.problem.tied else signals[1]]
+            signals = with_holes_filled(self.problem, signals, mu)
         return Factors(np.ones(1), tuple(signal.reshape(1, -1) for signal in signals))
 
     def _is_record(self) -> bool:

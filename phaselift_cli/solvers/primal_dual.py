@@ -18,7 +18,9 @@ class PrimalDual(LiftedSolver):
         sigma = (
             solver.sigma and solver.sigma * (problem.data_scale / problem.tensor_scale) ** 2 / unit
         )
-        tau = tau or (product / sigma if sigma else steps.tau)
+        # With a penalty the dual variable settles at a rate of σα, so backing off must spare σ.
+        share = max(steps.boldness / 3, 0.03) if self.fidelity.alpha and solver.automatic else 1
+        tau = tau or (product / sigma if sigma else share * steps.tau)
         return tau, sigma or product / tau
 
     def _iterate(self) -> None:
