@@ -97,6 +97,7 @@ def check_adjoints(operator: Operator, *, tolerance: float = 1e-5, seed: int = 0
     try:
         first, second = operator._random(rng), operator._random(rng)
         is_sound = len(first) == 1 + (name == "shapes") and all(x.ndim and x.size for x in first)
+        is_sound &= all(map(len, operator._shapes()))  # a bare number is no shape
     except (AttributeError, TypeError, ValueError):
         is_sound = False
     if not is_sound:
