@@ -37,6 +37,7 @@ def build_object(name: str, size: int) -> np.ndarray:
 
 class Case:
     def __init__(self, name: str, size: int, **measurement) -> None:
+        self.label = "_".join([name, str(size), *(f"{k}={v}" for k, v in measurement.items())])
         self.truth = build_object(name, size)
         self.frames, self.masks = simulate(self.truth, **measurement)
         self.covered = self.masks.any(axis=0)

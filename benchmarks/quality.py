@@ -1,20 +1,23 @@
 """Success, error and verdict on default settings, beside the baselines. Prints Markdown.
 
 python -m benchmarks.quality [clean] [noisy] [mismatched] [--seeds 4] [--size 128] [--jobs 2]
+
+The baselines take most of the time, so their errors are kept in out/baselines.
 """
 
 import argparse
 import itertools
+import json
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from pathlib import Path
 from statistics import mean, median
 from typing import Any, NamedTuple
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from benchmarks.baselines import BASELINES, unwatched
 from benchmarks.cases import HARD, PICTURES, Case
@@ -22,7 +25,9 @@ from benchmarks.markdown import heading, row
 from phaselift_cli.problems.masked_fourier import MaskedFourier
 from phaselift_cli.solvers.reconstruction import Outcome, Reconstruction
 from phaselift_cli.solvers.settings import Settings
+from phaselift_cli.workflows.resources import limit_blas_threads, reuse_freed_memory
 
+KEPT = Path("out/baselines")
 # Mask kind, mask count, oversampling, and the error that counts as success.
 REGIMES = (
     ("phase", 1, 2, 1e-3),
@@ -63,12 +68,16 @@ def baseline_errors(case: Case, goal: float = 0.0) -> dict[str, float]:
     def watch(image: Callable[[], np.ndarray], passes: int) -> bool:
         return passes % 20 < 10 and case.error(image()) <= goal
 
+    if (kept := KEPT / f"{case.label}_{goal}.json").exists():
+        return json.loads(kept.read_text())
     errors = {}
     for name, method in BASELINES.items():
         start = {"accuracy": 0.02} if name in ("GS", "RAAR") else {}
         with warnings.catch_warnings(action="ignore"):  # some diverge
             image = method(case.masks, case.frames, 1, watch if goal else unwatched, **start)
         errors[name] = case.error(image)
+    KEPT.mkdir(parents=True, exist_ok=True)
+    kept.write_text(json.dumps(errors))
     return errors
 
 
@@ -159,7 +168,8 @@ def main() -> None:
     parser.add_argument("--size", type=int, default=128)
     parser.add_argument("--jobs", type=int, default=2)
     options = parser.parse_args()
-    with ProcessPoolExecutor(options.jobs, initializer=threadpool_limits, initargs=(1,)) as pool:
+    reuse_freed_memory()
+    with ProcessPoolExecutor(options.jobs, initializer=limit_blas_threads) as pool:
 
         def runs_of(function: Callable, setting: object, names: Iterable[str]) -> list:
             pairs = itertools.product(names, range(options.seeds))

@@ -20,7 +20,6 @@ from typing import Any
 
 import numpy as np
 import scipy.fft
-from threadpoolctl import threadpool_limits
 
 from benchmarks.baselines import BASELINES, Method, tfpr
 from benchmarks.cases import PICTURES, Case
@@ -30,6 +29,7 @@ from phaselift_cli.io.results import read_result
 from phaselift_cli.problems.masked_fourier import MaskedFourier
 from phaselift_cli.solvers.reconstruction import Reconstruction
 from phaselift_cli.solvers.settings import Settings
+from phaselift_cli.workflows.resources import limit_blas_threads, reuse_freed_memory
 
 GOAL = 1e-4
 MAX_PASSES = 500
@@ -213,9 +213,10 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--threads", type=int, default=1)
     options = parser.parse_args()
-    with threadpool_limits(1):  # as the command does
-        for name in options.tables or tables:
-            tables[name](options.repeats, options.threads)
+    limit_blas_threads()  # as the command does, and for every method alike
+    reuse_freed_memory()
+    for name in options.tables or tables:
+        tables[name](options.repeats, options.threads)
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ from phaselift_cli.workflows.history import History
 from phaselift_cli.workflows.interrupts import Interrupted, deferred, stop_requested
 from phaselift_cli.workflows.job import Job, Observer, estimate
 from phaselift_cli.workflows.problems import Loaded, Sizes, load_problem
-from phaselift_cli.workflows.resources import limit_blas_threads, usable_cores
+from phaselift_cli.workflows.resources import limit_blas_threads, reuse_freed_memory, usable_cores
 from phaselift_cli.workflows.resume import find_earlier, has_same_data
 
 Record = dict[str, Any]  # the object that `--json` prints
@@ -32,6 +32,7 @@ OUTCOME_KEYS = ("iterations", *PROGRESS_KEYS, "stop_reason", "verdict", "reasons
 
 def reconstruct(job: Job, item: Item, observer: Observer | None = None) -> Record:
     limit_blas_threads()
+    reuse_freed_memory()
     need = estimate(job, item)
     need.check(item, job)
     _check_output(job, item, need.sizes)

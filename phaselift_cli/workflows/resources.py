@@ -1,5 +1,6 @@
 """How many cores and how much memory this process may really use."""
 
+import ctypes
 import functools
 import math
 import os
@@ -36,6 +37,15 @@ def limit_blas_threads() -> None:
         from threadpoolctl import threadpool_limits
 
         threadpool_limits(1, user_api="blas")
+
+
+@functools.cache
+def reuse_freed_memory() -> None:
+    """By default glibc hands image-sized temporaries back, and each new one faults in again."""
+    trim_threshold, mmap_threshold = -1, -3
+    if sys.platform == "linux" and (set_option := getattr(ctypes.CDLL(None), "mallopt", None)):
+        set_option(mmap_threshold, 16 * 2**20)
+        set_option(trim_threshold, 64 * 2**20)
 
 
 def usable_cores() -> int:
