@@ -11,6 +11,7 @@ import numpy as np
 from phaselift_cli.core.factors import Factors
 from phaselift_cli.core.fidelities import Fidelity
 from phaselift_cli.core.pointwise import chunks, inner
+from phaselift_cli.core.state import Names
 from phaselift_cli.solvers.lifted import LiftedSolver
 from phaselift_cli.solvers.lifting import Lifting
 from phaselift_cli.solvers.settings import Settings
@@ -20,7 +21,7 @@ ROUNDING = 30
 
 
 class ForwardBackward(LiftedSolver):
-    kept = ("length",)
+    kept: Names = ("length",)
 
     def __init__(
         self, lifting: Lifting, fidelity: Fidelity, settings: Settings, cached: bool

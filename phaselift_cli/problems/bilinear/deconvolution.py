@@ -78,7 +78,7 @@ class Deconvolution(BilinearProblem):
         lit = self._masks.any(axis=0)
         if self._image.basis is None:
             self.covered = lit | ~self._image.support
-        reach = np.add(shape, kernel_shape) - 1
+        reach = [n + k - 1 for n, k in zip(shape, kernel_shape, strict=True)]
         self.measurements = independent_values(blurred.shape, reach, arrays)
         pixels = min(self._image.dimension, int(np.sum(lit & self._image.support)))
         self.freedom = pixels + self._kernel.dimension - 1

@@ -68,7 +68,7 @@ class ParallelMri(BilinearProblem):
     def __init__(self, arrays: Arrays, precision: str = "single") -> None:
         self.image_shape({name: values.shape for name, values in arrays.items()})
         kspace = arrays["kspace"]
-        sampling = arrays["sampling"] != 0 if "sampling" in arrays else kspace.any(axis=0)
+        sampling = np.asarray(arrays.get("sampling", kspace.any(axis=0)), bool)
         _check_samples(np.sum(np.abs(kspace) ** 2, axis=0) * sampling)
         self._coils = Coils(len(kspace), sampling, precision)
         super().__init__(self._coils, kspace[:, sampling], precision)
@@ -76,7 +76,7 @@ class ParallelMri(BilinearProblem):
         self.unknowns = (image, Unknown(coefficients.shape, coefficients.dtype, smooth=False))
         self.covered = np.ones(sampling.shape, bool)
         self.measurements = self.data.size
-        self.freedom = sampling.size + np.prod(coefficients.shape) - 1
+        self.freedom = sampling.size + int(np.prod(coefficients.shape)) - 1
 
     @classmethod
     def image_shape(cls, shapes: Shapes) -> tuple[int, ...]:
