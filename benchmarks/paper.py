@@ -25,6 +25,7 @@ PUBLISHED = {
     "Lanczos 10/5 reweighted": (35.74, "4.89"),
 }
 AUTOMATIC = ("solver.tau=auto", "solver.sigma=auto", "thresholding.method=block")
+UNWEIGHTED = "fidelity.weights=false"
 SCORES = ("error", "on covered pixels", "residual", "highest rank", "rank one from", "passes")
 
 
@@ -84,7 +85,11 @@ def thresholding(bench: Bench) -> tuple[list[Run], list[str]]:
 def smoothness(bench: Bench) -> tuple[list[Run], list[str]]:
     data = bench.simulate("2", "camera.png", 256, "--num-masks=4")
     runs = [bench.reconstruct(label, f"2_{label.lower()}", data) for label in ("L2", "Sobolev")]
-    return runs, [score_table(runs)]
+    plain = [
+        bench.reconstruct(f"{label} unweighted", f"2_{label.lower()}", data, UNWEIGHTED)
+        for label in ("L2", "Sobolev")
+    ]
+    return runs, [score_table(runs + plain)]
 
 
 def large(bench: Bench) -> tuple[list[Run], list[str]]:
