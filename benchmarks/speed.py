@@ -7,12 +7,14 @@ there without looking at the truth. They take turns, and their time includes all
 """
 
 import argparse
+import io
 import multiprocessing
 import re
 import tempfile
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import redirect_stderr, redirect_stdout
 from functools import partial
 from pathlib import Path
 from statistics import median
@@ -27,6 +29,7 @@ from benchmarks.markdown import heading, row
 from phaselift_cli.cli.main import main as command
 from phaselift_cli.io.results import read_result
 from phaselift_cli.problems.masked_fourier import MaskedFourier
+from phaselift_cli.solvers.memory import plan_memory
 from phaselift_cli.solvers.reconstruction import Reconstruction
 from phaselift_cli.solvers.settings import Settings
 from phaselift_cli.workflows.resources import limit_blas_threads, reuse_freed_memory
@@ -186,24 +189,39 @@ def growth(repeats: int, threads: int) -> None:
 
 
 def _command(*arguments: object) -> None:
-    command([str(each) for each in arguments], standalone_mode=False)
+    with redirect_stdout(io.TextIOWrapper(io.BytesIO())), redirect_stderr(io.StringIO()):
+        command([str(each) for each in arguments], standalone_mode=False)
 
 
 def large(repeats: int, threads: int) -> None:
     """The whole command, from file to file, run to its default tolerance."""
-    heading("Case", "Polish", "Error", "Passes", "Solver seconds", "Peak GiB")
+    heading("Case", "Run", "Error", "Passes", "Solver seconds", "Peak GiB", "Estimate")
     for size, kind, count in ((1024, "gaussian", 8), (2048, "rademacher", 4)):
         case = Case(PICTURES[0], size, masks=kind, num_masks=count)
+        need = partial(plan_memory, case.masks.shape, case.frames.shape, budget=2**60)
+        default, convex = need(Settings()), need(Settings(polish=False))
+        runs = {
+            "default": (True, default.bytes),
+            "default, least memory": (True, default.minimum_bytes),
+            "lifted only": (False, convex.bytes),
+            "lifted only, least memory": (False, convex.minimum_bytes),
+        }
         with tempfile.TemporaryDirectory() as folder:
             data, output = Path(folder, "data.npz"), Path(folder, "result.h5")
             np.savez(data, intensities=case.frames, masks=case.masks)
-            for polish in ("true", "false"):
-                options = ("-o", output, "--force", "--threads", threads, f"--set=polish={polish}")
+            for name, (polish, budget) in runs.items():
+                options = ("-o", output, "--force", "--threads", threads)
+                options += (f"--set=polish={polish}", f"--set=memory={budget}")
                 _, peak = memory(partial(_command, "reconstruct", data, *options))
                 result = read_result(output)
-                figures = (result.summary["passes"], f"{result.summary['seconds']:.1f}")
-                name, error = f"{size}×{size}, {count} {kind}", f"{case.error(result.image):.0e}"
-                row(name, polish, error, *figures, f"{peak / 1024:.2f}")
+                row(
+                    f"{size}×{size}, {count} {kind}",
+                    name,
+                    f"{case.error(result.image):.0e}",
+                    result.summary["passes"],
+                    f"{result.summary['seconds']:.1f}",
+                    *(f"{each:.1f}" for each in (peak / 2**10, budget / 2**30)),
+                )
 
 
 def main() -> None:
