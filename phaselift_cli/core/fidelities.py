@@ -27,6 +27,9 @@ class Fidelity:
 
     alpha = 0.0
 
+    def __repr__(self) -> str:
+        return "Fidelity()"
+
     def ascend(self, step: DualStep, pointwise: Pointwise) -> None:
         pointwise.dual_ascent(*step, 0.0)
 
