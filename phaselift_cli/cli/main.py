@@ -4,7 +4,8 @@ import difflib
 import importlib
 import os
 import sys
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import click
@@ -38,27 +39,37 @@ class Commands(click.Group):
             ctx.fail(f"No such command {name!r}. {hint}")
         return super().resolve_command(ctx, args)
 
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        with _failures_reported(ctx):  # --help and --version print from here
+            return super().parse_args(ctx, args)
+
     def invoke(self, ctx: click.Context) -> Any:
-        _reopen_closed_streams()
-        with handling_signals():
-            try:
-                return super().invoke(ctx)
-            except KeyboardInterrupt:
-                say("interrupted")
-                ctx.exit(Interrupted.exit_status)
-            except BrokenPipeError:
-                _abandon_stdout()
-                ctx.exit(CLOSED_PIPE_STATUS)
-            except TfprError as error:
-                say(f"error: {error}")
-                ctx.exit(error.exit_status)
-            except MemoryError:
-                say("error: ran out of memory")
-            except OSError as error:
-                place = f"{error.filename}: " if error.filename else ""
-                say(f"error: {place}{cause_of(error)}")
-                _abandon_stdout()
-        ctx.exit(TfprError.exit_status)
+        with handling_signals(), _failures_reported(ctx):
+            return super().invoke(ctx)
+
+
+@contextmanager
+def _failures_reported(ctx: click.Context) -> Iterator[None]:
+    _reopen_closed_streams()
+    try:
+        yield
+        return
+    except KeyboardInterrupt:
+        say("interrupted")
+        ctx.exit(Interrupted.exit_status)
+    except BrokenPipeError:
+        _abandon_stdout()
+        ctx.exit(CLOSED_PIPE_STATUS)
+    except TfprError as error:
+        say(f"error: {error}")
+        ctx.exit(error.exit_status)
+    except MemoryError:
+        say("error: ran out of memory")
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        say(f"error: {place}{cause_of(error)}")
+        _abandon_stdout()
+    ctx.exit(TfprError.exit_status)
 
 
 def _reopen_closed_streams() -> None:

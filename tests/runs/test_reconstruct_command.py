@@ -245,6 +245,15 @@ def test_each_help_has_an_example(tfpr, command):
     assert f"tfpr {command} " in tfpr(command, "--help").stdout.partition("Example")[2]
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /dev/full")
+@pytest.mark.parametrize("words", ["--help", "--version", "simulate --help"])
+def test_help_that_cannot_be_written_gives_one_line(words):
+    command = [sys.executable, "-m", "phaselift_cli", *words.split()]
+    with open("/dev/full", "w") as full:
+        result = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, text=True)
+    assert (result.returncode, result.stderr) == (1, "error: no space left on device\n")
+
+
 def test_help_loads_no_numerical_library():
     command = [sys.executable, "-X", "importtime", "-m", "phaselift_cli", "--help"]
     result = subprocess.run(command, capture_output=True, text=True, check=True)
