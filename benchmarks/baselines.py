@@ -20,7 +20,6 @@ from phaselift_cli.solvers.polish.raar import Raar, spectral_image
 from phaselift_cli.solvers.reconstruction import Reconstruction
 from phaselift_cli.solvers.settings import Settings
 from phaselift_cli.solvers.stall import Stall
-from phaselift_cli.solvers.start import ACCURACY
 
 ITERATIONS = 1000
 SOLVEPHASE = ("raf", "taf", "twf", "wf", "lbfgs")
@@ -45,10 +44,10 @@ def tfpr(
 
 
 def gerchberg_saxton(
-    masks: np.ndarray, frames: np.ndarray, threads: int, watch: Watcher, accuracy: float = ACCURACY
+    masks: np.ndarray, frames: np.ndarray, threads: int, watch: Watcher, thorough: bool = False
 ) -> np.ndarray:
     problem = MaskedFourier(masks, frames, threads=threads)
-    image, stall = spectral_image(problem, 0, accuracy), Stall(30, 0.9999)
+    image, stall = spectral_image(problem, 0, thorough), Stall(30, 0.9999)
     scale = problem.tensor_scale**0.5
     for _ in range(ITERATIONS):
         # Both projections at once: a gradient step on the amplitude loss.
@@ -61,11 +60,11 @@ def gerchberg_saxton(
 
 
 def raar(
-    masks: np.ndarray, frames: np.ndarray, threads: int, watch: Watcher, accuracy: float = ACCURACY
+    masks: np.ndarray, frames: np.ndarray, threads: int, watch: Watcher, thorough: bool = False
 ) -> np.ndarray:
     problem = MaskedFourier(masks, frames, threads=threads)
     solver, scale = Raar(problem, beta=0.9), problem.tensor_scale**0.5
-    solver.begin(spectral_image(problem, 0, accuracy))
+    solver.begin(spectral_image(problem, 0, thorough))
     for _ in range(ITERATIONS):
         residual = solver.step()
         if residual < 1e-6 or watch(partial(np.multiply, solver.image, scale), problem.passes):

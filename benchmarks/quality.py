@@ -72,7 +72,7 @@ def baseline_errors(case: Case, goal: float = 0.0) -> dict[str, float]:
         return json.loads(kept.read_text())
     errors = {}
     for name, method in BASELINES.items():
-        start = {"accuracy": 0.02} if name in ("GS", "RAAR") else {}
+        start = {"thorough": True} if name in ("GS", "RAAR") else {}
         with warnings.catch_warnings(action="ignore"):  # some diverge
             image = method(case.masks, case.frames, 1, watch if goal else unwatched, **start)
         errors[name] = case.error(image)

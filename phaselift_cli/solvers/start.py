@@ -1,6 +1,7 @@
 """The spectral start: the leading vectors of the adjoint applied to the weighted data."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,8 @@ from phaselift_cli.solvers.lifting import Lifting
 
 MAX_STEPS = 30
 ACCURACY = 0.1  # a rougher start leaves errors in the dual variable that take long to fade
+# On scarce data, a rough object's eigenvalue hardly stands out from the rest.
+THOROUGH_ACCURACY, THOROUGH_ROUNDS = 0.003, 10
 
 
 class Eigenpair(NamedTuple):
@@ -52,9 +55,10 @@ def _singular_start(
 
 
 def spectral_start(
-    lifting: Lifting, data: np.ndarray, seed: int, accuracy: float = ACCURACY
+    lifting: Lifting, data: np.ndarray, seed: int, thorough: bool = False
 ) -> tuple[Factors, float]:
     """A unit tensor of rank one, and the value of A* data along it."""
+    accuracy, rounds = (THOROUGH_ACCURACY, THOROUGH_ROUNDS) if thorough else (ACCURACY, 1)
     rng = np.random.default_rng(seed)
     guesses = []
     for space in lifting.spaces:
@@ -64,5 +68,9 @@ def spectral_start(
         guesses.append(flat / np.linalg.norm(flat) + 0.3 * noise / np.linalg.norm(noise))
     if len(guesses) == 2:
         return _singular_start(lifting, data, guesses[1], accuracy)
-    pair = leading_pair(lambda block: lifting.adjoint(data, block), guesses[0], accuracy, MAX_STEPS)
+    pair = Eigenpair(0.0, guesses[0], np.inf)
+    for _ in range(rounds):  # restarts bound the memory that the basis takes
+        pair = leading_pair(partial(lifting.adjoint, data), pair.vector, accuracy, MAX_STEPS)
+        if pair.residual <= accuracy * abs(pair.value):
+            break
     return Factors(np.ones(1), (pair.vector,)), pair.value

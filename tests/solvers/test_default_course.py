@@ -27,6 +27,15 @@ def test_white_noise_is_recovered_too(masks, oversample):
     assert case.error(case.solve().image) < 1e-3
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_white_noise_is_recovered_from_scarce_data(seed):
+    """Its eigenvalue is so near the others that a short spectral start misses it."""
+    white = normal(np.random.default_rng(seed), (128, 128))
+    case = Case(white, masks="rademacher", num_masks=2, oversample=1, seed=seed)
+    outcome = case.solve()
+    assert case.error(outcome.image) < 1e-3 and outcome.iterations < 200
+
+
 def test_the_polish_keeps_the_fill():
     case = Case((96, 96))
     polished, convex = (case.error(case.solve(polish=p).image, whole=True) for p in (True, False))

@@ -30,6 +30,7 @@ SOLVED = 1e-5  # a misfit that only the right image reaches, if the data determi
 CONVERGED = 1e-6
 SMOOTH = 0.45
 NOISE_MARGIN = 1.3
+BREAKTHROUGH = 0.1  # of the best fit's residual: the reflections have left its local minimum
 
 
 class PolishedCourse(Course):
@@ -67,7 +68,7 @@ class PolishedCourse(Course):
         if self.stage == "reflect":
             residual = self.raar.step()
             self.left -= 1
-            if not self.left:
+            if not self.left or residual < BREAKTHROUGH * self.best_residual:
                 self._begin_fit(self.raar.image)
         else:
             self._descend()
@@ -176,7 +177,8 @@ class PolishedCourse(Course):
             return
         if self.raar.field is None:
             seed = self.settings.solver.seed
-            self.raar.begin(self.best if is_smooth else spectral_image(self.problem, seed, 0.02))
+            start = self.best if is_smooth else spectral_image(self.problem, seed, thorough=True)
+            self.raar.begin(start)
         self.stage, self.left = "reflect", 60 * self.attempts
 
     def _end(self) -> None:

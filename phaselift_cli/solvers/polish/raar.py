@@ -13,10 +13,10 @@ from phaselift_cli.solvers.lifting import Lifting
 from phaselift_cli.solvers.start import spectral_start
 
 
-def spectral_image(problem: MaskedFourier, seed: int, accuracy: float) -> np.ndarray:
+def spectral_image(problem: MaskedFourier, seed: int, thorough: bool) -> np.ndarray:
     space = coverage_space(problem)
     data = problem.spectral_data(problem.weights(True))
-    unit, _ = spectral_start(Lifting(problem, [space]), data, seed, accuracy)
+    unit, _ = spectral_start(Lifting(problem, [space]), data, seed, thorough)
     return space.signal(unit.left[0]) * problem.covered * problem.total_light**0.5
 
 
