@@ -56,10 +56,7 @@ class Run(NamedTuple):
 
 
 def solve(case: Case, **settings: Any) -> Outcome:
-    run = Reconstruction(MaskedFourier(case.masks, case.frames), Settings(**settings))
-    for _ in run.steps():
-        pass
-    return run.finish()
+    return Reconstruction(MaskedFourier(case.masks, case.frames), Settings(**settings)).complete()
 
 
 def baseline_errors(case: Case, goal: float = 0.0) -> dict[str, float]:

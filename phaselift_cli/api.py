@@ -14,16 +14,6 @@ from phaselift_cli.problems.operators import BilinearOperator, QuadraticOperator
 from phaselift_cli.solvers.reconstruction import Outcome, Reconstruction
 from phaselift_cli.solvers.settings import Settings
 
-__all__ = [
-    "BilinearOperator",
-    "InputError",
-    "Outcome",
-    "QuadraticOperator",
-    "check_adjoints",
-    "retrieve_phase",
-    "solve",
-]
-
 GROSS_MISMATCH = 1e-3  # well above the rounding of an operator in single precision
 
 
@@ -50,7 +40,7 @@ def retrieve_phase(
     problem = MaskedFourier(
         _numbers("masks", masks), frames, used, support=inside, precision=chosen.precision
     )
-    return _run(Reconstruction(problem, chosen))
+    return Reconstruction(problem, chosen).complete()
 
 
 def solve(
@@ -63,13 +53,7 @@ def solve(
     chosen = _settings({"space": {"kind": "l2"}} | settings)
     check_adjoints(operator, tolerance=GROSS_MISMATCH)
     problem = OperatorProblem(operator, _numbers("data", data), chosen.precision)
-    return _run(Reconstruction(problem, chosen))
-
-
-def _run(reconstruction: Reconstruction) -> Outcome:
-    for _ in reconstruction.steps():
-        pass
-    return reconstruction.finish()
+    return Reconstruction(problem, chosen).complete()
 
 
 def _numbers(name: str, values: ArrayLike) -> np.ndarray:

@@ -16,7 +16,7 @@ import click
 
 from phaselift_cli.errors import InputError, TfprError
 from phaselift_cli.io.atomic import cause_of
-from phaselift_cli.report.text import printable
+from phaselift_cli.report.text import natural_key, printable
 from phaselift_cli.workflows.batch import Attempt, Item
 from phaselift_cli.workflows.interrupts import Interrupted
 
@@ -132,12 +132,7 @@ def _folder_files(folder: Path, suffixes: Collection[str], skip: tuple[str, ...]
         ]
     except OSError as error:
         raise InputError(f"{folder}: cannot be listed: {cause_of(error)}") from None
-    return sorted(files, key=_natural_order)
-
-
-def _natural_order(path: Path) -> list[str | int]:
-    parts = re.split(r"([0-9]+)", path.name)
-    return [int(part) if index % 2 else part for index, part in enumerate(parts)]
+    return sorted(files, key=lambda path: natural_key(path.name))
 
 
 def _stdin_names() -> Iterator[str]:

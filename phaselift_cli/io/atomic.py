@@ -56,6 +56,11 @@ def atomic_path(target: Path) -> Iterator[Path]:
         _sync(real.parent, os.O_RDONLY)
 
 
+def write_bytes(target: Path, content: bytes) -> None:
+    with atomic_path(target) as temporary:
+        temporary.write_bytes(content)
+
+
 @contextmanager
 def exclusive(target: Path) -> Iterator[None]:
     """Keep other writers away from a target. The lock ends with its process, however that ends."""

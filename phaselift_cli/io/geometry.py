@@ -6,7 +6,7 @@ from phaselift_cli.errors import InputError
 from phaselift_cli.io.limits import format_shape
 from phaselift_cli.io.schema import DataSource
 from phaselift_cli.io.sources import Sources
-from phaselift_cli.problems.alignment import FLIPS, Pixel, find_beam, is_beam_in_corner
+from phaselift_cli.problems.alignment import FLIPS, Pixel, find_beam, is_beam_in_corner, turned
 
 SETTLES = "data.zero_frequency settles it"
 
@@ -21,7 +21,10 @@ def to_model(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Transpose, flip, pad to the full pattern, move the beam to the corner, hide the beamstop."""
     detector = _Detector(frames.shape[1:], source)
-    frames, valid = (_padded(detector.turned(each), found.full_shape) for each in (frames, valid))
+    frames, valid = (
+        _padded(turned(each, source.transpose, source.flip), found.full_shape)
+        for each in (frames, valid)
+    )
     stated = found.zero_frequency
     if stated == "corner":
         beam = (0, 0)
@@ -55,9 +58,6 @@ class _Detector:
         self._step, self._flipped = -1 if source.transpose else 1, FLIPS[source.flip]
         self.stored_shape, self.shape = stored_shape, stored_shape[:: self._step]
         self.middle = (self.shape[0] // 2, self.shape[1] // 2)
-
-    def turned(self, stack: np.ndarray) -> np.ndarray:
-        return np.flip(stack.swapaxes(1, 2) if self._step < 0 else stack, self._flipped)
 
     def from_stored(self, pixel: Pixel) -> Pixel:
         return self._mirrored(*pixel[:: self._step])

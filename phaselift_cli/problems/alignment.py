@@ -107,10 +107,10 @@ def _wrong_orientation(
 ) -> str | None:
     beams: dict[tuple[bool, str], Beam] = {}
     for transpose, flip in product((False, True), FLIPS):
-        turned = _turned(frames, transpose, flip)
-        if np.less_equal(masks.shape, turned.shape).all():
-            usable = None if valid is None else _turned(valid, transpose, flip)
-            if beam := find_beam(turned, masks, usable):
+        candidate = turned(frames, transpose, flip)
+        if np.less_equal(masks.shape, candidate.shape).all():
+            usable = None if valid is None else turned(valid, transpose, flip)
+            if beam := find_beam(candidate, masks, usable):
                 beams[transpose, flip] = beam
     if not beams:
         return None
@@ -157,7 +157,7 @@ def _uneven_exposure(frames: np.ndarray, masks: np.ndarray, valid: np.ndarray | 
     return f"The frames seem unevenly exposed, by about [{listed}]: set data.exposure."
 
 
-def _turned(stack: np.ndarray, transpose: bool, flip: str) -> np.ndarray:
+def turned(stack: np.ndarray, transpose: bool, flip: str) -> np.ndarray:
     return np.flip(stack.swapaxes(1, 2) if transpose else stack, FLIPS[flip])
 
 

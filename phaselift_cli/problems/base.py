@@ -56,6 +56,10 @@ class Problem(ABC):
     def redundancy(self) -> float:
         """Independent real measurements for each real unknown."""
 
+    @property
+    def is_real(self) -> bool:
+        return np.dtype(self.unknowns[0].dtype).kind == "f"
+
     def make_real(self) -> None:
         """Restricts the unknowns to real signals. Call it before anything else."""
         self.unknowns = tuple(Unknown(each.shape, self.data.dtype.type) for each in self.unknowns)

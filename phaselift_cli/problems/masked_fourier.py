@@ -126,10 +126,6 @@ class MaskedFourier(Problem):
         return ~self.covered if self.support is None else self.support & ~self.covered
 
     @property
-    def is_real(self) -> bool:
-        return np.dtype(self.unknowns[0].dtype).kind == "f"
-
-    @property
     def real_unknowns(self) -> int:
         return self.covered_count * (1 if self.is_real else 2)
 

@@ -54,10 +54,6 @@ class OperatorProblem(Problem):
         return flat.view(self._type).reshape(self._shape)
 
     @property
-    def is_real(self) -> bool:
-        return np.dtype(self.unknowns[0].dtype).kind == "f"
-
-    @property
     def passes(self) -> int:
         return self._passes
 

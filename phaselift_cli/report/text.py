@@ -1,5 +1,6 @@
 """Keep users' text as text, wherever it is shown. This module loads no numerical code."""
 
+import re
 import unicodedata
 
 _DIRECTION_OVERRIDES = "\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069"
@@ -14,6 +15,12 @@ def printable(text: object) -> str:
         else letter
         for letter in str(text)
     )
+
+
+def natural_key(text: str) -> list[str | int]:
+    """Sorts frame2 before frame10."""
+    parts = re.split(r"([0-9]+)", text)
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)]
 
 
 def shorten(text: str, length: int) -> str:

@@ -7,6 +7,11 @@ from phaselift_cli.core.pointwise import inner
 MAX_STEPS = 300
 
 
+def undarkened(mu: tuple[float, float, float]) -> tuple[float, float, float]:
+    """The weights for filling a polished image: all of μ0 would darken the filled pixels."""
+    return mu[0] / 100, mu[1], mu[2]
+
+
 def sobolev_fill(
     image: np.ndarray, holes: np.ndarray, mu: tuple[float, float, float], accuracy: float
 ) -> np.ndarray:

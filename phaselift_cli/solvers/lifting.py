@@ -17,6 +17,8 @@ from phaselift_cli.core.state import Stateful
 from phaselift_cli.problems.base import Problem
 from phaselift_cli.solvers.settings import SpaceSettings
 
+L2 = SpaceSettings(kind="l2")
+
 
 def spaces_for(problem: Problem, settings: SpaceSettings) -> list[Space]:
     return [
@@ -27,6 +29,13 @@ def spaces_for(problem: Problem, settings: SpaceSettings) -> list[Space]:
         )
         for unknown in problem.unknowns
     ]
+
+
+def leading_signals(problem: Problem, tensor: Factors, scale: float = 1.0) -> list[np.ndarray]:
+    """The best approximation of rank one to `scale` times a tensor with orthonormal signals."""
+    size = float(tensor.values[0] * scale) ** 0.5 if tensor.rank else 0.0
+    pairs = zip(tensor.sides, problem.unknowns, strict=True)
+    return [size * side[:1].sum(axis=0).reshape(unknown.shape) for side, unknown in pairs]
 
 
 class Lifting(Stateful):

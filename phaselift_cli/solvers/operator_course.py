@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 
 from phaselift_cli.core.factors import Factors
-from phaselift_cli.core.spaces import DiagonalSpace, Space
 from phaselift_cli.errors import InputError
 from phaselift_cli.problems.operator_problem import OperatorProblem
 from phaselift_cli.solvers.convex import EXACT, ConvexCourse, fidelity_for
 from phaselift_cli.solvers.course import Course, Progress
-from phaselift_cli.solvers.fill import sobolev_fill
-from phaselift_cli.solvers.lifting import spaces_for
+from phaselift_cli.solvers.fill import sobolev_fill, undarkened
+from phaselift_cli.solvers.lifting import L2, leading_signals, spaces_for
 from phaselift_cli.solvers.operator_verdict import NOISE_LIKE, residual_structure
 from phaselift_cli.solvers.rank_one import RankOneFit
 from phaselift_cli.solvers.settings import Settings
@@ -52,9 +51,8 @@ class OperatorCourse(Course):
         fidelity = EXACT if settings.fidelity.kind == "auto" else settings.fidelity
         self.convex = ConvexCourse(problem, settings, fidelity, False)
         alpha = fidelity_for(problem, fidelity).alpha
-        spaces: list[Space] = [DiagonalSpace(each.shape, each.dtype) for each in problem.unknowns]
-        if alpha:  # only the penalty tells one inner product from another
-            spaces = spaces_for(problem, settings.space)
+        # Only the penalty tells one inner product from another.
+        spaces = spaces_for(problem, settings.space if alpha else L2)
         self.fit = RankOneFit(problem, spaces, problem.data, alpha)
         self.stall = Stall(PATIENCE, PROGRESS)
         self.phase, self.handover = "lifted", FIRST_HANDOVER  # then "polish", then "rested"
@@ -66,7 +64,8 @@ class OperatorCourse(Course):
         is_due = self.phase == "lifted" and solver.iteration >= self.handover
         if is_due and self.settings.polish and solver.factors.rank:
             weighted = self.settings.fidelity.weights and self.convex.fidelity.kind == "exact"
-            self._polish(self._leading(self.convex.tensor().diagonalised()), weighted)
+            tensor = self.convex.tensor().diagonalised()
+            self._polish(leading_signals(self.problem, tensor), weighted)
         if self.phase == "lifted":
             return self.convex.advance()
         self.fit.step()
@@ -76,10 +75,6 @@ class OperatorCourse(Course):
             self._after_stall(signals)
         size = np.linalg.norm(signals[0]) * np.linalg.norm(signals[-1])
         return Progress("polish", self.fit.residual, np.array([size], float))
-
-    def _leading(self, tensor: Factors) -> list[np.ndarray]:
-        pairs = zip(tensor.sides, self.problem.unknowns, strict=True)
-        return [float(tensor.values[0]) ** 0.5 * side[0].reshape(u.shape) for side, u in pairs]
 
     def _polish(self, signals: list[np.ndarray], weighted: bool) -> None:
         self.fit.begin(signals, weighted)
@@ -116,8 +111,7 @@ class OperatorCourse(Course):
         if signals is None:
             return self.convex.tensor()
         if (space := self.settings.space).kind == "sobolev":
-            mu = (space.mu[0] / 100, *space.mu[1:])  # all of μ0 would darken the filled pixels
-            signals = with_holes_filled(self.problem, signals, mu)
+            signals = with_holes_filled(self.problem, signals, undarkened(space.mu))
         return Factors(np.ones(1), tuple(signal.reshape(1, -1) for signal in signals))
 
     def _is_record(self) -> bool:

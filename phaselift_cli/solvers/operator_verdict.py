@@ -12,9 +12,9 @@ import numpy as np
 
 from phaselift_cli.core.factors import random_block
 from phaselift_cli.core.pointwise import inner
-from phaselift_cli.core.spaces import DiagonalSpace
 from phaselift_cli.problems.operator_problem import OperatorProblem
 from phaselift_cli.problems.operators import gaussian
+from phaselift_cli.solvers.lifting import L2, spaces_for
 from phaselift_cli.solvers.rank_one import RankOneFit
 from phaselift_cli.solvers.stall import Stall
 
@@ -41,7 +41,7 @@ def _scrambled(misfit: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 def _adjoint_norm(problem: OperatorProblem, dual: np.ndarray, rng: np.random.Generator) -> float:
     """The largest singular value of A* dual, roughly."""
-    spaces = [DiagonalSpace(each.shape, each.dtype) for each in problem.unknowns]
+    spaces = spaces_for(problem, L2)
     vector, size = random_block(rng, 1, spaces[-1].size, spaces[-1].dtype)[0], 1.0
     for _ in range(POWER_STEPS):
         for side, source, target in ((0, spaces[-1], spaces[0]), (1, spaces[0], spaces[-1])):
@@ -71,7 +71,7 @@ def twin_error(problem: OperatorProblem, signals: Sequence[np.ndarray]) -> float
     misfit, rng = _misfit(problem, signals), np.random.default_rng(1)
     # The fit has absorbed the share 1 / redundancy of the noise.
     noise = _scrambled(misfit, rng) * float(1 - 1 / problem.redundancy) ** -0.5
-    spaces = [DiagonalSpace(each.shape, each.dtype) for each in problem.unknowns]
+    spaces = spaces_for(problem, L2)
     twin = RankOneFit(problem, spaces, problem.data + misfit + noise, 0.0)
     disturbed = [_disturbed(signal, rng) for signal in signals]
     if problem.tied:

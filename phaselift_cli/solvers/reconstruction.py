@@ -13,6 +13,7 @@ from phaselift_cli.core.state import State, Stateful, reordered
 from phaselift_cli.errors import TfprError
 from phaselift_cli.problems.base import Problem
 from phaselift_cli.solvers.certificate import certificate_of
+from phaselift_cli.solvers.lifting import leading_signals
 from phaselift_cli.solvers.plan import course_for
 from phaselift_cli.solvers.settings import Settings
 from phaselift_cli.solvers.verdict import Evidence, judge
@@ -116,6 +117,12 @@ class Reconstruction(Stateful):
                 "restarts": progress.restarts,
             }
 
+    def complete(self) -> Outcome:
+        """Iterates to the end unwatched, and judges the answer."""
+        for _ in self.steps():
+            pass
+        return self.finish()
+
     def expected_iterations(self) -> int:
         """In all, if the residual keeps falling at its present rate."""
         solver, recent = self.settings.solver, self.residuals
@@ -133,14 +140,8 @@ class Reconstruction(Stateful):
         stored = {name: side.reshape(-1, *unknown.shape) for name, side, unknown in named}
         return stored | {"values": tensor.values * self.problem.tensor_scale}
 
-    def _leading(self, tensor: Factors, scale: float) -> list[np.ndarray]:
-        """The signals of the best approximation of rank one."""
-        size = float(tensor.values[0] * scale) ** 0.5 if tensor.rank else 0.0
-        pairs = zip(tensor.sides, self.problem.unknowns, strict=True)
-        return [size * side[:1].sum(axis=0).reshape(unknown.shape) for side, unknown in pairs]
-
     def _answer(self, tensor: Factors) -> list[np.ndarray]:
-        signals = self._leading(tensor, self.problem.tensor_scale)
+        signals = leading_signals(self.problem, tensor, self.problem.tensor_scale)
         return [_as_complex(each) for each in self.problem.answer(signals)]
 
     def factors(self) -> dict[str, np.ndarray]:
@@ -156,7 +157,7 @@ class Reconstruction(Stateful):
         stop_reason = self.stop_reason() or "interrupted"
         details = self.course.details()
         evidence = Evidence(tensor.rank, stop_reason, details, self.settings.solver.automatic)
-        judgement = judge(self.problem, self._leading(tensor, 1.0), evidence)
+        judgement = judge(self.problem, leading_signals(self.problem, tensor), evidence)
         details |= judgement.details
         if self.settings.certificate and stop_reason != "interrupted":
             details["certificate"] = certificate_of(

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from phaselift_cli.errors import InputError
-from phaselift_cli.io.atomic import atomic_path, check_output
+from phaselift_cli.io.atomic import check_output, write_bytes
 from phaselift_cli.io.exports import export_files, export_image
 from phaselift_cli.io.results import Result, holds_other_data, read_result
 from phaselift_cli.io.sources import source_files
@@ -82,7 +82,7 @@ class EvaluationBatch:
             write_csv(self._outputs.csv, Scores, self._scores)
             yield self._outputs.csv
         if self._outputs.report:
-            _write(self._outputs.report, self._page().encode())
+            write_bytes(self._outputs.report, self._page().encode())
             yield self._outputs.report
 
     def _check_summaries(self) -> None:
@@ -136,7 +136,7 @@ class EvaluationBatch:
         files = {folder / f"{stem}_{name}.png": png for name, png in plots.items()}
         self._check(files)
         for path, png in files.items():
-            _write(path, png)
+            write_bytes(path, png)
         return list(files)
 
     def _page(self) -> str:
@@ -160,8 +160,3 @@ def _render_plots(evaluation: Evaluation) -> dict[str, bytes]:
     from phaselift_cli.report.plots import render_plots
 
     return render_plots(evaluation)
-
-
-def _write(path: Path, content: bytes) -> None:
-    with atomic_path(path) as temporary:
-        temporary.write_bytes(content)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from phaselift_cli.errors import InputError, TfprError
-from phaselift_cli.io.atomic import atomic_path, check_output
+from phaselift_cli.io.atomic import check_output, write_bytes
 from phaselift_cli.io.images import read_phase
 from phaselift_cli.io.limits import check_memory, check_stack_shape
 from phaselift_cli.io.schema import Config
@@ -117,9 +117,7 @@ class Sweep:
         )
         del intensities
         solver = Reconstruction(problem, self._config, cached=self._memory(len(masks)).cached)
-        for _ in solver.steps():
-            pass
-        outcome, covered = solver.finish(), covered_pixels(masks)
+        outcome, covered = solver.complete(), covered_pixels(masks)
         return Trial(
             error=relative_error(outcome.image, truth),
             covered_error=relative_error(outcome.image, truth, covered),
@@ -191,5 +189,4 @@ class SweepFiles:
     def save_plot(self, rows: Sequence[Tested], max_error: float) -> None:
         from phaselift_cli.report.sweep_plot import render_sweep
 
-        with atomic_path(self.plot) as temporary:
-            temporary.write_bytes(render_sweep(rows, max_error))
+        write_bytes(self.plot, render_sweep(rows, max_error))

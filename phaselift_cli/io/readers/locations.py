@@ -16,6 +16,7 @@ from phaselift_cli.io.readers.hdf5 import Hdf5File
 from phaselift_cli.io.readers.matlab import MatFile
 from phaselift_cli.io.readers.numpy_files import NpyFile, NpzFile
 from phaselift_cli.io.readers.suffixes import CONTAINER_SUFFIXES, IMAGE_SUFFIXES
+from phaselift_cli.report.text import natural_key
 
 
 @dataclass(frozen=True)
@@ -129,5 +130,4 @@ def _matches(pattern: Path) -> list[Path]:
 
 
 def natural_order(path: Path) -> tuple[list[str | int], str]:
-    parts = re.split(r"([0-9]+)", str(path).casefold())
-    return [int(part) if index % 2 else part for index, part in enumerate(parts)], str(path)
+    return natural_key(str(path).casefold()), str(path)

@@ -17,7 +17,8 @@ from phaselift_cli.core.transform import Loss
 from phaselift_cli.problems.masked_fourier import MaskedFourier
 from phaselift_cli.solvers.convex import EXACT, ConvexCourse
 from phaselift_cli.solvers.course import Course, Progress
-from phaselift_cli.solvers.fill import sobolev_fill
+from phaselift_cli.solvers.fill import sobolev_fill, undarkened
+from phaselift_cli.solvers.lifting import leading_signals
 from phaselift_cli.solvers.noise import CLEAN, NoiseEvidence, noise_evidence
 from phaselift_cli.solvers.polish.descent import Descent
 from phaselift_cli.solvers.polish.penalties import roughness
@@ -82,8 +83,7 @@ class PolishedCourse(Course):
         self.left -= 1
         if self.left <= 0 and len(progress.values):
             tensor = self.convex.solver.lifting.signals(self.convex.solver.factors).diagonalised()
-            image = tensor.left[0].reshape(self.problem.covered.shape)
-            self._begin_fit(image * float(tensor.values[0]) ** 0.5)
+            self._begin_fit(leading_signals(self.problem, tensor)[0])
         return progress
 
     def _begin_fit(self, image: np.ndarray | None) -> None:
@@ -218,9 +218,7 @@ class PolishedCourse(Course):
         if image is not self.regulariser.image or not self.regulariser.strength:
             image = image * problem.covered
             if space.kind == "sobolev":
-                # All of μ0 would darken the filled pixels.
-                mu = (space.mu[0] / 100, *space.mu[1:])
-                image = sobolev_fill(image, problem.holes, mu, 1e-4)
+                image = sobolev_fill(image, problem.holes, undarkened(space.mu), 1e-4)
         if problem.support is not None:
             image = image * problem.support
         return Factors(np.ones(1), (image.reshape(1, -1),))
