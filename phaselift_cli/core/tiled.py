@@ -166,8 +166,8 @@ class TiledTransform(PlainTransform):
     def reflect(
         self, image: np.ndarray, kept: np.ndarray, data: np.ndarray, roles: np.ndarray, beta: float
     ) -> Reflection:
-        gap, _, misfit = self._sweep(_REFLECT, image, data, kept, roles, beta)
-        return Reflection(self._result(), gap, misfit)
+        misfit = self._sweep(_REFLECT, image, data, kept, roles, beta)[2]
+        return Reflection(self._result(), misfit)
 
 
 def fastest_transform(

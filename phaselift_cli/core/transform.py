@@ -45,7 +45,6 @@ class Fit(NamedTuple):
 
 class Reflection(NamedTuple):
     image: np.ndarray
-    squared_gap: float
     squared_misfit: float
 
 
@@ -172,15 +171,12 @@ class PlainTransform:
         kept = β z + (1 − 2β) P z and returns F* (2 P z − z).
         """
         self.passes += 2
-        result, sums = self._blank(), np.zeros(2)
+        result, misfit = self._blank(), 0.0
         for mask, part in self._parts():
             field, role = self._out(mask, image), roles[part]
             z = kept[part] + beta * field
             ratio = np.where(role == Role.FITTED, _modulus_ratio(data[part], squared_modulus(z)), 1)
-            sums += (
-                _total(squared_modulus(ratio * z - field)),
-                _total((squared_modulus(field) - data[part]) ** 2, role != Role.UNUSED),
-            )
+            misfit += _total((squared_modulus(field) - data[part]) ** 2, role != Role.UNUSED)
             kept[part] = (beta + (1 - 2 * beta) * ratio) * z
             result += self._home(mask, (2 * ratio - 1) * z)
-        return Reflection(result, *sums.tolist())
+        return Reflection(result, misfit)

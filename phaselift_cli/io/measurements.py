@@ -12,14 +12,7 @@ from phaselift_cli.io.detector import read_frames
 from phaselift_cli.io.geometry import to_model
 from phaselift_cli.io.limits import check_memory, format_shape
 from phaselift_cli.io.mask_values import read_masks
-from phaselift_cli.io.measurement_file import (
-    MASKED_FOURIER,
-    checksum_of,
-    is_own_file,
-    problem_in,
-    write_measurement,
-)
-from phaselift_cli.io.readers.locations import expand, open_file
+from phaselift_cli.io.measurement_file import checksum_of, write_measurement
 from phaselift_cli.io.schema import DataSource
 from phaselift_cli.io.sources import Sources, as_source, find_sources, source_files
 
@@ -27,7 +20,6 @@ __all__ = [
     "Measurement",
     "load_measurement",
     "measurement_shapes",
-    "problem_of",
     "source_files",
     "write_measurement",
 ]
@@ -80,15 +72,6 @@ def measurement_shapes(source: Path | DataSource) -> tuple[Shape, Shape]:
     """The shapes of the masks and the frames, from the headers alone. Empty frames still count."""
     found = find_sources(as_source(source))
     return _masks_shape(found), found.full_shape
-
-
-def problem_of(source: Path | DataSource) -> str:
-    """Which forward model the data belong to."""
-    if (given := as_source(source).intensities) is None:
-        return MASKED_FOURIER
-    file = open_file(expand(given)[0].path)
-    is_own_file(file)
-    return problem_in(file)
 
 
 def _masks_shape(found: Sources) -> Shape:

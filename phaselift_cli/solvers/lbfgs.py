@@ -33,16 +33,12 @@ class Lbfgs(Stateful):
         self.forget()
         self.gradient = self.direction = point[:0]
         self.length = 1.0
-        self.reconsider()
+        self.value = float("inf")  # until the first step evaluates the point
 
     def forget(self) -> None:
         self.moves: list[np.ndarray] = []
         self.changes: list[np.ndarray] = []
         self.curvatures: list[float] = []
-
-    def reconsider(self) -> None:
-        """The objective has changed a little: evaluate it again, but keep its curvature."""
-        self.value = float("inf")
 
     def step(self, objective: Objective) -> bool:
         """Returns whether the point that was evaluated has become `point`."""

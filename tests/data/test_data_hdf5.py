@@ -12,8 +12,9 @@ import pytest
 import tifffile
 from data_builders import centred, load, measure, refusal, save_hdf5, scene
 
-from phaselift_cli.io.measurement_file import write_problem
-from phaselift_cli.io.measurements import load_measurement, problem_of, write_measurement
+from phaselift_cli.io.measurement_file import problem_in, write_problem
+from phaselift_cli.io.measurements import load_measurement, write_measurement
+from phaselift_cli.io.readers.locations import open_file
 
 FRAMES, MASKS = scene()
 
@@ -28,7 +29,7 @@ def test_a_stored_file_of_version_one_opens():
 
 def test_a_newer_version_and_other_kinds_of_file_are_refused(tmp_path):
     write_measurement(path := tmp_path / "a.h5", FRAMES, MASKS)
-    assert problem_of(path) == "masked-fourier"
+    assert problem_in(open_file(path)) == "masked-fourier"
     with h5py.File(path, "r+") as file:
         file.attrs["format_version"] = 2
     assert "version 2 is newer" in refusal(load_measurement, path)
@@ -36,7 +37,9 @@ def test_a_newer_version_and_other_kinds_of_file_are_refused(tmp_path):
         file.attrs["format"] = "tfpr-result"
     assert "is a result" in refusal(load_measurement, path)
     write_problem(path, "other", {"values": FRAMES})
-    assert problem_of(path) == "other" and "other problem" in refusal(load_measurement, path)
+    assert problem_in(open_file(path)) == "other" and "other problem" in refusal(
+        load_measurement, path
+    )
 
 
 def test_a_virtual_dataset_needs_all_its_sources(tmp_path):

@@ -70,19 +70,17 @@ INLINE void fit_strip(cvec *x, int64_t count, int64_t at, const Task task, const
 
 INLINE void reflect_strip(cvec *x, int64_t count, int64_t at, const Task task, double *sums) {
     const float beta = task.parameter;
-    vec gap = ZERO, squares = ZERO;
+    vec squares = ZERO;
     for (int64_t i = 0; i < count; i++) {
         vec *kept = task.field + 2 * (at + i), g = task.data[at + i];
         ivec role = roles_at(task.roles, at + i);
         cvec z = add(load_complex(kept), scaled(x[i], ZERO + beta));
         vec ratio = where(role == FITTED, modulus_ratio(g, power(z)), ZERO + 1);
         vec misfit = power(x[i]) - g;
-        gap += power(subtract(scaled(z, ratio), x[i]));
         squares += where(role != UNUSED, misfit * misfit, ZERO);
         store_complex(kept, scaled(z, beta + (1 - 2 * beta) * ratio));
         x[i] = scaled(z, 2 * ratio - 1);
     }
-    sums[0] += total(gap);
     sums[2] += total(squares);
 }
 
