@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from phaselift_cli.core.state import StateError
 from phaselift_cli.errors import InputError, TfprError
 from phaselift_cli.io.atomic import check_output, exclusive
 from phaselift_cli.io.measurements import source_files
@@ -45,12 +46,9 @@ def reconstruct(job: Job, item: Item, observer: Observer | None = None) -> Recor
         if earlier is not None and earlier.finished and not extends:
             return earlier.summary | {"skipped": earlier.run != job.run}
         run = _Run(job, item, loaded, history, observer or Observer())
-        solver = Reconstruction(
-            loaded.problem,
-            job.config,
-            cached=need.sizes.memory.cached,
-            state=None if earlier is None else run.restore(),
-        )
+        solver = Reconstruction(loaded.problem, job.config, cached=need.sizes.memory.cached)
+        if earlier is not None:
+            run.restore(solver)
         with deferred():
             run.iterate(solver)
             return run.conclude(solver)
@@ -77,13 +75,19 @@ class _Run:
         for note in loaded.notes:
             self._warn(note)
 
-    def restore(self) -> dict[str, Any]:
+    def restore(self, solver: Reconstruction) -> None:
         earlier = read_result(self._item.output)
         self._history.restore(earlier)
         self._observer.note(
             f"{earlier.path}: resuming from iteration {earlier.summary['iterations']}"
         )
-        return read_state(earlier.path)
+        try:
+            solver.restore(read_state(earlier.path))
+        except (StateError, KeyError) as error:
+            raise InputError(
+                f"{earlier.path}: cannot be resumed: its state is not whole ({error}). "
+                "Use --force without --resume to start again"
+            ) from None
 
     def iterate(self, solver: Reconstruction) -> None:
         config, saved_at = self._job.config, time.monotonic()

@@ -1,58 +1,107 @@
-"""Write a measurement, its result, and a checkpoint of each phase, in the current file format.
+"""Store a checkpoint of every stage and solver, each with the ten residuals that follow it.
 
-    python tests/stored/regenerate.py
+    python tests/stored/regenerate.py FOLDER
 
-Run it for a new format version. The files of a released version must never change: they stand
-for the files that users hold.
+Run it when a format version is released. The files of a released version must never change: they
+stand for the files that users hold.
 """
 
+import json
 import shutil
+import sys
+import tarfile
 import tempfile
 from pathlib import Path
 
+import numpy as np
+
 from phaselift_cli.cli.main import main as tfpr
-from phaselift_cli.io.results import FORMAT_VERSION, read_result
+from phaselift_cli.io.config import load_config
+from phaselift_cli.io.results import read_result, read_state
 from phaselift_cli.workflows.batch import Item
 from phaselift_cli.workflows.job import Job, Observer
 from phaselift_cli.workflows.reconstruct import reconstruct
 
-HERE = Path(__file__).parent
-SAMPLES = HERE.parent.parent / "sample_data"
+SAMPLES = Path(__file__).parents[2] / "sample_data"
+DATA = {
+    "ample": "--size=12 --masks=phase",
+    "noisy": "--size=16 --masks=phase --noise=0.05",
+    "counts": "--size=12 --masks=binary --photons=200",
+    "scarce": "--masks=phase --num-masks=2 --oversample=1",
+    "blurred": "--size=12 --problem=deconvolution --kernel-size=3",
+    "folded": "--size=8 --problem=deautoconvolution",
+    "coils": "--size=16 --problem=mri --coils=4",
+}
+LIFTED = "polish=false solver.iterations=40"
+PENALISED = f"{LIFTED} fidelity.kind=tikhonov fidelity.alpha=1"
+RUNS = {
+    "default": ("ample", ""),
+    "noisy": ("noisy", ""),
+    "scarce": ("scarce", "solver.iterations=260"),
+    "real": ("counts", "prior.real=true solver.iterations=40"),
+    "cached": ("ample", LIFTED),
+    "sobolev": ("ample", f"{LIFTED} solver.precondition=false precision=double"),
+    "ball": ("noisy", LIFTED),
+    "poisson": ("counts", f"{LIFTED} fidelity=poisson"),
+    "admm": ("ample", f"{LIFTED} solver.algorithm=admm"),
+    "fista": ("ample", f"{PENALISED} solver.algorithm=fista"),
+    "forward-backward": ("ample", f"{PENALISED} solver.algorithm=forward-backward"),
+    "lanczos": ("ample", f"{LIFTED} thresholding=lanczos"),
+    "subspace": ("ample", f"{LIFTED} thresholding=subspace"),
+    "dense": ("ample", f"{LIFTED} thresholding=dense"),
+    "converged-block": ("ample", f"{LIFTED} thresholding.delta=1e-4"),
+    "deconvolution": ("blurred", "solver.iterations=60"),
+    "deautoconvolution": ("folded", "solver.iterations=60"),
+    "mri": ("coils", "solver.iterations=60"),
+}
 
 
-class CopyCheckpoints(Observer):
-    """Keeps the checkpoint from the middle of each phase."""
+class KeepCheckpoints(Observer):
+    """Copies every checkpoint, under the name of its stage."""
 
-    def __init__(self, output, log):
-        self.output = output
-        phases = {phase: log["iteration"][log["phase"] == phase] for phase in set(log["phase"])}
-        self.wanted = {rows[(len(rows) - 1) // 2]: phase for phase, rows in phases.items()}
+    def __init__(self, output):
+        self.output, self.stages = output, {}
 
     def step(self, row, expected_iterations):
-        if phase := self.wanted.get(row["iteration"] - 1):
-            shutil.copy(self.output, self.output.with_name(f"checkpoint_{phase}.h5"))
+        if self.output.exists():
+            course = read_state(self.output)["course"]
+            stage = course.get("stage") or course.get("phase") or "lifted"
+            stage += f"-{course['regulariser']['stage']}" if stage == "regularise" else ""
+            stage += "-again" if stage == "lifted" and course.get("attempts") else ""
+            copy = shutil.copy(self.output, self.output.with_suffix(f".{row['iteration']}.kept"))
+            self.stages.setdefault(stage, []).append(copy)
 
 
-def main():
+def store(name, folder):
+    data, keys = RUNS[name]
+    output = folder / f"{name}.out"
+    config = load_config(None, [*keys.split(), "checkpoint=1e-9", "snapshots=false"])
+    keeper = KeepCheckpoints(output)
+    reconstruct(Job(config), Item(folder / f"{data}.h5", output), keeper)
+    residuals = read_result(output).log["residual"]
+    finished = {"done": [output]} if name in ("default", "noisy") else {}
+    for stage, copies in (keeper.stages | finished).items():
+        path = shutil.copy(copies[min(len(copies) // 2, 14)], folder / f"{name}.{stage}.h5")
+        done = read_result(path).summary["iterations"]
+        following = residuals[done : done + 10].tolist()
+        yield path.name, {"data": f"{data}.h5", "keys": keys.split(), "residuals": following}
+
+
+def main(target):
     with tempfile.TemporaryDirectory() as name:
-        data, result = Path(name, "measurement.h5"), Path(name, "result.h5")
+        folder = Path(name)
         pictures = [str(SAMPLES / "camera.png"), "--phase", str(SAMPLES / "cell.png")]
-        options = ["--size=12", "--masks=phase", "--seed=1", "-o", str(data)]
-        tfpr(["simulate", *pictures, *options], standalone_mode=False)
-        config = Job().config.model_validate(
-            {"snapshots": {"every": 10}, "checkpoint": {"every": 1e-9}}
-        )
-        job, item = Job(config), Item(data, result)
-        reconstruct(job, item)
-        copier = CopyCheckpoints(result, read_result(result).log)
-        result.unlink()
-        reconstruct(job, item, copier)
-        folder = HERE / f"v{FORMAT_VERSION}"
-        shutil.rmtree(folder, ignore_errors=True)
-        folder.mkdir()
-        for path in Path(name).glob("*.h5"):
-            print(shutil.copy(path, folder))
+        np.save(folder / "rough.npy", np.random.default_rng(0).normal(size=(16, 32)).view(complex))
+        for data, options in DATA.items():
+            given = [str(folder / "rough.npy")] if data == "scarce" else pictures
+            arguments = [*given, *options.split(), "--seed=1", "-o", f"{folder}/{data}.h5"]
+            tfpr(["simulate", *arguments], standalone_mode=False)
+        index = dict(entry for run in RUNS for entry in store(run, folder))
+        (target / "stages.json").write_text(json.dumps(index, indent=1) + "\n")
+        with tarfile.open(target / "stages.tar.xz", "x:xz") as archive:
+            for path in sorted(folder.glob("*.h5")):
+                archive.add(path, path.name)
 
 
 if __name__ == "__main__":
-    main()
+    main(Path(sys.argv[1]))

@@ -30,6 +30,7 @@ def ritz_pairs(projected: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np
 
 class BlockThresholding(Thresholding):
     kept: Names = ("probe", "idle")
+    ignored = ("fields", "age")  # of a run that had memory for caches
 
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)

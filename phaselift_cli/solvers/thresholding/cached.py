@@ -22,7 +22,7 @@ def field_limit(field_bytes: int, max_rank: int) -> int:
 
 
 class CachedBlockThresholding(BlockThresholding):
-    kept = ("fields", "age")
+    kept = optional = ("fields", "age")
     in_data_order = ("fields",)
 
     def __init__(self, settings: Settings, transform: PlainTransform) -> None:
