@@ -14,12 +14,12 @@ from solvephase.algorithms.wirtinger import wirtinger
 from solvephase.backend import get_backend
 from solvephase.operators import LinearOperator
 
-from phaselift_cli.core.transform import Loss
-from phaselift_cli.problems.masked_fourier import MaskedFourier
+from phaselift_cli.core.stall import Stall
+from phaselift_cli.instruments.coded.problem import MaskedFourier
+from phaselift_cli.optics.transform import Loss
 from phaselift_cli.solvers.polish.raar import Raar, spectral_image
 from phaselift_cli.solvers.reconstruction import Reconstruction
 from phaselift_cli.solvers.settings import Settings
-from phaselift_cli.solvers.stall import Stall
 
 ITERATIONS = 1000
 SOLVEPHASE = ("raf", "taf", "twf", "wf", "lbfgs")

@@ -17,7 +17,7 @@ import imageio.v3 as iio
 import numpy as np
 import psutil
 
-from phaselift_cli.io.results import read_result
+from phaselift_cli.io.store.results import read_result
 
 TFPR = (sys.executable, "-m", "phaselift_cli")
 PICTURE = Path(__file__).parent.parent / "sample_data" / "retina_1024.jpg"

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 from skimage import color, data, transform
 
-from phaselift_cli.problems.simulation import simulate
+from phaselift_cli.instruments.coded.simulation import simulate
 from phaselift_cli.report.metrics import relative_error
 
 # Each is an amplitude and a phase. The second group played no part in developing the solver.

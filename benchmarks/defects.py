@@ -22,8 +22,8 @@ import scipy.optimize
 import tifffile
 from PIL import Image
 
+from phaselift_cli.instruments.coded.masks import draw_masks
 from phaselift_cli.io.images import read_phase
-from phaselift_cli.problems.masks import draw_masks
 from phaselift_cli.workflows.simulate import load_object
 
 SAMPLES = Path(__file__).parent.parent / "sample_data"

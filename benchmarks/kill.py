@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
-from phaselift_cli.io.results import Result, read_result, read_state
+from phaselift_cli.io.store.results import Result, read_result, read_state
 
 TFPR = (sys.executable, "-m", "phaselift_cli")
 SAMPLES = Path(__file__).parent.parent / "sample_data"

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from phaselift_cli.io.results import read_result
+from phaselift_cli.io.store.results import read_result
 from phaselift_cli.report.evaluation import Evaluation
 from phaselift_cli.workflows.evaluate import References, evaluate
 

@@ -22,10 +22,10 @@ import numpy as np
 from benchmarks.baselines import BASELINES, unwatched
 from benchmarks.cases import HARD, PICTURES, Case
 from benchmarks.markdown import heading, row
-from phaselift_cli.problems.masked_fourier import MaskedFourier
+from phaselift_cli.core.resources import limit_blas_threads, reuse_freed_memory
+from phaselift_cli.instruments.coded.problem import MaskedFourier
 from phaselift_cli.solvers.reconstruction import Outcome, Reconstruction
 from phaselift_cli.solvers.settings import Settings
-from phaselift_cli.workflows.resources import limit_blas_threads, reuse_freed_memory
 
 KEPT = Path("out/baselines")
 # Mask kind, mask count, oversampling, and the error that counts as success.

@@ -27,12 +27,12 @@ from benchmarks.baselines import BASELINES, Method, tfpr
 from benchmarks.cases import PICTURES, Case
 from benchmarks.markdown import heading, row
 from phaselift_cli.cli.main import main as command
-from phaselift_cli.io.results import read_result
-from phaselift_cli.problems.masked_fourier import MaskedFourier
+from phaselift_cli.core.resources import limit_blas_threads, reuse_freed_memory
+from phaselift_cli.instruments.coded.problem import MaskedFourier
+from phaselift_cli.io.store.results import read_result
 from phaselift_cli.solvers.memory import plan_memory
 from phaselift_cli.solvers.reconstruction import Reconstruction
 from phaselift_cli.solvers.settings import Settings
-from phaselift_cli.workflows.resources import limit_blas_threads, reuse_freed_memory
 
 GOAL = 1e-4
 MAX_PASSES = 500

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from pydantic import ValidationError
 
 from phaselift_cli.errors import InputError
-from phaselift_cli.problems.masked_fourier import MaskedFourier
+from phaselift_cli.instruments.coded.problem import MaskedFourier
 from phaselift_cli.problems.operator_problem import OperatorProblem
 from phaselift_cli.problems.operators import BilinearOperator, QuadraticOperator, check_adjoints
 from phaselift_cli.solvers.reconstruction import Outcome, Reconstruction

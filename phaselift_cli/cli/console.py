@@ -15,10 +15,10 @@ from typing import Any
 import click
 
 from phaselift_cli.errors import InputError, TfprError
-from phaselift_cli.io.atomic import cause_of
-from phaselift_cli.report.text import natural_key, printable
-from phaselift_cli.workflows.batch import Attempt, Item
-from phaselift_cli.workflows.interrupts import Interrupted
+from phaselift_cli.io.store.atomic import cause_of
+from phaselift_cli.text import natural_key, printable
+from phaselift_cli.workflows.running.batch import Attempt, Item
+from phaselift_cli.workflows.running.interrupts import Interrupted
 
 MAX_PATH_BYTES = 32_768
 LINE_END = rb"[\r\n]"

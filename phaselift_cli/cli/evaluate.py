@@ -10,7 +10,7 @@ from phaselift_cli.cli.console import Tally, emit, iter_inputs, say
 from phaselift_cli.cli.lists import CommaList, joined
 from phaselift_cli.cli.startup import starting_up
 from phaselift_cli.io.readers.suffixes import HDF5_SUFFIXES
-from phaselift_cli.report.text import printable
+from phaselift_cli.text import printable
 
 if TYPE_CHECKING:
     from phaselift_cli.report.scores import Scores
@@ -101,7 +101,7 @@ def command(
 
 
 def _print_csv(scores: "Scores", is_first: bool) -> None:
-    from phaselift_cli.io.tables import csv_header, csv_row
+    from phaselift_cli.io.store.tables import csv_header, csv_row
 
     if is_first:
         emit(csv_header(type(scores)))

@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from phaselift_cli.cli.console import emit, say
-from phaselift_cli.report.text import printable
+from phaselift_cli.text import printable
 
 PATH = click.Path(readable=False, path_type=Path)
 

@@ -7,8 +7,8 @@ import click
 
 from phaselift_cli.cli.console import Tally, emit, iter_inputs
 from phaselift_cli.io.readers.suffixes import IMAGE_SUFFIXES
-from phaselift_cli.report.text import printable
-from phaselift_cli.workflows.batch import run_items
+from phaselift_cli.text import printable
+from phaselift_cli.workflows.running.batch import run_items
 
 LABEL_WIDTH = 26
 

@@ -13,8 +13,8 @@ import click
 from phaselift_cli import __version__
 from phaselift_cli.cli.console import say
 from phaselift_cli.errors import TfprError
-from phaselift_cli.io.atomic import cause_of
-from phaselift_cli.workflows.interrupts import Interrupted, handling_signals
+from phaselift_cli.io.store.atomic import cause_of
+from phaselift_cli.workflows.running.interrupts import Interrupted, handling_signals
 
 COMMANDS = ("simulate", "reconstruct", "evaluate", "inspect", "init", "sweep")
 CLOSED_PIPE_STATUS = 141  # what a shell reports for any tool whose reader has left

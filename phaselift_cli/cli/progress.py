@@ -9,8 +9,8 @@ from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
 from phaselift_cli.cli.console import say
-from phaselift_cli.report.text import printable
-from phaselift_cli.workflows.job import Observer
+from phaselift_cli.text import printable
+from phaselift_cli.workflows.running.job import Observer
 
 if TYPE_CHECKING:
     from rich.live import Live

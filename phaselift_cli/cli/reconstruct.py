@@ -36,7 +36,7 @@ class Jobs(click.ParamType):
 
 
 def _complete_key(_ctx: click.Context, _param: click.Parameter, incomplete: str) -> list[str]:
-    from phaselift_cli.io.config import all_keys
+    from phaselift_cli.io.config.loading import all_keys
 
     return [name for key in all_keys() if (name := ".".join(key) + "=").startswith(incomplete)]
 
@@ -111,8 +111,8 @@ def command(
 
     with starting_up():
         from phaselift_cli.cli.reconstruct_run import plan, print_estimates, run
-        from phaselift_cli.io.config import load_config
-        from phaselift_cli.workflows.job import Job
+        from phaselift_cli.io.config.loading import load_config
+        from phaselift_cli.workflows.running.job import Job
 
     path = Path(os.path.expanduser(configs[0])) if configs else None
     job = Job(
@@ -131,7 +131,7 @@ def command(
 
 
 def _is_setting(argument: str) -> bool:
-    from phaselift_cli.io.config import all_keys
+    from phaselift_cli.io.config.loading import all_keys
 
     key = tuple(argument.partition("=")[0].split("."))
     return not os.path.lexists(argument) and key in all_keys()

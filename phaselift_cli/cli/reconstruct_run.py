@@ -16,22 +16,22 @@ from phaselift_cli.cli.summaries import (
     describe_verdicts,
     estimate_record,
 )
+from phaselift_cli.core.resources import Share
 from phaselift_cli.errors import InputError
+from phaselift_cli.io.config.schema import DataSource
 from phaselift_cli.io.readers.suffixes import CONTAINER_SUFFIXES
-from phaselift_cli.io.schema import DataSource
-from phaselift_cli.report.text import printable
-from phaselift_cli.solvers.algorithms import check_combination
-from phaselift_cli.workflows.batch import (
+from phaselift_cli.solvers.lifted.algorithms import check_combination
+from phaselift_cli.text import printable
+from phaselift_cli.workflows.reconstruct_batch import RESULT_SUFFIX, plan_results, running
+from phaselift_cli.workflows.running.batch import (
     Attempt,
     Item,
     attempt,
     output_is_folder,
     run_items,
 )
-from phaselift_cli.workflows.interrupts import Interrupted
-from phaselift_cli.workflows.job import Job, estimate
-from phaselift_cli.workflows.reconstruct_batch import RESULT_SUFFIX, plan_results, running
-from phaselift_cli.workflows.resources import Share
+from phaselift_cli.workflows.running.interrupts import Interrupted
+from phaselift_cli.workflows.running.job import Job, estimate
 
 STACK_SUFFIXES = (*CONTAINER_SUFFIXES, ".tif", ".tiff", ".npy")  # masks lie elsewhere
 

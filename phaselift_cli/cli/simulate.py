@@ -11,7 +11,7 @@ from phaselift_cli.cli.console import Tally, emit, iter_inputs
 from phaselift_cli.cli.numbers import Finite, Size
 from phaselift_cli.cli.problem_options import BILINEAR_KEYS, check_problem_options, problem_options
 from phaselift_cli.io.readers.suffixes import IMAGE_SUFFIXES
-from phaselift_cli.workflows.batch import output_is_folder
+from phaselift_cli.workflows.running.batch import output_is_folder
 
 MASK_KINDS = ("rademacher", "gaussian", "binary", "phase", "octanary")
 

@@ -76,7 +76,7 @@ def command(
       tfpr sweep cell.png --num-masks 1-6 --noise 0,0.1 -o plan.csv
     """
     with starting_up():
-        from phaselift_cli.io.config import load_config
+        from phaselift_cli.io.config.loading import load_config
         from phaselift_cli.workflows.sweep import Plan, Sweep, SweepFiles
 
     plan, paths = Plan(**options), list(iter_inputs(images, IMAGE_SUFFIXES))

@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from phaselift_cli.errors import InputError
-from phaselift_cli.io.detector import read_frames
-from phaselift_cli.io.geometry import to_model
+from phaselift_cli.io.config.schema import DataSource
+from phaselift_cli.io.frames.counts import read_frames
+from phaselift_cli.io.frames.geometry import to_model
+from phaselift_cli.io.frames.mask_values import read_masks
+from phaselift_cli.io.frames.sources import Sources, as_source, find_sources, source_files
 from phaselift_cli.io.limits import check_memory, format_shape
-from phaselift_cli.io.mask_values import read_masks
-from phaselift_cli.io.measurement_file import checksum_of, write_measurement
-from phaselift_cli.io.schema import DataSource
-from phaselift_cli.io.sources import Sources, as_source, find_sources, source_files
+from phaselift_cli.io.store.measurement_file import checksum_of, write_measurement
 
 __all__ = [
     "Measurement",

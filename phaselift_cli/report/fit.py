@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from phaselift_cli.problems.masked_fourier import intensities_of
+from phaselift_cli.instruments.coded.problem import intensities_of
 from phaselift_cli.report.metrics import RingCurve, Rings
 
 

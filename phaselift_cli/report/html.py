@@ -16,7 +16,7 @@ from phaselift_cli import __version__
 from phaselift_cli.report.evaluation import Evaluation
 from phaselift_cli.report.plots import overview_maps
 from phaselift_cli.report.scores import COLUMNS, VERDICTS, Column, Scores
-from phaselift_cli.report.text import printable
+from phaselift_cli.text import printable
 
 
 @dataclass(frozen=True)

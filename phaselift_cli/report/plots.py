@@ -13,7 +13,7 @@ from phaselift_cli.report.figures import WIDTH, map_row, render, show_map, show_
 from phaselift_cli.report.fit import Pattern
 from phaselift_cli.report.maps import Map, amplitude_map, bright_level, error_map, mosaic, phase_map
 from phaselift_cli.report.metrics import FRC_THRESHOLD, Comparison, RingCurve, align_phase
-from phaselift_cli.report.text import printable, shorten
+from phaselift_cli.text import printable, shorten
 
 CURVES_SIZE = (WIDTH, 3.5)
 MOST_VALUES = 7

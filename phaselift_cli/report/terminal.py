@@ -1,7 +1,7 @@
 """Scores as plain text tables. Widths are fixed, so that rows can be printed as they come."""
 
 from phaselift_cli.report.scores import COLUMNS, Column, Scores
-from phaselift_cli.report.text import printable
+from phaselift_cli.text import printable
 
 VERDICT_WIDTH = len("interrupted")
 WIDTHS = {

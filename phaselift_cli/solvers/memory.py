@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from math import prod
 
-from phaselift_cli.solvers.lbfgs import MEMORY
+from phaselift_cli.core.lbfgs import MEMORY
+from phaselift_cli.solvers.lifted.thresholding.cached import field_limit
 from phaselift_cli.solvers.settings import Settings
-from phaselift_cli.solvers.thresholding.cached import field_limit
 
 PROGRAM_BYTES = 150 * 2**20  # Python and its libraries
 

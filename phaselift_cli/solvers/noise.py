@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from phaselift_cli.problems.masked_fourier import MaskedFourier
+from phaselift_cli.instruments.coded.problem import MaskedFourier
 
 CLEAN = 1e-5  # noise below this share of the data is taken as rounding
 MIN_SAMPLES = 24

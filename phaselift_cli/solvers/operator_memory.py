@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from math import prod
 
-from phaselift_cli.solvers.lbfgs import MEMORY
+from phaselift_cli.core.lbfgs import MEMORY
 from phaselift_cli.solvers.memory import PROGRAM_BYTES, MemoryPlan, thresholding_vectors
 from phaselift_cli.solvers.settings import Settings
 

@@ -1,13 +1,13 @@
 """Chooses the course that a problem and the settings call for."""
 
+from phaselift_cli.instruments.coded.problem import MaskedFourier
 from phaselift_cli.problems.base import Problem
-from phaselift_cli.problems.masked_fourier import MaskedFourier
 from phaselift_cli.problems.operator_problem import OperatorProblem
-from phaselift_cli.solvers.algorithms import check_combination
-from phaselift_cli.solvers.convex import EXACT, ConvexCourse
+from phaselift_cli.solvers.bilinear.course import OperatorCourse
 from phaselift_cli.solvers.course import Course
+from phaselift_cli.solvers.lifted.algorithms import check_combination
+from phaselift_cli.solvers.lifted.convex import EXACT, ConvexCourse
 from phaselift_cli.solvers.noise import CLEAN, noise_evidence
-from phaselift_cli.solvers.operator_course import OperatorCourse
 from phaselift_cli.solvers.polish.course import PolishedCourse
 from phaselift_cli.solvers.settings import FidelitySettings, Settings
 

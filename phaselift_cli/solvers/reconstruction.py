@@ -12,11 +12,11 @@ from phaselift_cli.core.layout import Layout
 from phaselift_cli.core.state import State, Stateful, reordered
 from phaselift_cli.errors import TfprError
 from phaselift_cli.problems.base import Problem
-from phaselift_cli.solvers.certificate import certificate_of
-from phaselift_cli.solvers.lifting import leading_signals
+from phaselift_cli.solvers.lifted.lifting import leading_signals
 from phaselift_cli.solvers.plan import course_for
 from phaselift_cli.solvers.settings import Settings
-from phaselift_cli.solvers.verdict import Evidence, judge
+from phaselift_cli.solvers.trust.certificate import certificate_of
+from phaselift_cli.solvers.trust.verdict import Evidence, judge
 
 TREND_ROWS = 10
 

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from phaselift_cli.errors import InputError, TfprError
+from phaselift_cli.io.frames.sources import source_files
 from phaselift_cli.io.images import read_image
-from phaselift_cli.io.results import Result
-from phaselift_cli.io.sources import source_files
+from phaselift_cli.io.store.results import Result
 from phaselift_cli.problems.operator_problem import scaled_to
 from phaselift_cli.report.evaluation import Evaluation
 from phaselift_cli.report.metrics import Comparison, relative_error, scale_mismatch

@@ -7,16 +7,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from phaselift_cli.errors import InputError
-from phaselift_cli.io.atomic import check_output, write_bytes
-from phaselift_cli.io.exports import export_files, export_image
-from phaselift_cli.io.results import Result, holds_other_data, read_result
-from phaselift_cli.io.sources import source_files
-from phaselift_cli.io.tables import write_csv
+from phaselift_cli.io.frames.sources import source_files
+from phaselift_cli.io.store.atomic import check_output, write_bytes
+from phaselift_cli.io.store.exports import export_files, export_image
+from phaselift_cli.io.store.results import Result, holds_other_data, read_result
+from phaselift_cli.io.store.tables import write_csv
 from phaselift_cli.report.evaluation import Evaluation
 from phaselift_cli.report.scores import Scores
-from phaselift_cli.workflows.batch import Attempt, Item, plan_items, run_items
 from phaselift_cli.workflows.evaluate import References, evaluate
 from phaselift_cli.workflows.lookup import measurement_files
+from phaselift_cli.workflows.running.batch import Attempt, Item, plan_items, run_items
 
 if TYPE_CHECKING:  # matplotlib is slow to load, so it is imported only for pictures
     from phaselift_cli.report.html import Row

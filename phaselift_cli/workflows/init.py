@@ -6,11 +6,11 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from phaselift_cli.errors import InputError
-from phaselift_cli.io.atomic import atomic_path, check_output
+from phaselift_cli.io.config.schema import DataSource
 from phaselift_cli.io.measurements import load_measurement, source_files
 from phaselift_cli.io.readers.locations import expand, natural_order, open_file
-from phaselift_cli.io.schema import DataSource
-from phaselift_cli.report.text import printable
+from phaselift_cli.io.store.atomic import atomic_path, check_output
+from phaselift_cli.text import printable
 from phaselift_cli.workflows.inspect import describe_measurement
 
 Given = Mapping[str, tuple[Path, ...]]

@@ -6,24 +6,24 @@ from typing import Any
 import numpy as np
 
 from phaselift_cli.errors import InputError
-from phaselift_cli.io.bilinear import BilinearMeasurement, find_bilinear
-from phaselift_cli.io.config import DataSource, load_config
-from phaselift_cli.io.measurement_file import (
-    MASKED_FOURIER,
-    is_own_file,
-    problem_in,
-    simulation_of,
-)
+from phaselift_cli.instruments.coded.alignment import likely_mismatch
+from phaselift_cli.io.config.loading import DataSource, load_config
+from phaselift_cli.io.frames.bilinear import BilinearMeasurement, find_bilinear
 from phaselift_cli.io.measurements import Measurement, load_measurement
 from phaselift_cli.io.readers.base import ArrayFile, StoredArray
 from phaselift_cli.io.readers.hdf5 import Hdf5File
 from phaselift_cli.io.readers.locations import Location, expand, open_file
 from phaselift_cli.io.readers.suffixes import CONFIG_SUFFIXES
-from phaselift_cli.io.results import FORMAT as RESULT_FORMAT
-from phaselift_cli.io.results import read_result
-from phaselift_cli.problems.alignment import likely_mismatch
+from phaselift_cli.io.store.measurement_file import (
+    MASKED_FOURIER,
+    is_own_file,
+    problem_in,
+    simulation_of,
+)
+from phaselift_cli.io.store.results import FORMAT as RESULT_FORMAT
+from phaselift_cli.io.store.results import read_result
 from phaselift_cli.report.metrics import covered_pixels
-from phaselift_cli.solvers.operator_verdict import LEAST_REDUNDANCY
+from phaselift_cli.solvers.trust.twin import LEAST_REDUNDANCY
 
 Facts = dict[str, Any]
 

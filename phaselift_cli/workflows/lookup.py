@@ -10,12 +10,12 @@ from typing import Any
 from pydantic import ValidationError
 
 from phaselift_cli.errors import InputError
-from phaselift_cli.io.bilinear import BilinearMeasurement, find_bilinear
-from phaselift_cli.io.config import load_config
+from phaselift_cli.io.config.loading import load_config
+from phaselift_cli.io.config.schema import DataSource
+from phaselift_cli.io.frames.bilinear import BilinearMeasurement, find_bilinear
 from phaselift_cli.io.measurements import Measurement, load_measurement, source_files
 from phaselift_cli.io.readers.suffixes import CONFIG_SUFFIXES
-from phaselift_cli.io.results import Result
-from phaselift_cli.io.schema import DataSource
+from phaselift_cli.io.store.results import Result
 
 Source = Path | DataSource
 

@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from phaselift_cli.errors import InputError
-from phaselift_cli.io.bilinear import BilinearFile, find_bilinear
+from phaselift_cli.instruments.coded.problem import MaskedFourier
+from phaselift_cli.io.config.schema import Config, DataSource
+from phaselift_cli.io.frames.bilinear import BilinearFile, find_bilinear
 from phaselift_cli.io.images import read_image
 from phaselift_cli.io.measurements import Shape, load_measurement, measurement_shapes
-from phaselift_cli.io.schema import Config, DataSource
 from phaselift_cli.problems.base import Problem
-from phaselift_cli.problems.masked_fourier import MaskedFourier
 from phaselift_cli.solvers.memory import MemoryPlan, plan_memory
 from phaselift_cli.solvers.operator_memory import plan_operator_memory
 

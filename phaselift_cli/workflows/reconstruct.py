@@ -11,19 +11,25 @@ from typing import Any
 
 import numpy as np
 
+from phaselift_cli.core.resources import limit_blas_threads, reuse_freed_memory, usable_cores
 from phaselift_cli.core.state import StateError
 from phaselift_cli.errors import InputError, TfprError
-from phaselift_cli.io.atomic import check_output, exclusive
 from phaselift_cli.io.measurements import source_files
-from phaselift_cli.io.results import Header, holds_other_data, read_result, read_state, write_result
+from phaselift_cli.io.store.atomic import check_output, exclusive
+from phaselift_cli.io.store.results import (
+    Header,
+    holds_other_data,
+    read_result,
+    read_state,
+    write_result,
+)
 from phaselift_cli.solvers.reconstruction import Reconstruction
-from phaselift_cli.workflows.batch import Item
-from phaselift_cli.workflows.history import History
-from phaselift_cli.workflows.interrupts import Interrupted, deferred, stop_requested
-from phaselift_cli.workflows.job import Job, Observer, estimate
 from phaselift_cli.workflows.problems import Loaded, Sizes, load_problem
-from phaselift_cli.workflows.resources import limit_blas_threads, reuse_freed_memory, usable_cores
-from phaselift_cli.workflows.resume import find_earlier, has_same_data
+from phaselift_cli.workflows.running.batch import Item
+from phaselift_cli.workflows.running.history import History
+from phaselift_cli.workflows.running.interrupts import Interrupted, deferred, stop_requested
+from phaselift_cli.workflows.running.job import Job, Observer, estimate
+from phaselift_cli.workflows.running.resume import find_earlier, has_same_data
 
 Record = dict[str, Any]  # the object that `--json` prints
 

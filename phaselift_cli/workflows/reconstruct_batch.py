@@ -7,14 +7,14 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from phaselift_cli.core.resources import Share, available_memory, usable_cores
 from phaselift_cli.errors import InputError
-from phaselift_cli.io.results import read_header
+from phaselift_cli.io.store.results import read_header
 from phaselift_cli.solvers.memory import PROGRAM_BYTES
-from phaselift_cli.workflows.batch import Attempt, Item, attempt, plan_items, run_items
-from phaselift_cli.workflows.job import Job, Observer, estimate
-from phaselift_cli.workflows.parallel import Pool, run_parallel
 from phaselift_cli.workflows.reconstruct import reconstruct
-from phaselift_cli.workflows.resources import Share, available_memory, usable_cores
+from phaselift_cli.workflows.running.batch import Attempt, Item, attempt, plan_items, run_items
+from phaselift_cli.workflows.running.job import Job, Observer, estimate
+from phaselift_cli.workflows.running.parallel import Pool, run_parallel
 
 RESULT_SUFFIX = ".result.h5"  # of a result that lies beside its input
 
@@ -50,10 +50,10 @@ def running(
 
 def _open_pool(job: Job, jobs: int, scheduler: str | None, notify: Callable[[str], None]) -> Pool:
     if scheduler is not None:
-        from phaselift_cli.workflows.cluster import ClusterPool, on_worker
+        from phaselift_cli.workflows.running.cluster import ClusterPool, on_worker
 
         return ClusterPool(partial(on_worker, job), scheduler, notify)
-    from phaselift_cli.workflows.local_pool import LocalPool
+    from phaselift_cli.workflows.running.local_pool import LocalPool
 
     if jobs * PROGRAM_BYTES > available_memory():
         raise InputError(f"--jobs {jobs}: this machine lacks the memory for so many; try auto")

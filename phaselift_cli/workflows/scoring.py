@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from phaselift_cli.io.bilinear import BilinearMeasurement
+from phaselift_cli.instruments.bilinear import PROBLEMS
+from phaselift_cli.io.frames.bilinear import BilinearMeasurement
 from phaselift_cli.io.measurements import Measurement
-from phaselift_cli.io.results import Result
-from phaselift_cli.problems.bilinear import PROBLEMS
+from phaselift_cli.io.store.results import Result
 from phaselift_cli.report.fit import DataFit, fit_patterns
 from phaselift_cli.report.metrics import Comparison, compare, covered_pixels, score_aligned
 

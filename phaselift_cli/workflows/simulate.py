@@ -13,19 +13,19 @@ import numpy as np
 from PIL import Image
 
 from phaselift_cli.errors import InputError
-from phaselift_cli.io.atomic import check_output
+from phaselift_cli.instruments.coded.simulation import detector_shape, simulate
+from phaselift_cli.io.frames.sources import source_files
 from phaselift_cli.io.images import read_image, read_phase
 from phaselift_cli.io.limits import check_memory, check_stack_shape
-from phaselift_cli.io.measurement_file import (
+from phaselift_cli.io.store.atomic import check_output
+from phaselift_cli.io.store.measurement_file import (
     checksum_of,
     simulation_of,
     write_measurement,
     write_problem,
 )
-from phaselift_cli.io.sources import source_files
-from phaselift_cli.problems.simulation import detector_shape, simulate
-from phaselift_cli.workflows.batch import Attempt, Item, plan_items, run_items
 from phaselift_cli.workflows.problem_names import TAKEN_BY
+from phaselift_cli.workflows.running.batch import Attempt, Item, plan_items, run_items
 from phaselift_cli.workflows.simulate_bilinear import BilinearRecipe, read_kernel, simulate_bilinear
 
 

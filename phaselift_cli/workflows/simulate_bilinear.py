@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from phaselift_cli.errors import InputError
+from phaselift_cli.instruments.bilinear import simulation
+from phaselift_cli.instruments.coded.masks import draw_masks
 from phaselift_cli.io.images import read_image
 from phaselift_cli.io.limits import check_memory, check_stack_shape
-from phaselift_cli.problems.bilinear import simulation
-from phaselift_cli.problems.masks import draw_masks
 
 
 @dataclass(frozen=True)

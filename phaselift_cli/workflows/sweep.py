@@ -6,22 +6,22 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from phaselift_cli.core.resources import available_memory, usable_cores
 from phaselift_cli.errors import InputError, TfprError
-from phaselift_cli.io.atomic import check_output, write_bytes
+from phaselift_cli.instruments.coded.problem import MaskedFourier
+from phaselift_cli.instruments.coded.simulation import MAX_COUNT, detector_shape, simulate
+from phaselift_cli.io.config.schema import Config
+from phaselift_cli.io.frames.sources import source_files
 from phaselift_cli.io.images import read_phase
 from phaselift_cli.io.limits import check_memory, check_stack_shape
-from phaselift_cli.io.schema import Config
-from phaselift_cli.io.sources import source_files
-from phaselift_cli.io.tables import write_csv
-from phaselift_cli.problems.masked_fourier import MaskedFourier
-from phaselift_cli.problems.simulation import MAX_COUNT, detector_shape, simulate
+from phaselift_cli.io.store.atomic import check_output, write_bytes
+from phaselift_cli.io.store.tables import write_csv
 from phaselift_cli.report.metrics import covered_pixels, relative_error
 from phaselift_cli.report.sweep import Experiment, Tested, Trial, summarise
 from phaselift_cli.solvers.memory import MemoryPlan, plan_memory
 from phaselift_cli.solvers.reconstruction import Reconstruction
-from phaselift_cli.workflows.batch import Attempt, attempt
-from phaselift_cli.workflows.job import format_bytes
-from phaselift_cli.workflows.resources import available_memory, usable_cores
+from phaselift_cli.workflows.running.batch import Attempt, attempt
+from phaselift_cli.workflows.running.job import format_bytes
 from phaselift_cli.workflows.simulate import item_seed, load_object
 
 MAX_RUNS = 10_000

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy.special import kl_div
 
 from phaselift_cli.core.native import usable_builds
-from phaselift_cli.core.tiled import TiledTransform, fastest_transform
-from phaselift_cli.core.transform import Loss, LossKind, PlainTransform, Role
+from phaselift_cli.optics.tiled import TiledTransform, fastest_transform
+from phaselift_cli.optics.transform import Loss, LossKind, PlainTransform, Role
 
 BUILDS = {"plain": None} | {f"{build.lanes} lanes": build for build in usable_builds()}
 

@@ -8,9 +8,9 @@ import pytest
 from PIL import Image
 
 from phaselift_cli.errors import InputError
-from phaselift_cli.io.config import DataSource
+from phaselift_cli.instruments.coded.masks import draw_masks
+from phaselift_cli.io.config.loading import DataSource
 from phaselift_cli.io.measurements import load_measurement
-from phaselift_cli.problems.masks import draw_masks
 
 SAMPLES = Path(__file__).parents[2] / "sample_data"
 

@@ -17,8 +17,8 @@ from data_builders import (
     scene,
 )
 
+from phaselift_cli.instruments.coded.masks import MASK_KINDS
 from phaselift_cli.io.measurements import load_measurement
-from phaselift_cli.problems.masks import MASK_KINDS
 
 FRAMES, MASKS = scene()
 COUNTS = counts(FRAMES)

@@ -19,7 +19,7 @@ from data_builders import (
     scene,
 )
 
-from phaselift_cli.io.config import DataSource
+from phaselift_cli.io.config.loading import DataSource
 from phaselift_cli.io.measurements import (
     load_measurement,
     measurement_shapes,

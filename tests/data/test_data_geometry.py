@@ -18,9 +18,9 @@ from data_builders import (
     scene,
 )
 
+from phaselift_cli.instruments.coded.alignment import likely_mismatch
+from phaselift_cli.instruments.coded.masks import MASK_KINDS, draw_masks
 from phaselift_cli.io.measurements import load_measurement, write_measurement
-from phaselift_cli.problems.alignment import likely_mismatch
-from phaselift_cli.problems.masks import MASK_KINDS, draw_masks
 
 UNDO = {"none": np.s_[:], "vertical": np.s_[:, ::-1], "horizontal": np.s_[:, :, ::-1]}
 UNDO["both"] = np.s_[:, ::-1, ::-1]

@@ -12,9 +12,9 @@ import pytest
 import tifffile
 from data_builders import centred, load, measure, refusal, save_hdf5, scene
 
-from phaselift_cli.io.measurement_file import problem_in, write_problem
 from phaselift_cli.io.measurements import load_measurement, write_measurement
 from phaselift_cli.io.readers.locations import open_file
+from phaselift_cli.io.store.measurement_file import problem_in, write_problem
 
 FRAMES, MASKS = scene()
 

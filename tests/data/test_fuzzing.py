@@ -11,7 +11,7 @@ from data_builders import counts, scene
 from test_config_reading import TEXT
 
 from phaselift_cli.errors import InputError
-from phaselift_cli.io.config import Config, DataSource, all_keys, load_config
+from phaselift_cli.io.config.loading import Config, DataSource, all_keys, load_config
 from phaselift_cli.io.measurements import load_measurement, source_files
 from phaselift_cli.workflows.inspect import inspect
 

@@ -8,7 +8,7 @@ import pytest
 import tifffile
 from data_builders import centred, counts, save_hdf5, save_pictures, scene
 
-from phaselift_cli.io.config import load_config
+from phaselift_cli.io.config.loading import load_config
 from phaselift_cli.io.measurements import load_measurement
 
 FRAMES, MASKS = scene()

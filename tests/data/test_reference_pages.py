@@ -12,10 +12,10 @@ from PIL import Image
 from phaselift_cli.cli.problem_options import BILINEAR_KEYS
 from phaselift_cli.cli.simulate import command as simulate
 from phaselift_cli.io import limits
-from phaselift_cli.io.config import Config, load_config
-from phaselift_cli.io.config_keys import accepted_by, all_keys, section_at
-from phaselift_cli.io.results import read_result
-from phaselift_cli.io.schema import DataSource
+from phaselift_cli.io.config.keys import accepted_by, all_keys, section_at
+from phaselift_cli.io.config.loading import Config, load_config
+from phaselift_cli.io.config.schema import DataSource
+from phaselift_cli.io.store.results import read_result
 
 DOCS = Path(__file__).parents[2] / "docs"
 REFERENCE, OWN_DATA, SIMULATE = (

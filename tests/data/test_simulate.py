@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from phaselift_cli.cli import simulate as command
-from phaselift_cli.problems.masks import MASK_KINDS, draw_masks
-from phaselift_cli.problems.simulation import simulate
+from phaselift_cli.instruments.coded.masks import MASK_KINDS, draw_masks
+from phaselift_cli.instruments.coded.simulation import simulate
 from phaselift_cli.workflows.simulate import resized
 
 

@@ -8,7 +8,7 @@ import pytest
 import scipy.io
 from scipy.signal import convolve2d
 
-from phaselift_cli.io.results import read_result
+from phaselift_cli.io.store.results import read_result
 from phaselift_cli.workflows.evaluate import References, evaluate
 
 ROOT = Path(__file__).parents[2]

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from scipy.signal import convolve2d
 
 from phaselift_cli import check_adjoints
-from phaselift_cli.problems.bilinear import Deautoconvolution, Deconvolution, ParallelMri
-from phaselift_cli.problems.bilinear.simulation import (
+from phaselift_cli.instruments.bilinear import Deautoconvolution, Deconvolution, ParallelMri
+from phaselift_cli.instruments.bilinear.simulation import (
     simulate_deautoconvolution,
     simulate_deconvolution,
     simulate_mri,

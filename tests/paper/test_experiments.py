@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from benchmarks import paper, paper_runs
-from phaselift_cli.io.config import load_config
+from phaselift_cli.io.config.loading import load_config
 from phaselift_cli.workflows.problems import load_problem
 
 

@@ -10,9 +10,9 @@ from phaselift_cli.core.factors import Factors
 from phaselift_cli.core.spaces import DiagonalSpace
 from phaselift_cli.errors import InputError
 from phaselift_cli.problems.base import Unknown
-from phaselift_cli.solvers.lifting import Argument, Lifting
+from phaselift_cli.solvers.lifted.lifting import Argument, Lifting
+from phaselift_cli.solvers.lifted.thresholding import thresholding_for
 from phaselift_cli.solvers.settings import Settings
-from phaselift_cli.solvers.thresholding import thresholding_for
 
 METHODS = ["lanczos", "subspace", "block", "dense"]
 BULK = list(np.linspace(0.8, 0, 24))

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from phaselift_cli.io.measurements import load_measurement
-from phaselift_cli.io.results import Header, write_result
+from phaselift_cli.io.store.results import Header, write_result
 
 
 @pytest.fixture(scope="session")

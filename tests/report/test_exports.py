@@ -9,7 +9,7 @@ import pyfive
 import pytest
 from PIL import Image, ImageSequence
 
-from phaselift_cli.io.exports import FORMATS, export_files, export_image
+from phaselift_cli.io.store.exports import FORMATS, export_files, export_image
 
 
 @pytest.fixture(params=[(5, 7), (3, 5, 7), (1, 4)], ids=str)

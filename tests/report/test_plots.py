@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from phaselift_cli.io.results import read_result
+from phaselift_cli.io.store.results import read_result
 from phaselift_cli.report import maps, plots
 from phaselift_cli.report.html import result_page
 from phaselift_cli.workflows.evaluate import References, evaluate

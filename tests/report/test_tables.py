@@ -8,7 +8,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from phaselift_cli.cli.lists import CommaList
-from phaselift_cli.io.tables import csv_row, write_csv
+from phaselift_cli.io.store.tables import csv_row, write_csv
 
 
 @dataclass

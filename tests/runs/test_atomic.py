@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from phaselift_cli.errors import InputError, TfprError
-from phaselift_cli.io.atomic import atomic_path, check_output, exclusive
-from phaselift_cli.io.atomic_hdf5 import atomic_hdf5
+from phaselift_cli.io.store.atomic import atomic_path, check_output, exclusive
+from phaselift_cli.io.store.atomic_hdf5 import atomic_hdf5
 
 
 @contextmanager
@@ -96,7 +96,7 @@ def test_a_symbolic_link_is_written_through(tmp_path):
 def test_a_second_writer_is_refused_until_the_first_dies(tmp_path):
     script = """
 import pathlib, sys
-from phaselift_cli.io.atomic import atomic_path
+from phaselift_cli.io.store.atomic import atomic_path
 with atomic_path(pathlib.Path(sys.argv[1])) as temporary:
     temporary.write_text("half")
     print(flush=True)

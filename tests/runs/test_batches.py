@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import tifffile
 
-from phaselift_cli.io.results import read_header, read_result
+from phaselift_cli.io.store.results import read_header, read_result
 
 ODD_NAMES = ["a b", "scan[bg]", "größe", "=1+1", "<img src=x>", "a\nb", os.fsdecode(b"caf\xe9")]
 

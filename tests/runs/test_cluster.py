@@ -12,8 +12,8 @@ import pytest
 from test_batches import wait_for
 
 from benchmarks.kill import differences
-from phaselift_cli.io.results import read_header, read_result
-from phaselift_cli.workflows import cluster
+from phaselift_cli.io.store.results import read_header, read_result
+from phaselift_cli.workflows.running import cluster
 
 LOOPBACK = ["--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"]
 

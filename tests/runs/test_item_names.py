@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from phaselift_cli.cli.console import iter_inputs
 from phaselift_cli.errors import InputError
-from phaselift_cli.workflows.batch import plan_items
+from phaselift_cli.workflows.running.batch import plan_items
 
 NAMES = st.text("aA1 .é\n[=", min_size=1, max_size=3).map(lambda stem: f"x{stem}.h5")
 

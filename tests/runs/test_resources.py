@@ -1,6 +1,6 @@
 import pytest
 
-from phaselift_cli.workflows import resources
+from phaselift_cli.core import resources
 
 MIB = 2**20
 LAYOUTS = {

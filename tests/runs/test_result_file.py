@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 
 from phaselift_cli.errors import InputError
-from phaselift_cli.io.results import Header, read_result, read_state, write_result
-from phaselift_cli.workflows import history
-from phaselift_cli.workflows.history import History
+from phaselift_cli.io.store.results import Header, read_result, read_state, write_result
+from phaselift_cli.workflows.running import history
+from phaselift_cli.workflows.running.history import History
 
 IMAGE = np.arange(12).reshape(3, 4) * (1 + 2j)
 FACTORS = {"vectors": IMAGE[None], "values": np.array([2.0])}

@@ -6,8 +6,8 @@ import imageio.v3 as iio
 import numpy as np
 from skimage.transform import resize
 
-from phaselift_cli.problems.masked_fourier import MaskedFourier
-from phaselift_cli.problems.simulation import simulate
+from phaselift_cli.instruments.coded.problem import MaskedFourier
+from phaselift_cli.instruments.coded.simulation import simulate
 from phaselift_cli.solvers.reconstruction import Reconstruction
 from phaselift_cli.solvers.settings import Settings
 

@@ -5,7 +5,7 @@ import pytest
 from solver_cases import Case
 
 from phaselift_cli.errors import TfprError
-from phaselift_cli.solvers.steps import WINDOW, Steps
+from phaselift_cli.solvers.lifted.steps import WINDOW, Steps
 
 
 @pytest.mark.parametrize("precondition", [True, False])

@@ -16,11 +16,11 @@ from pathlib import Path
 import numpy as np
 
 from phaselift_cli.cli.main import main as tfpr
-from phaselift_cli.io.config import load_config
-from phaselift_cli.io.results import read_result, read_state
-from phaselift_cli.workflows.batch import Item
-from phaselift_cli.workflows.job import Job, Observer
+from phaselift_cli.io.config.loading import load_config
+from phaselift_cli.io.store.results import read_result, read_state
 from phaselift_cli.workflows.reconstruct import reconstruct
+from phaselift_cli.workflows.running.batch import Item
+from phaselift_cli.workflows.running.job import Job, Observer
 
 SAMPLES = Path(__file__).parents[2] / "sample_data"
 DATA = {

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from phaselift_cli.io.results import read_result
+from phaselift_cli.io.store.results import read_result
 
 HERE = Path(__file__).parent
 CHECKPOINTS = sorted(path.relative_to(HERE).as_posix() for path in HERE.glob("v*/checkpoint_*.h5"))

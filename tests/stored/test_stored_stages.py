@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from phaselift_cli.core.state import StateError, Stateful
-from phaselift_cli.io.config import load_config
-from phaselift_cli.io.results import read_result, read_state
+from phaselift_cli.io.config.loading import load_config
+from phaselift_cli.io.store.results import read_result, read_state
 from phaselift_cli.solvers.course import Course
 from phaselift_cli.solvers.reconstruction import Reconstruction
 from phaselift_cli.workflows.problems import load_problem

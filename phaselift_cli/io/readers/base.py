@@ -12,8 +12,8 @@ from typing import Literal
 import numpy as np
 
 from phaselift_cli.errors import InputError, TfprError
-from phaselift_cli.io.atomic import cause_of
 from phaselift_cli.io.limits import check_declared_size, check_memory, format_shape
+from phaselift_cli.io.store.atomic import cause_of
 
 
 @dataclass(frozen=True)

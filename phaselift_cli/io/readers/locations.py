@@ -16,7 +16,7 @@ from phaselift_cli.io.readers.hdf5 import Hdf5File
 from phaselift_cli.io.readers.matlab import MatFile
 from phaselift_cli.io.readers.numpy_files import NpyFile, NpzFile
 from phaselift_cli.io.readers.suffixes import CONTAINER_SUFFIXES, IMAGE_SUFFIXES
-from phaselift_cli.report.text import natural_key
+from phaselift_cli.text import natural_key
 
 
 @dataclass(frozen=True)

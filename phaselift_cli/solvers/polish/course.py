@@ -12,20 +12,20 @@ import numpy as np
 
 from phaselift_cli.core.factors import Factors
 from phaselift_cli.core.pointwise import inner
+from phaselift_cli.core.stall import Stall
 from phaselift_cli.core.state import State
-from phaselift_cli.core.transform import Loss
-from phaselift_cli.problems.masked_fourier import MaskedFourier
-from phaselift_cli.solvers.convex import EXACT, ConvexCourse
+from phaselift_cli.instruments.coded.problem import MaskedFourier
+from phaselift_cli.optics.transform import Loss
 from phaselift_cli.solvers.course import Course, Progress
 from phaselift_cli.solvers.fill import sobolev_fill, undarkened
-from phaselift_cli.solvers.lifting import leading_signals
+from phaselift_cli.solvers.lifted.convex import EXACT, ConvexCourse
+from phaselift_cli.solvers.lifted.lifting import leading_signals
 from phaselift_cli.solvers.noise import CLEAN, NoiseEvidence, noise_evidence
 from phaselift_cli.solvers.polish.descent import Descent
 from phaselift_cli.solvers.polish.penalties import roughness
 from phaselift_cli.solvers.polish.raar import Raar, spectral_image
 from phaselift_cli.solvers.polish.regularise import Regulariser
 from phaselift_cli.solvers.settings import Settings
-from phaselift_cli.solvers.stall import Stall
 
 SOLVED = 1e-5  # a misfit that only the right image reaches, if the data determine one
 CONVERGED = 1e-6

@@ -4,11 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
+from phaselift_cli.core.lbfgs import Lbfgs
 from phaselift_cli.core.spaces import DiagonalSpace
 from phaselift_cli.core.state import State, Stateful
-from phaselift_cli.core.transform import Fit, Loss, LossKind, Role
-from phaselift_cli.problems.masked_fourier import MaskedFourier
-from phaselift_cli.solvers.lbfgs import Lbfgs
+from phaselift_cli.instruments.coded.problem import MaskedFourier
+from phaselift_cli.optics.transform import Fit, Loss, LossKind, Role
 from phaselift_cli.solvers.polish.penalties import sobolev, total_variation
 from phaselift_cli.solvers.settings import Settings
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from phaselift_cli.core.native import aligned_zeros
 from phaselift_cli.core.state import Stateful
-from phaselift_cli.problems.masked_fourier import MaskedFourier
-from phaselift_cli.solvers.convex import coverage_space
-from phaselift_cli.solvers.lifting import Lifting
-from phaselift_cli.solvers.start import spectral_start
+from phaselift_cli.instruments.coded.problem import MaskedFourier
+from phaselift_cli.solvers.lifted.convex import coverage_space
+from phaselift_cli.solvers.lifted.lifting import Lifting
+from phaselift_cli.solvers.lifted.start import spectral_start
 
 
 def spectral_image(problem: MaskedFourier, seed: int, thorough: bool) -> np.ndarray:

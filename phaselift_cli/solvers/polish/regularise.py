@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from phaselift_cli.core.stall import Stall
 from phaselift_cli.core.state import Stateful
-from phaselift_cli.core.transform import Loss, LossKind
+from phaselift_cli.optics.transform import Loss, LossKind
 from phaselift_cli.solvers.noise import variance_model
 from phaselift_cli.solvers.polish.denoise import denoised
 from phaselift_cli.solvers.polish.descent import Descent
-from phaselift_cli.solvers.stall import Stall
 
 WEAKEST = 2e-4  # a penalty below this is taken as none
 NEAR_GAUSSIAN = 30.0  # a larger shift gains nothing, and bright peaks would slow the descent

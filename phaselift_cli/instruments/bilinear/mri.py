@@ -1,0 +1,120 @@
+"""Parallel MRI: kspace[c] = sampling · FFT(sensitivities[c] · image), both factors unknown.
+
+The sensitivities are smooth: polynomials of a low degree along each axis.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.fft import fft2, ifft2
+
+from phaselift_cli.errors import InputError
+from phaselift_cli.instruments.bilinear.base import (
+    Arrays,
+    BilinearProblem,
+    Entry,
+    Shapes,
+    common_shape,
+    working,
+)
+from phaselift_cli.problems.base import Unknown
+from phaselift_cli.problems.operators import BilinearOperator
+
+DEGREE = 6
+DECAY = 0.6  # a polynomial of degree d counts as this to the power d: rough ones cost more
+
+
+def _polynomials(length: int, precision: str) -> np.ndarray:
+    """In columns, orthogonal on the grid."""
+    powers = np.polynomial.legendre.legvander(np.linspace(-1, 1, length), min(DEGREE, length - 1))
+    orthonormal = np.linalg.qr(powers)[0]
+    return working(orthonormal * DECAY ** np.arange(orthonormal.shape[1]), precision)
+
+
+class Coils(BilinearOperator):
+    """The second unknown holds each coil's coefficients. Gives the sampled values alone."""
+
+    def __init__(self, count: int, sampling: np.ndarray, precision: str) -> None:
+        self.sampling = sampling
+        self._down, self._across = (_polynomials(length, precision) for length in sampling.shape)
+        self.shapes = (sampling.shape, (count, self._down.shape[1], self._across.shape[1]))
+        # With every sample, A A* is diagonal: the basis's squared norm at each pixel.
+        peaks = [np.linalg.norm(each, axis=1).max() for each in (self._down, self._across)]
+        self.norm_bound = float(np.prod(peaks)) * sampling.size**0.5
+
+    def sensitivities(self, coefficients: np.ndarray) -> np.ndarray:
+        return self._down @ coefficients @ self._across.T
+
+    def _coil_images(self, y: np.ndarray) -> np.ndarray:
+        spectra = np.zeros((len(y), *self.sampling.shape), y.dtype)
+        spectra[:, self.sampling] = y
+        return ifft2(spectra, norm="forward", overwrite_x=True)
+
+    def forward(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
+        return fft2(self.sensitivities(v) * u, overwrite_x=True)[:, self.sampling]
+
+    def adjoint_u(self, y: np.ndarray, v: np.ndarray) -> np.ndarray:
+        return np.sum(self.sensitivities(v.conj()) * self._coil_images(y), axis=0)
+
+    def adjoint_v(self, y: np.ndarray, u: np.ndarray) -> np.ndarray:
+        return self._down.T @ (self._coil_images(y) * u.conj()) @ self._across
+
+
+class ParallelMri(BilinearProblem):
+    name = "mri"
+    entries = {"kspace": Entry(3, required=True), "sampling": Entry(2)}  # noqa: RUF012
+    advice = "Sample more of k-space, above all its middle, or use more coils."
+
+    def __init__(self, arrays: Arrays, precision: str = "single") -> None:
+        self.image_shape({name: values.shape for name, values in arrays.items()})
+        kspace = arrays["kspace"]
+        sampling = np.asarray(arrays.get("sampling", kspace.any(axis=0)), bool)
+        _check_samples(np.sum(np.abs(kspace) ** 2, axis=0) * sampling)
+        self._coils = Coils(len(kspace), sampling, precision)
+        super().__init__(self._coils, kspace[:, sampling], precision)
+        image, coefficients = self.unknowns
+        self.unknowns = (image, Unknown(coefficients.shape, coefficients.dtype, smooth=False))
+        self.covered = np.ones(sampling.shape, bool)
+        self.measurements = self.data.size
+        self.freedom = sampling.size + int(np.prod(coefficients.shape)) - 1
+
+    @classmethod
+    def image_shape(cls, shapes: Shapes) -> tuple[int, ...]:
+        return common_shape(shapes, "kspace", "sampling") or ()
+
+    def make_real(self) -> None:
+        raise InputError("prior.real has no meaning for MRI: the coils share the image's phase")
+
+    def answer(self, signals: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """The image is the coil images' root sum of squares, with the phase of the first factor."""
+        maps = self._coils.sensitivities(signals[1].conj())
+        strength = np.linalg.norm(maps, axis=0)
+        return [signals[0] * strength, maps / np.where(strength > 0, strength, 1)]
+
+    @staticmethod
+    def aligned(answer: Sequence[np.ndarray], other: Sequence[np.ndarray]) -> np.ndarray:
+        """Image and coils can trade a smooth factor. The two sets of coils tell which.
+
+        Without both, only the root sums of squares can be compared.
+        """
+        if len(answer) < 2 or len(other) < 2:
+            return np.abs(answer[0]) * np.exp(1j * np.angle(other[0]))
+        overlap = np.sum(other[1].conj() * answer[1], axis=0)
+        squares = np.sum(np.abs(other[1]) ** 2, axis=0)
+        return answer[0] * overlap / np.where(squares > 0, squares, 1)
+
+    def predict(self, answer: Sequence[np.ndarray]) -> np.ndarray:
+        return fft2(answer[0] * answer[1])[:, self._coils.sampling]
+
+
+def _check_samples(power: np.ndarray) -> None:
+    if not power.any():
+        raise InputError("kspace is zero wherever it is sampled")
+    peak = np.array(np.unravel_index(np.argmax(power), power.shape))
+    middle = np.array(power.shape) // 2
+    is_in_middle = (np.abs(peak - middle) <= np.array(power.shape) // 16) & (middle >= 4)
+    if is_in_middle.any() and power.max() > 50 * power[power > 0].mean():
+        raise InputError(
+            "kspace has its zero frequency in the middle, and the model has it at [0, 0]; "
+            "store numpy.fft.fft2 of the coil images, without fftshift"
+        )

@@ -1,0 +1,1 @@
+"""Coded diffraction: known masks before one Fourier transform."""

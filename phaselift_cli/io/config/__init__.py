@@ -1,0 +1,1 @@
+"""Config files: their schema, and reading them."""

@@ -1,0 +1,206 @@
+"""Read a config file and `--set` overrides into a Config.
+
+The schema guides the walk over the YAML tree. It says what each piece of text means, and it
+bounds the walk, so that nested aliases are never expanded.
+"""
+
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+from ruamel.yaml.nodes import MappingNode, Node, ScalarNode, SequenceNode
+
+from phaselift_cli.errors import InputError
+from phaselift_cli.io.config.keys import (
+    Key,
+    accepted_by,
+    all_keys,
+    cause_of_fault,
+    find_key,
+    section_at,
+)
+from phaselift_cli.io.config.schema import Config, DataSource
+from phaselift_cli.io.config.yaml_nodes import compose, line_of
+from phaselift_cli.io.text import read_text
+
+__all__ = ["Config", "DataSource", "all_keys", "load_config"]
+
+_SWITCHES = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+_PLAIN_TAGS = "tag:yaml.org,2002"
+_SPELLINGS = {"centre": "center", "centred": "center", "centered": "center"}
+
+
+def load_config(path: Path | None, overrides: Sequence[str] = ()) -> Config:
+    """Paths in the file start from its folder; those in `overrides`, from the working folder."""
+    draft = _Draft()
+    if path is not None and (root := compose(read_text(path), str(path))) is not None:
+        draft.read((), root, _Origin(str(path), path.absolute().parent, has_lines=True))
+    for override in overrides:
+        origin = _Origin(f"--set {override}", Path.cwd(), has_lines=False)
+        name, equals, text = override.partition("=")
+        if not equals:
+            raise InputError(f"{origin.name}: expected KEY=VALUE, such as solver.iterations=200")
+        is_collection = text.lstrip().startswith(("[", "{", '"', "'"))
+        node = compose(text, origin.name) if is_collection else None
+        draft.read(
+            find_key((), name, origin.name), node or ScalarNode(f"{_PLAIN_TAGS}:str", text), origin
+        )
+    return draft.validated()
+
+
+@dataclass(frozen=True)
+class _Origin:
+    name: str
+    folder: Path
+    has_lines: bool
+
+    def place(self, node: Node) -> str:
+        return f"{self.name}, line {line_of(node)}" if self.has_lines else self.name
+
+
+@dataclass
+class _Draft:
+    """The values read so far, and where each was written."""
+
+    values: dict[str, Any] = field(default_factory=dict)
+    places: dict[Key, str] = field(default_factory=dict)
+    lines: dict[Key, int] = field(default_factory=dict)  # of the keys in the file
+
+    def read(self, key: Key, node: Node, origin: _Origin) -> None:
+        place = self.places[key] = origin.place(node)
+        if str(node.tag).rpartition(":")[0] != _PLAIN_TAGS or "/" in str(node.tag):
+            raise InputError(f"{place}: the YAML tag {node.tag} is not supported")
+        if section_at(key) is None:
+            self._store(key, _value(key, node, origin))
+        elif isinstance(node, MappingNode):
+            self._read_mapping(key, node, origin)
+        elif isinstance(node, ScalarNode) and key:
+            self._read_shorthand(key, node, origin)
+        elif key:
+            raise InputError(f"{place}: {'.'.join(key)} needs 'key: value' lines")
+        else:
+            raise InputError(
+                f"{place}: a config needs 'key: value' lines; "
+                "a list of paths goes to stdin, as in tfpr reconstruct - < list.txt"
+            )
+
+    def _read_mapping(self, parent: Key, node: MappingNode, origin: _Origin) -> None:
+        if parent:
+            self._store(parent, {})
+        seen = self.lines if origin.has_lines else {}
+        for name, value in node.value:
+            place = origin.place(name)
+            if not isinstance(name, ScalarNode):
+                raise InputError(f"{place}: a key must be a plain name")
+            key = find_key(parent, name.value, place)
+            for other, line in seen.items():
+                if other[: len(key)] == key:
+                    raise InputError(f"{place}: duplicate key {'.'.join(key)}; see line {line}")
+            seen[key] = line_of(name)
+            self.read(key, value, origin)
+            self.places[key] = place
+
+    def _read_shorthand(self, key: Key, node: ScalarNode, origin: _Origin) -> None:
+        """`space: l2` sets a section's first key; `true` and `false` switch a section."""
+        first = next(all_keys(key))
+        switch = _SWITCHES.get(node.value.strip().lower())
+        if key == ("data",):
+            self._store(key, _value(first, node, origin))
+        elif _is_null(node) or (switch and first[-1] == "every"):
+            self._store(key, {})
+        elif switch is False and first[-1] == "every":
+            self._store(key, False if False in accepted_by(key) else {"every": 0})
+        elif key == ("prior",):
+            raise InputError(f"{origin.place(node)}: prior needs keys, such as {{real: true}}")
+        else:
+            self._store(key, {})
+            self.read(first, node, origin)
+
+    def _store(self, key: Key, value: Any) -> None:
+        section = self.values
+        for name in key[:-1]:
+            if not isinstance(held := section.get(name), dict):
+                section[name] = {"intensities": held} if isinstance(held, Path) else {}
+            section = section[name]
+        section[key[-1]] = value
+
+    def validated(self) -> Config:
+        try:
+            return Config.model_validate(self.values)
+        except ValidationError as error:
+            raise InputError(self._explain(error)) from error
+
+    def _explain(self, error: ValidationError) -> str:
+        known = set(all_keys())
+        faults: dict[Key, list[Any]] = {}
+        for fault in error.errors():
+            key: Key = ()
+            for part in fault["loc"]:  # also holds list positions and the branches of unions
+                key = (*key, str(part)) if (*key, part) in known else key
+            faults.setdefault(key, []).append(fault)
+        lines = []
+        for key, found in faults.items():
+            if not any(other != key and other[: len(key)] == key for other in faults):
+                places = [at for other, at in self.places.items() if other[: len(key)] == key]
+                place = self.places.get(key) or places[-1]
+                lines.append(f"{place}: {'.'.join(key)}: {cause_of_fault(key, found)}")
+        return "\n".join(lines)
+
+
+def _is_null(node: Node) -> bool:
+    text = node.value.strip().lower()
+    return not text or (text in ("~", "null") and not getattr(node, "style", None))
+
+
+def _value(key: Key, node: Node, origin: _Origin) -> Any:
+    items = node.value if isinstance(node, SequenceNode) else [node]
+    place, accepted = f"{origin.place(node)}: {'.'.join(key)}", accepted_by(key)
+    if not all(isinstance(item, ScalarNode) for item in items):
+        raise InputError(f"{place}: expected a plain value, not a nested list or mapping")
+    if any("\0" in item.value or len(item.value) > 4096 for item in items):
+        raise InputError(f"{place}: the value is too long or holds a NUL character")
+    if isinstance(node, SequenceNode):
+        return [_scalar(item.value, accepted, origin.folder) for item in items]
+    if type(None) in accepted and (_is_null(node) or node.value.lower() in ("auto", "none")):
+        return None
+    if _is_null(node):
+        raise InputError(f"{place}: the value is missing")
+    if re.fullmatch(r"\(?[-+\d.e ]+([,;x×][-+\d.e ]+)+\)?", node.value) and (
+        int in accepted or float in accepted
+    ):
+        raise InputError(
+            f"{place}: {node.value[:60]!r} is no number; write one as 1000 or 0.5, "
+            "and a list in [brackets]"
+        )
+    return _scalar(node.value, accepted, origin.folder)
+
+
+def _scalar(text: str, accepted: list[Any], folder: Path) -> Any:
+    text = re.sub(r"^[“‘](.*)[”’]$", r"\1", text.strip())
+    word = re.sub(r"[_ –]", "-", text.lower())
+    if (word := _SPELLINGS.get(word, word)) in accepted:
+        return word
+    if bool in accepted and word in _SWITCHES:
+        return _SWITCHES[word]
+    if int in accepted or float in accepted:
+        try:
+            number = float(text.replace("−", "-"))
+            return int(number) if number.is_integer() and abs(number) < 2**53 else number
+        except ValueError:
+            pass
+    return _resolved(text, folder) if Path in accepted and text else text
+
+
+def _resolved(text: str, folder: Path) -> Path:
+    try:
+        os.fsencode(text)
+    except UnicodeEncodeError:  # under an ASCII locale, names on disk are still UTF-8
+        text = os.fsdecode(text.encode(errors="backslashreplace"))
+    path = folder / os.path.expanduser(text)
+    if "\\" in text and not os.path.exists(path):  # written on Windows
+        return _resolved(text.replace("\\", "/"), folder)
+    return path

@@ -1,0 +1,1 @@
+"""From the files that a source names to frames in the model's terms."""

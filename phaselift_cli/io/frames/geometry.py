@@ -1,0 +1,114 @@
+"""From the detector's coordinates to the model's, where zero frequency is at [0, 0]."""
+
+import numpy as np
+
+from phaselift_cli.errors import InputError
+from phaselift_cli.instruments.coded.alignment import (
+    FLIPS,
+    Pixel,
+    find_beam,
+    is_beam_in_corner,
+    turned,
+)
+from phaselift_cli.io.config.schema import DataSource
+from phaselift_cli.io.frames.sources import Sources
+from phaselift_cli.io.limits import format_shape
+
+SETTLES = "data.zero_frequency settles it"
+
+
+def to_model(
+    frames: np.ndarray,
+    valid: np.ndarray,
+    masks: np.ndarray,
+    found: Sources,
+    source: DataSource,
+    notes: list[str],
+) -> tuple[np.ndarray, np.ndarray]:
+    """Transpose, flip, pad to the full pattern, move the beam to the corner, hide the beamstop."""
+    detector = _Detector(frames.shape[1:], source)
+    frames, valid = (
+        _padded(turned(each, source.transpose, source.flip), found.full_shape)
+        for each in (frames, valid)
+    )
+    stated = found.zero_frequency
+    if stated == "corner":
+        beam = (0, 0)
+    elif stated == "center":
+        beam = detector.middle
+    elif isinstance(stated, tuple):
+        if np.greater_equal(stated, detector.stored_shape).any():
+            raise InputError(
+                f"{found.frames.name}: data.zero_frequency {list(stated)} lies outside "
+                f"the frames, whose shape is {format_shape(detector.stored_shape)}"
+            )
+        beam = detector.from_stored(stated)
+    else:
+        is_centred = stated == "near-center" or detector.shape != frames.shape[1:]
+        beam = _detect_beam(frames, valid, masks, detector, is_centred, notes)
+    if beam != (0, 0):
+        for frame in (*frames, *valid):
+            frame[:] = np.roll(frame, (-beam[0], -beam[1]), axis=(0, 1))
+    if isinstance(source.beamstop, float):
+        rows, columns = (np.minimum(np.arange(n), n - np.arange(n)) for n in frames.shape[1:])
+        shadow = np.hypot(rows[:, None], columns) <= source.beamstop
+        valid &= ~shadow
+        notes.append(f"left out {np.count_nonzero(shadow):,} pixels a frame behind the beamstop")
+    return frames, valid
+
+
+class _Detector:
+    """The stored frames, and their coordinates once they are transposed and flipped."""
+
+    def __init__(self, stored_shape: tuple[int, ...], source: DataSource) -> None:
+        self._step, self._flipped = -1 if source.transpose else 1, FLIPS[source.flip]
+        self.stored_shape, self.shape = stored_shape, stored_shape[:: self._step]
+        self.middle = (self.shape[0] // 2, self.shape[1] // 2)
+
+    def from_stored(self, pixel: Pixel) -> Pixel:
+        return self._mirrored(*pixel[:: self._step])
+
+    def stored(self, pixel: Pixel) -> list[int]:
+        return list(self._mirrored(*pixel)[:: self._step])
+
+    def _mirrored(self, row: int, column: int) -> Pixel:
+        return (
+            self.shape[0] - 1 - row if -2 in self._flipped else row,
+            self.shape[1] - 1 - column if -1 in self._flipped else column,
+        )
+
+
+def _padded(stack: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    if stack.shape == shape:
+        return np.ascontiguousarray(stack)
+    return np.pad(stack, [(0, full - seen) for full, seen in zip(shape, stack.shape, strict=True)])
+
+
+def _detect_beam(
+    frames: np.ndarray,
+    valid: np.ndarray,
+    masks: np.ndarray,
+    detector: _Detector,
+    is_centred: bool,
+    notes: list[str],
+) -> Pixel:
+    """A shifted pattern is also that of a tilted object, so only clear evidence moves the beam."""
+    if not is_centred and is_beam_in_corner(frames, masks, valid):
+        return (0, 0)
+    usual, name = (detector.middle, "centre") if is_centred else ((0, 0), "corner")
+    beam = find_beam(frames, masks, valid)
+    if beam is None:
+        notes.append(f"the frames do not show zero frequency; assumed the {name}; {SETTLES}")
+        return usual
+    offset = np.abs(np.subtract(beam.pixel, detector.middle))
+    is_central = (offset <= np.array(detector.shape) / 6).all()
+    if is_central and beam.strength_at((0, 0)) < 0.5:
+        usual, name, is_centred = detector.middle, "centre", True
+    place = detector.stored(beam.pixel)
+    if is_centred and beam.is_sharp and beam.strength_at(usual) < 0.2:
+        notes.append(f"found zero frequency off the centre, at {place}; {SETTLES}")
+        return beam.pixel
+    if is_centred or beam.strength_at(usual) < 0.2:
+        doubt = "" if beam.pixel == usual else f", though the light is centred on {place}"
+        notes.append(f"took the {name} of the frames for zero frequency{doubt}; {SETTLES}")
+    return usual

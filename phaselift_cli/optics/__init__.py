@@ -1,0 +1,1 @@
+"""From an image to the detector's intensities: transforms, stages and their parameters."""

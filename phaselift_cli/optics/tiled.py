@@ -1,0 +1,181 @@
+"""The masked Fourier transform in C: single precision, in cache-sized tiles, on threads."""
+
+import ctypes
+from ctypes import c_double, c_int64, c_void_p
+from functools import partial
+
+import numpy as np
+
+from phaselift_cli.core.layout import Layout
+from phaselift_cli.core.native import Kernels, address, aligned_zeros, best_kernels
+from phaselift_cli.core.pointwise import NativePointwise
+from phaselift_cli.core.threads import run_together
+from phaselift_cli.optics.transform import Fit, Loss, PlainTransform, Reflection
+
+_MAX_RADIX = 127
+_FORWARD, _INTENSITY, _BACK, _NORMAL, _REFLECT, _FIT = range(6)
+# Below this many detector pixels a thread takes longer to wake than its share of the work.
+_PIXELS_PER_THREAD = 100_000
+
+
+class _Axis(ctypes.Structure):
+    _fields_ = (("length", c_int64), ("radices", c_void_p), ("roots", c_void_p))
+
+
+class _Plan(ctypes.Structure):
+    _fields_ = (
+        *((name, c_int64) for name in ("frames", "rows", "columns", "complex_masks")),
+        *((name, _Axis) for name in ("down", "across")),
+        *((name, c_void_p) for name in ("masks", "image", "result", "turns")),
+    )
+
+
+class _Task(ctypes.Structure):
+    _fields_ = (
+        ("operation", c_int64),
+        ("parameter", c_double),
+        *((name, c_void_p) for name in ("field", "data", "roles", "sums")),
+    )
+
+
+def _radices(length: int) -> list[int] | None:
+    """Factors for the C transform, or None if a prime is too large for it."""
+    radices = []
+    for radix in (4, 2, *range(3, _MAX_RADIX + 1, 2)):
+        while length % radix == 0:
+            radices.append(radix)
+            length //= radix
+    return radices[::-1] if length == 1 else None
+
+
+def _frequency_order(radices: list[int]) -> np.ndarray:
+    """The frequency that the transform leaves at each position."""
+    order = np.zeros(1, np.intp)
+    for radix in reversed(radices):
+        order = (np.arange(radix)[:, None] + radix * order).ravel()
+    return order
+
+
+def _in_bands(images: np.ndarray, lanes: int) -> np.ndarray:
+    """(frame, row, column) to (frame, band, row, real or imaginary, lane), zero-padded."""
+    frames, rows, columns = images.shape
+    bands = -(-columns // lanes)
+    parts = (images.real, images.imag) if np.iscomplexobj(images) else (images,)
+    banded = aligned_zeros(frames * bands * rows * len(parts) * lanes, np.float32)
+    view = banded.reshape(frames, bands, rows, len(parts), lanes)
+    for index, part in enumerate(parts):
+        if columns % lanes:
+            part = np.pad(part, ((0, 0), (0, 0), (0, -columns % lanes)))
+        view[:, :, :, index] = part.reshape(frames, rows, bands, lanes).transpose(0, 2, 1, 3)
+    return banded
+
+
+class TiledTransform(PlainTransform):
+    """Its layout has the frequencies in digit-reversed order."""
+
+    def __init__(
+        self, masks: np.ndarray, frame_shape: tuple[int, int], threads: int, kernels: Kernels
+    ) -> None:
+        super().__init__(masks, frame_shape, threads)
+        self._library, self._lanes = kernels.library, kernels.lanes
+        factors = [_radices(length) or [] for length in frame_shape]
+        self.layout = Layout(self._lanes, *(_frequency_order(each) for each in factors))
+        self.size = self.frames * self.layout.frame_size
+        threads = max(1, min(threads, self.size // _PIXELS_PER_THREAD))
+        self.pointwise = NativePointwise(kernels, threads)
+
+        self._tables = [
+            (np.array(each, np.int64), np.exp(-2j * np.pi * np.arange(n) / n).astype(np.complex64))
+            for each, n in zip(factors, frame_shape, strict=True)
+        ]
+        bands = -(-self.image_shape[1] // self._lanes)
+        image_floats = 2 * bands * self._lanes * self.image_shape[0]
+        self._turns = np.zeros(bands + 1, np.int64)
+        self._buffers = (
+            _in_bands(masks, self._lanes),
+            aligned_zeros(image_floats, np.float32),
+            aligned_zeros(image_floats, np.float32),
+            self._turns,
+        )
+        self._plan = _Plan(
+            self.frames,
+            *self.image_shape,
+            np.iscomplexobj(masks),
+            *(
+                _Axis(len(roots), each.ctypes.data, roots.ctypes.data)
+                for each, roots in self._tables
+            ),
+            *(buffer.ctypes.data for buffer in self._buffers),
+        )
+        floats = self._library.work_floats(ctypes.byref(self._plan))
+        self._work = [aligned_zeros(floats, np.float32) for _ in range(min(threads, self.frames))]
+
+    def _sweep(
+        self,
+        operation: int,
+        image: np.ndarray | None,
+        data: np.ndarray | None,
+        field: np.ndarray | None = None,
+        roles: np.ndarray | None = None,
+        parameter: float = 0.0,
+    ) -> list[float]:
+        plan = ctypes.byref(self._plan)
+        if image is not None:
+            image = np.ascontiguousarray(image, np.complex64)
+            self._library.load_image(plan, address(image, np.complex64, self.masks[0].size))
+        sums = np.zeros((self.frames, 3))
+        task = _Task(
+            operation,
+            parameter,
+            address(field, np.float32 if operation == _INTENSITY else np.complex64, self.size),
+            address(data, np.float32, self.size),
+            address(roles, np.uint8, self.size),
+            sums.ctypes.data,
+        )
+        self._turns[:] = 0
+        sweep = partial(self._library.sweep, plan, ctypes.byref(task))
+        run_together([partial(sweep, work.ctypes.data) for work in self._work])
+        self.passes += 2 if operation >= _NORMAL else 1
+        return sums.sum(axis=0).tolist()
+
+    def _result(self) -> np.ndarray:
+        result = np.empty(self.image_shape, np.complex64)
+        self._library.read_result(ctypes.byref(self._plan), result.ctypes.data)
+        return result
+
+    def forward(
+        self, image: np.ndarray, field: np.ndarray | None, weights: np.ndarray | None = None
+    ) -> float:
+        return self._sweep(_FORWARD, image, weights, field)[0]
+
+    def intensity(self, image: np.ndarray, weight: float, out: np.ndarray, add: bool) -> None:
+        self._sweep(_INTENSITY, image, out, out if add else None, parameter=weight)
+
+    def back(self, field: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        self._sweep(_BACK, None, weights, field)
+        return self._result()
+
+    def normal(self, image: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        self._sweep(_NORMAL, image, weights)
+        return self._result()
+
+    def fit(self, image: np.ndarray, data: np.ndarray, roles: np.ndarray, loss: Loss) -> Fit:
+        sums = self._sweep(_FIT + loss.kind, image, data, None, roles, loss.shift)
+        return Fit(self._result(), *sums)
+
+    def reflect(
+        self, image: np.ndarray, kept: np.ndarray, data: np.ndarray, roles: np.ndarray, beta: float
+    ) -> Reflection:
+        misfit = self._sweep(_REFLECT, image, data, kept, roles, beta)[2]
+        return Reflection(self._result(), misfit)
+
+
+def fastest_transform(
+    masks: np.ndarray, frame_shape: tuple[int, int], threads: int = 1
+) -> PlainTransform:
+    """The C transform where it applies: single precision, and no prime length above 127."""
+    kernels = best_kernels()
+    suits = masks.real.dtype == np.float32 and all(_radices(n) is not None for n in frame_shape)
+    if kernels and suits:
+        return TiledTransform(masks, frame_shape, threads, kernels)
+    return PlainTransform(masks, frame_shape, threads)

@@ -1,0 +1,81 @@
+"""Least squares on tensors of rank one, for any operator: the polish of its lifted iterate."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from phaselift_cli.core.factors import random_block
+from phaselift_cli.core.lbfgs import Lbfgs
+from phaselift_cli.core.pointwise import inner
+from phaselift_cli.core.spaces import Space
+from phaselift_cli.core.state import Stateful
+from phaselift_cli.problems.operator_problem import OperatorProblem
+
+
+class RankOneFit(Stateful):
+    """Minimises ‖A(u w*) − g‖²_K + α (‖u‖² + ‖w‖²), whose last term is 2α times the nuclear norm.
+
+    The point holds the coordinates of each free factor, in units that even out their curvature.
+    """
+
+    kept = ("search", "units", "weighted", "residual")
+
+    def __init__(
+        self, problem: OperatorProblem, spaces: Sequence[Space], data: np.ndarray, alpha: float
+    ) -> None:
+        self.problem, self.data, self.alpha = problem, data, alpha
+        self.spaces = spaces[:1] if problem.tied else spaces
+        self.search, self.units = Lbfgs(), [1.0] * len(self.spaces)
+        self.weighted, self.residual = False, 1.0
+        self._weights = {choice: problem.weights(choice) for choice in (False, True)}
+        self._tried = 1.0
+
+    def begin(self, signals: Sequence[np.ndarray], weighted: bool) -> None:
+        self.weighted, rng = weighted, np.random.default_rng(0)
+        free = self.problem.factors_from(signals)[: len(self.spaces)]
+        parts = []
+        for index, space in enumerate(self.spaces):
+            probe = random_block(rng, 1, space.size, space.dtype)[0]
+            length = float(np.linalg.norm(space.coordinates(free[index]))) or 1.0
+            nudge = space.signal(probe * (length / float(np.linalg.norm(probe))))
+            ends = [[*free[:index], free[index] + s * nudge, *free[index + 1 :]] for s in (1, -1)]
+            change = self._fitted(ends[0]) - self._fitted(ends[1])
+            curvature = inner(change, self._weights[weighted] * change) / (2 * length) ** 2
+            self.units[index] = (curvature + self.alpha or 1.0) ** -0.5
+            parts.append(space.coordinates(free[index]) / self.units[index])
+        self.search.begin(np.concatenate(parts), 0.5)
+
+    def _both(self, free: Sequence[np.ndarray]) -> list[np.ndarray]:
+        return [free[0], free[0].conj()] if self.problem.tied else list(free)
+
+    def _fitted(self, free: Sequence[np.ndarray]) -> np.ndarray:
+        fitted = np.zeros_like(self.data)
+        self.problem.lift(self._both(free), 1.0, fitted)
+        return fitted
+
+    def _coordinates(self, point: np.ndarray) -> list[np.ndarray]:
+        parts = np.split(point, [self.spaces[0].size])
+        return [unit * part for unit, part in zip(self.units, parts, strict=False)]
+
+    def _free(self, point: np.ndarray) -> list[np.ndarray]:
+        return [s.signal(x) for s, x in zip(self.spaces, self._coordinates(point), strict=True)]
+
+    def signals(self) -> list[np.ndarray]:
+        return self._both(self._free(self.search.point))
+
+    def _objective(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        free = self._free(point)
+        misfit, signals = self._fitted(free) - self.data, self._both(free)
+        self._tried = inner(misfit, misfit) ** 0.5 / self.problem.data_norm
+        dual = self._weights[self.weighted] * misfit
+        value, parts = inner(dual, misfit), []
+        uses = 3 - len(free)  # a lone factor stands on both sides
+        for side, (space, x) in enumerate(zip(self.spaces, self._coordinates(point), strict=True)):
+            pulled = space.pull(self.problem.adjoint(dual, signals[-1 - side], side))
+            value += uses * self.alpha * inner(x, x)
+            parts.append((pulled + self.alpha * x) * (uses * self.units[side]))
+        return value, np.concatenate(parts)
+
+    def step(self) -> None:
+        if self.search.step(self._objective):
+            self.residual = self._tried

@@ -1,0 +1,1 @@
+"""The convex algorithms on the lifted tensor."""

@@ -1,0 +1,134 @@
+"""The convex course: a lifted algorithm, its data term, and when it is done."""
+
+from typing import Any
+
+import numpy as np
+
+from phaselift_cli.core.factors import Factors
+from phaselift_cli.core.fidelities import Ball, Fidelity, Poisson, Tikhonov
+from phaselift_cli.core.spaces import DiagonalSpace, Space
+from phaselift_cli.core.stall import Stall
+from phaselift_cli.core.state import State
+from phaselift_cli.instruments.coded.problem import MaskedFourier
+from phaselift_cli.problems.base import Problem
+from phaselift_cli.solvers.course import Course, Progress
+from phaselift_cli.solvers.fill import sobolev_fill
+from phaselift_cli.solvers.lifted.algorithms import solver_class
+from phaselift_cli.solvers.lifted.lifting import Lifting, spaces_for
+from phaselift_cli.solvers.lifted.solver import LiftedSolver
+from phaselift_cli.solvers.settings import FidelitySettings, Settings
+
+EXACT = FidelitySettings(kind="exact")
+
+
+def fidelity_for(problem: Problem, settings: FidelitySettings) -> Fidelity:
+    """Converts from the user's units to the solver's."""
+    alpha = (settings.alpha or 0.0) * problem.tensor_scale / problem.data_scale
+    if settings.kind == "tikhonov":
+        return Tikhonov(alpha / problem.data_scale)
+    if settings.kind == "poisson":
+        return Poisson(alpha)
+    if settings.kind == "ball":
+        return Ball((settings.noise or 0.0) * problem.data_norm)
+    return Fidelity()
+
+
+def coverage_space(problem: MaskedFourier) -> Space:
+    """The inner product in which every covered pixel weighs alike in the data."""
+    image = problem.unknowns[0]
+    return DiagonalSpace(image.shape, image.dtype, problem.coverage + 1e-4 + ~problem.covered)
+
+
+class ConvexCourse(Course):
+    """Where exact data determine the covered pixels, every trace norm has the same minimiser
+    there. The course then iterates in the coverage inner product, which is fastest, and fills
+    the other pixels as the chosen norm would. If that stalls it starts again in the chosen one.
+    """
+
+    kept = ("preconditioned", "solver", "stall", "calm")
+
+    def __init__(
+        self, problem: Problem, settings: Settings, fidelity: FidelitySettings, cached: bool
+    ) -> None:
+        self.problem, self.settings, self.fidelity, self.cached = (
+            problem,
+            settings,
+            fidelity,
+            cached,
+        )
+        self.preconditioned = (
+            isinstance(problem, MaskedFourier)
+            and settings.solver.precondition
+            and settings.solver.automatic
+            and fidelity.kind == "exact"
+            and problem.is_ample
+        )
+        self._set_up()
+
+    def _set_up(self) -> None:
+        problem, settings = self.problem, self.settings
+        if self.preconditioned and isinstance(problem, MaskedFourier):
+            spaces, self.stall = [coverage_space(problem)], Stall(25, 0.7)
+        else:
+            spaces, self.stall = spaces_for(problem, settings.space), Stall(100, 0.99)
+        self.solver: LiftedSolver = solver_class(settings.solver.algorithm, self.fidelity)(
+            Lifting(problem, spaces), fidelity_for(problem, self.fidelity), settings, self.cached
+        )
+        self.calm: list[float] = []  # the latest moves
+
+    def leave_coverage(self) -> None:
+        self.preconditioned = False
+        del self.solver  # its arrays go before the next one's come
+        self._set_up()
+
+    def restore(self, state: State) -> None:
+        if self.preconditioned and not state["preconditioned"]:
+            self.leave_coverage()
+        super().restore(state)
+
+    def advance(self) -> Progress:
+        if self.preconditioned and self.stall.stalled and not self._at_rounding():
+            self.leave_coverage()
+        solver = self.solver
+        if not solver.iteration:
+            solver.start()
+        solver.step()
+        self.calm = [*self.calm[-19:], solver.move]
+        if solver.factors.rank:  # until then the dual variable is growing
+            move = sum(self.calm) / len(self.calm)  # one short step would set a lasting record
+            self.stall.observe(solver.misfit, *[move][self.preconditioned :])
+        values = solver.lifting.unweighted(solver.factors).values
+        return Progress("lifted", solver.residual, values, solver.thresholding.restarts)
+
+    def _at_rounding(self) -> bool:
+        return bool(self.solver.misfit < 1000 * np.finfo(self.problem.data.dtype).eps)
+
+    def stop_reason(self, tolerance: float) -> str | None:
+        if self.fidelity.kind == "exact":
+            if self.solver.misfit <= tolerance:
+                return "converged"
+        elif len(self.calm) == 20 and max(self.calm) <= tolerance:
+            return "converged"
+        if self.stall.stalled and (not self.preconditioned or self._at_rounding()):
+            return "stalled"
+        return None
+
+    def tensor(self) -> Factors:
+        factors, problem = self.solver.lifting.signals(self.solver.factors), self.problem
+        if isinstance(problem, MaskedFourier):
+            for vector in factors.left:
+                image = vector.reshape(problem.covered.shape)
+                if self.preconditioned:
+                    image *= problem.covered
+                if self.preconditioned and self.settings.space.kind == "sobolev":
+                    accuracy = 10 * float(np.finfo(image.dtype).eps)
+                    image[:] = sobolev_fill(
+                        image, ~problem.covered, self.settings.space.mu, accuracy
+                    )
+                if problem.support is not None:
+                    image *= problem.support
+        return factors
+
+    def details(self) -> dict[str, Any]:
+        chosen = self.fidelity.model_dump(include={"alpha", "noise"}, exclude_none=True)
+        return {"fidelity": self.fidelity.kind, **chosen}

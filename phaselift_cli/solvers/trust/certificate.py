@@ -1,0 +1,149 @@
+"""A lower bound on the lifted objective, from a feasible dual variable, set against the result.
+
+The dual of min trace(W) + F(A W) is max −F*(y) over all y with I + A* y ⪰ 0; with two unknowns,
+over all y with ‖A* y‖ ≤ 1. The primal-dual iteration, started at the result, supplies y. Lanczos
+steps measure how far y is from feasible, and y is scaled down by that much.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from phaselift_cli.core.factors import Factors, combine, gram, random_block
+from phaselift_cli.instruments.coded.problem import MaskedFourier
+from phaselift_cli.problems.base import Problem
+from phaselift_cli.problems.operator_problem import OperatorProblem
+from phaselift_cli.solvers.bilinear.course import with_holes_filled
+from phaselift_cli.solvers.fill import sobolev_fill
+from phaselift_cli.solvers.lifted.convex import fidelity_for
+from phaselift_cli.solvers.lifted.lifting import Lifting, spaces_for
+from phaselift_cli.solvers.lifted.primal_dual import PrimalDual
+from phaselift_cli.solvers.lifted.start import leading_pair
+from phaselift_cli.solvers.settings import (
+    FidelitySettings,
+    Settings,
+    SolverSettings,
+)
+
+GAP = 1e-3
+FEASIBLE = 1e-4
+ROUNDS, ROUND_LENGTH = 6, 50
+LANCZOS_STEPS = 40
+
+
+def certificate_of(
+    problem: Problem,
+    settings: Settings,
+    chosen: dict[str, Any],
+    residual: float,
+    tensor: Factors,
+    cached: bool,
+) -> dict[str, Any]:
+    """For the lifted problem that the run has solved, or the nearest one if it was polished."""
+    fidelity = FidelitySettings(
+        kind=chosen["fidelity"],
+        alpha=chosen.get("alpha") if chosen["fidelity"] in ("tikhonov", "poisson") else None,
+        noise=settings.fidelity.noise
+        or (min(chosen["noise"], 0.99) if chosen["fidelity"] == "ball" else None),
+    )
+    if isinstance(problem, OperatorProblem) and settings.polish and tensor.rank == 1:
+        if settings.space.kind == "sobolev":
+            pairs = zip(tensor.sides, problem.unknowns, strict=True)
+            signals = [side.reshape(unknown.shape) for side, unknown in pairs]
+            signals = with_holes_filled(problem, signals, settings.space.mu)
+            tensor = Factors(tensor.values, tuple(each.reshape(1, -1) for each in signals))
+    elif isinstance(problem, MaskedFourier) and settings.polish and tensor.rank:
+        if fidelity.alpha and not settings.fidelity.alpha:  # that α belongs to another penalty
+            fidelity = FidelitySettings(kind="ball", noise=min(residual, 0.99))
+        if settings.space.kind == "sobolev":  # the polish fills with a smaller μ0
+            image = tensor.left[0].reshape(problem.covered.shape)
+            image = sobolev_fill(image, ~problem.covered, settings.space.mu, 1e-6)
+            tensor = Factors(tensor.values[:1], (image.reshape(1, -1),))
+    return certificate(problem, settings, fidelity, tensor, cached)
+
+
+def certificate(
+    problem: Problem, settings: Settings, fidelity: FidelitySettings, tensor: Factors, cached: bool
+) -> dict[str, Any]:
+    """`tensor` is the result, with flat signals as factors."""
+    plain = Settings(
+        space=settings.space,
+        fidelity=fidelity,
+        solver=SolverSettings(max_rank=settings.solver.max_rank, seed=settings.solver.seed),
+        reweighting=False,
+    )
+    lifting = Lifting(problem, spaces_for(problem, settings.space))
+    solver = PrimalDual(lifting, fidelity_for(problem, fidelity), plain, cached)
+    solver.start()
+    solver.factors = lifting.coordinates(tensor)
+    lifting.lift(solver.factors, solver.now)
+    solver.before[:] = solver.now
+    used = solver.weights > 0
+    objective = float(solver.factors.values.sum())
+    objective += solver.fidelity.value(solver.now, problem.data, used)
+    misfit = problem.pointwise.movement(solver.weights, solver.now, solver.now, problem.data)[2]
+    violation = 0.0
+    if fidelity.kind in ("exact", "ball"):
+        violation = max(misfit**0.5 / problem.data_norm - (fidelity.noise or 0.0), 0.0)
+
+    bound, largest = 0.0, 0.0  # y = 0 is feasible
+    for _ in range(ROUNDS):
+        for _ in range(ROUND_LENGTH):
+            solver.step()
+        eigenvalue = _largest_value(solver)
+        found = -solver.fidelity.conjugate(solver.dual / max(eigenvalue, 1.0), problem.data)
+        if found > bound:
+            bound, largest = found, eigenvalue
+        if violation > FEASIBLE or objective - bound <= GAP * objective:
+            break
+    gap = 1 - bound / objective if objective else 0.0
+    attained = violation <= FEASIBLE and abs(gap) <= GAP
+    scale = problem.tensor_scale * (fidelity.alpha or 1.0)
+    return {
+        "attained": attained,
+        "fidelity": fidelity.kind,
+        "objective": objective * scale,
+        "lower_bound": bound * scale,
+        "gap": gap,
+        "dual_infeasibility": max(largest - 1, 0.0),
+        "primal_infeasibility": violation,
+        "meaning": _meaning(attained, gap, violation),
+    }
+
+
+def _largest_value(solver: PrimalDual) -> float:
+    """Of −A* y, plus its residual: once along the iterate, and once from a random start."""
+    lifting, dual = solver.lifting, solver.dual
+    two_sided, space = len(lifting.bases) == 2, lifting.bases[0]
+    known = solver.factors.left[:0]
+
+    def apply(block: np.ndarray) -> np.ndarray:
+        block = _without(block, known)
+        if two_sided:
+            return _without(lifting.adjoint(dual, lifting.adjoint(dual, block, 1)), known)
+        return _without(-lifting.adjoint(dual, block), known)
+
+    noise = random_block(np.random.default_rng(solver.iteration), 1, space.size, space.dtype)
+    largest = 0.0
+    for guess in (solver.factors.left[:1], noise)[not solver.factors.rank :]:
+        pair = leading_pair(apply, _without(guess, known), GAP / 10, LANCZOS_STEPS)
+        largest, known = max(largest, pair.value + pair.residual), pair.vector
+    return largest**0.5 if two_sided else largest
+
+
+def _without(block: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    return block - combine(gram(basis, block).T, basis)
+
+
+def _meaning(attained: bool, gap: float, violation: float) -> str:
+    if attained:
+        return (
+            f"No tensor of any rank has a lifted objective more than {max(gap, 0):.3%} below the "
+            "result's. That makes it a solution of the convex problem, not necessarily the truth."
+        )
+    if violation > FEASIBLE:
+        return f"Not attained: the result misses the data constraint by {violation:.2g}."
+    return (
+        f"Not attained: the bound lies {gap:.2%} below the result's objective. A tensor of higher "
+        "rank may do better, or the dual iteration was too short. This does not prove it wrong."
+    )

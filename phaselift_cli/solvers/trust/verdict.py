@@ -1,0 +1,151 @@
+"""Says whether to trust a result, without the truth.
+
+Only the image is judged, never the tensor: extra rank lets a tensor fit data that no image fits.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from phaselift_cli.instruments.coded.alignment import likely_mismatch
+from phaselift_cli.instruments.coded.ambiguities import mask_ambiguity
+from phaselift_cli.instruments.coded.problem import MaskedFourier
+from phaselift_cli.optics.transform import Loss
+from phaselift_cli.problems.base import Problem
+from phaselift_cli.problems.operator_problem import OperatorProblem
+from phaselift_cli.solvers.noise import noise_evidence
+from phaselift_cli.solvers.polish.course import NOISE_MARGIN, SMOOTH, SOLVED
+from phaselift_cli.solvers.polish.penalties import roughness
+from phaselift_cli.solvers.trust.twin import judge_operator
+
+RANKING = ("good", "uncertain", "poor")
+# Estimated errors up to which a result is good, and uncertain. Noise spreads its error evenly
+# and the estimate is firm. A misfit of unknown origin may stand for a wrong patch of the image.
+NOISE_LIMITS = (0.15, 0.5)
+MISFIT_LIMITS = (0.03, 0.25)
+
+
+class Evidence(NamedTuple):
+    """What the run knows besides its image."""
+
+    rank: int
+    stop_reason: str
+    details: dict[str, Any]
+    automatic_steps: bool
+
+
+class Judgement(NamedTuple):
+    residual: float
+    verdict: str
+    reasons: list[str]
+    details: dict[str, Any]
+
+
+class Finding(NamedTuple):
+    verdict: str
+    reason: str
+    error: float = 1.0  # estimated; 1 if nothing is known
+
+
+def judge(problem: Problem, signals: Sequence[np.ndarray], evidence: Evidence) -> Judgement:
+    if isinstance(problem, MaskedFourier):
+        return _judge_image(problem, signals[0], evidence)
+    assert isinstance(problem, OperatorProblem)
+    return Judgement(*judge_operator(problem, signals))
+
+
+def _graded(error: float, limits: tuple[float, float]) -> str:
+    return RANKING[sum(not error <= limit for limit in limits)]
+
+
+def _judge_image(problem: MaskedFourier, image: np.ndarray, evidence: Evidence) -> Judgement:
+    fit = problem.transform.fit(image, problem.data, problem.roles, Loss())
+    residual = fit.squared_misfit**0.5 / problem.data_norm
+    misfit = 2 * (fit.loss / problem.used_count) ** 0.5
+    findings = [_fit_finding(problem, misfit, residual, evidence)]
+    if not problem.is_determined:
+        findings.append(_scarcity_finding(problem, image, evidence))
+    if ambiguity := mask_ambiguity(problem.transform.masks, image, problem.is_real):
+        findings.append(Finding("uncertain", ambiguity))
+    verdict = max((finding.verdict for finding in findings), key=RANKING.index)
+    details = {
+        "estimated_error": min(max(finding.error for finding in findings), 1.0),
+        "redundancy": problem.redundancy,
+    }
+    reasons = [finding.reason for finding in findings if finding.reason]
+    return Judgement(residual, verdict, reasons, details)
+
+
+def _fit_finding(problem: MaskedFourier, misfit: float, residual: float, run: Evidence) -> Finding:
+    """How far noise or a misfit in the data moves the image, pixels in dim light included."""
+    dimness = float(np.mean(1 / np.maximum(problem.coverage[problem.covered], 0.05)))
+    surplus = max(problem.used_count / problem.real_unknowns - 1, 0.25)
+    scatter = min(misfit, residual * problem.data_norm / problem.used_count**0.5)
+    from_noise = scatter * (dimness / 2 / surplus * (1 + 1 / surplus)) ** 0.5
+    if problem.transform.frame_shape == problem.transform.image_shape:
+        # Without oversampling, neighbours give a held-out pixel no help.
+        from_noise = min(from_noise, run.details.get("held_out_error", from_noise))
+    # A misfit that is not noise need not average out, least of all on scarce data.
+    from_misfit = misfit * dimness**0.5 * (1.0 if problem.is_ample else 4.0)
+    if misfit <= SOLVED:
+        return Finding("good", "", from_misfit)
+    noise = noise_evidence(problem)
+    if residual <= NOISE_MARGIN * noise.level:
+        verdict = _graded(from_noise, NOISE_LIMITS)
+        reason = f"The fit is down to the noise, about {noise.level:.2%} of the data."
+        if verdict != "good":
+            reason += (
+                f" Noise this strong could leave an error of {min(from_noise, 1):.0%}, and fine "
+                "detail comes from the prior. Use more light or more masks."
+            )
+            if mismatch := _mismatch(problem):
+                return Finding("poor", f"{reason} {mismatch}", from_noise)
+        return Finding(verdict, reason, from_noise)
+    verdict = _graded(from_misfit, MISFIT_LIMITS)
+    if verdict == "good":
+        return Finding(verdict, "", from_misfit)
+    known = f"noise explains {noise.level:.2%}" if noise.source else "the noise level is unknown"
+    reason = f"The image misses the data by {residual:.2%}, and {known}."
+    if mismatch := _mismatch(problem):
+        return Finding("poor", f"{reason} {mismatch}", from_misfit)
+    return Finding(verdict, f"{reason} {_advice(problem, run)}", from_misfit)
+
+
+def _mismatch(problem: MaskedFourier) -> str | None:
+    transform = problem.transform
+    valid = transform.layout.unpack(problem.roles) != 0
+    return likely_mismatch(transform.layout.unpack(problem.data), transform.masks, valid)
+
+
+def _advice(problem: MaskedFourier, run: Evidence) -> str:
+    model = "Check that masks and frames belong together, and the dark level and the beam centre."
+    if not run.automatic_steps:
+        return "Remove solver.tau, solver.sigma and solver.steps, to have the steps chosen for you."
+    if run.rank > 1:
+        return (
+            f"The lifted iterate has rank {run.rank}, so it is no single image. "
+            "Set polish: true, or raise solver.iterations."
+        )
+    if not problem.is_ample:
+        more = " or iterations" if run.stop_reason == "iteration limit" else ""
+        return (
+            f"With {problem.redundancy:.1f} measurements for each unknown the search may have "
+            f"failed: try more masks{more}, oversampling, or a prior. {model}"
+        )
+    if run.stop_reason in ("iteration limit", "interrupted"):
+        return "The run had not converged: raise solver.iterations and use --resume."
+    return model
+
+
+def _scarcity_finding(problem: MaskedFourier, image: np.ndarray, run: Evidence) -> Finding:
+    """A close fit proves nothing here. Predicting pixels that were kept out of the fit does."""
+    scarce = f"With {problem.redundancy:.2f} measurements for each unknown, wrong images fit too"
+    cure = "Use more masks, oversampling, or a support."
+    error = run.details.get("held_out_error")
+    if error is None:
+        is_smooth = roughness(image, problem.covered) < SMOOTH
+        return Finding("uncertain" if is_smooth else "poor", f"{scarce}. {cure}")
+    verdict = _graded(error, MISFIT_LIMITS)
+    reason = f"{scarce}; this one predicts held-out pixels to {error:.1%}."
+    return Finding(verdict, reason if verdict == "good" else f"{reason} {cure}", error)

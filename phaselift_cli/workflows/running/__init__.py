@@ -1,0 +1,1 @@
+"""What surrounds a run: items, pools, signals, history and resuming."""
