@@ -15,7 +15,7 @@ class Layout:
     columns: np.ndarray
 
     @classmethod
-    def row_major(cls, frame_shape: tuple[int, int]) -> Self:
+    def row_major(cls, frame_shape: tuple[int, ...]) -> Self:
         return cls(1, np.arange(frame_shape[0]), np.arange(frame_shape[1]))
 
     def matches(self, other: "Layout") -> bool:
@@ -38,7 +38,11 @@ class Layout:
         return ordered.reshape(-1, len(self.columns))[np.argsort(self.rows)]
 
     def pack(self, frames: np.ndarray) -> np.ndarray:
+        if self.lanes == 1:
+            return frames.flatten()
         return np.concatenate([self.pack_frame(frame) for frame in frames])
 
     def unpack(self, packed: np.ndarray) -> np.ndarray:
+        if self.lanes == 1:
+            return packed.reshape(-1, len(self.rows), len(self.columns)).copy()
         return np.stack([self.unpack_frame(part) for part in packed.reshape(-1, self.frame_size)])

@@ -40,15 +40,19 @@ class Pointwise:
 
     def movement(
         self, weights: np.ndarray, now: np.ndarray, before: np.ndarray, data: np.ndarray
-    ) -> tuple[float, float, float]:
-        """‖now − before‖² and ‖now − g‖² with the weights; ‖now − g‖² where they are not zero."""
-        change = weighted = misfit = 0.0
+    ) -> tuple[float, float, float, float]:
+        """‖now − before‖² and ‖now − g‖² with the weights; ‖now − g‖² and ‖√now − √g‖² where
+        they are not zero."""
+        change = weighted = misfit = amplitudes = 0.0
         for part in chunks(data.size):
             moved, missed = now[part] - before[part], (now[part] - data[part]) * (weights[part] > 0)
             change += inner(moved, weights[part] * moved)
             weighted += inner(missed, weights[part] * missed)
             misfit += inner(missed, missed)
-        return change, weighted, misfit
+            roots = [np.sqrt(np.maximum(each[part], 0)) for each in (now, data)]
+            apart = (roots[0] - roots[1]) * (weights[part] > 0)
+            amplitudes += inner(apart, apart)
+        return change, weighted, misfit, amplitudes
 
     def mix_fields(
         self, fields: Sequence[np.ndarray], mixture: np.ndarray, values: np.ndarray, out: np.ndarray
@@ -103,11 +107,11 @@ class NativePointwise(Pointwise):
 
     def movement(
         self, weights: np.ndarray, now: np.ndarray, before: np.ndarray, data: np.ndarray
-    ) -> tuple[float, float, float]:
+    ) -> tuple[float, float, float, float]:
         arrays = [address(a, np.float32, data.size) for a in (weights, now, before, data)]
         kernel = self._library.movement
         sums = self._run(data.size, lambda start, stop, out: kernel(start, stop, *arrays, out))
-        return float(sums[0]), float(sums[1]), float(sums[2])
+        return float(sums[0]), float(sums[1]), float(sums[2]), float(sums[3])
 
     def mix_fields(
         self, fields: Sequence[np.ndarray], mixture: np.ndarray, values: np.ndarray, out: np.ndarray

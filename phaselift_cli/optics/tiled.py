@@ -1,6 +1,7 @@
 """The masked Fourier transform in C: single precision, in cache-sized tiles, on threads."""
 
 import ctypes
+from collections.abc import Collection
 from ctypes import c_double, c_int64, c_void_p
 from functools import partial
 
@@ -10,7 +11,8 @@ from phaselift_cli.core.layout import Layout
 from phaselift_cli.core.native import Kernels, address, aligned_zeros, best_kernels
 from phaselift_cli.core.pointwise import NativePointwise
 from phaselift_cli.core.threads import run_together
-from phaselift_cli.optics.transform import Fit, Loss, PlainTransform, Reflection
+from phaselift_cli.optics.detector import Fit, Loss, Reflection, Slopes
+from phaselift_cli.optics.transform import MASKS, PlainTransform
 
 _MAX_RADIX = 127
 _FORWARD, _INTENSITY, _BACK, _NORMAL, _REFLECT, _FIT = range(6)
@@ -34,7 +36,7 @@ class _Task(ctypes.Structure):
     _fields_ = (
         ("operation", c_int64),
         ("parameter", c_double),
-        *((name, c_void_p) for name in ("field", "data", "roles", "sums")),
+        *((name, c_void_p) for name in ("field", "data", "roles", "sums", "mask_gradient")),
     )
 
 
@@ -74,13 +76,12 @@ class TiledTransform(PlainTransform):
     """Its layout has the frequencies in digit-reversed order."""
 
     def __init__(
-        self, masks: np.ndarray, frame_shape: tuple[int, int], threads: int, kernels: Kernels
+        self, masks: np.ndarray, frame_shape: tuple[int, ...], threads: int, kernels: Kernels
     ) -> None:
         super().__init__(masks, frame_shape, threads)
         self._library, self._lanes = kernels.library, kernels.lanes
         factors = [_radices(length) or [] for length in frame_shape]
         self.layout = Layout(self._lanes, *(_frequency_order(each) for each in factors))
-        self.size = self.frames * self.layout.frame_size
         threads = max(1, min(threads, self.size // _PIXELS_PER_THREAD))
         self.pointwise = NativePointwise(kernels, threads)
 
@@ -91,8 +92,8 @@ class TiledTransform(PlainTransform):
         bands = -(-self.image_shape[1] // self._lanes)
         image_floats = 2 * bands * self._lanes * self.image_shape[0]
         self._turns = np.zeros(bands + 1, np.int64)
+        self._banded_masks = _in_bands(masks, self._lanes)
         self._buffers = (
-            _in_bands(masks, self._lanes),
             aligned_zeros(image_floats, np.float32),
             aligned_zeros(image_floats, np.float32),
             self._turns,
@@ -105,10 +106,15 @@ class TiledTransform(PlainTransform):
                 _Axis(len(roots), each.ctypes.data, roots.ctypes.data)
                 for each, roots in self._tables
             ),
-            *(buffer.ctypes.data for buffer in self._buffers),
+            *(buffer.ctypes.data for buffer in (self._banded_masks, *self._buffers)),
         )
         floats = self._library.work_floats(ctypes.byref(self._plan))
         self._work = [aligned_zeros(floats, np.float32) for _ in range(min(threads, self.frames))]
+
+    def use_masks(self, masks: np.ndarray) -> None:
+        self.masks, self._banded_masks = masks, _in_bands(masks, self._lanes)
+        self._plan.masks = self._banded_masks.ctypes.data
+        self._plan.complex_masks = np.iscomplexobj(masks)
 
     def _sweep(
         self,
@@ -118,12 +124,13 @@ class TiledTransform(PlainTransform):
         field: np.ndarray | None = None,
         roles: np.ndarray | None = None,
         parameter: float = 0.0,
-    ) -> list[float]:
+        slopes: Slopes | None = None,
+    ) -> np.ndarray:
         plan = ctypes.byref(self._plan)
         if image is not None:
             image = np.ascontiguousarray(image, np.complex64)
             self._library.load_image(plan, address(image, np.complex64, self.masks[0].size))
-        sums = np.zeros((self.frames, 3))
+        sums = np.zeros((self.frames, 4))
         task = _Task(
             operation,
             parameter,
@@ -131,12 +138,19 @@ class TiledTransform(PlainTransform):
             address(data, np.float32, self.size),
             address(roles, np.uint8, self.size),
             sums.ctypes.data,
+            slopes[MASKS].ctypes.data if slopes else None,
         )
         self._turns[:] = 0
         sweep = partial(self._library.sweep, plan, ctypes.byref(task))
         run_together([partial(sweep, work.ctypes.data) for work in self._work])
         self.passes += 2 if operation >= _NORMAL else 1
-        return sums.sum(axis=0).tolist()
+        return sums.sum(axis=0)
+
+    def _room_for(self, free: Collection[str]) -> Slopes:
+        """The kernel writes rows of whole bands."""
+        rows, columns = self.image_shape
+        shape = (self.frames, rows, -(-columns // self._lanes) * self._lanes)
+        return {name: np.empty(shape, np.complex64)[..., :columns] for name in free}
 
     def _result(self) -> np.ndarray:
         result = np.empty(self.image_shape, np.complex64)
@@ -146,7 +160,7 @@ class TiledTransform(PlainTransform):
     def forward(
         self, image: np.ndarray, field: np.ndarray | None, weights: np.ndarray | None = None
     ) -> float:
-        return self._sweep(_FORWARD, image, weights, field)[0]
+        return float(self._sweep(_FORWARD, image, weights, field)[0])
 
     def intensity(self, image: np.ndarray, weight: float, out: np.ndarray, add: bool) -> None:
         self._sweep(_INTENSITY, image, out, out if add else None, parameter=weight)
@@ -159,19 +173,36 @@ class TiledTransform(PlainTransform):
         self._sweep(_NORMAL, image, weights)
         return self._result()
 
-    def fit(self, image: np.ndarray, data: np.ndarray, roles: np.ndarray, loss: Loss) -> Fit:
-        sums = self._sweep(_FIT + loss.kind, image, data, None, roles, loss.shift)
-        return Fit(self._result(), *sums)
+    def pull(
+        self, image: np.ndarray, weights: np.ndarray, free: Collection[str]
+    ) -> tuple[np.ndarray, Slopes]:
+        slopes = self._room_for(free)
+        self._sweep(_NORMAL, image, weights, slopes=slopes)
+        return self._result(), slopes
+
+    def fit(
+        self,
+        image: np.ndarray,
+        data: np.ndarray,
+        roles: np.ndarray,
+        loss: Loss,
+        free: Collection[str] = (),
+    ) -> Fit:
+        if image.shape != self.image_shape:
+            return super().fit(image, data, roles, loss, free)
+        slopes = self._room_for(free)
+        sums = self._sweep(_FIT + loss.kind, image, data, None, roles, loss.shift, slopes)
+        return Fit.of(self._result(), sums, slopes)
 
     def reflect(
         self, image: np.ndarray, kept: np.ndarray, data: np.ndarray, roles: np.ndarray, beta: float
     ) -> Reflection:
-        misfit = self._sweep(_REFLECT, image, data, kept, roles, beta)[2]
-        return Reflection(self._result(), misfit)
+        sums = self._sweep(_REFLECT, image, data, kept, roles, beta)
+        return Reflection(self._result(), *sums[2:].tolist())
 
 
 def fastest_transform(
-    masks: np.ndarray, frame_shape: tuple[int, int], threads: int = 1
+    masks: np.ndarray, frame_shape: tuple[int, ...], threads: int = 1
 ) -> PlainTransform:
     """The C transform where it applies: single precision, and no prime length above 127."""
     kernels = best_kernels()

@@ -7,8 +7,9 @@ from hypothesis import strategies as st
 from scipy.special import kl_div
 
 from phaselift_cli.core.native import usable_builds
+from phaselift_cli.optics.detector import Loss, LossKind, Role
 from phaselift_cli.optics.tiled import TiledTransform, fastest_transform
-from phaselift_cli.optics.transform import Loss, LossKind, PlainTransform, Role
+from phaselift_cli.optics.transform import PlainTransform
 
 BUILDS = {"plain": None} | {f"{build.lanes} lanes": build for build in usable_builds()}
 
@@ -109,8 +110,9 @@ def test_a_fit_gives_its_loss_and_that_loss_s_gradient(build, loss):
 
     fit = s.transform.fit(s.image, s.pack(s.data), s.pack(s.roles), loss)
     squares = ((abs(s.field) ** 2 - s.data) ** 2)[s.roles != Role.UNUSED].sum()
-    expected = total(s.image), total(s.image, Role.HELD_OUT), squares
-    assert fit[1:] == pytest.approx(expected, rel=1e-4)
+    moduli = ((abs(s.field) - s.data.clip(0) ** 0.5) ** 2)[s.roles != Role.UNUSED].sum()
+    expected = total(s.image), total(s.image, Role.HELD_OUT), squares, moduli
+    assert fit[1:5] == pytest.approx(expected, rel=1e-4)
     move = 1e-6 * normal(s.rng, s.image.shape).astype(complex)
     slope = (total(s.image + move) - total(s.image - move)) / 2
     assert 2 * np.vdot(fit.gradient, move).real == pytest.approx(slope, rel=1e-3)

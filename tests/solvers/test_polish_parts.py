@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from solver_cases import picture
 
+from phaselift_cli.core.fill import sobolev_fill
 from phaselift_cli.core.lbfgs import Lbfgs
-from phaselift_cli.solvers.fill import sobolev_fill
 from phaselift_cli.solvers.noise import variance_model
 from phaselift_cli.solvers.polish.denoise import denoised
 from phaselift_cli.solvers.polish.penalties import sobolev, total_variation

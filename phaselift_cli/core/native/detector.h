@@ -3,7 +3,7 @@
  */
 enum { FORWARD, INTENSITY, BACK, NORMAL, REFLECT, FIT_AMPLITUDE, FIT_GAUSSIAN, FIT_POISSON };
 enum { UNUSED, FITTED, HELD_OUT };
-enum { SUMS = 3 };
+enum { SUMS = 4 };
 
 typedef struct {
     int64_t operation;
@@ -12,6 +12,7 @@ typedef struct {
     vec *data;            /* weights or intensities */
     const uint8_t *roles; /* of the detector pixels; NULL if all are fitted */
     double *sums;         /* SUMS for each frame */
+    vec *mask_gradient;   /* if wanted: complex, interleaved, with rows of whole bands */
 } Task;
 
 static const float TINY = 1e-30f;
@@ -33,6 +34,11 @@ INLINE vec modulus_ratio(vec measured, vec fitted) {
     return root(at_least(measured, 0) / (fitted + 1e-20f));
 }
 
+/* (sqrt p - sqrt g)^2 for g >= 0, free of cancellation. */
+INLINE vec amplitude_misfit(vec p, vec g) {
+    return (p - g) * (p - g) / (p + g + 2 * root(p * g) + TINY);
+}
+
 /* c log(c / mean) - excess for c = mean + excess. Near zero a series avoids the cancellation. */
 INLINE vec divergence(vec mean, vec excess) {
     vec counts = mean + excess, s = excess / (counts + mean), q = s * s;
@@ -43,7 +49,7 @@ INLINE vec divergence(vec mean, vec excess) {
 INLINE void fit_strip(cvec *x, int64_t count, int64_t at, const Task task, const int loss_kind,
                       double *sums) {
     const float shift = task.parameter;
-    vec fitted_loss = ZERO, held_loss = ZERO, squares = ZERO;
+    vec fitted_loss = ZERO, held_loss = ZERO, squares = ZERO, amplitudes = ZERO;
     for (int64_t i = 0; i < count; i++) {
         vec p = power(x[i]), g = task.data[at + i], misfit = p - g, slope, loss;
         if (loss_kind == FIT_AMPLITUDE) {
@@ -61,16 +67,19 @@ INLINE void fit_strip(cvec *x, int64_t count, int64_t at, const Task task, const
         fitted_loss += where(role == FITTED, loss, ZERO);
         held_loss += where(role == HELD_OUT, loss, ZERO);
         squares += where(role != UNUSED, misfit * misfit, ZERO);
+        if (loss_kind != FIT_AMPLITUDE)
+            amplitudes += where(role != UNUSED, amplitude_misfit(p, at_least(g, 0)), ZERO);
         x[i] = scaled(x[i], where(role == FITTED, slope, ZERO));
     }
     sums[0] += total(fitted_loss);
     sums[1] += total(held_loss);
+    sums[3] += loss_kind == FIT_AMPLITUDE ? total(fitted_loss + held_loss) : total(amplitudes);
     sums[2] += total(squares);
 }
 
 INLINE void reflect_strip(cvec *x, int64_t count, int64_t at, const Task task, double *sums) {
     const float beta = task.parameter;
-    vec squares = ZERO;
+    vec squares = ZERO, amplitudes = ZERO;
     for (int64_t i = 0; i < count; i++) {
         vec *kept = task.field + 2 * (at + i), g = task.data[at + i];
         ivec role = roles_at(task.roles, at + i);
@@ -78,9 +87,11 @@ INLINE void reflect_strip(cvec *x, int64_t count, int64_t at, const Task task, d
         vec ratio = where(role == FITTED, modulus_ratio(g, power(z)), ZERO + 1);
         vec misfit = power(x[i]) - g;
         squares += where(role != UNUSED, misfit * misfit, ZERO);
+        amplitudes += where(role != UNUSED, amplitude_misfit(power(x[i]), at_least(g, 0)), ZERO);
         store_complex(kept, scaled(z, beta + (1 - 2 * beta) * ratio));
         x[i] = scaled(z, 2 * ratio - 1);
     }
+    sums[3] += total(amplitudes);
     sums[2] += total(squares);
 }
 

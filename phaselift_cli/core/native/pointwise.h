@@ -15,17 +15,21 @@ void movement(int64_t from, int64_t to, const float *weights, const float *now,
               const float *before, const float *data, double *sums) {
     for (int64_t start = from; start < to; start += RUN) {
         const int64_t end = start + RUN < to ? start + RUN : to;
-        float change = 0, weighted = 0, misfit = 0;
-#pragma omp simd reduction(+ : change, weighted, misfit)
+        float change = 0, weighted = 0, misfit = 0, amplitudes = 0;
+#pragma omp simd reduction(+ : change, weighted, misfit, amplitudes)
         for (int64_t i = start; i < end; i++) {
             float moved = now[i] - before[i], missed = weights[i] > 0 ? now[i] - data[i] : 0;
             change += weights[i] * moved * moved;
             weighted += weights[i] * missed * missed;
             misfit += missed * missed;
+            float p = now[i] > 0 ? now[i] : 0, g = data[i] > 0 ? data[i] : 0;
+            float apart = weights[i] > 0 ? __builtin_sqrtf(p) - __builtin_sqrtf(g) : 0;
+            amplitudes += apart * apart;
         }
         sums[0] += change;
         sums[1] += weighted;
         sums[2] += misfit;
+        sums[3] += amplitudes;
     }
 }
 

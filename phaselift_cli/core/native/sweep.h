@@ -47,12 +47,18 @@ static void transform_bands(const Plan plan, int64_t frame, cvec *line, cvec *ha
     }
 }
 
-static void gather_bands(const Plan plan, int64_t frame, cvec *line, const cvec *half) {
+static void gather_bands(const Plan plan, int64_t frame, cvec *line, const cvec *half,
+                         vec *mask_gradient) {
     const int64_t bands = vectors_for(plan.columns), strips = vectors_for(plan.down.length);
     for (int64_t band = 0; band < bands; band++) {
         for (int64_t strip = 0; strip < strips; strip++)
             transpose(half + strip * strip_stride(&plan) + band * LANES, line + strip * LANES);
         inverse_fft(line, &plan.down);
+        for (int64_t row = 0; mask_gradient && row < plan.rows; row++) {
+            const cvec image = plan.image[band * plan.rows + row];
+            store_complex(mask_gradient + 2 * ((frame * plan.rows + row) * bands + band),
+                          product(line[row], (cvec){image.re, -image.im}));
+        }
         cvec *result = plan.result + band * plan.rows;
         const int64_t at = (frame * bands + band) * plan.rows;
         /* Frames add in order, so the rounding is the same for any number of threads. */
@@ -89,7 +95,7 @@ static void sweep_frame(const Plan plan, const Task task, int64_t frame, cvec *w
             for (int64_t i = 0; i < plan.columns; i++) kept[i] = line[i];
         }
     }
-    if (comes_back) gather_bands(plan, frame, line, half);
+    if (comes_back) gather_bands(plan, frame, line, half, task.mask_gradient);
 }
 
 int64_t work_floats(const Plan *plan) {

@@ -9,8 +9,8 @@ import scipy.fft
 
 from phaselift_cli.core.native import aligned_zeros
 from phaselift_cli.errors import InputError
+from phaselift_cli.optics.detector import Role, squared_modulus
 from phaselift_cli.optics.tiled import fastest_transform
-from phaselift_cli.optics.transform import Role, squared_modulus
 from phaselift_cli.problems.base import Problem, Unknown
 
 

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from phaselift_cli.core.factors import Factors
+from phaselift_cli.core.fill import sobolev_fill, undarkened
 from phaselift_cli.core.stall import Stall
 from phaselift_cli.errors import InputError
 from phaselift_cli.problems.operator_problem import OperatorProblem
 from phaselift_cli.solvers.bilinear.rank_one import RankOneFit
 from phaselift_cli.solvers.course import Course, Progress
-from phaselift_cli.solvers.fill import sobolev_fill, undarkened
 from phaselift_cli.solvers.lifted.convex import EXACT, ConvexCourse, fidelity_for
 from phaselift_cli.solvers.lifted.lifting import L2, leading_signals, spaces_for
 from phaselift_cli.solvers.settings import Settings

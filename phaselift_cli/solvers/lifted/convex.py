@@ -6,13 +6,13 @@ import numpy as np
 
 from phaselift_cli.core.factors import Factors
 from phaselift_cli.core.fidelities import Ball, Fidelity, Poisson, Tikhonov
+from phaselift_cli.core.fill import sobolev_fill
 from phaselift_cli.core.spaces import DiagonalSpace, Space
 from phaselift_cli.core.stall import Stall
 from phaselift_cli.core.state import State
 from phaselift_cli.instruments.coded.problem import MaskedFourier
 from phaselift_cli.problems.base import Problem
 from phaselift_cli.solvers.course import Course, Progress
-from phaselift_cli.solvers.fill import sobolev_fill
 from phaselift_cli.solvers.lifted.algorithms import solver_class
 from phaselift_cli.solvers.lifted.lifting import Lifting, spaces_for
 from phaselift_cli.solvers.lifted.solver import LiftedSolver

@@ -43,6 +43,7 @@ class LiftedSolver(Stateful, ABC):
         self.iteration = 0
         self.residual = 1.0  # ‖A W − g‖ / ‖g‖
         self.misfit = 1.0  # the same with the data weights, which a bright peak cannot dominate
+        self.amplitude_misfit = 0.0  # ‖√(A W) − √g‖², after a step
         self.move = 1.0  # ‖ΔW‖ / ‖W‖
 
     def start(self) -> None:
@@ -89,10 +90,11 @@ class LiftedSolver(Stateful, ABC):
         self.now, self.before = self.before, self.now
         argument = Argument(self.lifting, origin, self.dual, tau)
         self.factors = self.thresholding.advance(argument, tau, old, self.now)
-        change, weighted, plain = self.problem.pointwise.movement(
+        change, weighted, plain, amplitudes = self.problem.pointwise.movement(
             self.weights, self.now, self.before, self.problem.data
         )
         self.residual = plain**0.5 / self.problem.data_norm
+        self.amplitude_misfit = amplitudes
         self.misfit = weighted**0.5 / self._weighted_norm
         distance, size = old.distance(self.factors), float(np.linalg.norm(self.factors.values))
         self.move = distance / size if size else 1.0

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from phaselift_cli.core.factors import Factors
+from phaselift_cli.core.fill import sobolev_fill, undarkened
 from phaselift_cli.core.pointwise import inner
 from phaselift_cli.core.stall import Stall
 from phaselift_cli.core.state import State
 from phaselift_cli.instruments.coded.problem import MaskedFourier
-from phaselift_cli.optics.transform import Loss
+from phaselift_cli.optics.detector import Loss
 from phaselift_cli.solvers.course import Course, Progress
-from phaselift_cli.solvers.fill import sobolev_fill, undarkened
 from phaselift_cli.solvers.lifted.convex import EXACT, ConvexCourse
 from phaselift_cli.solvers.lifted.lifting import leading_signals
 from phaselift_cli.solvers.noise import CLEAN, NoiseEvidence, noise_evidence

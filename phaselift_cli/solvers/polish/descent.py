@@ -8,7 +8,7 @@ from phaselift_cli.core.lbfgs import Lbfgs
 from phaselift_cli.core.spaces import DiagonalSpace
 from phaselift_cli.core.state import State, Stateful
 from phaselift_cli.instruments.coded.problem import MaskedFourier
-from phaselift_cli.optics.transform import Fit, Loss, LossKind, Role
+from phaselift_cli.optics.detector import Fit, Loss, LossKind, Role
 from phaselift_cli.solvers.polish.penalties import sobolev, total_variation
 from phaselift_cli.solvers.settings import Settings
 
@@ -96,11 +96,11 @@ class Descent(Stateful):
 
     def fit(self, image: np.ndarray) -> Fit:
         roles = self._split_roles if self.holds_out else self.problem.roles
-        loss = Loss(LossKind(self.kind), self.shift)
-        fit = self.problem.transform.fit(image, self.problem.data, roles, loss)
+        kind = Loss(LossKind(self.kind), self.shift)
+        fit = self.problem.transform.fit(image, self.problem.data, roles, kind)
         gradient = fit.gradient if self.curvature == 1 else fit.gradient / self.curvature
-        losses = fit.loss / self.curvature, fit.held_out_loss / self.curvature
-        return Fit(gradient, *losses, fit.squared_misfit)
+        loss, held_out = fit.loss / self.curvature, fit.held_out_loss / self.curvature
+        return fit._replace(gradient=gradient, loss=loss, held_out_loss=held_out)
 
     def step(self) -> None:
         fits = []
@@ -116,7 +116,7 @@ class Descent(Stateful):
 
         self.steps += 1
         if self.lbfgs.step(objective):
-            _, self.loss, self.held_out_loss, squared_misfit = fits[0]
+            self.loss, self.held_out_loss, squared_misfit = fits[0][1:4]
             self.residual = squared_misfit**0.5 / self.problem.data_norm
 
     @property

@@ -3,7 +3,7 @@
 import numpy as np
 
 from phaselift_cli.core.pointwise import inner
-from phaselift_cli.optics.transform import squared_modulus
+from phaselift_cli.optics.detector import squared_modulus
 
 
 def _differences(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

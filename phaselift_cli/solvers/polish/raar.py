@@ -38,7 +38,7 @@ class Raar(Stateful):
         """Returns the residual of the image from before the step."""
         problem = self._problem
         assert self.image is not None and self.field is not None
-        back, misfit = problem.transform.reflect(
+        back, misfit, _ = problem.transform.reflect(
             self.image, self.field, problem.data, problem.roles, self._beta
         )
         self.image = (back if np.iscomplexobj(self.image) else back.real) * problem.inverse_coverage

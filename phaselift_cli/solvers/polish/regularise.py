@@ -11,7 +11,7 @@ import numpy as np
 
 from phaselift_cli.core.stall import Stall
 from phaselift_cli.core.state import Stateful
-from phaselift_cli.optics.transform import Loss, LossKind
+from phaselift_cli.optics.detector import Loss, LossKind
 from phaselift_cli.solvers.noise import variance_model
 from phaselift_cli.solvers.polish.denoise import denoised
 from phaselift_cli.solvers.polish.descent import Descent

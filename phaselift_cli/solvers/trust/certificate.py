@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from phaselift_cli.core.factors import Factors, combine, gram, random_block
+from phaselift_cli.core.fill import sobolev_fill
 from phaselift_cli.instruments.coded.problem import MaskedFourier
 from phaselift_cli.problems.base import Problem
 from phaselift_cli.problems.operator_problem import OperatorProblem
 from phaselift_cli.solvers.bilinear.course import with_holes_filled
-from phaselift_cli.solvers.fill import sobolev_fill
 from phaselift_cli.solvers.lifted.convex import fidelity_for
 from phaselift_cli.solvers.lifted.lifting import Lifting, spaces_for
 from phaselift_cli.solvers.lifted.primal_dual import PrimalDual

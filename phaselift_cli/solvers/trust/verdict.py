@@ -11,7 +11,7 @@ import numpy as np
 from phaselift_cli.instruments.coded.alignment import likely_mismatch
 from phaselift_cli.instruments.coded.ambiguities import mask_ambiguity
 from phaselift_cli.instruments.coded.problem import MaskedFourier
-from phaselift_cli.optics.transform import Loss
+from phaselift_cli.optics.detector import Loss
 from phaselift_cli.problems.base import Problem
 from phaselift_cli.problems.operator_problem import OperatorProblem
 from phaselift_cli.solvers.noise import noise_evidence
