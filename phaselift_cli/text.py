@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable
 
 _DIRECTION_OVERRIDES = "\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069"
 
@@ -15,6 +16,14 @@ def printable(text: object) -> str:
         else letter
         for letter in str(text)
     )
+
+
+class Lines(str):
+    """A message whose line breaks are ours. In any other, they come from a name, and are shown."""
+
+    @classmethod
+    def of(cls, lines: Iterable[str]) -> "Lines":
+        return cls("\n".join(map(printable, lines)))
 
 
 def natural_key(text: str) -> list[str | int]:

@@ -16,7 +16,7 @@ import click
 
 from phaselift_cli.errors import InputError, TfprError
 from phaselift_cli.io.store.atomic import cause_of
-from phaselift_cli.text import natural_key, printable
+from phaselift_cli.text import Lines, natural_key, printable
 from phaselift_cli.workflows.running.batch import Attempt, Item
 from phaselift_cli.workflows.running.interrupts import Interrupted
 
@@ -30,6 +30,11 @@ def say(text: object) -> None:
     with suppress(OSError):  # a run outlives its terminal
         sys.stderr.write("".join(f"{printable(line)}\n" for line in str(text).split("\n")))
         sys.stderr.flush()
+
+
+def complain(error: BaseException, lead: str = "error: ") -> None:
+    is_lines = error.args and isinstance(error.args[0], Lines)
+    say(f"{lead}{error if is_lines else printable(error)}")
 
 
 def emit(value: Path | str | Mapping[str, Any]) -> None:
@@ -88,7 +93,7 @@ class Tally:
         item, error = attempt.item, attempt.error
         name = Path(item.input if isinstance(item, Item) else item)
         self.failures.append(error if name.name in str(error) else type(error)(f"{name}: {error}"))
-        say(f"error: {self.failures[-1]}")
+        complain(self.failures[-1])
         return False
 
     def finish(self) -> None:
@@ -99,7 +104,7 @@ class Tally:
             raise click.exceptions.Exit(self.failures[0].exit_status)
         say(f"{len(self.failures)} of {self.total} items failed:")
         for failure in self.failures:
-            say(f"  {failure}")
+            complain(failure, "  ")
         raise click.exceptions.Exit(1)
 
 

@@ -1,6 +1,7 @@
 """The `tfpr` command. Nothing here, nor at the top of a command's module, loads numerical code."""
 
 import difflib
+import glob
 import importlib
 import os
 import sys
@@ -11,9 +12,11 @@ from typing import Any
 import click
 
 from phaselift_cli import __version__
-from phaselift_cli.cli.console import say
+from phaselift_cli.cli.console import complain, say
 from phaselift_cli.errors import TfprError
 from phaselift_cli.io.store.atomic import cause_of
+from phaselift_cli.text import natural_key
+from phaselift_cli.workflows.running.batch import libraries_silent, unexpected
 from phaselift_cli.workflows.running.interrupts import Interrupted, handling_signals
 
 COMMANDS = ("simulate", "reconstruct", "evaluate", "inspect", "init", "sweep")
@@ -37,15 +40,32 @@ class Commands(click.Group):
             near = difflib.get_close_matches(name.lower(), COMMANDS, n=1)
             hint = f"Did you mean {near[0]}?" if near else f"Choose from {', '.join(COMMANDS)}."
             ctx.fail(f"No such command {name!r}. {hint}")
-        return super().resolve_command(ctx, args)
+        found, command, rest = super().resolve_command(ctx, args)
+        return found, command, expanded(rest, command) if command and os.name == "nt" else rest
+
+    def main(self, *arguments: Any, **options: Any) -> Any:
+        options["windows_expand_args"] = False  # click would expand `--masks "*.png"` too
+        return super().main(*arguments, **options)
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         with _failures_reported(ctx):  # --help and --version print from here
             return super().parse_args(ctx, args)
 
     def invoke(self, ctx: click.Context) -> Any:
-        with handling_signals(), _failures_reported(ctx):
+        with handling_signals(), libraries_silent(), _failures_reported(ctx):
             return super().invoke(ctx)
+
+
+def expanded(words: list[str], command: click.Command) -> list[str]:
+    """What a Unix shell would make of patterns. The values of options stay as they were typed."""
+    options = (each for each in command.params if isinstance(each, click.Option))
+    takes_value = {name for each in options if not each.is_flag for name in each.opts}
+    found = []
+    for before, word in zip(["", *words], words, strict=False):
+        is_literal = before in takes_value or word.startswith("-") or os.path.lexists(word)
+        matches = [] if is_literal else glob.glob(os.path.expanduser(word), recursive=True)
+        found += sorted(matches, key=natural_key) or [word]
+    return found
 
 
 @contextmanager
@@ -61,14 +81,18 @@ def _failures_reported(ctx: click.Context) -> Iterator[None]:
         _abandon_stdout()
         ctx.exit(CLOSED_PIPE_STATUS)
     except TfprError as error:
-        say(f"error: {error}")
+        complain(error)
         ctx.exit(error.exit_status)
     except MemoryError:
         say("error: ran out of memory")
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""
-        say(f"error: {place}{cause_of(error)}")
+        complain(TfprError(f"{place}{cause_of(error)}"))
         _abandon_stdout()
+    except (click.ClickException, click.exceptions.Exit, click.Abort):
+        raise
+    except Exception as error:
+        complain(unexpected(error))
     ctx.exit(TfprError.exit_status)
 
 

@@ -68,8 +68,8 @@ def plan(job: Job, arguments: list[str], output: str | None) -> Plan:
     folder = output is not None and output_is_folder(os.path.expanduser(output), arguments)
     job = replace(job, into_folder=folder)
     if "-" in arguments:
-        return Plan(job, plan_results(inputs, target, folder), None)
-    items = list(plan_results(inputs, target, folder))
+        return Plan(job, plan_results(job, inputs, target), None)
+    items = list(plan_results(job, inputs, target))
     return Plan(job, items, len(items))
 
 

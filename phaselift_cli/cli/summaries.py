@@ -5,9 +5,10 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from phaselift_cli.cli.progress import format_seconds
+from phaselift_cli.io.limits import format_bytes
 from phaselift_cli.text import printable
 from phaselift_cli.workflows.running.batch import Item
-from phaselift_cli.workflows.running.job import Estimate, format_bytes
+from phaselift_cli.workflows.running.job import Estimate
 
 
 def describe_result(record: Mapping[str, Any], brief: bool, with_warnings: bool) -> Iterator[str]:

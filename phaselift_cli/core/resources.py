@@ -13,6 +13,8 @@ import psutil
 
 CGROUP_ROOT = Path("/sys/fs/cgroup")
 CGROUP_MEMBERSHIP = Path("/proc/self/cgroup")
+# Past memory.high a job is not killed, but slowed to a crawl.
+MEMORY_LIMITS = ("memory.max", "memory.high", "memory.limit_in_bytes")
 BLAS_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
@@ -64,8 +66,8 @@ def available_memory() -> int:
     """Bytes that can be taken without swapping, or passing a container's or batch job's limit."""
     limits = [psutil.virtual_memory().available]
     for group in _control_groups("memory"):
-        for limit in _numbers(group / "memory.max") + _numbers(group / "memory.limit_in_bytes"):
-            limits.append(max(limit - _unreclaimable(group), 0))
+        for name in MEMORY_LIMITS:
+            limits += [max(limit - _unreclaimable(group), 0) for limit in _numbers(group / name)]
     return min(limits)
 
 
@@ -73,7 +75,8 @@ def _unreclaimable(group: Path) -> int:
     """A group's own usage figure counts the file cache too, which the kernel gives back."""
     words = _read(group / "memory.stat").split()
     counters = dict(zip(words[::2], words[1::2], strict=False))
-    return int(counters.get("anon", counters.get("total_rss", 0)))
+    held = ("anon", "shmem") if "anon" in counters else ("total_rss", "total_shmem")
+    return sum(int(counters.get(name, 0)) for name in held)
 
 
 def _control_groups(controller: str) -> Iterator[Path]:
@@ -82,8 +85,10 @@ def _control_groups(controller: str) -> Iterator[Path]:
         _, controllers, place = line.split(":", 2)
         if not controllers or controller in controllers.split(","):
             group = Path(place.lstrip("/"))
-            for each in (group, *group.parents):
-                yield CGROUP_ROOT / controllers / each
+            # The mount may list its controllers in another order, or be linked under each name.
+            mounts = {controllers, ",".join(sorted(controllers.split(",")))}
+            for mount in mounts | {controller} if controllers else mounts:
+                yield from (CGROUP_ROOT / mount / each for each in (group, *group.parents))
 
 
 def _numbers(path: Path) -> list[int]:

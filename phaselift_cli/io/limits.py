@@ -2,8 +2,7 @@
 
 import math
 
-import psutil
-
+from phaselift_cli.core.resources import available_memory
 from phaselift_cli.errors import InputError
 
 MAX_FRAME_PIXELS = 2**28
@@ -15,10 +14,19 @@ MAX_CONFIG_DEPTH = 16
 MAX_CONFIG_VALUES = 25_000
 MAX_COMPRESSION = 2000  # for arrays above LARGE_BYTES
 LARGE_BYTES = 2**27
+SMALL_BYTES = 2**20  # asking the system takes longer than reading so little
 
 
 def format_shape(shape: tuple[int, ...]) -> str:
     return str(tuple(int(length) for length in shape))
+
+
+def format_bytes(count: float) -> str:
+    for unit in ("KiB", "MiB", "GiB", "TiB"):  # noqa: B007
+        count /= 1024
+        if count < 1000:
+            break
+    return f"{count:.1f} {unit}"
 
 
 def check_stack_shape(name: str, shape: tuple[int, ...]) -> None:
@@ -52,9 +60,9 @@ def check_declared_size(name: str, shape: tuple[int, ...], size: int, stored: in
 
 
 def check_memory(name: str, needed: int) -> None:
-    available = psutil.virtual_memory().available
-    if needed > available:
+    """Refuse work that the machine, or the container or batch job, has no memory for."""
+    if needed > SMALL_BYTES and needed > (available := available_memory()):
         raise InputError(
-            f"{name}: too large: it needs about {needed / 2**30:.1f} GiB of memory, "
-            f"and {available / 2**30:.1f} GiB are available"
+            f"{name}: too large: it needs about {format_bytes(needed)} of memory, "
+            f"and {format_bytes(available)} are available"
         )

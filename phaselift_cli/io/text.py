@@ -4,7 +4,7 @@ import codecs
 from pathlib import Path
 
 from phaselift_cli.errors import InputError
-from phaselift_cli.io.limits import MAX_TEXT_BYTES
+from phaselift_cli.io.limits import MAX_TEXT_BYTES, format_bytes
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -14,15 +14,15 @@ _MARKS = (
 )
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
     """The file's text, with Unix line ends and plain spaces."""
     try:
         with path.open("rb") as file:
-            raw = file.read(MAX_TEXT_BYTES + 1)
+            raw = file.read(limit + 1)
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from error
-    if len(raw) > MAX_TEXT_BYTES:
-        raise InputError(f"{path}: too large: the limit for text is {MAX_TEXT_BYTES // 1024} KiB")
+    if len(raw) > limit:
+        raise InputError(f"{path}: too large: the limit for text is {format_bytes(limit)}")
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
     try:
         text = raw.decode(encoding)

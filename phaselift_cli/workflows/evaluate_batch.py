@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from phaselift_cli.errors import InputError
 from phaselift_cli.io.frames.sources import source_files
-from phaselift_cli.io.store.atomic import check_output, write_bytes
+from phaselift_cli.io.store.atomic import Inputs, check_output, write_bytes
 from phaselift_cli.io.store.exports import export_files, export_image
 from phaselift_cli.io.store.results import Result, holds_other_data, read_result
 from phaselift_cli.io.store.tables import write_csv
@@ -51,10 +51,9 @@ class EvaluationBatch:
     def __init__(self, references: References, outputs: Outputs, inputs: Iterable[Path]) -> None:
         self._references = references
         self._outputs = outputs
-        self._inputs: dict[tuple[int, int] | None, Path] = {}
-        self._protect(inputs)
+        self._inputs = Inputs(inputs)
         if references.truth_path:
-            self._protect(source_files(references.truth_path))
+            self._inputs.add(source_files(references.truth_path))
         self._scores: list[Scores] = []
         self._rows: list[Row] = []
         self._only: Evaluation | None = None
@@ -93,18 +92,14 @@ class EvaluationBatch:
 
     def _check(self, targets: Iterable[Path]) -> None:
         for target in targets:
-            same = self._inputs.get(_identity(target))
-            check_output(target, [same] if same else [], self._outputs.force)
-
-    def _protect(self, inputs: Iterable[Path]) -> None:
-        self._inputs.update((_identity(path), path) for path in inputs)
+            check_output(target, self._inputs.same_as(target), self._outputs.force)
 
     def _evaluate(self, item: Item) -> Scores:
         outputs, is_first = self._outputs, not self._scores
         self._only, self._only_plots = None, {}
-        self._protect([item.input])
+        self._inputs.add([item.input])
         result = read_result(item.input)
-        self._protect(measurement_files(result, self._references.data))
+        self._inputs.add(measurement_files(result, self._references.data))
         may_be_page = is_first and outputs.report is not None
         evaluation = evaluate(
             result, self._references, snapshots=may_be_page or bool(outputs.plots)
@@ -145,15 +140,6 @@ class EvaluationBatch:
         if self._only is None:
             return batch_page(self._rows)
         return result_page(self._only, self._only_plots or _render_plots(self._only))
-
-
-def _identity(path: Path) -> tuple[int, int] | None:
-    """The same for every name of one file, so that a check need not go through all inputs."""
-    try:
-        status = path.stat()
-    except (OSError, ValueError):
-        return None
-    return status.st_dev, status.st_ino
 
 
 def _render_plots(evaluation: Evaluation) -> dict[str, bytes]:

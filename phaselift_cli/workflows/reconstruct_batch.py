@@ -11,6 +11,7 @@ from phaselift_cli.core.resources import Share, available_memory, usable_cores
 from phaselift_cli.errors import InputError
 from phaselift_cli.io.store.results import read_header
 from phaselift_cli.solvers.memory import PROGRAM_BYTES
+from phaselift_cli.workflows.problems import load_problem
 from phaselift_cli.workflows.reconstruct import reconstruct
 from phaselift_cli.workflows.running.batch import Attempt, Item, attempt, plan_items, run_items
 from phaselift_cli.workflows.running.job import Job, Observer, estimate
@@ -19,9 +20,15 @@ from phaselift_cli.workflows.running.parallel import Pool, run_parallel
 RESULT_SUFFIX = ".result.h5"  # of a result that lies beside its input
 
 
-def plan_results(inputs: Iterable[Path], output: Path | None, folder: bool) -> Iterator[Item]:
-    suffix = RESULT_SUFFIX if output is None else ".h5"
-    return plan_items(inputs, output, folder=folder, suffix=suffix, made_from=_made_from)
+def plan_results(job: Job, inputs: Iterable[Path], output: Path | None) -> Iterator[Item]:
+    return plan_items(
+        inputs,
+        output,
+        folder=job.into_folder,
+        suffix=RESULT_SUFFIX if output is None else ".h5",
+        made_from=_made_from,
+        has_moved=lambda item: bool(attempt(partial(_holds_same_data, job), item).value),
+    )
 
 
 @contextmanager
@@ -64,6 +71,11 @@ def _jobs_that_fit(job: Job, sample: Item) -> int:
     need = attempt(partial(estimate, job), sample).value
     each = need.sizes.memory.bytes if need else PROGRAM_BYTES
     return max(1, min(usable_cores() // (job.threads or 1), available_memory() // each))
+
+
+def _holds_same_data(job: Job, item: Item) -> bool:
+    loaded = load_problem(job.source(item), job.config, threads=1)
+    return loaded.checksum == read_header(item.output).checksum
 
 
 def _made_from(target: Path) -> Path | None:

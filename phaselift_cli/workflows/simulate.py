@@ -17,7 +17,7 @@ from phaselift_cli.instruments.coded.simulation import detector_shape, simulate
 from phaselift_cli.io.frames.sources import source_files
 from phaselift_cli.io.images import read_image, read_phase
 from phaselift_cli.io.limits import check_memory, check_stack_shape
-from phaselift_cli.io.store.atomic import check_output
+from phaselift_cli.io.store.atomic import Inputs, check_output
 from phaselift_cli.io.store.measurement_file import (
     checksum_of,
     simulation_of,
@@ -58,7 +58,7 @@ def simulate_files(
     """Each item with its status, `done` or `skipped`, as soon as it is written."""
     phase = None if recipe.phase is None else read_phase(recipe.phase, recipe.phase_range)
     sources = (*known_inputs, recipe.phase, recipe.bilinear and recipe.bilinear.kernel)
-    protected = [file for path in sources if path for file in source_files(path)]
+    protected = Inputs(file for path in sources if path for file in source_files(path))
     work = partial(_simulate_item, recipe, phase, protected, force, resume)
     return run_items(work, plan_items(inputs, output, folder=folder, made_from=_made_from))
 
@@ -96,7 +96,7 @@ def item_seed(seed: int, path: Path) -> list[int]:
 def _simulate_item(
     recipe: Recipe,
     phase: np.ndarray | None,
-    protected: list[Path],
+    protected: Inputs,
     force: bool,
     resume: bool,
     item: Item,
@@ -112,7 +112,7 @@ def _simulate_item(
                 "pass --force to replace it"
             )
     _check_feasible(image, recipe, item.input)
-    check_output(item.output, [*source_files(item.input), *protected], force)
+    check_output(item.output, [*source_files(item.input), *protected.same_as(item.output)], force)
     if recipe.bilinear:
         arrays = simulate_bilinear(
             image,

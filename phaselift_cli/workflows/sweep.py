@@ -13,7 +13,7 @@ from phaselift_cli.instruments.coded.simulation import MAX_COUNT, detector_shape
 from phaselift_cli.io.config.schema import Config
 from phaselift_cli.io.frames.sources import source_files
 from phaselift_cli.io.images import read_phase
-from phaselift_cli.io.limits import check_memory, check_stack_shape
+from phaselift_cli.io.limits import check_memory, check_stack_shape, format_bytes
 from phaselift_cli.io.store.atomic import check_output, write_bytes
 from phaselift_cli.io.store.tables import write_csv
 from phaselift_cli.report.metrics import covered_pixels, relative_error
@@ -21,7 +21,6 @@ from phaselift_cli.report.sweep import Experiment, Tested, Trial, summarise
 from phaselift_cli.solvers.memory import MemoryPlan, plan_memory
 from phaselift_cli.solvers.reconstruction import Reconstruction
 from phaselift_cli.workflows.running.batch import Attempt, attempt
-from phaselift_cli.workflows.running.job import format_bytes
 from phaselift_cli.workflows.simulate import item_seed, load_object
 
 MAX_RUNS = 10_000

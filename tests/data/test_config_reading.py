@@ -154,3 +154,12 @@ def test_a_mapping_without_frames_applies_to_each_input(read, tmp_path):
     assert config.source_for() is None
     expected = DataSource(intensities=Path("x.tif"), masks=tmp_path / "m.npy", dark=100)
     assert config.source_for(Path("x.tif")) == expected
+
+
+def test_number_bases_merges_and_surrogate_pairs(read):
+    data = read("data: {gaps: [0xFFFF, -0x1], saturation: 0o17}").data
+    assert (data.gaps, data.saturation) == ((65535, -1), 15)
+    solver = read("solver: {<<: [{seed: 2, max_rank: 3}, {max_rank: 4}], seed: 1}").solver
+    assert (solver.seed, solver.max_rank) == (1, 3)
+    assert "<< needs a mapping" in refusal(read, "solver: {<<: 5}")
+    assert read('{"data": "\\ud83d\\ude00.h5"}').data.name == "\U0001f600.h5"

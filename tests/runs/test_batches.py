@@ -114,6 +114,17 @@ def test_ctrl_c_saves_every_running_item(tfpr, measure, start, here, endless):
     assert [json.loads(line)["iterations"] for line in result.stdout.splitlines()] == [last] * 4
 
 
+def test_a_stopped_worker_fails_the_command(measure, start, here, endless):
+    for seed in range(2):
+        measure(f"in/{seed}.h5", seed)
+    process = start("reconstruct", "in", "-o", "out", "--jobs=2", *endless, "--set=checkpoint=0.05")
+    wait_for(lambda: len(list(here.glob("out/[01].h5"))) == 2)
+    for worker in process.children():
+        worker.terminate()
+    _, told = process.communicate(timeout=60)
+    assert process.returncode == 1 and "2 of 2 items failed" in told and "--resume" in told
+
+
 def test_a_killed_worker_costs_one_item_and_a_killed_parent_leaves_none(
     measure, start, here, endless
 ):

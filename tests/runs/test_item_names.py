@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from phaselift_cli.cli.console import iter_inputs
+from phaselift_cli.cli.main import expanded, main
 from phaselift_cli.errors import InputError
 from phaselift_cli.workflows.running.batch import plan_items
 
@@ -56,3 +57,25 @@ def test_a_folder_gives_its_files_in_natural_order(tmp_path):
     assert [path.name for path in found] == ["s2.H5", "s10.h5"]
     with pytest.raises(InputError, match="no input files"):
         list(iter_inputs([str(tmp_path)], [".tif"]))
+
+
+def test_a_result_outlives_its_input_and_follows_one_that_moves(tfpr, measure, error_of, here):
+    monday, tuesday = measure("mon/scan.h5", seed=1), measure("tue/scan.h5", seed=2)
+    tfpr("reconstruct", "mon/scan.h5", "-o", "out/")
+    (here / "mon").rename("archive")
+    other = tfpr("reconstruct", "tue/scan.h5", "-o", "out/", "--resume", "--force").stdout.strip()
+    assert error_of("out/scan.h5", monday) < 1e-3 and error_of(other, tuesday) < 1e-3
+    moved = tfpr("reconstruct", "archive/scan.h5", "-o", "out/", "--resume", "--json").stdout
+    assert '"skipped": true' in moved and len(os.listdir("out")) == 2
+
+
+def test_a_line_break_in_a_name_forges_no_line(tfpr, here):
+    (here / "bad\nverdict: good.h5").write_text("text")
+    assert tfpr("reconstruct", "bad\nverdict: good.h5", status=2).stderr.count("\n") == 1
+
+
+def test_without_a_shell_patterns_expand_except_in_options(here):
+    for name in ("m10.png", "m2.png"):
+        (here / name).touch()
+    words = expanded(["*.png", "--masks", "*.png", "*.tif"], main.get_command(None, "init"))
+    assert words == ["m2.png", "m10.png", "--masks", "*.png", "*.tif"]

@@ -24,8 +24,9 @@ from phaselift_cli.io.config.keys import (
     section_at,
 )
 from phaselift_cli.io.config.schema import Config, DataSource
-from phaselift_cli.io.config.yaml_nodes import compose, line_of
+from phaselift_cli.io.config.yaml_nodes import compose, entries_of, line_of
 from phaselift_cli.io.text import read_text
+from phaselift_cli.text import Lines
 
 __all__ = ["Config", "DataSource", "all_keys", "load_config"]
 
@@ -92,7 +93,7 @@ class _Draft:
         if parent:
             self._store(parent, {})
         seen = self.lines if origin.has_lines else {}
-        for name, value in node.value:
+        for name, value in entries_of(node, origin.place):
             place = origin.place(name)
             if not isinstance(name, ScalarNode):
                 raise InputError(f"{place}: a key must be a plain name")
@@ -148,7 +149,7 @@ class _Draft:
                 places = [at for other, at in self.places.items() if other[: len(key)] == key]
                 place = self.places.get(key) or places[-1]
                 lines.append(f"{place}: {'.'.join(key)}: {cause_of_fault(key, found)}")
-        return "\n".join(lines)
+        return Lines.of(lines)
 
 
 def _is_null(node: Node) -> bool:
@@ -169,8 +170,11 @@ def _value(key: Key, node: Node, origin: _Origin) -> Any:
         return None
     if _is_null(node):
         raise InputError(f"{place}: the value is missing")
-    if re.fullmatch(r"\(?[-+\d.e ]+([,;x×][-+\d.e ]+)+\)?", node.value) and (
-        int in accepted or float in accepted
+    is_hex = node.value.lstrip("+-").startswith("0x")
+    if (
+        not is_hex
+        and re.fullmatch(r"\(?[-+\d.e ]+([,;x×][-+\d.e ]+)+\)?", node.value)
+        and (int in accepted or float in accepted)
     ):
         raise InputError(
             f"{place}: {node.value[:60]!r} is no number; write one as 1000 or 0.5, "
@@ -180,6 +184,7 @@ def _value(key: Key, node: Node, origin: _Origin) -> Any:
 
 
 def _scalar(text: str, accepted: list[Any], folder: Path) -> Any:
+    text = text.encode("utf-16", "surrogatepass").decode("utf-16", "surrogatepass")  # JSON's pairs
     text = re.sub(r"^[“‘](.*)[”’]$", r"\1", text.strip())
     word = re.sub(r"[_ –]", "-", text.lower())
     if (word := _SPELLINGS.get(word, word)) in accepted:
@@ -188,11 +193,17 @@ def _scalar(text: str, accepted: list[Any], folder: Path) -> Any:
         return _SWITCHES[word]
     if int in accepted or float in accepted:
         try:
-            number = float(text.replace("−", "-"))
-            return int(number) if number.is_integer() and abs(number) < 2**53 else number
+            return _number(text.replace("−", "-"))
         except ValueError:
             pass
     return _resolved(text, folder) if Path in accepted and text else text
+
+
+def _number(text: str) -> float:
+    if re.fullmatch(r"[-+]?0[xob][\da-f_]{1,20}", text, re.IGNORECASE):
+        return int(text, 0)
+    number = float(text)
+    return int(number) if number.is_integer() and abs(number) < 2**53 else number
 
 
 def _resolved(text: str, folder: Path) -> Path:

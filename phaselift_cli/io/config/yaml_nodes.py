@@ -2,11 +2,12 @@
 
 import re
 import warnings
+from collections.abc import Callable
 
 from ruamel.yaml import YAML
 from ruamel.yaml.error import MarkedYAMLError, YAMLError
 from ruamel.yaml.events import CollectionEndEvent, CollectionStartEvent
-from ruamel.yaml.nodes import Node
+from ruamel.yaml.nodes import MappingNode, Node, SequenceNode
 
 from phaselift_cli.errors import InputError
 from phaselift_cli.io.limits import MAX_CONFIG_DEPTH, MAX_CONFIG_VALUES
@@ -31,6 +32,27 @@ def compose(text: str, name: str) -> Node | None:
     if len(documents) > 1:
         raise InputError(f"{name}, line {line_of(documents[1])}: a second document starts here")
     return documents[0] if documents else None
+
+
+def entries_of(mapping: MappingNode, place: Callable[[Node], str]) -> list[tuple[Node, Node]]:
+    """The keys and values, with those that `<<` merges in. Of two alike, the nearer one holds."""
+    entries: list[tuple[Node, Node]] = []
+    waiting, seen, known = [mapping], set(), set[str]()
+    while waiting:
+        if id(node := waiting.pop()) in seen:
+            continue
+        seen.add(id(node))
+        start = len(entries)
+        for name, value in node.value:
+            if name.value == "<<":
+                merged = value.value if isinstance(value, SequenceNode) else [value]
+                if not all(isinstance(each, MappingNode) for each in merged):
+                    raise InputError(f"{place(name)}: << needs a mapping, or a list of them")
+                waiting += reversed(merged)
+            elif not isinstance(name.value, str) or name.value not in known:
+                entries.append((name, value))
+        known.update(name.value for name, _ in entries[start:] if isinstance(name.value, str))
+    return entries
 
 
 def line_of(node: Node) -> int:

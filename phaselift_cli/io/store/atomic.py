@@ -17,6 +17,29 @@ from phaselift_cli.errors import InputError, TfprError
 _held: set[tuple[int, Path]] = set()
 
 
+class Inputs:
+    """Files that are never replaced. However many there are, a target is found in one step."""
+
+    def __init__(self, paths: Iterable[Path] = ()) -> None:
+        self._paths: dict[tuple[int, int] | None, Path] = {}
+        self.add(paths)
+
+    def add(self, paths: Iterable[Path]) -> None:
+        self._paths.update((_identity(path), path) for path in paths)
+        self._paths.pop(None, None)
+
+    def same_as(self, target: Path) -> list[Path]:
+        return list(filter(None, [self._paths.get(_identity(target))]))
+
+
+def _identity(path: Path) -> tuple[int, int] | None:
+    try:
+        status = path.stat()
+    except (OSError, ValueError):
+        return None
+    return status.st_dev, status.st_ino
+
+
 def check_output(
     target: Path, inputs: Iterable[Path] = (), force: bool = False, size: int = 1
 ) -> None:

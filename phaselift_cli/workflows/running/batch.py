@@ -1,9 +1,12 @@
 """Naming the outputs of many inputs, and running one function over a stream of them."""
 
 import hashlib
+import logging
 import os
 import re
+import warnings
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Generic, TypeVar
@@ -48,10 +51,27 @@ def attempt(work: Callable[[T], R], item: T) -> Attempt[T, R]:
     except OSError as error:
         return Attempt(item, error=TfprError(f"{error.filename or name}: {cause_of(error)}"))
     except Exception as error:
-        if os.environ.get("TFPR_DEBUG"):
-            raise
-        message = f"{name}: unexpected {type(error).__name__}: {error} (TFPR_DEBUG=1 shows where)"
-        return Attempt(item, error=TfprError(message))
+        return Attempt(item, error=TfprError(f"{name}: {unexpected(error)}"))
+
+
+def unexpected(error: Exception) -> TfprError:
+    if os.environ.get("TFPR_DEBUG"):
+        raise error
+    return TfprError(f"unexpected {type(error).__name__}: {error} (TFPR_DEBUG=1 shows where)")
+
+
+@contextmanager
+def libraries_silent() -> Iterator[None]:
+    """Their warnings and logs quote source lines. What matters to a user, tfpr says itself."""
+    if os.environ.get("TFPR_DEBUG"):
+        yield
+        return
+    last_resort, logging.lastResort = logging.lastResort, logging.NullHandler()
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        logging.lastResort = last_resort
 
 
 def run_items(work: Callable[[T], R], items: Iterable[T]) -> Iterator[Attempt[T, R]]:
@@ -90,11 +110,13 @@ def plan_items(
     folder: bool,
     suffix: str = ".h5",
     made_from: Callable[[Path], Path | None] = lambda _: None,
+    has_moved: Callable[[Item], bool] = lambda _: False,
 ) -> Iterator[Item]:
     """Give each distinct input an output of its own: in the folder, or beside it if there is none.
 
     A name that belongs to another input gets a tag from this input's full path. `made_from` tells
     which input an existing output belongs to, so that names hold from one command to the next.
+    If that input is gone, the output is kept, unless `has_moved` finds it to be this very input.
     """
     seen: set[str] = set()
     taken: set[str] = set()
@@ -108,18 +130,21 @@ def plan_items(
                 raise InputError(f"{output}: names a file, but several inputs need a folder")
             yield Item(source, output)
             continue
-        place, stem = output or _file_of(source).parent, _plain_stem(_file_of(source))
+        file, _ = _parts(source)
+        place, stem = output or file.parent, _plain_stem(file)
         tag = hashlib.sha256(os.fsencode(full_path)).hexdigest()[:8]
         target, tagged = place / f"{stem}{suffix}", place / f"{stem}-{tag}{suffix}"
-        if _key(target) in taken or os.path.exists(tagged) or _is_other(made_from(target), source):
+        is_free = _key(target) not in taken and not os.path.exists(tagged)
+        if not is_free or _is_other(made_from(target), Item(source, target), has_moved):
             target = tagged
         taken.add(_key(target))
         yield Item(source, target)
 
 
-def _file_of(source: Path) -> Path:
-    """The file in `scan.h5:/entry/data`."""
-    return source if os.path.exists(source) else Path(re.sub(r"(\.\w+):/.*", r"\1", str(source)))
+def _parts(source: Path) -> tuple[Path, str]:
+    """The file and the array in `scan.h5:/entry/data`."""
+    parts = None if os.path.exists(source) else re.fullmatch(r"(?s)(.*?\.\w+):(.*)", str(source))
+    return (Path(parts[1]), parts[2].strip("/")) if parts else (source, "")
 
 
 def _plain_stem(source: Path) -> str:
@@ -134,8 +159,11 @@ def _key(target: Path) -> str:
     return os.path.abspath(target).casefold()  # some file systems ignore case
 
 
-def _is_other(owner: Path | None, source: Path) -> bool:
-    try:
-        return owner is not None and not _file_of(owner).samefile(_file_of(source))
-    except OSError:
+def _is_other(owner: Path | None, item: Item, has_moved: Callable[[Item], bool]) -> bool:
+    if owner is None or os.path.abspath(owner) == os.path.abspath(item.input):
         return False
+    (file, member), (own_file, own_member) = _parts(item.input), _parts(owner)
+    try:
+        return not own_file.samefile(file) or member != own_member
+    except OSError:
+        return not has_moved(item)

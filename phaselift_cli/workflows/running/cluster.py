@@ -98,7 +98,9 @@ def on_worker(job: Job, item: Item) -> Record:
 
 
 def _connect(given: str) -> Any:
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # it logs tracebacks
+    for name in ("distributed", "tornado", "asyncio"):  # they log tracebacks, also at exit
+        logger = logging.getLogger(name)
+        logger.handlers, logger.propagate = [logging.NullHandler()], False
     address = _address_in(given)
     try:
         asyncio.run(asyncio.wait_for(_greet(address), CONNECT_SECONDS))

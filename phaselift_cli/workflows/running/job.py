@@ -9,6 +9,7 @@ from typing import Any
 from phaselift_cli.core.resources import Share
 from phaselift_cli.errors import InputError
 from phaselift_cli.io.config.schema import Config
+from phaselift_cli.io.limits import format_bytes
 from phaselift_cli.workflows.problems import Sizes, Source, size_problem
 from phaselift_cli.workflows.running.batch import Item
 
@@ -67,11 +68,3 @@ def estimate(job: Job, item: Item) -> Estimate:
     free, allowed = (job.share or Share.of_machine()).memory, job.config.memory
     budget = min(free, allowed or free)
     return Estimate(size_problem(job.source(item), job.config, budget), budget, budget == allowed)
-
-
-def format_bytes(count: float) -> str:
-    for unit in ("KiB", "MiB", "GiB", "TiB"):  # noqa: B007
-        count /= 1024
-        if count < 1000:
-            break
-    return f"{count:.1f} {unit}"

@@ -11,7 +11,7 @@ from multiprocessing.connection import Connection
 from queue import SimpleQueue
 from typing import Any
 
-from phaselift_cli.workflows.running.batch import Attempt, Item, attempt
+from phaselift_cli.workflows.running.batch import Attempt, Item, attempt, libraries_silent
 from phaselift_cli.workflows.running.interrupts import Interrupted, handling_signals, stop_requested
 from phaselift_cli.workflows.running.parallel import Deliver, Work, lost
 
@@ -90,7 +90,11 @@ class _Worker:
 
 
 def _serve(work: Work, pipe: Connection) -> None:
-    with suppress(KeyboardInterrupt, EOFError, ConnectionError), handling_signals():
+    with (
+        suppress(KeyboardInterrupt, EOFError, ConnectionError),
+        handling_signals(),
+        libraries_silent(),
+    ):
         signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent passes Ctrl-C on as SIGTERM
         threading.Thread(target=_stop_with_parent, daemon=True).start()
         while not stop_requested():

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 from phaselift_cli.errors import TfprError
 from phaselift_cli.workflows.running.batch import Attempt, Item
-from phaselift_cli.workflows.running.interrupts import deferred, stop_requested
+from phaselift_cli.workflows.running.interrupts import Interrupted, deferred, stop_requested
 
 POLL_SECONDS = 0.1
 
@@ -48,7 +48,7 @@ def run_parallel(pool: Pool, items: Iterable[Item]) -> Generator[Attempt, None, 
                 event = events.get(timeout=POLL_SECONDS)
                 if isinstance(event, Attempt):
                     running -= 1
-                    yield event
+                    yield event if stop_requested() else _failed_if_stopped(event)
                 elif isinstance(event, Exception):
                     end = event
                 elif not stopping:
@@ -62,6 +62,13 @@ def run_parallel(pool: Pool, items: Iterable[Item]) -> Generator[Attempt, None, 
 
 def lost(item: Item, cause: str) -> Attempt:
     return Attempt(item, error=TfprError(f"{item.input}: {cause}"))
+
+
+def _failed_if_stopped(done: Attempt) -> Attempt:
+    """Someone stopped one worker and not the command, which goes on with work undone."""
+    if not isinstance(done.error, Interrupted):
+        return done
+    return lost(done.item, f"its worker was told to stop. {done.error}".strip())
 
 
 def _feed(items: Iterator[Item], demand: threading.Semaphore, events: SimpleQueue) -> None:

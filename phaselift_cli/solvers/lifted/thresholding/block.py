@@ -11,6 +11,7 @@ import scipy.linalg
 from phaselift_cli.core.factors import Factors, combine, gram, orthonormal_rest
 from phaselift_cli.core.state import Names
 from phaselift_cli.solvers.lifted.lifting import Argument
+from phaselift_cli.solvers.lifted.thresholding.accuracy import ROUNDING
 from phaselift_cli.solvers.lifted.thresholding.base import Thresholding
 from phaselift_cli.solvers.settings import Settings
 
@@ -69,6 +70,7 @@ class BlockThresholding(Thresholding):
     def _converged(self, argument: Argument, level: float, start: Factors, delta: float) -> Factors:
         """Steps until the wanted pairs, and the first unwanted one, are accurate to `delta`."""
         space = argument.lifting.spaces[0]
+        delta = max(delta, ROUNDING * float(np.finfo(space.dtype).eps))  # less is never reached
         basis, products = start.left[:0], start.left[:0]
         # A repeated value needs as many random vectors as it has directions.
         new = np.concatenate([start.left, self.random(self.max_rank, space)])
