@@ -13,6 +13,10 @@
 
 #include "pointwise.h"
 
+#include "zoom.h"
+
+#include "resample.h"
+
 /* The widest build that this processor runs. */
 int widest_lanes(void) {
 #ifdef __x86_64__
