@@ -46,3 +46,29 @@ class Layout:
         if self.lanes == 1:
             return packed.reshape(-1, len(self.rows), len(self.columns)).copy()
         return np.stack([self.unpack_frame(part) for part in packed.reshape(-1, self.frame_size)])
+
+
+@dataclass(frozen=True, eq=False)
+class PaddedLayout(Layout):
+    """The detector sees only the middle of the transform's frames. The rest is packed as zeros."""
+
+    margins: tuple[tuple[int, int], ...]
+
+    @classmethod
+    def around(cls, frame_shape: tuple[int, ...], whole: Layout) -> Self:
+        spare = len(whole.rows) - frame_shape[0], len(whole.columns) - frame_shape[1]
+        margins = tuple((each // 2, each - each // 2) for each in spare)
+        return cls(whole.lanes, whole.rows, whole.columns, margins)
+
+    def pack_frame(self, frame: np.ndarray) -> np.ndarray:
+        return super().pack_frame(np.pad(frame, self.margins))
+
+    def unpack_frame(self, packed: np.ndarray) -> np.ndarray:
+        (top, bottom), (left, right) = self.margins
+        return super().unpack_frame(packed)[top : -bottom or None, left : -right or None]
+
+    def pack(self, frames: np.ndarray) -> np.ndarray:
+        return np.concatenate([self.pack_frame(frame) for frame in frames])
+
+    def unpack(self, packed: np.ndarray) -> np.ndarray:
+        return np.stack([self.unpack_frame(part) for part in packed.reshape(-1, self.frame_size)])

@@ -14,6 +14,8 @@ _RANGE = [c_int64, c_int64]
 _ARGUMENTS: dict[str, list[type]] = {
     "sweep": [c_void_p] * 3,
     "work_floats": [c_void_p],
+    "scan_sweep": [c_void_p] * 2,
+    "scan_work_floats": [c_void_p] * 2,
     "load_image": [c_void_p] * 2,
     "read_result": [c_void_p] * 2,
     "dual_ascent": [*_RANGE, *[c_void_p] * 5, *[c_float] * 3],
@@ -41,7 +43,7 @@ def _build(lanes: int) -> Kernels | None:
     library = ctypes.CDLL(spec.origin)
     for name, arguments in _ARGUMENTS.items():
         getattr(library, name).argtypes = arguments
-    library.work_floats.restype = c_int64
+    library.work_floats.restype = library.scan_work_floats.restype = c_int64
     return Kernels(library, lanes)
 
 

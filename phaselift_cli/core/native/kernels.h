@@ -17,6 +17,8 @@
 
 #include "resample.h"
 
+#include "scan.h"
+
 /* The widest build that this processor runs. */
 int widest_lanes(void) {
 #ifdef __x86_64__

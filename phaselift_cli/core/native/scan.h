@@ -1,0 +1,195 @@
+/* One sweep over the frames of a scan. ScanOptics states each operation in NumPy.
+ *
+ * A frame's windows of the image and of each mode are multiplied in bands of LANES columns and
+ * reach the detector in strips of LANES rows, where the modes meet. On the way back each window
+ * is overwritten by its gradient.
+ */
+#include "scan_planes.h"
+
+enum { SCAN_INTENSITY, SCAN_NORMAL, SCAN_AMPLITUDE, SCAN_GAUSSIAN, SCAN_POISSON };
+enum { BY_GAIN = SUMS, BY_POSITION, SCAN_SUMS = BY_POSITION + 2 };
+
+typedef struct {
+    int64_t modes, operation, count, batch, role_frames, moves_probe, wants_positions;
+    double parameter, count_scale;
+    Axis down, across;
+    const Plane *planes;    /* the image, then each mode; one without a gradient gets none */
+    const int64_t *order;   /* the `count` frames to visit */
+    const cvec *transfer;   /* of the near field, in strips; NULL in the far field */
+    const float *gains;     /* for each frame */
+    const vec *background;  /* in strips */
+    vec *by_background;     /* its gradient, if wanted */
+    vec *data;              /* weights or intensities, or NULL and */
+    const uint16_t *counts; /* intensities in units of `count_scale` */
+    const uint8_t *roles;   /* of `role_frames` frames, which repeat */
+    double *sums;           /* SCAN_SUMS for each frame */
+    int64_t *counters;      /* jobs handed out, jobs done, and the background's turn */
+} Scan;
+
+/* A thread's own memory. */
+typedef struct {
+    int64_t bands, strips, stride, field_size, window_size;
+    Window window; /* of the image; each mode's follows */
+    cvec *fields, *line, *image_line;
+    vec *strip, *slopes;
+    float *lines, *end;
+} Desk;
+
+static Desk desk_in(const Scan *scan, cvec *memory) {
+    const int64_t rows = scan->down.length, columns = scan->across.length;
+    Desk desk = {.bands = whole_vectors(columns), .strips = whole_vectors(rows)};
+    desk.stride = desk.bands * LANES + 1; /* odd strides keep rows off the same cache sets */
+    desk.field_size = desk.strips * desk.stride;
+    desk.window = (Window){rows, columns, desk.bands, desk.bands | 1, NULL};
+    desk.window_size = (rows + MAX_TAPS) * desk.window.stride;
+    desk.window.at = memory + MAX_TAPS * desk.window.stride;
+    desk.fields = desk.window.at + (1 + scan->modes) * desk.window_size;
+    desk.line = desk.fields + scan->modes * desk.field_size;
+    desk.image_line = desk.line + desk.strips * LANES;
+    desk.strip = (vec *)(desk.image_line + rows);
+    desk.slopes = desk.strip + columns;
+    desk.lines = (float *)(desk.slopes + desk.strips * columns);
+    desk.end = desk.lines + 2 * line_floats(columns);
+    return desk;
+}
+
+int64_t scan_work_floats(const Scan *scan, cvec *anywhere) {
+    return desk_in(scan, anywhere).end - (float *)anywhere;
+}
+
+INLINE Window window_of(const Desk *desk, int64_t plane) {
+    Window window = desk->window;
+    window.at += plane * desk->window_size;
+    return window;
+}
+
+INLINE cvec conjugate(cvec a) { return (cvec){a.re, -a.im}; }
+
+static void band_to_strips(const Desk *desk, cvec *field, int64_t band) {
+    for (int64_t strip = 0; strip < desk->strips; strip++)
+        transpose(desk->line + strip * LANES, field + strip * desk->stride + band * LANES);
+}
+
+static void band_from_strips(const Desk *desk, const cvec *field, int64_t band) {
+    for (int64_t strip = 0; strip < desk->strips; strip++)
+        transpose(field + strip * desk->stride + band * LANES, desk->line + strip * LANES);
+}
+
+/* The middle of the convolution: from a field that is transformed down its columns, to one
+ * that is transformed along its rows. Or the adjoint. */
+static void transfer_field(const Scan *scan, const Desk *desk, cvec *field, int adjoint) {
+    const int64_t columns = scan->across.length;
+    for (int step = 0; step < 2; step++)
+        if (step == adjoint)
+            for (int64_t strip = 0; strip < desk->strips; strip++) {
+                cvec *x = field + strip * desk->stride;
+                const cvec *factors = scan->transfer + strip * columns;
+                if (!adjoint) forward_fft(x, &scan->across);
+                for (int64_t i = 0; i < columns; i++)
+                    x[i] = product(x[i], adjoint ? conjugate(factors[i]) : factors[i]);
+                if (adjoint) inverse_fft(x, &scan->across);
+            }
+        else
+            for (int64_t band = 0; band < desk->bands; band++) {
+                band_from_strips(desk, field, band);
+                (adjoint ? forward_fft : inverse_fft)(desk->line, &scan->down);
+                band_to_strips(desk, field, band);
+            }
+}
+
+static void go_out(const Scan *scan, const Desk desk, int64_t frame) {
+    const Window image = desk.window;
+    for (int64_t plane = 0; plane <= scan->modes; plane++)
+        cut(scan->planes + plane, frame, window_of(&desk, plane), desk.lines);
+    for (int64_t mode = 0; mode < scan->modes; mode++) {
+        const cvec *probe = window_of(&desk, 1 + mode).at;
+        cvec *field = desk.fields + mode * desk.field_size;
+        for (int64_t band = 0; band < desk.bands; band++) {
+            for (int64_t row = 0, at = band; row < image.rows; row++, at += image.stride)
+                desk.line[row] = product(image.at[at], probe[at]);
+            memset(desk.line + image.rows, 0, (desk.strips * LANES - image.rows) * sizeof(cvec));
+            forward_fft(desk.line, &scan->down);
+            band_to_strips(&desk, field, band);
+        }
+        if (scan->transfer) transfer_field(scan, &desk, field, 0);
+    }
+}
+
+static void come_back(const Scan *scan, const Desk desk, int64_t frame, int64_t turn) {
+    const Window image = desk.window;
+    for (int64_t mode = 0; scan->transfer && mode < scan->modes; mode++)
+        transfer_field(scan, &desk, desk.fields + mode * desk.field_size, 1);
+    for (int64_t band = 0; band < desk.bands; band++)
+        for (int64_t mode = 0; mode < scan->modes; mode++) {
+            cvec *probe = window_of(&desk, 1 + mode).at;
+            band_from_strips(&desk, desk.fields + mode * desk.field_size, band);
+            inverse_fft(desk.line, &scan->down);
+            for (int64_t row = 0, at = band; row < image.rows; row++, at += image.stride) {
+                cvec wave = desk.line[row], share = product(wave, conjugate(probe[at]));
+                probe[at] = product(wave, conjugate(image.at[at]));
+                if (mode) share = add(share, desk.image_line[row]);
+                *(mode + 1 < scan->modes ? desk.image_line + row : image.at + at) = share;
+            }
+        }
+    double *slopes = scan->wants_positions ? scan->sums + SCAN_SUMS * frame + BY_POSITION : NULL;
+    for (int64_t plane = 0; plane <= scan->modes; plane++)
+        if (scan->planes[plane].gradient)
+            paste(scan->planes + plane, frame, turn, window_of(&desk, plane), desk.lines, slopes);
+}
+
+#include "scan_detector.h"
+
+static void scan_frame(const Scan *scan, const Desk desk, int64_t turn) {
+    const int64_t frame = scan->order[turn], columns = scan->across.length;
+    go_out(scan, desk, frame);
+    for (int64_t strip = 0; strip < desk.strips; strip++) {
+        cvec *first = desk.fields + strip * desk.stride, *end = first + scan->modes * desk.field_size;
+        for (cvec *x = first; x < end; x += desk.field_size) {
+            (scan->transfer ? inverse_fft : forward_fft)(x, &scan->across);
+            for (int64_t i = 0; i < columns; i++)
+                desk.strip[i] = power(x[i]) + (x == first ? ZERO : desk.strip[i]);
+        }
+        detect(scan, &desk, frame, strip);
+        for (cvec *x = first; x < end && scan->operation != SCAN_INTENSITY; x += desk.field_size) {
+            for (int64_t i = 0; i < columns; i++) x[i] = scaled(x[i], desk.strip[i]);
+            (scan->transfer ? forward_fft : inverse_fft)(x, &scan->across);
+            memset(x + columns, 0, (desk.bands * LANES - columns) * sizeof(cvec));
+        }
+    }
+    if (scan->by_background) {
+        await_count(scan->counters + 2 * CACHE_LINE, turn);
+        for (int64_t i = 0; i < desk.strips * columns; i++) scan->by_background[i] += desk.slopes[i];
+        count_up(scan->counters + 2 * CACHE_LINE);
+    }
+    if (scan->operation != SCAN_INTENSITY) come_back(scan, desk, frame, turn);
+}
+
+/* One part of every plane takes its step after the frames [first, last) of the order. */
+static void descend_part(const Scan *scan, int64_t first, int64_t last, int64_t part) {
+    const Plane *image = scan->planes;
+    for (int64_t turn = first; turn < last; turn++) {
+        const int64_t *corner = image->corners + 2 * scan->order[turn], more = image->taps - 1;
+        follow_gradient(*image, larger(corner[0], part_start(image, part)),
+                        smaller(corner[0] + scan->down.length + more, part_start(image, part + 1)),
+                        corner[1], scan->across.length + more);
+    }
+    for (const Plane *mode = image + 1; scan->moves_probe && mode <= image + scan->modes; mode++)
+        follow_gradient(*mode, part_start(mode, part), part_start(mode, part + 1), 0, mode->stride);
+}
+
+/* Each thread calls this with its own memory, and takes jobs until none is left. With a
+ * `batch`, the jobs are that many frames, then the PARTS of a step, and so on. */
+void scan_sweep(const Scan *scan, cvec *memory) {
+    const Desk desk = desk_in(scan, memory);
+    const int64_t batch = scan->batch ? scan->batch : scan->count, cycle = batch + PARTS;
+    int64_t *done = scan->counters + CACHE_LINE;
+    for (;; count_up(done)) {
+        const int64_t job = __atomic_fetch_add(scan->counters, 1, __ATOMIC_RELAXED);
+        const int64_t place = job % cycle, first = job / cycle * batch;
+        const int64_t size = smaller(batch, scan->count - first);
+        if (size <= 0 || place >= size + (scan->batch ? PARTS : 0)) return;
+        await_count(done, job - place + (place < size ? 0 : size));
+        if (place < size) scan_frame(scan, desk, first + place);
+        else descend_part(scan, first, first + size, place - size);
+    }
+}

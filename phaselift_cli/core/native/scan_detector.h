@@ -1,0 +1,71 @@
+/* What happens to a strip of a scan's detector. `desk->strip` comes with the summed power of
+ * the modes, and leaves with the factor of their fields on the way back. */
+
+INLINE vec counts_at(const uint16_t *counts) {
+#if LANES == 16
+    ivec wide = (ivec)_mm512_cvtepu16_epi32(_mm256_loadu_si256((const __m256i *)counts));
+#elif LANES == 8
+    ivec wide = (ivec)_mm256_cvtepu16_epi32(_mm_loadu_si128((const __m128i *)counts));
+#else
+    ivec wide = {counts[0], counts[1], counts[2], counts[3]};
+#endif
+    return __builtin_convertvector(wide, vec);
+}
+
+INLINE void compare(const Scan scan, const Desk desk, int64_t frame, int64_t strip,
+                    const int operation) {
+    const int64_t columns = scan.across.length, within = strip * columns;
+    const int64_t at = frame * desk.strips * columns + within;
+    const int64_t role_at = frame % scan.role_frames * desk.strips * columns + within;
+    const float gain = scan.gains[frame], shift = scan.parameter, unit = scan.count_scale;
+    vec fitted_loss = ZERO, held_loss = ZERO, squares = ZERO, amplitudes = ZERO, by_gain = ZERO;
+    for (int64_t i = 0; i < columns; i++) {
+        vec g;
+        if (scan.data) g = scan.data[at + i];
+        else g = unit * counts_at(scan.counts + (at + i) * LANES);
+        vec p = gain * desk.strip[i] + scan.background[within + i], misfit = p - g, slope, loss;
+        if (operation == SCAN_AMPLITUDE) {
+            slope = 1 - modulus_ratio(g, p);
+            loss = (p + 1e-20f) * slope * slope;
+        } else if (operation == SCAN_GAUSSIAN) {
+            slope = misfit;
+            loss = 0.5f * misfit * misfit;
+        } else {
+            vec excess = at_least(g, -shift) - p, mean = p + shift;
+            slope = -excess / mean;
+            loss = divergence(mean, excess);
+        }
+        ivec role = roles_at(scan.roles, role_at + i);
+        fitted_loss += where(role == FITTED, loss, ZERO);
+        held_loss += where(role == HELD_OUT, loss, ZERO);
+        squares += where(role != UNUSED, misfit * misfit, ZERO);
+        if (operation != SCAN_AMPLITUDE)
+            amplitudes += where(role != UNUSED, amplitude_misfit(p, at_least(g, 0)), ZERO);
+        slope = where(role == FITTED, slope, ZERO);
+        by_gain += slope * desk.strip[i];
+        if (scan.by_background) desk.slopes[within + i] = slope;
+        desk.strip[i] = gain * slope;
+    }
+    double *sums = scan.sums + SCAN_SUMS * frame;
+    sums[0] += total(fitted_loss);
+    sums[1] += total(held_loss);
+    sums[2] += total(squares);
+    sums[3] += operation == SCAN_AMPLITUDE ? total(fitted_loss + held_loss) : total(amplitudes);
+    sums[BY_GAIN] += total(by_gain);
+}
+
+static void detect(const Scan *scan, const Desk *desk, int64_t frame, int64_t strip) {
+    const int64_t columns = scan->across.length, at = (frame * desk->strips + strip) * columns;
+    const float gain = scan->gains[frame], weight = gain * scan->parameter;
+    switch (scan->operation) {
+    case SCAN_INTENSITY:
+        for (int64_t i = 0; i < columns; i++) scan->data[at + i] += weight * desk->strip[i];
+        break;
+    case SCAN_NORMAL:
+        for (int64_t i = 0; i < columns; i++) desk->strip[i] = gain * scan->data[at + i];
+        break;
+    case SCAN_AMPLITUDE: compare(*scan, *desk, frame, strip, SCAN_AMPLITUDE); break;
+    case SCAN_GAUSSIAN: compare(*scan, *desk, frame, strip, SCAN_GAUSSIAN); break;
+    case SCAN_POISSON: compare(*scan, *desk, frame, strip, SCAN_POISSON); break;
+    }
+}

@@ -1,0 +1,240 @@
+"""A scan: g[l] = gain[l] Σ_modes |propagate(probe · window[l](u))|² + background.
+
+`ScanOptics` defines each operation; `CompiledScan` does the same in C.
+"""
+
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+
+from phaselift_cli.core.layout import Layout, PaddedLayout
+from phaselift_cli.optics.base import Optics
+from phaselift_cli.optics.detector import Fit, Loss, Slopes, compare, squared_modulus
+from phaselift_cli.optics.parameters import Parameter, without_mean
+from phaselift_cli.optics.scan_windows import (
+    SLACK,
+    TAPS,
+    Windows,
+    cut,
+    paste,
+    windows_at,
+    with_margin,
+    without_margin,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """Windows have the probe's shape. Frames may be smaller: they then show the middle."""
+
+    probe: np.ndarray  # (mode, row, column); it sets the precision
+    positions: np.ndarray  # (frame, 2): each window's corner in the image
+    image_shape: tuple[int, ...]
+    frame_shape: tuple[int, ...]
+    transfer: np.ndarray | None = None  # of the near field; None for one FFT
+    shifts_probe: bool = True  # by a position's fraction; else the image's window shifts
+
+
+class Steps(NamedTuple):
+    """How far each pixel follows its gradient after each batch of frames."""
+
+    batch: int
+    image: np.ndarray
+    probe: np.ndarray | None  # None if it is fixed
+
+
+class ScanOptics(Optics):
+    """Both propagators multiply the light by the pixels of a window, as a plain FFT does.
+
+    Besides the parameters, `values` has the whole `corners` at which a shifted probe meets the
+    image. They stay while a descent moves the positions, so that its loss has no jumps.
+
+    In `fit` and `epoch`, the roles may be those of the first few frames, which then repeat, and
+    the data may be 16-bit counts of `count_unit`.
+    """
+
+    count_unit = 1.0
+
+    def __init__(self, scan: Scan, threads: int = 1) -> None:
+        self.scan, self.window_shape, frames = scan, scan.probe.shape[1:], len(scan.positions)
+        self.parameters = {
+            "probe": Parameter(scan.probe, 0.01),
+            "positions": Parameter(scan.positions, 0.05, by_frame=True, gauge=without_mean),
+            "gains": Parameter(np.ones(frames), 0.01, (0.02, 50), True, without_mean),
+            "background": Parameter(np.zeros(scan.frame_shape), 1e-3, (0, np.inf), in_counts=True),
+        }
+        real_type = scan.probe.real.dtype.type
+        super().__init__(scan.image_shape, frames, scan.frame_shape, real_type, threads)
+        self._use_layout(Layout.row_major(self.window_shape))
+        self.place(scan.positions)
+
+    def _use_layout(self, layout: Layout) -> None:
+        is_whole = self.window_shape == self.frame_shape
+        self.layout = layout if is_whole else PaddedLayout.around(self.frame_shape, layout)
+
+    @property
+    def last_corner(self) -> np.ndarray:
+        return np.subtract(self.image_shape, self.window_shape)
+
+    def place(self, positions: np.ndarray) -> None:
+        """Sets the positions and their whole corners."""
+        corners = np.clip(np.rint(positions), 0, self.last_corner)
+        self.values = {"positions": positions, "corners": corners}
+
+    @property
+    def reach(self) -> tuple[np.ndarray, np.ndarray]:
+        """The bounds of the positions while the corners stay."""
+        return self.values["corners"] - SLACK, self.values["corners"] + SLACK
+
+    def _update(self, changed: Collection[str]) -> None:
+        if "positions" in changed or "corners" in changed:
+            self._known_windows: dict[bool, tuple[Windows, Windows]] = {}
+
+    def _windows(self, free: Collection[str] = ()) -> tuple[Windows, Windows]:
+        """Those of the image and of the probe."""
+        if (moves := "positions" in free) not in self._known_windows:
+            corners = self.values["corners"]
+            rests = np.clip(self.values["positions"] - corners, -SLACK, SLACK)
+            taps = TAPS if moves or rests.any() else 1
+            if self.scan.shifts_probe:
+                pair = windows_at(corners, 1), windows_at(-rests, taps)
+            else:
+                pair = windows_at(corners + rests, taps), windows_at(0 * rests, 1)
+            self._known_windows[moves] = pair
+        return self._known_windows[moves]
+
+    def propagated(self, waves: np.ndarray, adjoint: bool = False) -> np.ndarray:
+        if (transfer := self.scan.transfer) is None:
+            return scipy.fft.ifft2(waves, norm="forward") if adjoint else scipy.fft.fft2(waves)
+        factors = (transfer.conj() if adjoint else transfer).astype(waves.dtype)
+        return scipy.fft.ifft2(factors * scipy.fft.fft2(waves), norm="ortho")
+
+    def background(self) -> np.ndarray | None:
+        return np.tile(self._dark(), self.frames) if self.values["background"].any() else None
+
+    def _dark(self) -> np.ndarray:
+        return self.layout.pack_frame(self.values["background"].astype(self.real_type))
+
+    def _of_frame(self, packed: np.ndarray, frame: int) -> np.ndarray:
+        frames = packed.reshape(-1, self.layout.frame_size)
+        return frames[frame % len(frames)]
+
+    def intensity(self, image: np.ndarray, weight: float, out: np.ndarray, add: bool) -> None:
+        self.passes += 1
+        visit = _Visit(self, image, ())
+        for frame, part in enumerate(out.reshape(self.frames, -1)):
+            part[:] = weight * self.values["gains"][frame] * visit.out(frame) + (part if add else 0)
+
+    def normal(self, image: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        self.passes += 2
+        visit = _Visit(self, image, ())
+        for frame, part in enumerate(weights.reshape(self.frames, -1)):
+            visit.out(frame)
+            visit.home(frame, part)
+        return without_margin(visit.by_image).copy()
+
+    def _compare(
+        self,
+        visit: "_Visit",
+        frames: Iterable[int],
+        data: np.ndarray,
+        roles: np.ndarray,
+        loss: Loss,
+    ) -> np.ndarray:
+        sums, dark = np.zeros(4), self._dark()
+        unit = self.real_type(self.count_unit if data.dtype == np.uint16 else 1)
+        for frame in frames:
+            light = visit.out(frame)
+            model = float(self.values["gains"][frame]) * light + dark
+            measured = unit * self._of_frame(data, frame)
+            slope, more = compare(model, measured, self._of_frame(roles, frame), loss)
+            sums += more
+            visit.by_gain[frame] = slope @ light
+            visit.by_background += slope
+            visit.home(frame, slope)
+        return sums
+
+    def _slopes(
+        self,
+        free: Collection[str],
+        probe: np.ndarray,
+        corners: np.ndarray,
+        gains: np.ndarray,
+        background: np.ndarray,
+    ) -> Slopes:
+        slopes = {"probe": probe, "gains": gains / 2}
+        slopes["positions"] = -corners if self.scan.shifts_probe else corners
+        slopes["background"] = self.layout.unpack_frame(background) / 2
+        return {name: slopes[name] for name in free}
+
+    def fit(
+        self,
+        image: np.ndarray,
+        data: np.ndarray,
+        roles: np.ndarray,
+        loss: Loss,
+        free: Collection[str] = (),
+    ) -> Fit:
+        self.passes += 2
+        visit = _Visit(self, image, free)
+        sums = self._compare(visit, range(self.frames), data, roles, loss)
+        by_probe = without_margin(visit.by_probe)
+        slopes = self._slopes(free, by_probe, visit.by_corner, visit.by_gain, visit.by_background)
+        return Fit.of(without_margin(visit.by_image).copy(), sums, slopes)
+
+    def epoch(
+        self,
+        image: np.ndarray,
+        data: np.ndarray,
+        roles: np.ndarray,
+        order: np.ndarray,
+        steps: Steps,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Descends on the amplitude loss after each batch of the frames in `order`, and moves the
+        probe too. Returns the image and the sums of a `Fit`, as they were met on the way."""
+        self.passes += 2
+        visit, sums = _Visit(self, image, ()), np.zeros(4)
+        for first in range(0, len(order), steps.batch):
+            sums += self._compare(visit, order[first : first + steps.batch], data, roles, Loss())
+            without_margin(visit.image)[:] -= steps.image * without_margin(visit.by_image)
+            if steps.probe is not None:
+                without_margin(visit.probe)[:] -= steps.probe * without_margin(visit.by_probe)
+            visit.by_image[:] = visit.by_probe[:] = 0
+        self.values = {"probe": without_margin(visit.probe).copy()}
+        return without_margin(visit.image).copy(), sums
+
+
+class _Visit:
+    """Takes one frame at a time to the detector and back, and adds up the gradients."""
+
+    def __init__(self, optics: ScanOptics, image: np.ndarray, free: Collection[str]) -> None:
+        self._optics, self._moves = optics, "positions" in free
+        self._of_image, self._of_probe = optics._windows(free)
+        self.image = with_margin(image.astype(optics.complex_type))
+        self.probe = with_margin(optics.values["probe"])
+        self.by_image, self.by_probe = np.zeros_like(self.image), np.zeros_like(self.probe)
+        self.by_corner, self.by_gain = np.zeros((optics.frames, 2)), np.zeros(optics.frames)
+        self.by_background: np.ndarray = np.zeros(optics.layout.frame_size)
+
+    def out(self, frame: int) -> np.ndarray:
+        shape = self._optics.window_shape
+        self._seen = cut(self.image, self._of_image, frame, shape)
+        self._light = cut(self.probe, self._of_probe, frame, shape)
+        self._fields = self._optics.propagated(self._light * self._seen)
+        return squared_modulus(self._fields).sum(axis=0).ravel()
+
+    def home(self, frame: int, weights: np.ndarray) -> None:
+        optics, shape = self._optics, self._optics.window_shape
+        weights = float(optics.values["gains"][frame]) * weights.reshape(shape)
+        waves = optics.propagated(weights * self._fields, adjoint=True)
+        by_seen, by_light = (waves * self._light.conj()).sum(axis=0), waves * self._seen.conj()
+        paste(self.by_image, self._of_image, frame, by_seen)
+        paste(self.by_probe, self._of_probe, frame, by_light)
+        if self._moves:
+            shifted = (self.probe, self._of_probe, by_light), (self.image, self._of_image, by_seen)
+            array, windows, gradient = shifted[not optics.scan.shifts_probe]
+            slopes = (cut(array, windows, frame, shape, axis) for axis in range(2))
+            self.by_corner[frame] = [np.vdot(gradient, slope).real for slope in slopes]

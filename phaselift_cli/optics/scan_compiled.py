@@ -1,0 +1,208 @@
+"""A scan in C: windows, fractional shifts, modes, both propagators and the loss in one sweep."""
+
+import ctypes
+from collections.abc import Collection
+from ctypes import c_double, c_int64, c_void_p
+from functools import partial
+
+import numpy as np
+
+from phaselift_cli.core.layout import Layout
+from phaselift_cli.core.native import Kernels, address, aligned_zeros, best_kernels
+from phaselift_cli.core.pointwise import NativePointwise
+from phaselift_cli.core.threads import run_together
+from phaselift_cli.optics.detector import Fit, Loss
+from phaselift_cli.optics.scan import Scan, ScanOptics, Steps
+from phaselift_cli.optics.scan_windows import MARGIN, Windows
+from phaselift_cli.optics.tiled import _Axis, _frequency_order, _radices
+
+_INTENSITY, _NORMAL, _FIT = range(3)
+_PARTS, _CACHE_LINE = 8, 8
+_WIDEST = 16  # floats in a vector
+_PIXELS_PER_THREAD = 100_000
+
+
+class _Plane(ctypes.Structure):
+    _fields_ = (
+        *((name, c_int64) for name in ("rows", "stride", "taps")),
+        *((name, c_void_p) for name in ("values", "gradient", "steps")),
+        *((name, c_void_p) for name in ("corners", "weights", "turns")),
+    )
+
+
+class _Sweep(ctypes.Structure):
+    _fields_ = (
+        *((name, c_int64) for name in ("modes", "operation", "count", "batch", "role_frames")),
+        *((name, c_int64) for name in ("moves_probe", "wants_positions")),
+        *((name, c_double) for name in ("parameter", "count_scale")),
+        *((name, _Axis) for name in ("down", "across")),
+        *((name, c_void_p) for name in ("planes", "order", "transfer", "gains", "background")),
+        *((name, c_void_p) for name in ("by_background", "data", "counts", "roles", "sums")),
+        ("counters", c_void_p),
+    )
+
+
+class _Planes:
+    """A stack of complex arrays as C wants them: with a margin, and each row split in two parts."""
+
+    def __init__(self, count: int, rows: int, columns: int) -> None:
+        # Vectors overrun a row's end. An odd number of them keeps rows off the same cache sets.
+        stride = _WIDEST * (-(-(columns + 2 * MARGIN) // _WIDEST) + 1 | 1)
+        self._shape = (count, rows + 2 * MARGIN, 2, stride)
+        self._inside = np.s_[:, MARGIN : MARGIN + rows, :, MARGIN : MARGIN + columns]
+        self.values, self.gradient = (
+            aligned_zeros(int(np.prod(self._shape)), np.float32).reshape(self._shape) for _ in "vg"
+        )
+        self._turns = np.zeros((count, _PARTS * _CACHE_LINE), np.int64)
+
+    def load(self, arrays: np.ndarray) -> None:
+        inside = self.values[self._inside]
+        inside[:, :, 0], inside[:, :, 1] = arrays.real, arrays.imag
+
+    def read(self, planes: np.ndarray) -> np.ndarray:
+        inside = planes[self._inside]
+        arrays = np.empty(inside[:, :, 0].shape, np.complex64)
+        arrays.real, arrays.imag = inside[:, :, 0], inside[:, :, 1]
+        return arrays
+
+    def described(self, windows: Windows, pulls: bool, steps: np.ndarray | None) -> list[_Plane]:
+        _, rows, _, stride = self._shape
+        self._turns[:] = 0
+        if pulls:
+            self.gradient[:] = 0
+        if steps is not None:
+            self._steps = np.zeros((1, rows, 1, stride), np.float32)
+            self._steps[self._inside][0, :, 0] = steps
+        self._weights = np.ascontiguousarray(windows.weights, np.float32)
+        return [
+            _Plane(
+                *(rows, stride, windows.taps, values.ctypes.data),
+                gradient.ctypes.data if pulls else None,
+                None if steps is None else self._steps.ctypes.data,
+                address(windows.corners, np.int64, 2 * len(self._weights)),
+                *(self._weights.ctypes.data, turns.ctypes.data),
+            )
+            for values, gradient, turns in zip(self.values, self.gradient, self._turns, strict=True)
+        ]
+
+
+class CompiledScan(ScanOptics):
+    """In the far field, its layout has the frequencies in digit-reversed order."""
+
+    def __init__(self, scan: Scan, threads: int, kernels: Kernels) -> None:
+        super().__init__(scan, threads)
+        self._library, lanes = kernels.library, kernels.lanes
+        factors = [_radices(length) or [] for length in self.window_shape]
+        self._tables = [
+            (np.array(each, np.int64), np.exp(-2j * np.pi * np.arange(n) / n).astype(np.complex64))
+            for each, n in zip(factors, self.window_shape, strict=True)
+        ]
+        spectral = Layout(lanes, *(_frequency_order(each) for each in factors))
+        self._transfer = None
+        if scan.transfer is None:
+            self._use_layout(spectral)
+        else:
+            self._use_layout(Layout(lanes, *map(np.arange, self.window_shape)))
+            strips = spectral.pack_frame(scan.transfer * scan.transfer.size**-0.5).reshape(
+                -1, lanes
+            )
+            self._transfer = np.stack([strips.real, strips.imag], axis=1).astype(np.float32)
+        self._threads = max(1, min(threads, self.frames, self.size // _PIXELS_PER_THREAD))
+        self.pointwise = NativePointwise(kernels, self._threads)
+        self._image = _Planes(1, *self.image_shape)
+        self._probe = _Planes(0, *self.window_shape)
+        self._desks: list[np.ndarray] = []
+
+    def _sweep(
+        self,
+        operation: int,
+        image: np.ndarray,
+        data: np.ndarray,
+        roles: np.ndarray | None = None,
+        parameter: float = 0.0,
+        free: Collection[str] = (),
+        descent: tuple[np.ndarray, Steps] | None = None,
+    ) -> np.ndarray:
+        """Returns each frame's sums: those of a `Fit`, then the slopes by gain and by corner."""
+        probe, frame_size = self.values["probe"], self.layout.frame_size
+        if is_new := len(probe) != len(self._probe.values):
+            self._probe = _Planes(*probe.shape)
+        self._image.load(image[None])
+        self._probe.load(probe)
+        order, steps = descent or (np.arange(self.frames), None)
+        of_image, of_probe = self._windows(free)
+        pulls_probe = "probe" in free or ("positions" in free and self.scan.shifts_probe)
+        planes = (_Plane * (1 + len(probe)))(
+            *self._image.described(of_image, operation != _INTENSITY, steps and steps.image),
+            *self._probe.described(of_probe, pulls_probe, steps and steps.probe),
+        )
+        gains, dark = self.values["gains"].astype(np.float32), self._dark()
+        self._by_background = np.zeros(frame_size, np.float32)
+        sums, counters = np.zeros((self.frames, 7)), np.zeros(3 * _CACHE_LINE, np.int64)
+        is_counts = data.dtype == np.uint16 and roles is not None
+        role_frames = 1 if roles is None else max(roles.size // frame_size, 1)
+        sweep = _Sweep(
+            *(len(probe), operation, len(order), steps.batch if steps else 0, role_frames),
+            *("probe" in free, "positions" in free, parameter, self.count_unit),
+            *(_Axis(len(w), radices.ctypes.data, w.ctypes.data) for radices, w in self._tables),
+            ctypes.addressof(planes),
+            address(order, np.int64, len(order)),
+            address(self._transfer, np.float32, 2 * frame_size),
+            address(gains, np.float32, self.frames),
+            address(dark, np.float32, frame_size),
+            self._by_background.ctypes.data if "background" in free else None,
+            address(None if is_counts else data, np.float32, self.size),
+            address(data if is_counts else None, np.uint16, self.size),
+            address(roles, np.uint8, role_frames * frame_size),
+            *(sums.ctypes.data, counters.ctypes.data),
+        )
+        if is_new:
+            floats = self._library.scan_work_floats(ctypes.byref(sweep), sums.ctypes.data)
+            self._desks = [aligned_zeros(floats, np.float32) for _ in range(self._threads)]
+        run = partial(self._library.scan_sweep, ctypes.byref(sweep))
+        run_together([partial(run, desk.ctypes.data) for desk in self._desks])
+        self.passes += 1 if operation == _INTENSITY else 2
+        return sums
+
+    def intensity(self, image: np.ndarray, weight: float, out: np.ndarray, add: bool) -> None:
+        if not add:
+            out[:] = 0
+        self._sweep(_INTENSITY, image, out, parameter=weight)
+
+    def normal(self, image: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        self._sweep(_NORMAL, image, weights)
+        return self._image.read(self._image.gradient)[0]
+
+    def fit(
+        self,
+        image: np.ndarray,
+        data: np.ndarray,
+        roles: np.ndarray,
+        loss: Loss,
+        free: Collection[str] = (),
+    ) -> Fit:
+        sums = self._sweep(_FIT + loss.kind, image, data, roles, loss.shift, free)
+        by_probe = self._probe.read(self._probe.gradient)
+        slopes = self._slopes(free, by_probe, sums[:, 5:], sums[:, 4], self._by_background)
+        return Fit.of(self._image.read(self._image.gradient)[0], sums[:, :4].sum(axis=0), slopes)
+
+    def epoch(
+        self,
+        image: np.ndarray,
+        data: np.ndarray,
+        roles: np.ndarray,
+        order: np.ndarray,
+        steps: Steps,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        free = () if steps.probe is None else ("probe",)
+        sums = self._sweep(_FIT, image, data, roles, free=free, descent=(order, steps))
+        self.values = {"probe": self._probe.read(self._probe.values)}
+        return self._image.read(self._image.values)[0], sums[:, :4].sum(axis=0)
+
+
+def fastest_scan(scan: Scan, threads: int = 1) -> ScanOptics:
+    """The C sweep where it applies: single precision, and no prime length above 127."""
+    kernels, lengths = best_kernels(), scan.probe.shape[1:]
+    if kernels and scan.probe.dtype == np.complex64 and all(map(_radices, lengths)):
+        return CompiledScan(scan, threads, kernels)
+    return ScanOptics(scan, threads)
