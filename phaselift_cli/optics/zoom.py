@@ -64,7 +64,7 @@ def _columns(
     if len(values) != len(sources):
         raise ValueError(f"expected {len(sources)} rows, got {len(values)}")
     kernels = best_kernels()
-    if kernels is None:
+    if kernels is None or _radices(length) is None:
         lines = np.zeros((length, values.shape[1]), np.complex64)
         for first in range(0, len(sources), length):
             lines[sources[first : first + length]] += values[first : first + length]

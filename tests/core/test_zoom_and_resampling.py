@@ -15,7 +15,7 @@ def native(request, monkeypatch):
 
 
 spans = st.builds(lambda at, n: range(at, at + n), st.integers(-40, 40), st.integers(1, 50))
-axes = st.tuples(st.integers(2, 60).map(fast_length), spans, spans)
+axes = st.tuples(st.integers(2, 60).map(fast_length) | st.integers(1, 30), spans, spans)
 
 
 @settings(max_examples=40, deadline=None, derandomize=True)

@@ -1,0 +1,213 @@
+"""The bench's whole model, worked through frame by frame."""
+
+from collections.abc import Callable, Collection
+from functools import cached_property, partial
+
+import numpy as np
+
+from phaselift_cli.core.layout import Layout
+from phaselift_cli.core.threads import run_together
+from phaselift_cli.instruments.coded.bench.geometry import Geometry
+from phaselift_cli.instruments.coded.bench.modulator import (
+    CURVE_TERMS,
+    Commands,
+    Holes,
+    Modulator,
+    Spread,
+    interpolation,
+)
+from phaselift_cli.instruments.coded.bench.path import PLACEMENT, Path
+from phaselift_cli.optics.base import Optics
+from phaselift_cli.optics.detector import Fit, Loss, compare
+from phaselift_cli.optics.parameters import Parameter, without_mean
+
+ON_MASKS = {"stroke", "curve", "crosstalk", "zero_order"}
+QUADRATIC = (0, 1, 0, 2, 1, 0), (0, 0, 1, 0, 1, 2)  # the powers of row and column
+DARKEST = 1e-3  # of the mean intensity: the resampling errs by as much
+# Takes a frame's number and its light; gives the weights to pull back, if that is wanted.
+Response = Callable[[int, np.ndarray], np.ndarray | None]
+Pulled = tuple[np.ndarray, dict[str, np.ndarray]]
+
+
+def _scalar(start: float, step: float, low: float, high: float) -> Parameter:
+    return Parameter(np.array(float(start)), step, (low, high))
+
+
+def bench_parameters(frames: int, geometry: Geometry) -> dict[str, Parameter]:
+    """`cells` is the fineness of the grid, as `Path` takes it, and is never free. `zero_order` is
+    a complex amplitude, `blur` a variance, and `background` the terms of a quadratic."""
+    across = max(geometry.mask_shape)
+    speckle, reach = float(geometry.speckle.min()), geometry.bin * max(geometry.shape) / 2
+    return {
+        "cells": _scalar(2 * geometry.has_squares, 1, 0, 4),
+        "smoothness": _scalar(1, 0.1, 0, 1.2),
+        "stroke": _scalar(1, 0.01, 0.3, 3),
+        "curve": Parameter(np.zeros(CURVE_TERMS), 0.02, (-2, 2)),
+        "crosstalk": _scalar(0, 0.02, 0, 0.8),
+        "zero_order": Parameter(np.zeros(2), 0.01, (-0.6, 0.6)),
+        "envelope": _scalar(0, 0.1, -4, 8),
+        "scale": _scalar(1, 0.05 / across, 0.7, 1.4),
+        "aspect": _scalar(1, 0.05 / across, 0.8, 1.25),
+        "rotation": _scalar(0, 3 / across, -15, 15),
+        "offset": Parameter(np.zeros(2), 0.03 * speckle, (-reach, reach)),
+        "blur": _scalar(0, 0.002 * speckle**2, -1 / 12, max(0.2 * speckle**2, 2)),
+        "gains": Parameter(np.ones(frames), 0.01, (0.02, 50), by_frame=True, gauge=without_mean),
+        "background": Parameter(np.zeros(6), 1e-3, in_counts=True),
+    }
+
+
+class BenchOptics(Optics):
+    def __init__(
+        self,
+        commands: Commands,
+        geometry: Geometry,
+        holes: Holes,
+        threads: int = 1,
+        layout: Layout | None = None,
+    ) -> None:
+        self.commands, self.geometry, self._holes = commands, geometry, holes
+        frames = len(commands.strengths)
+        self.parameters = bench_parameters(frames, geometry)
+        super().__init__(geometry.mask_shape, frames, geometry.shape, np.float32, threads)
+        self._is_packed = layout is not None
+        self.layout = layout or self.layout
+        y, x = (np.linspace(-1, 1, n, dtype=np.float32) for n in geometry.shape)
+        self._powers = [np.array([np.ones_like(t), t, t * t - 1 / 3]) for t in (y, x)]
+
+    def _update(self, changed: Collection[str]) -> None:
+        needs = {
+            "path": {"cells", "envelope", "blur", *PLACEMENT},
+            "modulator": {"cells", *ON_MASKS},
+            "_basis": {"cells", "smoothness"},
+            "stray_light": {"background"},
+        }
+        for name, causes in needs.items():
+            if not causes.isdisjoint(changed):
+                vars(self).pop(name, None)
+
+    @property
+    def cells(self) -> int:
+        return int(self.values["cells"])
+
+    @cached_property
+    def path(self) -> Path:
+        return Path(self.geometry, self.cells, self.values)
+
+    @cached_property
+    def modulator(self) -> Modulator:
+        return Modulator(self.commands, self.image_shape, max(self.cells, 1), self.values)
+
+    @cached_property
+    def _basis(self) -> Spread:
+        return interpolation(self.image_shape, max(self.cells, 1), float(self.values["smoothness"]))
+
+    @cached_property
+    def stray_light(self) -> np.ndarray:
+        terms = np.zeros((3, 3), np.float32)
+        terms[QUADRATIC] = self.values["background"]
+        return self._powers[0].T @ terms @ self._powers[1]
+
+    def background(self) -> np.ndarray | None:
+        if not self.values["background"].any():
+            return None
+        return np.tile(self._packed(self.stray_light), self.frames)
+
+    def _packed(self, frame: np.ndarray) -> np.ndarray:
+        return self.layout.pack_frame(frame) if self._is_packed else frame.ravel()
+
+    def _unpacked(self, flat: np.ndarray) -> np.ndarray:
+        return self.layout.unpack_frame(flat) if self._is_packed else flat.reshape(self.frame_shape)
+
+    def _sweep(self, image: np.ndarray, respond: Response, free: Collection[str] = ()) -> Pulled:
+        """Frames are added up in their order, so that threads change no bit."""
+        filled = self._holes.forward(image.astype(np.complex64))
+        field = self._basis.forward(filled)
+        stages = self.modulator, self.path
+        total, slopes = np.zeros_like(field), {name: np.zeros(()) for name in free}
+        done: dict[int, Pulled | None] = {}
+
+        def work(frame: int) -> None:
+            done[frame] = self._frame(frame, *stages, field, respond, free)
+
+        for first in range(0, self.frames, self.threads):
+            batch = range(self.frames)[first : first + self.threads]
+            run_together([partial(work, frame) for frame in batch])
+            pulled = [each for frame in batch if (each := done.pop(frame))]
+            for gradient, found in pulled:
+                total += gradient
+                slopes = {name: slopes[name] + found.get(name, 0) for name in free}
+        self.passes += 1 + bool(pulled)
+        if not pulled:
+            return image, {}
+        gradient, by_smoothness = self._basis.pull(total, filled)
+        if "smoothness" in free:
+            slopes["smoothness"] = np.array(by_smoothness)
+        return self._holes.adjoint(gradient), slopes
+
+    def _frame(
+        self,
+        frame: int,
+        modulator: Modulator,
+        path: Path,
+        field: np.ndarray,
+        respond: Response,
+        free: Collection[str],
+    ) -> Pulled | None:
+        power = float(self.commands.strengths[frame] ** 2)
+        gain = power * float(self.values["gains"][frame])
+        mask = modulator.mask(frame)
+        whole = mask.modulated + np.complex64(complex(*self.values["zero_order"]))
+        light = path.out(whole * field)
+        seen = path.seen(light)
+        weights = respond(frame, gain * seen)
+        if weights is None:
+            return None
+        gradient, slopes = path.home(light, gain * weights, free)
+        if not ON_MASKS.isdisjoint(free):
+            slopes |= modulator.slopes(frame, mask, gradient * field.conj(), free)
+        if "gains" in free:
+            slopes["gains"] = np.zeros(self.frames)
+            slopes["gains"][frame] = power * np.sum(weights * seen, dtype=float) / 2
+        if "background" in free:
+            slopes["background"] = (self._powers[0] @ weights @ self._powers[1].T)[QUADRATIC] / 2
+        gradient *= whole.conj()
+        return gradient, slopes
+
+    def intensity(self, image: np.ndarray, weight: float, out: np.ndarray, add: bool) -> None:
+        frames = out.reshape(self.frames, -1)
+
+        def respond(frame: int, seen: np.ndarray) -> None:
+            frames[frame] = weight * self._packed(seen) + (frames[frame] if add else 0)
+
+        self._sweep(image, respond)
+
+    def normal(self, image: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return self.pull(image, weights, ())[0]
+
+    def pull(self, image: np.ndarray, weights: np.ndarray, free: Collection[str]) -> Pulled:
+        frames = weights.astype(np.float32, copy=False).reshape(self.frames, -1)
+        return self._sweep(image, lambda frame, _: self._unpacked(frames[frame]), free)
+
+    def fit(
+        self,
+        image: np.ndarray,
+        data: np.ndarray,
+        roles: np.ndarray,
+        loss: Loss,
+        free: Collection[str] = (),
+    ) -> Fit:
+        if image.ndim == 3:
+            return super().fit(image, data, roles, loss, free)
+        data, roles = (each.reshape(self.frames, -1) for each in (data, roles))
+        sums, stray = np.zeros((self.frames, 4)), self.stray_light
+        darkest = DARKEST if self.path.camera else 1e-12
+
+        def respond(frame: int, seen: np.ndarray) -> np.ndarray:
+            light = self._packed(seen + stray)
+            slope, sums[frame] = compare(
+                np.maximum(light, darkest), data[frame], roles[frame], loss
+            )
+            return self._unpacked((slope * (light > darkest)).astype(np.float32, copy=False))
+
+        gradient, slopes = self._sweep(image, respond, free)
+        return Fit.of(gradient, sums.sum(axis=0), slopes)

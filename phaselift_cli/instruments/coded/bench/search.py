@@ -1,0 +1,134 @@
+"""Finds the camera's place without an image, where a descent would not reach it.
+
+A frame is the mask's own pattern blurred by the specimen's spectrum, so the two correlate where
+they lie in register. The search begins on the camera's middle, which forgives most, and widens.
+"""
+
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+import scipy.ndimage
+
+from phaselift_cli.instruments.coded.bench.modulator import Modulator
+from phaselift_cli.instruments.coded.bench.optics import BenchOptics
+from phaselift_cli.instruments.coded.bench.path import Path
+from phaselift_cli.optics.parameters import Values
+from phaselift_cli.optics.resampling import Resampler, pixel_kernel
+from phaselift_cli.optics.zoom import fast_length
+
+FIRST_REGION = 56  # speckles across
+SCALES, TURN = 0.08, 4.0  # how far the scale and the rotation, in degrees, are searched
+FRAMES = 6  # more add little
+CLIP = 4.0  # in local means: a few bright pixels must not decide
+CLEAR = 8.0  # how many standard deviations a match stands above chance
+
+
+class Match(NamedTuple):
+    clarity: float
+    values: Values
+
+
+def find_geometry(optics: BenchOptics, frames: np.ndarray, used: np.ndarray) -> Match:
+    """The scale, rotation and offset at which the masks' own patterns fit `frames` best."""
+    search, geometry = _Search(optics, frames[:FRAMES], used[:FRAMES]), optics.geometry
+    names, across = ("scale", "rotation", "offset"), FIRST_REGION
+    best = Match(0.0, {name: optics.values[name] for name in names})
+    reach = np.array([SCALES, np.radians(TURN)])
+    while True:
+        seen = min(across, max(geometry.shape) / search.speckle)
+        # A step moves the region's edge by half a speckle; or, across a gap, turns the phase of
+        # the masks' finest detail by a radian.
+        steps = np.array([1 / seen if geometry.pitch is None else 1.2 / geometry.spread, 1 / seen])
+        scales, turns = (
+            np.linspace(-end, end, 2 * int(np.ceil(end / step - 0.01)) + 1)
+            for end, step in zip(reach, steps, strict=True)
+        )
+        best = search.best(best.values, scales, np.degrees(turns), across)
+        if seen < across and (reach <= steps).all():
+            return best
+        reach = np.minimum(reach, steps) / (2 if seen < across else 1)
+        across *= 2
+
+
+def _contrast(frames: np.ndarray, used: np.ndarray, speckle: float) -> np.ndarray:
+    """Speckle without its envelope."""
+
+    def around(values: np.ndarray) -> np.ndarray:
+        return scipy.ndimage.uniform_filter(
+            values.mean(axis=0, dtype=np.float32), int(12 * speckle)
+        )
+
+    share = np.maximum(around(used), 1e-3)
+    frames = np.maximum(frames, 0) * used
+    for _ in range(2):
+        level = around(frames) / share
+        frames = np.minimum(frames / (level + 0.1 * level.mean() + 1e-30), CLIP)
+    return ((frames - around(frames) / share) * used).astype(np.float32)
+
+
+class _Search:
+    def __init__(self, optics: BenchOptics, frames: np.ndarray, used: np.ndarray) -> None:
+        self._optics, self._geometry = optics, optics.geometry
+        self.speckle = max(float(self._geometry.speckle.min()) / self._geometry.bin, 1.0)
+        self._seen = _contrast(frames, used, self.speckle)
+        self._kernels = [pixel_kernel(0.36, 0, 0, 0)] * 2
+        self._light(optics.values["scale"])
+
+    def _light(self, scale: np.ndarray) -> None:
+        """The patterns of the masks alone."""
+        optics = self._optics
+        self._path = Path(self._geometry, 1, {**optics.values, "scale": scale})
+        modulator = Modulator(optics.commands, optics.image_shape, 1, optics.values)
+        masks = (modulator.mask(frame).modulated for frame in range(len(self._seen)))
+        grids = np.array([self._path.out(mask).grid for mask in masks])
+        self._grids = _contrast(grids, np.ones((1, *grids.shape[1:]), bool), 3)
+
+    def best(self, around: Values, scales: np.ndarray, turns: np.ndarray, across: int) -> Match:
+        geometry = self._geometry
+        shape = np.minimum(geometry.shape, int(across * self.speckle))
+        middle = (np.subtract(geometry.centre, geometry.corner) + around["offset"]) / geometry.bin
+        top, left = np.clip(middle - shape / 2, 0, geometry.shape - shape).astype(int)
+        size = [fast_length(n) for n in shape]
+        seen = scipy.fft.rfft2(self._seen[:, top : top + shape[0], left : left + shape[1]], size)
+        matches = []
+        for stretch, turn in product(scales, turns):
+            values = {
+                "scale": np.asarray(around["scale"] * (1 + stretch)),
+                "rotation": np.asarray(around["rotation"] + turn),
+                "offset": around["offset"],
+            }
+            if geometry.pitch is not None and turn == turns[0]:
+                self._light(values["scale"])
+            mapping = self._path.mapping({**self._optics.values, **values})
+            mapping[:, 2] += mapping[:, :2] @ (top, left)
+            expected = scipy.fft.rfft2(self._patterns(tuple(shape), mapping), size)
+            correlation = scipy.fft.irfft2((seen * expected.conj()).sum(axis=0), size)
+            clarity, shift = self._peak(correlation)
+            matches.append(
+                Match(clarity, values | {"offset": around["offset"] + geometry.bin * shift})
+            )
+        return max(matches, key=lambda match: match.clarity)
+
+    def _patterns(self, shape: tuple[int, ...], mapping: np.ndarray) -> np.ndarray:
+        camera = Resampler(shape, mapping, self._kernels)
+        rows, columns = (
+            np.array(wanted) - known.start
+            for wanted, known in zip(camera.window, self._path.window, strict=True)
+        )
+        grids = self._grids.take(rows, 1, mode="clip").take(columns, 2, mode="clip")
+        return np.array([camera.forward(grid) for grid in grids])
+
+    def _peak(self, correlation: np.ndarray) -> tuple[float, np.ndarray]:
+        """The specimen's spectrum may be a spike or a patch, so squares are summed over a patch."""
+        chance = 1.48 * float(np.median(np.abs(correlation[::3, ::3]))) + 1e-30
+        squares = (np.maximum(correlation, 0) / chance) ** 2
+        half = round(2.5 * self.speckle)
+        patches = scipy.ndimage.uniform_filter(squares, 2 * half + 1, mode="wrap")
+        at, near = np.unravel_index(patches.argmax(), patches.shape), np.arange(-half, half + 1)
+        patch = squares.take(at[0] + near, 0, mode="wrap").take(at[1] + near, 1, mode="wrap") ** 2
+        shift = at + np.array([patch.sum(axis=1), patch.sum(axis=0)]) @ near / (patch.sum() + 1e-30)
+        size = np.array(patches.shape)
+        # By chance, a square has the mean 1/2, and the mean of a patch scatters by about 1/4.
+        return 4 * (float(patches.max()) - 0.5), (shift + size / 2) % size - size / 2
