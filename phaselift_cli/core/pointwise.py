@@ -1,7 +1,8 @@
 """The lifted iteration's work on data-sized arrays: in NumPy, and fused in C."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Protocol
 
 import numpy as np
 
@@ -18,6 +19,18 @@ def inner(a: np.ndarray, b: np.ndarray) -> float:
     """The real part of Σ conj(a) b, summed in double from short runs."""
     a, b = a.ravel(), b.ravel()
     return sum(float(np.vdot(a[part], b[part]).real) for part in chunks(a.size))
+
+
+class Weights(Protocol):
+    """A flat array, or something that makes its slices on demand."""
+
+    def __getitem__(self, part: slice, /) -> np.ndarray: ...
+
+    def max(self) -> float: ...
+
+
+def weighted_square(weights: Weights, values: np.ndarray) -> float:
+    return sum(inner(values[part], weights[part] * values[part]) for part in chunks(values.size))
 
 
 class Pointwise:
@@ -54,27 +67,12 @@ class Pointwise:
             amplitudes += inner(apart, apart)
         return change, weighted, misfit, amplitudes
 
-    def mix_fields(
-        self, fields: Sequence[np.ndarray], mixture: np.ndarray, values: np.ndarray, out: np.ndarray
-    ) -> None:
-        """Field k becomes Σ_j mixture[k, j] field j, and `out` becomes Σ_k values[k] |field k|²."""
-        mixture, values = mixture.astype(fields[0].dtype), values.astype(out.dtype)
-        for part in chunks(out.size):
-            mixed = mixture @ np.stack([field[part] for field in fields])
-            for field, new in zip(fields, mixed, strict=False):
-                field[part] = new
-            out[part] = values @ (mixed.real**2 + mixed.imag**2)
-
-    def weighted_product(self, weights: np.ndarray, a: np.ndarray, b: np.ndarray) -> complex:
-        """Σ weights conj(a) b."""
-        return sum(complex(np.vdot(a[part], weights[part] * b[part])) for part in chunks(a.size))
-
 
 class NativePointwise(Pointwise):
     _PIECES = 32  # fixed, so that sums round the same for any number of threads
 
     def __init__(self, kernels: Kernels, threads: int) -> None:
-        self._library, self._lanes, self._threads = kernels.library, kernels.lanes, threads
+        self._library, self._threads = kernels.library, threads
 
     def _run(self, size: int, kernel: Callable[[int, int, int], object]) -> np.ndarray:
         """Calls kernel(start, stop, address of its sums) on pieces, and adds the sums up."""
@@ -112,26 +110,3 @@ class NativePointwise(Pointwise):
         kernel = self._library.movement
         sums = self._run(data.size, lambda start, stop, out: kernel(start, stop, *arrays, out))
         return float(sums[0]), float(sums[1]), float(sums[2]), float(sums[3])
-
-    def mix_fields(
-        self, fields: Sequence[np.ndarray], mixture: np.ndarray, values: np.ndarray, out: np.ndarray
-    ) -> None:
-        pointers = np.array([address(field, np.complex64, out.size) for field in fields], np.uintp)
-        mixture, values = np.ascontiguousarray(mixture, np.complex64), values.astype(np.float32)
-        arguments = (
-            pointers.ctypes.data,
-            len(fields),
-            len(values),
-            address(mixture, np.complex64, len(fields) * len(values)),
-            values.ctypes.data,
-            address(out, np.float32, out.size),
-        )
-        kernel = self._library.mix_fields
-        self._run(out.size, lambda start, stop, _: kernel(start, stop, *arguments))
-
-    def weighted_product(self, weights: np.ndarray, a: np.ndarray, b: np.ndarray) -> complex:
-        arrays = [address(weights, np.float32, a.size)]
-        arrays += [address(field, np.complex64, a.size) for field in (a, b)]
-        kernel = self._library.weighted_product
-        sums = self._run(a.size, lambda start, stop, out: kernel(start, stop, *arrays, out))
-        return complex(sums[0], sums[1])

@@ -2,7 +2,7 @@
 
 import ctypes
 from collections.abc import Collection
-from ctypes import c_double, c_int64, c_void_p
+from ctypes import c_double, c_float, c_int64, c_void_p
 from functools import partial
 
 import numpy as np
@@ -11,11 +11,12 @@ from phaselift_cli.core.layout import Layout
 from phaselift_cli.core.native import Kernels, address, aligned_zeros, best_kernels
 from phaselift_cli.core.pointwise import NativePointwise
 from phaselift_cli.core.threads import run_together
+from phaselift_cli.optics.ascent import Ascent
 from phaselift_cli.optics.detector import Fit, Loss, Reflection, Slopes
 from phaselift_cli.optics.transform import MASKS, PlainTransform
 
 _MAX_RADIX = 127
-_FORWARD, _INTENSITY, _BACK, _NORMAL, _REFLECT, _FIT = range(6)
+_FORWARD, _INTENSITY, _ENERGIES, _NORMAL, _ASCEND, _REFLECT, _FIT = range(7)
 # Below this many detector pixels a thread takes longer to wake than its share of the work.
 _PIXELS_PER_THREAD = 100_000
 
@@ -26,7 +27,7 @@ class _Axis(ctypes.Structure):
 
 class _Plan(ctypes.Structure):
     _fields_ = (
-        *((name, c_int64) for name in ("frames", "rows", "columns", "complex_masks")),
+        *((name, c_int64) for name in ("frames", "rows", "columns", "complex_masks", "modes")),
         *((name, _Axis) for name in ("down", "across")),
         *((name, c_void_p) for name in ("masks", "image", "result", "turns")),
     )
@@ -37,6 +38,8 @@ class _Task(ctypes.Structure):
         ("operation", c_int64),
         ("parameter", c_double),
         *((name, c_void_p) for name in ("field", "data", "roles", "sums", "mask_gradient")),
+        *((name, c_void_p) for name in ("dual", "values")),
+        *((name, c_float) for name in ("theta", "alpha", "floor")),
     )
 
 
@@ -89,61 +92,62 @@ class TiledTransform(PlainTransform):
             (np.array(each, np.int64), np.exp(-2j * np.pi * np.arange(n) / n).astype(np.complex64))
             for each, n in zip(factors, frame_shape, strict=True)
         ]
-        bands = -(-self.image_shape[1] // self._lanes)
-        image_floats = 2 * bands * self._lanes * self.image_shape[0]
-        self._turns = np.zeros(bands + 1, np.int64)
-        self._banded_masks = _in_bands(masks, self._lanes)
-        self._buffers = (
-            aligned_zeros(image_floats, np.float32),
-            aligned_zeros(image_floats, np.float32),
-            self._turns,
+        self._workers = min(threads, self.frames)
+        self._plan = _Plan(self.frames, *self.image_shape)
+        self._plan.down, self._plan.across = (
+            _Axis(len(roots), each.ctypes.data, roots.ctypes.data) for each, roots in self._tables
         )
-        self._plan = _Plan(
-            self.frames,
-            *self.image_shape,
-            np.iscomplexobj(masks),
-            *(
-                _Axis(len(roots), each.ctypes.data, roots.ctypes.data)
-                for each, roots in self._tables
-            ),
-            *(buffer.ctypes.data for buffer in (self._banded_masks, *self._buffers)),
-        )
-        floats = self._library.work_floats(ctypes.byref(self._plan))
-        self._work = [aligned_zeros(floats, np.float32) for _ in range(min(threads, self.frames))]
+        self._room = 0  # the number of modes that the buffers hold
+        self.use_masks(masks)
 
     def use_masks(self, masks: np.ndarray) -> None:
         self.masks, self._banded_masks = masks, _in_bands(masks, self._lanes)
         self._plan.masks = self._banded_masks.ctypes.data
         self._plan.complex_masks = np.iscomplexobj(masks)
 
+    def _load(self, image: np.ndarray) -> None:
+        plan, (rows, columns) = self._plan, self.image_shape
+        plan.modes = modes = image.size // (rows * columns)
+        if modes > self._room:
+            bands = modes * -(-columns // self._lanes)
+            floats = self._library.work_floats(ctypes.byref(plan))
+            self._work = [aligned_zeros(floats, np.float32) for _ in range(self._workers)]
+            self._banded = [aligned_zeros(bands * self._lanes * rows, np.complex64) for _ in "io"]
+            self._turns, self._room = np.zeros(1 + bands, np.int64), modes
+            plan.image, plan.result = (each.ctypes.data for each in self._banded)
+            plan.turns = self._turns.ctypes.data
+        image = np.ascontiguousarray(image, np.complex64)
+        pixels = address(image, np.complex64, modes * rows * columns)
+        self._library.load_image(ctypes.byref(plan), pixels)
+
     def _sweep(
         self,
         operation: int,
-        image: np.ndarray | None,
+        image: np.ndarray,
         data: np.ndarray | None,
         field: np.ndarray | None = None,
         roles: np.ndarray | None = None,
         parameter: float = 0.0,
         slopes: Slopes | None = None,
+        **ascent: float | None,
     ) -> np.ndarray:
-        plan = ctypes.byref(self._plan)
-        if image is not None:
-            image = np.ascontiguousarray(image, np.complex64)
-            self._library.load_image(plan, address(image, np.complex64, self.masks[0].size))
-        sums = np.zeros((self.frames, 4))
+        self._load(image)
+        modes, is_real = self._plan.modes, operation in (_INTENSITY, _ASCEND)
+        sums = np.zeros((self.frames, 2 * modes**2 if operation == _ENERGIES else 4))
         task = _Task(
             operation,
             parameter,
-            address(field, np.float32 if operation == _INTENSITY else np.complex64, self.size),
+            address(field, np.float32 if is_real else np.complex64, self.size),
             address(data, np.float32, self.size),
             address(roles, np.uint8, self.size),
             sums.ctypes.data,
             slopes[MASKS].ctypes.data if slopes else None,
+            **ascent,
         )
         self._turns[:] = 0
-        sweep = partial(self._library.sweep, plan, ctypes.byref(task))
+        sweep = partial(self._library.sweep, ctypes.byref(self._plan), ctypes.byref(task))
         run_together([partial(sweep, work.ctypes.data) for work in self._work])
-        self.passes += 2 if operation >= _NORMAL else 1
+        self.passes += modes * (2 if operation >= _NORMAL else 1)
         return sums.sum(axis=0)
 
     def _room_for(self, free: Collection[str]) -> Slopes:
@@ -152,33 +156,45 @@ class TiledTransform(PlainTransform):
         shape = (self.frames, rows, -(-columns // self._lanes) * self._lanes)
         return {name: np.empty(shape, np.complex64)[..., :columns] for name in free}
 
-    def _result(self) -> np.ndarray:
-        result = np.empty(self.image_shape, np.complex64)
+    def _result(self, like: np.ndarray) -> np.ndarray:
+        result = np.empty(like.shape, np.complex64)
         self._library.read_result(ctypes.byref(self._plan), result.ctypes.data)
         return result
 
-    def forward(
-        self, image: np.ndarray, field: np.ndarray | None, weights: np.ndarray | None = None
-    ) -> float:
-        return float(self._sweep(_FORWARD, image, weights, field)[0])
+    def forward(self, image: np.ndarray, field: np.ndarray) -> None:
+        self._sweep(_FORWARD, image, None, field)
 
     def intensity(self, image: np.ndarray, weight: float, out: np.ndarray, add: bool) -> None:
         self._sweep(_INTENSITY, image, out, out if add else None, parameter=weight)
 
-    def back(self, field: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        self._sweep(_BACK, None, weights, field)
-        return self._result()
+    def energies(self, modes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        upper = self._sweep(_ENERGIES, modes, weights).view(complex).reshape(len(modes), -1)
+        return upper + np.triu(upper, 1).conj().T
+
+    def ascend(
+        self, modes: np.ndarray, values: np.ndarray, step: Ascent
+    ) -> tuple[np.ndarray, np.ndarray]:
+        values, weights = values.astype(np.float32), step.weights
+        sums = self._sweep(
+            *(_ASCEND, modes, weights.data, step.last, weights.roles, step.sigma),
+            dual=address(step.dual, np.float32, self.size),
+            values=address(values, np.float32, len(modes)),
+            theta=step.theta,
+            alpha=step.alpha,
+            floor=weights.floor,
+        )
+        return self._result(modes), sums
 
     def normal(self, image: np.ndarray, weights: np.ndarray) -> np.ndarray:
         self._sweep(_NORMAL, image, weights)
-        return self._result()
+        return self._result(image)
 
     def pull(
         self, image: np.ndarray, weights: np.ndarray, free: Collection[str]
     ) -> tuple[np.ndarray, Slopes]:
         slopes = self._room_for(free)
         self._sweep(_NORMAL, image, weights, slopes=slopes)
-        return self._result(), slopes
+        return self._result(image), slopes
 
     def fit(
         self,
@@ -188,17 +204,15 @@ class TiledTransform(PlainTransform):
         loss: Loss,
         free: Collection[str] = (),
     ) -> Fit:
-        if image.shape != self.image_shape:
-            return super().fit(image, data, roles, loss, free)
         slopes = self._room_for(free)
         sums = self._sweep(_FIT + loss.kind, image, data, None, roles, loss.shift, slopes)
-        return Fit.of(self._result(), sums, slopes)
+        return Fit.of(self._result(image), sums, slopes)
 
     def reflect(
         self, image: np.ndarray, kept: np.ndarray, data: np.ndarray, roles: np.ndarray, beta: float
     ) -> Reflection:
         sums = self._sweep(_REFLECT, image, data, kept, roles, beta)
-        return Reflection(self._result(), *sums[2:].tolist())
+        return Reflection(self._result(image), *sums[2:].tolist())
 
 
 def fastest_transform(

@@ -5,10 +5,13 @@
 
 from abc import abstractmethod
 from collections.abc import Collection, Iterator
+from functools import reduce
 
 import numpy as np
 import scipy.fft
 
+from phaselift_cli.core.factors import gram
+from phaselift_cli.optics.ascent import Ascent
 from phaselift_cli.optics.base import Optics
 from phaselift_cli.optics.detector import (
     Fit,
@@ -20,7 +23,6 @@ from phaselift_cli.optics.detector import (
     misfits,
     modulus_ratio,
     squared_modulus,
-    total,
 )
 
 MASKS = "masks"  # as a free parameter of a transform, it asks for each frame's mask gradient
@@ -43,35 +45,42 @@ class FieldOptics(Optics):
         length = self.size // self.parts
         return ((part, slice(part * length, (part + 1) * length)) for part in range(self.parts))
 
-    def _blank(self) -> np.ndarray:
-        return np.zeros(self.image_shape, self.complex_type)
+    def _blank(self, *modes: int) -> np.ndarray:
+        return np.zeros((*modes, *self.image_shape), self.complex_type)
 
-    def forward(
-        self, image: np.ndarray, field: np.ndarray | None, weights: np.ndarray | None = None
-    ) -> float:
-        """Stores T image in `field`, if given. Returns Σ weights |T image|², if given."""
+    def _fields(self, part: int, modes: np.ndarray) -> np.ndarray:
+        return np.stack([self._out(part, mode) for mode in modes])
+
+    def forward(self, image: np.ndarray, field: np.ndarray) -> None:
+        """Stores T image in `field`."""
         self.passes += 1
-        energy = 0.0
         for part, at in self._slices():
-            values = self._out(part, image)
-            if field is not None:
-                field[at] = values
-            if weights is not None:
-                energy += total(weights[at] * squared_modulus(values))
-        return energy
+            field[at] = self._out(part, image)
 
     def intensity(self, image: np.ndarray, weight: float, out: np.ndarray, add: bool) -> None:
         self.passes += 1
         for part, at in self._slices():
             out[at] = weight * squared_modulus(self._out(part, image)) + (out[at] if add else 0)
 
-    def back(self, field: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """T* (weights field)."""
-        self.passes += 1
-        result = self._blank()
+    def energies(self, modes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        self.passes += len(modes)
+        result = np.zeros((len(modes),) * 2, complex)
         for part, at in self._slices():
-            result += self._home(part, weights[at] * field[at])
+            fields = self._fields(part, modes)
+            result += gram(fields, weights[at] * fields)
         return result
+
+    def ascend(
+        self, modes: np.ndarray, values: np.ndarray, step: Ascent
+    ) -> tuple[np.ndarray, np.ndarray]:
+        self.passes += 2 * len(modes)
+        products, sums = self._blank(len(modes)), np.zeros(4)
+        for part, at in self._slices():
+            fields = self._fields(part, modes)
+            sums += step.take(values.astype(self.real_type) @ squared_modulus(fields), at.start)
+            for product, field in zip(products, fields, strict=True):
+                product += self._home(part, step.dual[at] * field)
+        return products, sums
 
     def normal(self, image: np.ndarray, weights: np.ndarray) -> np.ndarray:
         self.passes += 2
@@ -88,16 +97,19 @@ class FieldOptics(Optics):
         loss: Loss,
         free: Collection[str] = (),
     ) -> Fit:
-        if free or image.shape != self.image_shape:
+        if free:
             return super().fit(image, data, roles, loss, free)
-        self.passes += 2
-        gradient, sums = self._blank(), np.zeros(4)
+        modes = image.reshape(-1, *self.image_shape)
+        self.passes += 2 * len(modes)
+        gradients, sums = self._blank(len(modes)), np.zeros(4)
         for part, at in self._slices():
-            field = self._out(part, image)
-            slope, more = compare(squared_modulus(field), data[at], roles[at], loss)
+            fields = [self._out(part, mode) for mode in modes]
+            fitted = reduce(np.add, map(squared_modulus, fields))
+            slope, more = compare(fitted, data[at], roles[at], loss)
             sums += more
-            gradient += self._home(part, slope * field)
-        return Fit.of(gradient, sums, {})
+            for gradient, field in zip(gradients, fields, strict=True):
+                gradient += self._home(part, slope * field)
+        return Fit.of(gradients.reshape(image.shape), sums, {})
 
     def reflect(
         self, image: np.ndarray, kept: np.ndarray, data: np.ndarray, roles: np.ndarray, beta: float

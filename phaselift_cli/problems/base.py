@@ -7,8 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
+from phaselift_cli.core.factors import gram
 from phaselift_cli.core.layout import Layout
-from phaselift_cli.core.pointwise import Pointwise, inner
+from phaselift_cli.core.pointwise import Pointwise, Weights, inner, weighted_square
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,11 @@ class Problem(ABC):
     def adjoint(self, dual: np.ndarray, signal: np.ndarray, side: int = 0) -> np.ndarray:
         """The tensor A* dual times `signal`. For side 1, that tensor's adjoint times `signal`."""
 
+    def energies(self, dual: np.ndarray, signals: np.ndarray) -> np.ndarray:
+        """For one unknown: the matrix of ⟨one signal, A* dual times another⟩."""
+        products = np.stack([self.adjoint(dual, signal).ravel() for signal in signals])
+        return gram(signals.reshape(products.shape), products)
+
     @abstractmethod
     def squared_norm_bound(self) -> float:
         """An upper bound on ‖A‖², for the Frobenius norm and unweighted data."""
@@ -68,13 +74,13 @@ class Problem(ABC):
         """The data weights K: zero where a measurement is not used. All ones if not `weighted`."""
         return np.ones_like(self.data)
 
-    def spectral_data(self, weights: np.ndarray) -> np.ndarray:
+    def spectral_data(self, weights: Weights, out: np.ndarray) -> None:
         """Data whose adjoint has a leading vector near the solution."""
-        return weights * self.data
+        np.multiply(weights[:], self.data, out=out)
 
-    def fitting_value(self, unit: np.ndarray, weights: np.ndarray) -> float:
+    def fitting_value(self, unit: np.ndarray, weights: Weights) -> float:
         """The size of the solution, judged from the data `unit` of a unit tensor near it."""
-        return (inner(self.data, weights * self.data) / inner(unit, weights * unit)) ** 0.5
+        return (weighted_square(weights, self.data) / weighted_square(weights, unit)) ** 0.5
 
     def answer(self, signals: Sequence[np.ndarray]) -> list[np.ndarray]:
         """The image, and its partner if there is one, for the factors of a tensor of rank one."""

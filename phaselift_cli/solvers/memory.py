@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from math import prod
 
 from phaselift_cli.core.lbfgs import MEMORY
-from phaselift_cli.solvers.lifted.thresholding.cached import field_limit
 from phaselift_cli.solvers.settings import Settings
 
 PROGRAM_BYTES = 150 * 2**20  # Python and its libraries
@@ -46,7 +45,4 @@ def plan_memory(
     arrays = 6 if settings.solver.algorithm == "admm" else 5
     solving = arrays * real * detector + 2 * real * pixels * vectors
     least = problem + max(loading, solving + (field if settings.polish else 0))
-    caches = settings.thresholding.method == "block" and settings.thresholding.delta is None
-    fields = field * field_limit(field, settings.solver.max_rank) if caches else 0
-    most = max(least, problem + solving + fields + (field if settings.polish else 0))
-    return MemoryPlan(most if most <= budget else least, least, least <= budget, most <= budget)
+    return MemoryPlan(least, least, least <= budget, False)

@@ -7,9 +7,11 @@ from hypothesis import strategies as st
 from scipy.special import kl_div
 
 from phaselift_cli.core.native import usable_builds
+from phaselift_cli.optics.ascent import Ascent, DataWeights
+from phaselift_cli.optics.base import Optics
 from phaselift_cli.optics.detector import Loss, LossKind, Role
 from phaselift_cli.optics.tiled import TiledTransform, fastest_transform
-from phaselift_cli.optics.transform import PlainTransform
+from phaselift_cli.optics.transform import MASKS, PlainTransform
 
 BUILDS = {"plain": None} | {f"{build.lanes} lanes": build for build in usable_builds()}
 
@@ -46,6 +48,10 @@ class Setup:
     def out(self, image):
         return self.down @ (self.masks * image) @ self.across.T
 
+    def modes(self, count):
+        modes = normal(self.rng, (count, *self.image.shape))
+        return modes, self.out(modes[:, None])
+
     def home(self, field):
         return (self.masks.conj() * (self.down.conj().T @ field @ self.across.conj())).sum(axis=0)
 
@@ -63,13 +69,13 @@ def assert_close(found, expected, tolerance=1e-5):
 def test_any_shape_matches_the_matrix_and_its_adjoint(build, shape, padding, real):
     s = Setup(build, shape, (shape[1] + padding[0], shape[2] + padding[1]), real)
     field, weights = np.empty(s.transform.size, np.complex64), s.pack(abs(s.data))
-    energy = s.transform.forward(s.image, field, weights)
+    s.transform.forward(s.image, field)
     assert_close(s.unpack(field), s.field)
-    assert energy == pytest.approx(np.sum(abs(s.data) * abs(s.field) ** 2), rel=1e-5)
-    other = normal(s.rng, s.field.shape)
-    assert_close(s.transform.back(s.pack(other), weights), s.home(abs(s.data) * other))
     assert_close(s.transform.normal(s.image, weights), s.home(abs(s.data) * s.field))
-    assert s.transform.passes == 4
+    modes, fields = s.modes(3)
+    expected = np.einsum("ilrc,lrc,jlrc->ij", fields.conj(), abs(s.data), fields)
+    assert_close(s.transform.energies(modes, weights), expected)
+    assert s.transform.passes == 6
 
 
 @pytest.mark.parametrize(
@@ -118,6 +124,41 @@ def test_a_fit_gives_its_loss_and_that_loss_s_gradient(build, loss):
     assert 2 * np.vdot(fit.gradient, move).real == pytest.approx(slope, rel=1e-3)
 
 
+def test_modes_add_their_intensities_in_a_fit(build):
+    s = Setup(build)
+    modes, fields = s.modes(3)
+    misfit = (np.sum(abs(fields) ** 2, axis=0) - s.data) * (s.roles == Role.FITTED)
+    waves = s.down.conj().T @ (misfit * fields) @ s.across.conj()
+    for free in ((), (MASKS,)):
+        fit = s.transform.fit(modes, s.pack(s.data), s.pack(s.roles), Loss(LossKind.GAUSSIAN), free)
+        assert fit.loss == pytest.approx(np.sum(misfit**2) / 2, rel=1e-5)
+        assert_close(fit.gradient, np.sum(s.masks.conj() * waves, axis=1))
+    assert_close(fit.slopes[MASKS], np.sum(modes.conj()[:, None] * waves, axis=0))
+
+
+@pytest.mark.parametrize("fused", [True, False])
+@pytest.mark.parametrize(("values", "floor", "alpha"), [([2], 0.3, 0), ([2, 0.5, 0], 0, 0.7)])
+def test_an_ascent_follows_its_formula(build, fused, values, floor, alpha):
+    s = Setup(build)
+    modes, fields = s.modes(len(values))
+    dual, last = s.rng.random((2, *s.data.shape), np.float32)
+    fitted, p = s.roles == Role.FITTED, np.tensordot(values, abs(fields) ** 2, 1)
+    weights = fitted / (s.data.clip(0) + floor if floor else 1)
+    expected = (dual + 0.2 * weights * (p + 0.9 * (p - last) - s.data)) / (
+        1 + 0.2 * weights * alpha
+    )
+    packed = DataWeights(s.pack(s.data), s.pack(s.roles), floor)
+    step = Ascent(s.pack(dual), s.pack(last), packed, 0.2, 0.9, alpha)
+    ascend = (type(s.transform) if fused else Optics).ascend
+    products, sums = ascend(s.transform, modes, np.array(values, float), step)
+    assert_close(s.unpack(step.dual), expected)
+    assert_close(s.unpack(step.last), p)
+    assert_close(products, np.array([s.home(expected * field) for field in fields]))
+    squares = [weights * (p - last) ** 2, weights * (p - s.data) ** 2, fitted * (p - s.data) ** 2]
+    squares.append(fitted * (p**0.5 - s.data.clip(0) ** 0.5) ** 2)
+    assert sums == pytest.approx([each.sum() for each in squares], rel=1e-5)
+
+
 def test_a_reflection_follows_its_formula(build):
     s = Setup(build)
     before = normal(s.rng, s.field.shape)
@@ -130,8 +171,11 @@ def test_a_reflection_follows_its_formula(build):
 
 def test_threads_do_not_change_a_bit(build):
     one, three = (Setup(build, (5, 128, 128), (256, 256), threads=count) for count in (1, 3))
-    results = [s.transform.normal(s.image, s.pack(s.data)) for s in (one, three)]
-    assert np.array_equal(*results)
+    fits = [
+        s.transform.fit(s.modes(2)[0], s.pack(s.data), s.pack(s.roles), Loss())
+        for s in (one, three)
+    ]
+    assert np.array_equal(fits[0].gradient, fits[1].gradient)
 
 
 def test_a_large_prime_length_falls_back():

@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
-from solver_cases import Case
+from solver_cases import Case, tensor_of
 
 from phaselift_cli.errors import TfprError
+from phaselift_cli.solvers.lifted import convex
 from phaselift_cli.solvers.lifted.steps import WINDOW, Steps
 
 
@@ -54,14 +55,16 @@ def test_scaling_the_data_or_masks_changes_only_the_scale(polish, noise):
         assert outcome.verdict == expected.verdict
 
 
-def test_cached_fields_change_the_passes_and_not_the_iterates():
-    case = Case((24, 24), noise=0.1)
-    options = {"polish": False, "precision": "double", "solver": {"iterations": 90}}
+def test_the_fused_iteration_finds_the_same_tensor_in_fewer_passes(monkeypatch):
+    case = Case((12, 12), noise=0.1)
+    options = {"polish": False, "precision": "double", "solver": {"iterations": 400}}
     options |= {"fidelity": {"kind": "tikhonov", "alpha": 1e4}, "reweighting": False}
-    cached, streamed = (case.solve(cached=each, **options) for each in (True, False))
-    assert max(row["rank"] for row in case.log) > 1
-    assert cached.image == pytest.approx(streamed.image, abs=1e-6)
-    assert cached.passes < 0.6 * streamed.passes
+    fused = case.solve(**options)
+    monkeypatch.setattr(convex, "can_fuse", lambda *_: False)
+    plain = case.solve(**options)
+    assert fused.rank == plain.rank > 1
+    assert tensor_of(fused.factors) == pytest.approx(tensor_of(plain.factors), abs=1e-3)
+    assert fused.passes / fused.iterations < 0.85 * plain.passes / plain.iterations
 
 
 @pytest.mark.parametrize("polish", [True, False])

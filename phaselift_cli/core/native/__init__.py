@@ -20,8 +20,6 @@ _ARGUMENTS: dict[str, list[type]] = {
     "read_result": [c_void_p] * 2,
     "dual_ascent": [*_RANGE, *[c_void_p] * 5, *[c_float] * 3],
     "movement": [*_RANGE, *[c_void_p] * 5],
-    "mix_fields": [*_RANGE, c_void_p, c_int64, c_int64, *[c_void_p] * 3],
-    "weighted_product": [*_RANGE, *[c_void_p] * 4],
     "zoom_columns": [c_void_p, c_void_p, c_int64, c_void_p, c_void_p],
     "resample": [c_void_p] * 3,
     "resample_back": [c_void_p] * 3,

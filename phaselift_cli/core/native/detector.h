@@ -1,7 +1,8 @@
 /* What happens to a strip of the detector between the forward and the inverse transform.
  * PlainTransform states each operation in NumPy.
  */
-enum { FORWARD, INTENSITY, BACK, NORMAL, REFLECT, FIT_AMPLITUDE, FIT_GAUSSIAN, FIT_POISSON };
+enum { FORWARD, INTENSITY, ENERGIES, NORMAL, ASCEND, REFLECT };
+enum { FIT_AMPLITUDE = REFLECT + 1, FIT_GAUSSIAN, FIT_POISSON };
 enum { UNUSED, FITTED, HELD_OUT };
 enum { SUMS = 4 };
 
@@ -11,9 +12,19 @@ typedef struct {
     vec *field;           /* complex, interleaved */
     vec *data;            /* weights or intensities */
     const uint8_t *roles; /* of the detector pixels; NULL if all are fitted */
-    double *sums;         /* SUMS for each frame */
+    double *sums;         /* SUMS for each frame; or its energies, a complex matrix */
     vec *mask_gradient;   /* if wanted: complex, interleaved, with rows of whole bands */
+    /* For ASCEND, where the parameter is sigma and the field the last intensities. */
+    vec *dual;
+    const float *values; /* of the modes */
+    float theta, alpha, floor;
 } Task;
+
+/* The same strip of each mode's field. */
+typedef struct {
+    cvec *x;
+    int64_t modes, stride, count, at;
+} Strip;
 
 static const float TINY = 1e-30f;
 
@@ -46,12 +57,20 @@ INLINE vec divergence(vec mean, vec excess) {
     return where(q < 0.03f, near, counts * logarithm(at_least(counts / mean, TINY)) - excess);
 }
 
-INLINE void fit_strip(cvec *x, int64_t count, int64_t at, const Task task, const int loss_kind,
-                      double *sums) {
+INLINE void scale_modes(const Strip strip, int64_t i, vec factor) {
+    for (int64_t mode = 0; mode < strip.modes; mode++, i += strip.stride)
+        strip.x[i] = scaled(strip.x[i], factor);
+}
+
+INLINE void fit_strip(const Strip strip, const Task task, const int loss_kind, double *sums) {
     const float shift = task.parameter;
+    const int64_t at = strip.at;
     vec fitted_loss = ZERO, held_loss = ZERO, squares = ZERO, amplitudes = ZERO;
-    for (int64_t i = 0; i < count; i++) {
-        vec p = power(x[i]), g = task.data[at + i], misfit = p - g, slope, loss;
+    for (int64_t i = 0; i < strip.count; i++) {
+        vec p = power(strip.x[i]);
+        for (int64_t mode = 1; mode < strip.modes; mode++)
+            p += power(strip.x[mode * strip.stride + i]);
+        vec g = task.data[at + i], misfit = p - g, slope, loss;
         if (loss_kind == FIT_AMPLITUDE) {
             slope = 1 - modulus_ratio(g, p);
             loss = (p + 1e-20f) * slope * slope;
@@ -69,7 +88,7 @@ INLINE void fit_strip(cvec *x, int64_t count, int64_t at, const Task task, const
         squares += where(role != UNUSED, misfit * misfit, ZERO);
         if (loss_kind != FIT_AMPLITUDE)
             amplitudes += where(role != UNUSED, amplitude_misfit(p, at_least(g, 0)), ZERO);
-        x[i] = scaled(x[i], where(role == FITTED, slope, ZERO));
+        scale_modes(strip, i, where(role == FITTED, slope, ZERO));
     }
     sums[0] += total(fitted_loss);
     sums[1] += total(held_loss);
@@ -95,31 +114,77 @@ INLINE void reflect_strip(cvec *x, int64_t count, int64_t at, const Task task, d
     sums[2] += total(squares);
 }
 
-static void work_on_strip(cvec *x, int64_t count, int64_t at, const Task task, double *sums) {
+/* The dual step of the lifted iteration, and the four sums of Pointwise.movement. */
+INLINE void ascend_strip(const Strip strip, const Task task, double *sums) {
+    const float sigma = task.parameter;
+    vec change = ZERO, weighted = ZERO, squares = ZERO, amplitudes = ZERO;
+    for (int64_t i = 0, at = strip.at; i < strip.count; i++, at++) {
+        vec p = ZERO, g = task.data[at], light = at_least(g, 0);
+        for (int64_t mode = 0; mode < strip.modes; mode++)
+            p += task.values[mode] * power(strip.x[mode * strip.stride + i]);
+        const ivec fitted = roles_at(task.roles, at) == FITTED;
+        vec weight = where(fitted, task.floor > 0 ? 1 / (light + task.floor) : ZERO + 1, ZERO);
+        vec moved = p - task.field[at], missed = where(fitted, p - g, ZERO), step = sigma * weight;
+        vec dual = task.dual[at] + step * (missed + task.theta * moved);
+        if (task.alpha > 0) dual /= 1 + step * task.alpha;
+        change += weight * moved * moved;
+        weighted += weight * missed * missed;
+        squares += missed * missed;
+        amplitudes += where(fitted, amplitude_misfit(p, light), ZERO);
+        task.field[at] = p;
+        task.dual[at] = dual;
+        scale_modes(strip, i, dual);
+    }
+    sums[0] += total(change);
+    sums[1] += total(weighted);
+    sums[2] += total(squares);
+    sums[3] += total(amplitudes);
+}
+
+/* The upper triangle of the sums of data * conj(one mode) * another. */
+INLINE void add_energies(const Strip strip, const Task task, double *sums) {
+    for (int64_t row = 0; row < strip.modes; row++)
+        for (int64_t column = row; column < strip.modes; column++) {
+            const cvec *a = strip.x + row * strip.stride, *b = strip.x + column * strip.stride;
+            cvec sum = {ZERO, ZERO};
+            for (int64_t i = 0; i < strip.count; i++) {
+                const cvec both = product((cvec){a[i].re, -a[i].im}, b[i]);
+                sum = add(sum, scaled(both, task.data[strip.at + i]));
+            }
+            sums[2 * (row * strip.modes + column)] += total(sum.re);
+            sums[2 * (row * strip.modes + column) + 1] += total(sum.im);
+        }
+}
+
+INLINE void work_on_modes(const Strip strip, const Task task, int64_t frame) {
     const float weight = task.parameter;
-    vec energy = ZERO;
+    const int64_t count = strip.count, at = strip.at;
+    double *sums = task.sums + SUMS * frame;
+    cvec *x = strip.x;
     switch (task.operation) {
     case FORWARD:
-        for (int64_t i = 0; i < count; i++) {
-            if (task.field) store_complex(task.field + 2 * (at + i), x[i]);
-            if (task.data) energy += task.data[at + i] * power(x[i]);
-        }
-        sums[0] += total(energy);
+        for (int64_t i = 0; i < count; i++) store_complex(task.field + 2 * (at + i), x[i]);
         break;
     case INTENSITY: /* a field, if given, is here the real array to add to */
         for (int64_t i = 0; i < count; i++)
             task.data[at + i] = (task.field ? task.field[at + i] : ZERO) + weight * power(x[i]);
         break;
-    case BACK:
-        for (int64_t i = 0; i < count; i++)
-            x[i] = scaled(load_complex(task.field + 2 * (at + i)), task.data[at + i]);
+    case ENERGIES:
+        add_energies(strip, task, task.sums + 2 * strip.modes * strip.modes * frame);
         break;
     case NORMAL:
         for (int64_t i = 0; i < count; i++) x[i] = scaled(x[i], task.data[at + i]);
         break;
+    case ASCEND: ascend_strip(strip, task, sums); break;
     case REFLECT: reflect_strip(x, count, at, task, sums); break;
-    case FIT_AMPLITUDE: fit_strip(x, count, at, task, FIT_AMPLITUDE, sums); break;
-    case FIT_GAUSSIAN: fit_strip(x, count, at, task, FIT_GAUSSIAN, sums); break;
-    case FIT_POISSON: fit_strip(x, count, at, task, FIT_POISSON, sums); break;
+    case FIT_AMPLITUDE: fit_strip(strip, task, FIT_AMPLITUDE, sums); break;
+    case FIT_GAUSSIAN: fit_strip(strip, task, FIT_GAUSSIAN, sums); break;
+    case FIT_POISSON: fit_strip(strip, task, FIT_POISSON, sums); break;
     }
+}
+
+/* One mode gets code of its own, without the loops over modes. */
+static void work_on_strip(const Strip strip, const Task task, int64_t frame) {
+    if (strip.modes > 1) return work_on_modes(strip, task, frame);
+    work_on_modes((Strip){strip.x, 1, 1, strip.count, strip.at}, task, frame);
 }

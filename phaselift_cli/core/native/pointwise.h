@@ -32,38 +32,3 @@ void movement(int64_t from, int64_t to, const float *weights, const float *now,
         sums[3] += amplitudes;
     }
 }
-
-/* Replaces the first `kept` of `count` fields by mixtures of all, and sums their weighted
- * powers. `from` and `to` are multiples of LANES. */
-void mix_fields(int64_t from, int64_t to, vec **fields, int64_t count, int64_t kept,
-                const float *mixture, const float *values, vec *intensities) {
-    cvec old[count];
-    for (int64_t i = from / LANES; i < to / LANES; i++) {
-        vec sum = ZERO;
-        for (int64_t j = 0; j < count; j++) old[j] = load_complex(fields[j] + 2 * i);
-        for (int64_t k = 0; k < kept; k++) {
-            const float *row = mixture + 2 * k * count;
-            cvec mixed = {ZERO, ZERO};
-            for (int64_t j = 0; j < count; j++)
-                mixed = add(mixed, rotated(old[j], row[2 * j], row[2 * j + 1]));
-            store_complex(fields[k] + 2 * i, mixed);
-            sum += values[k] * power(mixed);
-        }
-        intensities[i] = sum;
-    }
-}
-
-/* The sum of weights * conj(a) * b. */
-void weighted_product(int64_t from, int64_t to, const vec *weights, const vec *a, const vec *b,
-                      double *sums) {
-    for (int64_t start = from; start < to; start += RUN) {
-        const int64_t end = start + RUN < to ? start + RUN : to;
-        cvec sum = {ZERO, ZERO};
-        for (int64_t i = start / LANES; i < end / LANES; i++) {
-            cvec left = load_complex(a + 2 * i), right = load_complex(b + 2 * i);
-            sum = add(sum, scaled(product((cvec){left.re, -left.im}, right), weights[i]));
-        }
-        sums[0] += total(sum.re);
-        sums[1] += total(sum.im);
-    }
-}

@@ -2,16 +2,16 @@
  *
  * Images and masks are cut into bands of LANES columns, and the detector into strips of LANES
  * rows. Only the image's own columns are transformed, and a strip stays in cache from its
- * forward transform to its inverse.
+ * forward transform to its inverse. Incoherent modes go side by side, and meet on the detector.
  */
 #include <sched.h>
 
 typedef struct {
-    int64_t frames, rows, columns, complex_masks;
+    int64_t frames, rows, columns, complex_masks, modes;
     Axis down, across;
     const vec *masks;
-    cvec *image, *result; /* in bands */
-    int64_t *turns;       /* for each band the frame that may add to it; then the next frame */
+    cvec *image, *result; /* in bands, mode after mode */
+    int64_t *turns;       /* the next frame; then for each band the frame that may add to it */
 } Plan;
 
 INLINE int64_t vectors_for(int64_t count) { return (count + LANES - 1) / LANES; }
@@ -22,6 +22,20 @@ INLINE int64_t strip_stride(const Plan *plan) { return vectors_for(plan->columns
 INLINE int64_t line_length(const Plan *plan) {
     int64_t down = plan->down.length, across = plan->across.length;
     return vectors_for(down > across ? down : across) * LANES;
+}
+
+/* A line, and a frame that is transformed downward only. The odd extra is as above. */
+INLINE int64_t mode_work(const Plan *plan) {
+    return line_length(plan) + vectors_for(plan->down.length) * strip_stride(plan) + 3;
+}
+
+/* The plan of one mode alone. */
+INLINE Plan of_mode(Plan plan, int64_t mode) {
+    const int64_t bands = vectors_for(plan.columns);
+    plan.image += mode * bands * plan.rows;
+    plan.result += mode * bands * plan.rows;
+    plan.turns += 1 + mode * bands;
+    return plan;
 }
 
 INLINE cvec mask_at(const Plan *plan, int64_t at) {
@@ -48,7 +62,7 @@ static void transform_bands(const Plan plan, int64_t frame, cvec *line, cvec *ha
 }
 
 static void gather_bands(const Plan plan, int64_t frame, cvec *line, const cvec *half,
-                         vec *mask_gradient) {
+                         vec *mask_gradient, int adds) {
     const int64_t bands = vectors_for(plan.columns), strips = vectors_for(plan.down.length);
     for (int64_t band = 0; band < bands; band++) {
         for (int64_t strip = 0; strip < strips; strip++)
@@ -56,8 +70,9 @@ static void gather_bands(const Plan plan, int64_t frame, cvec *line, const cvec 
         inverse_fft(line, &plan.down);
         for (int64_t row = 0; mask_gradient && row < plan.rows; row++) {
             const cvec image = plan.image[band * plan.rows + row];
-            store_complex(mask_gradient + 2 * ((frame * plan.rows + row) * bands + band),
-                          product(line[row], (cvec){image.re, -image.im}));
+            const cvec slope = product(line[row], (cvec){image.re, -image.im});
+            vec *kept = mask_gradient + 2 * ((frame * plan.rows + row) * bands + band);
+            store_complex(kept, adds ? add(load_complex(kept), slope) : slope);
         }
         cvec *result = plan.result + band * plan.rows;
         const int64_t at = (frame * bands + band) * plan.rows;
@@ -78,34 +93,36 @@ static void gather_bands(const Plan plan, int64_t frame, cvec *line, const cvec 
 
 static void sweep_frame(const Plan plan, const Task task, int64_t frame, cvec *work) {
     const int64_t strips = vectors_for(plan.down.length), length = plan.across.length;
-    const int goes_out = task.operation != BACK, comes_back = task.operation >= BACK;
-    cvec *line = work, *half = work + line_length(&plan);
-    if (goes_out) transform_bands(plan, frame, line, half);
+    const int64_t stride = mode_work(&plan), half = line_length(&plan);
+    const int comes_back = task.operation >= NORMAL;
+    cvec *const end = work + plan.modes * stride;
+    for (int64_t mode = 0; mode < plan.modes; mode++)
+        transform_bands(of_mode(plan, mode), frame, work, work + mode * stride + half);
     for (int64_t strip = 0; strip < strips; strip++) {
-        cvec *kept = half + strip * strip_stride(&plan);
-        if (goes_out) {
-            for (int64_t i = 0; i < plan.columns; i++) line[i] = kept[i];
+        const int64_t kept = half + strip * strip_stride(&plan);
+        for (cvec *line = work; line < end; line += stride) {
+            for (int64_t i = 0; i < plan.columns; i++) line[i] = line[kept + i];
             clear(line, plan.columns, length);
             forward_fft(line, &plan.across);
         }
         const int64_t at = (frame * strips + strip) * length;
-        work_on_strip(line, length, at, task, task.sums + SUMS * frame);
-        if (comes_back) {
+        work_on_strip((Strip){work, plan.modes, stride, length, at}, task, frame);
+        for (cvec *line = work; comes_back && line < end; line += stride) {
             inverse_fft(line, &plan.across);
-            for (int64_t i = 0; i < plan.columns; i++) kept[i] = line[i];
+            for (int64_t i = 0; i < plan.columns; i++) line[kept + i] = line[i];
         }
     }
-    if (comes_back) gather_bands(plan, frame, line, half, task.mask_gradient);
+    for (int64_t mode = 0; comes_back && mode < plan.modes; mode++)
+        gather_bands(of_mode(plan, mode), frame, work, work + mode * stride + half,
+                     task.mask_gradient, mode > 0);
 }
 
-int64_t work_floats(const Plan *plan) {
-    return 2 * LANES * (line_length(plan) + vectors_for(plan->down.length) * strip_stride(plan));
-}
+int64_t work_floats(const Plan *plan) { return 2 * LANES * plan->modes * mode_work(plan); }
 
 /* Each thread calls this with its own work buffer, and takes frames until none is left. */
 void sweep(const Plan *plan, const Task *task, cvec *work) {
-    int64_t *next = plan->turns + vectors_for(plan->columns), frame;
-    while ((frame = __atomic_fetch_add(next, 1, __ATOMIC_RELAXED)) < plan->frames)
+    int64_t frame;
+    while ((frame = __atomic_fetch_add(plan->turns, 1, __ATOMIC_RELAXED)) < plan->frames)
         sweep_frame(*plan, *task, frame, work);
 }
 
@@ -128,5 +145,10 @@ INLINE void move_image(const Plan plan, float *image, const int inward) {
             }
 }
 
-void load_image(const Plan *plan, float *image) { move_image(*plan, image, 1); }
-void read_result(const Plan *plan, float *image) { move_image(*plan, image, 0); }
+INLINE void move_modes(const Plan plan, float *modes, const int inward) {
+    for (int64_t mode = 0; mode < plan.modes; mode++)
+        move_image(of_mode(plan, mode), modes + 2 * mode * plan.rows * plan.columns, inward);
+}
+
+void load_image(const Plan *plan, float *modes) { move_modes(*plan, modes, 1); }
+void read_result(const Plan *plan, float *modes) { move_modes(*plan, modes, 0); }

@@ -8,7 +8,9 @@ import numpy as np
 import scipy.fft
 
 from phaselift_cli.core.native import aligned_zeros
+from phaselift_cli.core.pointwise import Weights, chunks, inner
 from phaselift_cli.errors import InputError
+from phaselift_cli.optics.ascent import DataWeights
 from phaselift_cli.optics.detector import Role, squared_modulus
 from phaselift_cli.optics.tiled import fastest_transform
 from phaselift_cli.problems.base import Problem, Unknown
@@ -103,6 +105,9 @@ class MaskedFourier(Problem):
     def adjoint(self, dual: np.ndarray, signal: np.ndarray, side: int = 0) -> np.ndarray:
         return self.transform.normal(signal, dual)
 
+    def energies(self, dual: np.ndarray, signals: np.ndarray) -> np.ndarray:
+        return self.transform.energies(signals, dual)
+
     def squared_norm_bound(self) -> float:
         """A A* has the entries |⟨a_i, a_j⟩|² ≥ 0, so its largest row sum bounds its norm."""
         masks = self.transform.masks
@@ -162,23 +167,30 @@ class MaskedFourier(Problem):
         sample = self.sample(self.data)
         return float(np.median(sample[sample > 0])) if (sample > 0).any() else 1.0
 
+    def data_weights(self, weighted: bool) -> DataWeights:
+        return DataWeights(self.data, self.roles, 0.2 * self.typical_level if weighted else 0.0)
+
     def weights(self, weighted: bool) -> np.ndarray:
-        weights = aligned_zeros(self.data.size, self.transform.real_type)
-        if not weighted:
-            return np.add(weights, self.roles, out=weights)
-        np.maximum(self.data, 0, out=weights)
-        weights += 0.2 * self.typical_level
-        return np.divide(self.roles, weights, out=weights)
+        weights, sliced = (
+            aligned_zeros(self.data.size, self.data.dtype.type),
+            self.data_weights(weighted),
+        )
+        for part in chunks(weights.size):
+            weights[part] = sliced[part]
+        return weights
 
-    def spectral_data(self, weights: np.ndarray) -> np.ndarray:
+    def spectral_data(self, weights: Weights, out: np.ndarray) -> None:
         """Less its mean, whose adjoint is only the coverage and would hide the image."""
-        data = weights * self.data
-        np.maximum(data, 0, out=data)
-        return np.subtract(data, float(data.sum()) / self.used_count, out=data, where=weights > 0)
+        for part in chunks(out.size):
+            np.multiply(weights[part], np.maximum(self.data[part], 0), out=out[part])
+        mean = float(out.sum()) / self.used_count
+        for part in chunks(out.size):
+            out[part] -= out.dtype.type(mean) * self.roles[part]
 
-    def fitting_value(self, unit: np.ndarray, weights: np.ndarray) -> float:
+    def fitting_value(self, unit: np.ndarray, weights: Weights) -> float:
         """The total intensity hardly depends on the direction."""
-        return self.used_count / float(unit.sum(where=weights > 0, dtype=np.float64))
+        sums = (inner(unit[part], self.roles[part]) for part in chunks(unit.size))
+        return self.used_count / sum(sums)
 
 
 def _check_shapes(masks: np.ndarray, frames: np.ndarray, support: np.ndarray | None) -> None:

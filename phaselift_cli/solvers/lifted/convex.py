@@ -14,6 +14,7 @@ from phaselift_cli.instruments.coded.problem import MaskedFourier
 from phaselift_cli.problems.base import Problem
 from phaselift_cli.solvers.course import Course, Progress
 from phaselift_cli.solvers.lifted.algorithms import solver_class
+from phaselift_cli.solvers.lifted.fused import FusedPrimalDual, can_fuse
 from phaselift_cli.solvers.lifted.lifting import Lifting, spaces_for
 from phaselift_cli.solvers.lifted.solver import LiftedSolver
 from phaselift_cli.solvers.settings import FidelitySettings, Settings
@@ -45,7 +46,8 @@ class ConvexCourse(Course):
     the other pixels as the chosen norm would. If that stalls it starts again in the chosen one.
     """
 
-    kept = ("preconditioned", "solver", "stall", "calm")
+    kept = ("preconditioned", "solver", "stall", "calm", "as_released")
+    optional = ("as_released",)
 
     def __init__(
         self, problem: Problem, settings: Settings, fidelity: FidelitySettings, cached: bool
@@ -63,15 +65,21 @@ class ConvexCourse(Course):
             and fidelity.kind == "exact"
             and problem.is_ample
         )
+        self.as_released = False  # a run of the first release goes on by that release's rules
         self._set_up()
 
     def _set_up(self) -> None:
         problem, settings = self.problem, self.settings
         if self.preconditioned and isinstance(problem, MaskedFourier):
             spaces, self.stall = [coverage_space(problem)], Stall(25, 0.7)
+            if not self.as_released:  # it could not change the solution, and would delay it
+                settings = settings.model_copy(update={"reweighting": False})
         else:
             spaces, self.stall = spaces_for(problem, settings.space), Stall(100, 0.99)
-        self.solver: LiftedSolver = solver_class(settings.solver.algorithm, self.fidelity)(
+        kind = solver_class(settings.solver.algorithm, self.fidelity)
+        if isinstance(problem, MaskedFourier) and can_fuse(settings, self.fidelity):
+            kind = kind if self.as_released else FusedPrimalDual
+        self.solver: LiftedSolver = kind(
             Lifting(problem, spaces), fidelity_for(problem, self.fidelity), settings, self.cached
         )
         self.calm: list[float] = []  # the latest moves
@@ -82,8 +90,9 @@ class ConvexCourse(Course):
         self._set_up()
 
     def restore(self, state: State) -> None:
-        if self.preconditioned and not state["preconditioned"]:
-            self.leave_coverage()
+        self.preconditioned = bool(state["preconditioned"])
+        self.as_released = bool(state.get("as_released", True))
+        self._set_up()
         super().restore(state)
 
     def advance(self) -> Progress:

@@ -59,7 +59,6 @@ class ForwardBackward(LiftedSolver):
                 return
             self.length = max(self.length / 2, safe)
             self.factors, self.now, self.before = old, self.before, self.now
-            self.thresholding.forget()
 
     def _change(self) -> float:
         """‖A (W − V)‖², less what may be rounding. The gradient still holds A V."""

@@ -75,6 +75,16 @@ class Lifting(Stateful):
             row[:] = target.pull(self.problem.adjoint(dual, source.signal(vector), side))
         return result
 
+    def images(self, block: np.ndarray) -> np.ndarray:
+        """The signals of a quadratic problem's vectors, as a stack."""
+        signals = [self.spaces[0].signal(vector) for vector in block]
+        return signals[0][None] if len(signals) == 1 else np.stack(signals)
+
+    def energies(self, dual: np.ndarray, block: np.ndarray) -> np.ndarray:
+        """The Hermitian tensor A* dual, projected on the rows."""
+        energies = self.problem.energies(dual, self.images(block))
+        return energies if np.iscomplexobj(block) else energies.real
+
     def unweighted(self, factors: Factors) -> Factors:
         """The decomposition in the original inner products."""
         if not self.emphasis.rank:
@@ -122,10 +132,13 @@ class Argument:
     dual: np.ndarray
     step: float
 
-    def apply(self, block: np.ndarray, side: int = 0) -> np.ndarray:
-        """As `Lifting.adjoint`."""
-        result = self.lifting.adjoint(self.dual, block, side)
-        result *= -self.step
+    def apply(
+        self, block: np.ndarray, side: int = 0, pulled: np.ndarray | None = None
+    ) -> np.ndarray:
+        """As `Lifting.adjoint`, whose result may be given as `pulled`."""
+        if pulled is None:
+            pulled = self.lifting.adjoint(self.dual, block, side)
+        result = pulled * -float(self.step)
         if self.factors.rank:
             result += self.factors.apply(block, side)
         return result

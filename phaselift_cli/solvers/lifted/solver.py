@@ -4,13 +4,15 @@ Each minimises trace(W) + F(A W) over W ⪰ 0, or the nuclear norm plus F for tw
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from phaselift_cli.core.factors import Factors
 from phaselift_cli.core.fidelities import Fidelity
 from phaselift_cli.core.native import aligned_zeros
-from phaselift_cli.core.pointwise import inner
+from phaselift_cli.core.pointwise import Weights, weighted_square
 from phaselift_cli.core.state import Names, Stateful
 from phaselift_cli.solvers.lifted.lifting import Argument, Lifting
 from phaselift_cli.solvers.lifted.start import spectral_start
@@ -32,8 +34,6 @@ class LiftedSolver(Stateful, ABC):
         self.lifting, self.fidelity, self.settings = lifting, fidelity, settings
         self.problem = problem = lifting.problem
         self.thresholding = thresholding_for(problem, settings, cached)
-        self.weights = problem.weights(settings.fidelity.weights)
-        self._weighted_norm = inner(problem.data, self.weights * problem.data) ** 0.5
         self.steps = Steps()
         self.factors = lifting.zero()
         # `now` is A of the iterate, and `before` A of the one before it.
@@ -46,30 +46,54 @@ class LiftedSolver(Stateful, ABC):
         self.amplitude_misfit = 0.0  # ‖√(A W) − √g‖², after a step
         self.move = 1.0  # ‖ΔW‖ / ‖W‖
 
+    @cached_property
+    def weights(self) -> np.ndarray:
+        return self.problem.weights(self.settings.fidelity.weights)
+
+    def _sliced_weights(self) -> Weights:
+        return self.weights
+
+    @cached_property
+    def _weighted_norm(self) -> float:
+        return weighted_square(self._sliced_weights(), self.problem.data) ** 0.5
+
     def start(self) -> None:
         """The spectral start for automatic steps. Otherwise zero, as in the paper."""
-        problem, steps = self.problem, self.steps
-        data = problem.spectral_data(self.weights)
-        unit, eigenvalue = spectral_start(self.lifting, data, self.settings.solver.seed)
+        problem, steps, weights = self.problem, self.steps, self._sliced_weights()
+        problem.spectral_data(weights, out=self.dual)
+        unit, eigenvalue = spectral_start(self.lifting, self.dual, self.settings.solver.seed)
         self.lifting.lift(unit, self.now)
-        value = problem.fitting_value(self.now, self.weights)
+        value = problem.fitting_value(self.now, weights)
         steps.tau = LEVEL * value
-        steps.gain = inner(self.now, self.weights * self.now)
-        steps.bound = self.lifting.squared_norm_bound() * float(self.weights.max())
-        self.now *= value if self.settings.solver.automatic else 0
-        if self.settings.solver.automatic:
+        steps.gain = weighted_square(weights, self.now)
+        steps.bound = self.lifting.squared_norm_bound() * float(weights.max())
+        is_warm = self.settings.solver.automatic
+        self.now *= value if is_warm else 0
+        self.dual *= -1 / eigenvalue if is_warm and eigenvalue > 0 else 0
+        if is_warm:
             self.factors = Factors(value * unit.values, unit.sides)
-            self.before[:] = self.now
-            if eigenvalue > 0:
-                np.multiply(data, -1 / eigenvalue, out=self.dual)
+            self._rest()
+
+    def move_to(self, factors: Factors) -> None:
+        """Goes on from another iterate, after `start`."""
+        self.factors = factors
+        self.lifting.lift(factors, self.now)
+        self._rest()
+
+    def _rest(self) -> None:
+        """As if the iterate had not just moved."""
+        self.before[:] = self.now
 
     def step(self) -> None:
+        self._reweight_if_due()
+        self._iterate()
+        self.iteration += 1
+
+    def _reweight_if_due(self) -> None:
         reweighting = self.settings.reweighting
         due = reweighting and self.iteration and self.iteration % reweighting.every == 0
         if reweighting and due and self.factors.rank:
             self._reweight(reweighting.strength)
-        self._iterate()
-        self.iteration += 1
 
     @abstractmethod
     def _iterate(self) -> None:
@@ -78,7 +102,6 @@ class LiftedSolver(Stateful, ABC):
     def _reweight(self, strength: float) -> None:
         old_bound = self.lifting.spaces[0].stretch
         self.factors = self.lifting.reweight(self.factors, strength)
-        self.thresholding.forget()
         growth = self.lifting.spaces[0].stretch / old_bound
         self.steps.bound *= growth**2
         self.steps.gain *= growth**2
@@ -89,14 +112,20 @@ class LiftedSolver(Stateful, ABC):
         old = self.factors
         self.now, self.before = self.before, self.now
         argument = Argument(self.lifting, origin, self.dual, tau)
-        self.factors = self.thresholding.advance(argument, tau, old, self.now)
-        change, weighted, plain, amplitudes = self.problem.pointwise.movement(
-            self.weights, self.now, self.before, self.problem.data
+        self.factors = self.thresholding.shrink(argument, tau, old)
+        self.lifting.lift(self.factors, self.now)
+        problem = self.problem
+        movement = problem.pointwise.movement(self.weights, self.now, self.before, problem.data)
+        self._observe(
+            old.distance(self.factors), float(np.linalg.norm(self.factors.values)), movement
         )
+
+    def _observe(self, distance: float, size: float, movement: Sequence[float]) -> None:
+        """Takes ‖ΔW‖, ‖W‖ and the sums of `Pointwise.movement`."""
+        change, weighted, plain, amplitudes = movement
         self.residual = plain**0.5 / self.problem.data_norm
         self.amplitude_misfit = amplitudes
         self.misfit = weighted**0.5 / self._weighted_norm
-        distance, size = old.distance(self.factors), float(np.linalg.norm(self.factors.values))
         self.move = distance / size if size else 1.0
         is_rounding = not distance or self.move < 100 * np.finfo(self.dual.dtype).eps
         self.steps.observe(self.move, None if is_rounding else change / distance**2)

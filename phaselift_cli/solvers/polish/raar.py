@@ -15,7 +15,8 @@ from phaselift_cli.solvers.lifted.start import spectral_start
 
 def spectral_image(problem: MaskedFourier, seed: int, thorough: bool) -> np.ndarray:
     space = coverage_space(problem)
-    data = problem.spectral_data(problem.weights(True))
+    data = aligned_zeros(problem.data.size, problem.data.dtype.type)
+    problem.spectral_data(problem.data_weights(True), out=data)
     unit, _ = spectral_start(Lifting(problem, [space]), data, seed, thorough)
     return space.signal(unit.left[0]) * problem.covered * problem.total_light**0.5
 

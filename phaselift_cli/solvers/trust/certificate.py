@@ -75,9 +75,7 @@ def certificate(
     lifting = Lifting(problem, spaces_for(problem, settings.space))
     solver = PrimalDual(lifting, fidelity_for(problem, fidelity), plain, cached)
     solver.start()
-    solver.factors = lifting.coordinates(tensor)
-    lifting.lift(solver.factors, solver.now)
-    solver.before[:] = solver.now
+    solver.move_to(lifting.coordinates(tensor))
     used = solver.weights > 0
     objective = float(solver.factors.values.sum())
     objective += solver.fidelity.value(solver.now, problem.data, used)

@@ -1,10 +1,8 @@
 """Tensor-free thresholding of eigenvalues and singular values."""
 
-from phaselift_cli.instruments.coded.problem import MaskedFourier
 from phaselift_cli.problems.base import Problem
 from phaselift_cli.solvers.lifted.thresholding.base import Thresholding
 from phaselift_cli.solvers.lifted.thresholding.block import BlockThresholding
-from phaselift_cli.solvers.lifted.thresholding.cached import CachedBlockThresholding
 from phaselift_cli.solvers.lifted.thresholding.dense import DenseThresholding
 from phaselift_cli.solvers.lifted.thresholding.lanczos import LanczosThresholding
 from phaselift_cli.solvers.lifted.thresholding.subspace import SubspaceThresholding
@@ -22,6 +20,4 @@ def thresholding_for(problem: Problem, settings: Settings, cached: bool) -> Thre
             return SubspaceThresholding(settings)
     if len(problem.unknowns) == 2:
         return TwoSidedBlockThresholding(settings)
-    if cached and settings.thresholding.delta is None and isinstance(problem, MaskedFourier):
-        return CachedBlockThresholding(settings, problem.transform)
     return BlockThresholding(settings)

@@ -27,20 +27,11 @@ class Thresholding(Stateful, ABC):
     def shrink(self, argument: Argument, level: float, start: Factors) -> Factors:
         """At most `max_rank` orthonormal factors. `start` is the last iterate, to begin from."""
 
-    def advance(self, argument: Argument, level: float, start: Factors, out: np.ndarray) -> Factors:
-        """`shrink`, which also stores A of its result in `out`."""
-        factors = self.shrink(argument, level, start)
-        argument.lifting.lift(factors, out)
-        return factors
-
     def lowered(self, values: np.ndarray, sides: Sequence[np.ndarray], level: float) -> Factors:
         """What a decomposition with descending values leaves above the level."""
         rank = min(int(np.sum(values > level)), self.max_rank)
         kept = tuple(side[:rank].copy() for side in sides)
         return Factors(values[:rank].astype(float) - level, kept)
-
-    def forget(self) -> None:
-        """Called when the coordinates have changed."""
 
     def random(self, count: int, space: Space) -> np.ndarray:
         self.draws += 1

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from phaselift_cli.core.factors import Factors, combine, gram, orthonormal_rest
+from phaselift_cli.core.spaces import Space
 from phaselift_cli.core.state import Names
 from phaselift_cli.solvers.lifted.lifting import Argument
 from phaselift_cli.solvers.lifted.thresholding.accuracy import ROUNDING
@@ -31,21 +32,21 @@ def ritz_pairs(projected: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np
 
 class BlockThresholding(Thresholding):
     kept: Names = ("probe", "idle")
-    ignored = ("fields", "age")  # of a run that had memory for caches
+    ignored = ("fields", "age")  # of a run that cached its vectors' fields
 
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
         self.probe: np.ndarray | None = None
         self.idle = 2  # calls until the probe is next due; the first moves need no second vector
 
-    def _probes(self, argument: Argument, start: Factors) -> np.ndarray:
-        """The probe, if it is due: it costs more passes than an iterate of rank one."""
+    def block_for(self, start: Factors, space: Space) -> np.ndarray:
+        """With the probe, if it is due: it costs as many passes as an iterate of rank one."""
         self.idle -= 1
         if start.rank and (self.idle >= 0 or start.rank >= self.max_rank):
-            return start.left[:0]
+            return start.left
         if self.probe is None or not len(rest := orthonormal_rest(self.probe, start.left)):
-            rest = orthonormal_rest(self.random(1, argument.lifting.spaces[0]), start.left)
-        return rest
+            rest = orthonormal_rest(self.random(1, space), start.left)
+        return np.concatenate([start.left, rest])
 
     def _shrunk(
         self, values: np.ndarray, mixtures: np.ndarray, basis: np.ndarray, level: float, old: int
@@ -61,11 +62,25 @@ class BlockThresholding(Thresholding):
     def shrink(self, argument: Argument, level: float, start: Factors) -> Factors:
         if self.settings.delta is not None:
             return self._converged(argument, level, start, self.settings.delta)
-        block = np.concatenate([start.left, self._probes(argument, start)])
-        products = argument.apply(block)
-        basis = np.concatenate([block, orthonormal_rest(products, block)])
-        products = np.concatenate([products, argument.apply(basis[len(block) :])])
-        return self._shrunk(*ritz_pairs(gram(basis, products), basis), basis, level, start.rank)
+        block = self.block_for(start, argument.lifting.spaces[0])
+        pulled = argument.lifting.adjoint(argument.dual, block)
+        return self.improved(argument, level, start.rank, block, pulled)
+
+    def improved(
+        self, argument: Argument, level: float, rank: int, block: np.ndarray, pulled: np.ndarray
+    ) -> Factors:
+        """One step from `block`, of which `pulled` is A* dual. The residuals need only go out to
+        the detector, and not back."""
+        factors, count = argument.factors, len(block)
+        basis = np.concatenate([block, orthonormal_rest(argument.apply(block, 0, pulled), block)])
+        adjoint = np.zeros((len(basis),) * 2, np.result_type(basis, np.float64))
+        adjoint[:, :count] = gram(basis, pulled)
+        adjoint[:count, count:] = adjoint[count:, :count].conj().T
+        if len(basis) > count:
+            adjoint[count:, count:] = argument.lifting.energies(argument.dual, basis[count:])
+        inside = gram(basis, factors.left)
+        projected = (inside * factors.values) @ inside.conj().T - argument.step * adjoint
+        return self._shrunk(*ritz_pairs(projected, basis), basis, level, rank)
 
     def _converged(self, argument: Argument, level: float, start: Factors, delta: float) -> Factors:
         """Steps until the wanted pairs, and the first unwanted one, are accurate to `delta`."""

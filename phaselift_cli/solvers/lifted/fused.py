@@ -1,0 +1,79 @@
+"""The primal-dual iteration on intensities, in two sweeps over the detector.
+
+One sweep lifts the iterate, takes the dual step and applies A* y to the iterate's vectors, all
+while their fields are in cache. The other measures the block step's residuals. No field is kept,
+and of the detector's size only y and A W. The price: σ knows the moves only up to the last but one.
+"""
+
+import numpy as np
+
+from phaselift_cli.core.fidelities import Fidelity
+from phaselift_cli.instruments.coded.problem import MaskedFourier
+from phaselift_cli.optics.ascent import Ascent, DataWeights
+from phaselift_cli.solvers.lifted.lifting import Argument, Lifting
+from phaselift_cli.solvers.lifted.primal_dual import PrimalDual
+from phaselift_cli.solvers.lifted.thresholding.block import BlockThresholding
+from phaselift_cli.solvers.settings import FidelitySettings, Settings
+
+
+def can_fuse(settings: Settings, fidelity: FidelitySettings) -> bool:
+    """Other data terms couple the pixels, and other steps must follow the paper to the letter."""
+    solver, thresholding = settings.solver, settings.thresholding
+    return (
+        (solver.algorithm, thresholding.method) == ("primal-dual", "block")
+        and thresholding.delta is None
+        and solver.automatic
+        and fidelity.kind in ("exact", "tikhonov")
+    )
+
+
+class FusedPrimalDual(PrimalDual):
+    """Between two steps its dual variable is already that of the next."""
+
+    kept = ("probed", "pulled")
+    problem: MaskedFourier
+    thresholding: BlockThresholding
+
+    def __init__(
+        self, lifting: Lifting, fidelity: Fidelity, settings: Settings, cached: bool
+    ) -> None:
+        super().__init__(lifting, fidelity, settings, cached)
+        self.before = self.now[:0]
+        self.probed: np.ndarray | None = None  # the iterate's vectors and the probe, if it is due
+        self.pulled: np.ndarray | None = None  # A* y on them
+
+    def _sliced_weights(self) -> DataWeights:
+        return self.problem.data_weights(self.settings.fidelity.weights)
+
+    def _rest(self) -> None:
+        self.probed = self.pulled = None
+
+    def step(self) -> None:
+        if self.pulled is None:
+            self._sweep()
+        old = self.factors
+        self._iterate()
+        distance, size = old.distance(self.factors), float(np.linalg.norm(self.factors.values))
+        del old
+        self.iteration += 1
+        self._reweight_if_due()
+        self._observe(distance, size, self._sweep())
+
+    def _iterate(self) -> None:
+        assert self.pulled is not None
+        tau, old = self._step_sizes()[0], self.factors
+        block = old.left if self.probed is None else self.probed
+        argument = Argument(self.lifting, old, self.dual, tau)
+        self.factors = self.thresholding.improved(argument, tau, old.rank, block, self.pulled)
+        self._rest()
+
+    def _sweep(self) -> list[float]:
+        factors, space = self.factors, self.lifting.spaces[0]
+        block = self.thresholding.block_for(factors, space)
+        values = np.pad(factors.values, (0, len(block) - factors.rank))
+        sizes = self._step_sizes()[1], self.settings.solver.theta, self.fidelity.alpha
+        step = Ascent(self.dual, self.now, self._sliced_weights(), *sizes)
+        products, sums = self.problem.transform.ascend(self.lifting.images(block), values, step)
+        self.pulled = np.stack([space.pull(product) for product in products])
+        self.probed = block if len(block) > factors.rank else None
+        return sums.tolist()
