@@ -39,11 +39,11 @@ class Scan:
 
 
 class Steps(NamedTuple):
-    """How far each pixel follows its gradient after each batch of frames."""
+    """How far the unknowns follow their gradients after each batch of frames."""
 
     batch: int
-    image: np.ndarray
-    probe: np.ndarray | None  # None if it is fixed
+    image: np.ndarray  # for each pixel of a window
+    probe: float
 
 
 class ScanOptics(Optics):
@@ -197,11 +197,11 @@ class ScanOptics(Optics):
         probe too. Returns the image and the sums of a `Fit`, as they were met on the way."""
         self.passes += 2
         visit, sums = _Visit(self, image, ()), np.zeros(4)
+        visit.window_weights = steps.image
         for first in range(0, len(order), steps.batch):
             sums += self._compare(visit, order[first : first + steps.batch], data, roles, Loss())
-            without_margin(visit.image)[:] -= steps.image * without_margin(visit.by_image)
-            if steps.probe is not None:
-                without_margin(visit.probe)[:] -= steps.probe * without_margin(visit.by_probe)
+            without_margin(visit.image)[:] -= without_margin(visit.by_image)
+            without_margin(visit.probe)[:] -= steps.probe * without_margin(visit.by_probe)
             visit.by_image[:] = visit.by_probe[:] = 0
         self.values = {"probe": without_margin(visit.probe).copy()}
         return without_margin(visit.image).copy(), sums
@@ -213,6 +213,7 @@ class _Visit:
     def __init__(self, optics: ScanOptics, image: np.ndarray, free: Collection[str]) -> None:
         self._optics, self._moves = optics, "positions" in free
         self._of_image, self._of_probe = optics._windows(free)
+        self.window_weights: np.ndarray | float = 1.0  # of the image's gradient
         self.image = with_margin(image.astype(optics.complex_type))
         self.probe = with_margin(optics.values["probe"])
         self.by_image, self.by_probe = np.zeros_like(self.image), np.zeros_like(self.probe)
@@ -231,7 +232,7 @@ class _Visit:
         weights = float(optics.values["gains"][frame]) * weights.reshape(shape)
         waves = optics.propagated(weights * self._fields, adjoint=True)
         by_seen, by_light = (waves * self._light.conj()).sum(axis=0), waves * self._seen.conj()
-        paste(self.by_image, self._of_image, frame, by_seen)
+        paste(self.by_image, self._of_image, frame, self.window_weights * by_seen)
         paste(self.by_probe, self._of_probe, frame, by_light)
         if self._moves:
             shifted = (self.probe, self._of_probe, by_light), (self.image, self._of_image, by_seen)

@@ -14,7 +14,7 @@ from phaselift_cli.core.threads import run_together
 from phaselift_cli.optics.detector import Fit, Loss
 from phaselift_cli.optics.scan import Scan, ScanOptics, Steps
 from phaselift_cli.optics.scan_windows import MARGIN, Windows
-from phaselift_cli.optics.tiled import _Axis, _frequency_order, _radices
+from phaselift_cli.optics.tiled import _Axis, _frequency_order, _in_bands, _radices
 
 _INTENSITY, _NORMAL, _FIT = range(3)
 _PARTS, _CACHE_LINE = 8, 8
@@ -25,20 +25,19 @@ _PIXELS_PER_THREAD = 100_000
 class _Plane(ctypes.Structure):
     _fields_ = (
         *((name, c_int64) for name in ("rows", "stride", "taps")),
-        *((name, c_void_p) for name in ("values", "gradient", "steps")),
-        *((name, c_void_p) for name in ("corners", "weights", "turns")),
+        *((name, c_void_p) for name in ("values", "gradient", "corners", "weights", "turns")),
     )
 
 
 class _Sweep(ctypes.Structure):
     _fields_ = (
         *((name, c_int64) for name in ("modes", "operation", "count", "batch", "role_frames")),
-        *((name, c_int64) for name in ("moves_probe", "wants_positions")),
-        *((name, c_double) for name in ("parameter", "count_scale")),
+        ("wants_positions", c_int64),
+        *((name, c_double) for name in ("parameter", "count_scale", "probe_step")),
         *((name, _Axis) for name in ("down", "across")),
-        *((name, c_void_p) for name in ("planes", "order", "transfer", "gains", "background")),
-        *((name, c_void_p) for name in ("by_background", "data", "counts", "roles", "sums")),
-        ("counters", c_void_p),
+        *((name, c_void_p) for name in ("planes", "order", "transfer", "steps", "gains")),
+        *((name, c_void_p) for name in ("background", "by_background", "data", "counts")),
+        *((name, c_void_p) for name in ("roles", "sums", "counters")),
     )
 
 
@@ -65,20 +64,16 @@ class _Planes:
         arrays.real, arrays.imag = inside[:, :, 0], inside[:, :, 1]
         return arrays
 
-    def described(self, windows: Windows, pulls: bool, steps: np.ndarray | None) -> list[_Plane]:
+    def described(self, windows: Windows, pulls: bool) -> list[_Plane]:
         _, rows, _, stride = self._shape
         self._turns[:] = 0
         if pulls:
             self.gradient[:] = 0
-        if steps is not None:
-            self._steps = np.zeros((1, rows, 1, stride), np.float32)
-            self._steps[self._inside][0, :, 0] = steps
         self._weights = np.ascontiguousarray(windows.weights, np.float32)
         return [
             _Plane(
                 *(rows, stride, windows.taps, values.ctypes.data),
                 gradient.ctypes.data if pulls else None,
-                None if steps is None else self._steps.ctypes.data,
                 address(windows.corners, np.int64, 2 * len(self._weights)),
                 *(self._weights.ctypes.data, turns.ctypes.data),
             )
@@ -133,21 +128,23 @@ class CompiledScan(ScanOptics):
         of_image, of_probe = self._windows(free)
         pulls_probe = "probe" in free or ("positions" in free and self.scan.shifts_probe)
         planes = (_Plane * (1 + len(probe)))(
-            *self._image.described(of_image, operation != _INTENSITY, steps and steps.image),
-            *self._probe.described(of_probe, pulls_probe, steps and steps.probe),
+            *self._image.described(of_image, operation != _INTENSITY),
+            *self._probe.described(of_probe, pulls_probe),
         )
         gains, dark = self.values["gains"].astype(np.float32), self._dark()
+        banded_steps = _in_bands(steps.image[None], self.layout.lanes) if steps else None
         self._by_background = np.zeros(frame_size, np.float32)
         sums, counters = np.zeros((self.frames, 7)), np.zeros(3 * _CACHE_LINE, np.int64)
         is_counts = data.dtype == np.uint16 and roles is not None
         role_frames = 1 if roles is None else max(roles.size // frame_size, 1)
         sweep = _Sweep(
             *(len(probe), operation, len(order), steps.batch if steps else 0, role_frames),
-            *("probe" in free, "positions" in free, parameter, self.count_unit),
+            *("positions" in free, parameter, self.count_unit, steps.probe if steps else 0.0),
             *(_Axis(len(w), radices.ctypes.data, w.ctypes.data) for radices, w in self._tables),
             ctypes.addressof(planes),
             address(order, np.int64, len(order)),
             address(self._transfer, np.float32, 2 * frame_size),
+            None if banded_steps is None else banded_steps.ctypes.data,
             address(gains, np.float32, self.frames),
             address(dark, np.float32, frame_size),
             self._by_background.ctypes.data if "background" in free else None,
@@ -194,7 +191,7 @@ class CompiledScan(ScanOptics):
         order: np.ndarray,
         steps: Steps,
     ) -> tuple[np.ndarray, np.ndarray]:
-        free = () if steps.probe is None else ("probe",)
+        free = ("probe",) if steps.probe else ()
         sums = self._sweep(_FIT, image, data, roles, free=free, descent=(order, steps))
         self.values = {"probe": self._probe.read(self._probe.values)}
         return self._image.read(self._image.values)[0], sums[:, :4].sum(axis=0)

@@ -10,12 +10,13 @@ enum { SCAN_INTENSITY, SCAN_NORMAL, SCAN_AMPLITUDE, SCAN_GAUSSIAN, SCAN_POISSON 
 enum { BY_GAIN = SUMS, BY_POSITION, SCAN_SUMS = BY_POSITION + 2 };
 
 typedef struct {
-    int64_t modes, operation, count, batch, role_frames, moves_probe, wants_positions;
-    double parameter, count_scale;
+    int64_t modes, operation, count, batch, role_frames, wants_positions;
+    double parameter, count_scale, probe_step;
     Axis down, across;
     const Plane *planes;    /* the image, then each mode; one without a gradient gets none */
     const int64_t *order;   /* the `count` frames to visit */
     const cvec *transfer;   /* of the near field, in strips; NULL in the far field */
+    const vec *steps;       /* with a batch: weights of the image's gradient, in bands */
     const float *gains;     /* for each frame */
     const vec *background;  /* in strips */
     vec *by_background;     /* its gradient, if wanted */
@@ -117,6 +118,8 @@ static void go_out(const Scan *scan, const Desk desk, int64_t frame) {
 
 static void come_back(const Scan *scan, const Desk desk, int64_t frame, int64_t turn) {
     const Window image = desk.window;
+    const vec *steps = scan->steps;
+    const int64_t modes = scan->modes;
     for (int64_t mode = 0; scan->transfer && mode < scan->modes; mode++)
         transfer_field(scan, &desk, desk.fields + mode * desk.field_size, 1);
     for (int64_t band = 0; band < desk.bands; band++)
@@ -128,7 +131,8 @@ static void come_back(const Scan *scan, const Desk desk, int64_t frame, int64_t 
                 cvec wave = desk.line[row], share = product(wave, conjugate(probe[at]));
                 probe[at] = product(wave, conjugate(image.at[at]));
                 if (mode) share = add(share, desk.image_line[row]);
-                *(mode + 1 < scan->modes ? desk.image_line + row : image.at + at) = share;
+                if (mode + 1 < modes) desk.image_line[row] = share;
+                else image.at[at] = steps ? scaled(share, steps[band * image.rows + row]) : share;
             }
         }
     double *slopes = scan->wants_positions ? scan->sums + SCAN_SUMS * frame + BY_POSITION : NULL;
@@ -171,10 +175,11 @@ static void descend_part(const Scan *scan, int64_t first, int64_t last, int64_t 
         const int64_t *corner = image->corners + 2 * scan->order[turn], more = image->taps - 1;
         follow_gradient(*image, larger(corner[0], part_start(image, part)),
                         smaller(corner[0] + scan->down.length + more, part_start(image, part + 1)),
-                        corner[1], scan->across.length + more);
+                        corner[1], scan->across.length + more, 1);
     }
-    for (const Plane *mode = image + 1; scan->moves_probe && mode <= image + scan->modes; mode++)
-        follow_gradient(*mode, part_start(mode, part), part_start(mode, part + 1), 0, mode->stride);
+    for (const Plane *mode = image + 1; scan->probe_step && mode <= image + scan->modes; mode++)
+        follow_gradient(*mode, part_start(mode, part), part_start(mode, part + 1), 0, mode->stride,
+                        scan->probe_step);
 }
 
 /* Each thread calls this with its own memory, and takes jobs until none is left. With a

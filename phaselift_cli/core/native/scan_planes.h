@@ -11,7 +11,6 @@ enum { MAX_TAPS = 8, PARTS = 8, CACHE_LINE = 8 /* counters */ };
 typedef struct {
     int64_t rows, stride, taps;
     float *values, *gradient; /* row, real or imaginary part, `stride` columns */
-    const float *steps;       /* row, column: how far a descent follows the gradient */
     const int64_t *corners;   /* frame, axis: where the first tap lies */
     const float *weights;     /* frame, axis, weight or its derivative, tap */
     int64_t *turns;
@@ -137,13 +136,12 @@ static void paste(const Plane *plane, int64_t frame, int64_t turn, Window window
 
 /* Moves rows [top, bottom) against their gradient, in `count` columns, and clears it there. */
 static void follow_gradient(const Plane plane, int64_t top, int64_t bottom, int64_t left,
-                            int64_t count) {
+                            int64_t count, float step) {
     for (int64_t half = 2 * top; half < 2 * bottom; half++) {
-        const float *steps = plane.steps + half / 2 * plane.stride;
         float *values = plane.values + half * plane.stride;
         float *gradient = plane.gradient + half * plane.stride;
         for (int64_t at = left / LANES * LANES; at < left + count; at += LANES) {
-            *(vec *)(values + at) -= *(const vec *)(steps + at) * *(vec *)(gradient + at);
+            *(vec *)(values + at) -= step * *(vec *)(gradient + at);
             *(vec *)(gradient + at) = ZERO;
         }
     }
