@@ -25,7 +25,8 @@ _PIXELS_PER_THREAD = 100_000
 class _Plane(ctypes.Structure):
     _fields_ = (
         *((name, c_int64) for name in ("rows", "stride", "taps")),
-        *((name, c_void_p) for name in ("values", "gradient", "corners", "weights", "turns")),
+        *((name, c_void_p) for name in ("values", "gradient", "inside")),
+        *((name, c_void_p) for name in ("corners", "weights", "turns")),
     )
 
 
@@ -52,6 +53,8 @@ class _Planes:
         self.values, self.gradient = (
             aligned_zeros(int(np.prod(self._shape)), np.float32).reshape(self._shape) for _ in "vg"
         )
+        self._is_inside = np.zeros(stride, np.float32)
+        self._is_inside[MARGIN : MARGIN + columns] = 1
         self._turns = np.zeros((count, _PARTS * _CACHE_LINE), np.int64)
 
     def load(self, arrays: np.ndarray) -> None:
@@ -74,6 +77,7 @@ class _Planes:
             _Plane(
                 *(rows, stride, windows.taps, values.ctypes.data),
                 gradient.ctypes.data if pulls else None,
+                self._is_inside.ctypes.data,
                 address(windows.corners, np.int64, 2 * len(self._weights)),
                 *(self._weights.ctypes.data, turns.ctypes.data),
             )

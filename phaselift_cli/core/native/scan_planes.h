@@ -6,11 +6,12 @@
  */
 #include <sched.h>
 
-enum { MAX_TAPS = 8, PARTS = 8, CACHE_LINE = 8 /* counters */ };
+enum { MAX_TAPS = 8, MARGIN = 8, PARTS = 8, CACHE_LINE = 8 /* counters */ };
 
 typedef struct {
     int64_t rows, stride, taps;
     float *values, *gradient; /* row, real or imaginary part, `stride` columns */
+    const float *inside;      /* for each column: 0 in the margin, else 1 */
     const int64_t *corners;   /* frame, axis: where the first tap lies */
     const float *weights;     /* frame, axis, weight or its derivative, tap */
     int64_t *turns;
@@ -80,7 +81,6 @@ INLINE void cut_with(const Plane plane, int64_t frame, const Window window, floa
 
 static void cut(const Plane *plane, int64_t frame, Window window, float *lines) {
     if (plane->taps == 1) cut_with(*plane, frame, window, lines, 1);
-    else if (plane->taps == 4) cut_with(*plane, frame, window, lines, 4);
     else cut_with(*plane, frame, window, lines, MAX_TAPS);
 }
 
@@ -128,7 +128,6 @@ static void paste(const Plane *plane, int64_t frame, int64_t turn, Window window
         const int64_t bottom = smaller(last, part_start(plane, part + 1));
         await_count(plane->turns + CACHE_LINE * part, turn);
         if (plane->taps == 1) paste_with(*plane, frame, window, lines, top, bottom, NULL, 1);
-        else if (plane->taps == 4) paste_with(*plane, frame, window, lines, top, bottom, slopes, 4);
         else paste_with(*plane, frame, window, lines, top, bottom, slopes, MAX_TAPS);
         count_up(plane->turns + CACHE_LINE * part);
     }
@@ -140,8 +139,10 @@ static void follow_gradient(const Plane plane, int64_t top, int64_t bottom, int6
     for (int64_t half = 2 * top; half < 2 * bottom; half++) {
         float *values = plane.values + half * plane.stride;
         float *gradient = plane.gradient + half * plane.stride;
+        const float factor = half < 2 * MARGIN || half >= 2 * (plane.rows - MARGIN) ? 0 : step;
         for (int64_t at = left / LANES * LANES; at < left + count; at += LANES) {
-            *(vec *)(values + at) -= step * *(vec *)(gradient + at);
+            *(vec *)(values + at) -=
+                factor * *(const vec *)(plane.inside + at) * *(vec *)(gradient + at);
             *(vec *)(gradient + at) = ZERO;
         }
     }
