@@ -66,7 +66,7 @@ class Path:
         if self._is_near:
             middles = (np.array(geometry.mask_shape) - 1 / samples) / 2
             shifts = [
-                np.complex64(np.exp(2j * np.pi * k * x) / n)
+                (np.exp(2j * np.pi * k * x) / n).astype(np.complex64)
                 for k, x, n in zip(axes, middles, periods, strict=True)
             ]
             cosines = np.sqrt(np.maximum(1 - geometry.sine**2 * self._squares, 0))
