@@ -6,6 +6,7 @@ if TYPE_CHECKING:
     from phaselift_cli.api import (
         BilinearOperator,
         InputError,
+        LinearOperator,
         Outcome,
         QuadraticOperator,
         check_adjoints,
@@ -17,6 +18,7 @@ __version__ = "0.1.0"
 __all__ = [
     "BilinearOperator",
     "InputError",
+    "LinearOperator",
     "Outcome",
     "QuadraticOperator",
     "check_adjoints",

@@ -9,8 +9,15 @@ from pydantic import ValidationError
 
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.coded.problem import MaskedFourier
+from phaselift_cli.problems.base import Problem
+from phaselift_cli.problems.linear import LinearProblem
 from phaselift_cli.problems.operator_problem import OperatorProblem
-from phaselift_cli.problems.operators import BilinearOperator, QuadraticOperator, check_adjoints
+from phaselift_cli.problems.operators import (
+    BilinearOperator,
+    LinearOperator,
+    QuadraticOperator,
+    check_adjoints,
+)
 from phaselift_cli.solvers.reconstruction import Outcome, Reconstruction
 from phaselift_cli.solvers.settings import Settings
 
@@ -23,6 +30,7 @@ def retrieve_phase(
     *,
     valid: ArrayLike | None = None,
     support: ArrayLike | None = None,
+    start: ArrayLike | Outcome | None = None,
     **settings: Any,
 ) -> Outcome:
     """The image u with intensities[l] = |fft2(masks[l] * u, s=intensities.shape[1:])|².
@@ -30,30 +38,60 @@ def retrieve_phase(
     `valid` is non-zero at the detector pixels to use, and `support` where u may be non-zero.
     Other keywords are those of a config file, such as `solver={"iterations": 200}`.
     """
-    chosen, frames = _settings(settings), _numbers("intensities", intensities)
+    chosen, (frames, used) = _settings(settings), _intensities(intensities, valid)
+    inside = None if support is None else _numbers("support", support)
+    problem = MaskedFourier(
+        _numbers("masks", masks), frames, used, support=inside, precision=chosen.precision
+    )
+    return _solved(problem, chosen, start)
+
+
+def solve(
+    operator: LinearOperator | QuadraticOperator | BilinearOperator,
+    data: ArrayLike,
+    *,
+    valid: ArrayLike | None = None,
+    support: ArrayLike | None = None,
+    start: ArrayLike | Outcome | None = None,
+    **settings: Any,
+) -> Outcome:
+    """The unknowns for which `operator` gives `data`. Checks the adjoints first.
+
+    The data of a LinearOperator are |forward(u)|², and all keywords are as in `retrieve_phase`.
+    The other operators take the keys of a config file alone, and their default `space` is L2.
+    """
+    check_adjoints(operator, tolerance=GROSS_MISMATCH)
+    if isinstance(operator, LinearOperator):
+        # Neighbours in anything but a picture need not be alike.
+        is_picture = len(operator.shape) == 2
+        chosen = _settings(settings if is_picture else {"space": {"kind": "l2"}} | settings)
+        inside = None if support is None else _numbers("support", support)
+        frames, used = _intensities(data, valid)
+        linear = LinearProblem(operator, frames, used, support=inside, precision=chosen.precision)
+        return _solved(linear, chosen, start)
+    for name, value in (("valid", valid), ("support", support), ("start", start)):
+        if value is not None:
+            raise InputError(f"{name}: it needs a LinearOperator, whose data are intensities")
+    chosen = _settings({"space": {"kind": "l2"}} | settings)
+    return _solved(OperatorProblem(operator, _numbers("data", data), chosen.precision), chosen)
+
+
+def _solved(
+    problem: Problem, settings: Settings, start: ArrayLike | Outcome | None = None
+) -> Outcome:
+    if start is not None:
+        problem.begin_at(start.image if isinstance(start, Outcome) else _numbers("start", start))
+    return Reconstruction(problem, settings).complete()
+
+
+def _intensities(data: ArrayLike, valid: ArrayLike | None) -> tuple[np.ndarray, np.ndarray | None]:
+    frames = _numbers("intensities", data)
     if np.iscomplexobj(frames):
         raise InputError("the intensities are complex; give the squared moduli")
     used = None if valid is None else _numbers("valid", valid)
     if used is not None and used.shape not in (frames.shape, frames.shape[1:]):
         raise InputError(f"valid has shape {used.shape}, but the intensities {frames.shape}")
-    inside = None if support is None else _numbers("support", support)
-    problem = MaskedFourier(
-        _numbers("masks", masks), frames, used, support=inside, precision=chosen.precision
-    )
-    return Reconstruction(problem, chosen).complete()
-
-
-def solve(
-    operator: QuadraticOperator | BilinearOperator, data: ArrayLike, **settings: Any
-) -> Outcome:
-    """The unknowns for which `operator.forward` gives `data`. Checks the adjoints first.
-
-    Other keywords are those of a config file. The default `space` here is L2.
-    """
-    chosen = _settings({"space": {"kind": "l2"}} | settings)
-    check_adjoints(operator, tolerance=GROSS_MISMATCH)
-    problem = OperatorProblem(operator, _numbers("data", data), chosen.precision)
-    return Reconstruction(problem, chosen).complete()
+    return frames, used
 
 
 def _numbers(name: str, values: ArrayLike) -> np.ndarray:

@@ -6,6 +6,7 @@ Detector arrays are flat, in an order that the optics choose: their `layout` con
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
 from types import MappingProxyType
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,19 +14,20 @@ from phaselift_cli.core.factors import gram
 from phaselift_cli.core.layout import Layout
 from phaselift_cli.core.native import aligned_zeros
 from phaselift_cli.core.pointwise import Pointwise
-from phaselift_cli.core.state import Names, Stateful
 from phaselift_cli.optics.ascent import Ascent
 from phaselift_cli.optics.detector import Fit, Loss, Slopes, compare
 from phaselift_cli.optics.parameters import Chart, Parameter, ScaledChart, Values
 
+if TYPE_CHECKING:
+    from phaselift_cli.optics.transform import FieldOptics
 
-class Optics(Stateful, ABC):
+
+class Optics(ABC):
     """A subclass gives `intensity` and `normal`, and `pull` if it has parameters.
 
     Where an image is asked for, `predicted` and `fit` also take a stack of incoherent modes.
     """
 
-    kept: Names = ("values",)
     parameters: Mapping[str, Parameter] = MappingProxyType({})
     pointwise = Pointwise()
     passes = 0  # forward and adjoint transforms of one image so far
@@ -61,7 +63,12 @@ class Optics(Stateful, ABC):
         if changed:
             self._update(changed)
 
-    def _update(self, changed: Collection[str]) -> None:
+    @property
+    def plain(self) -> "FieldOptics | None":
+        """The same map with its field laid open, while the detector sees just |T u|²."""
+        return None
+
+    def _update(self, changed: Collection[str]) -> None:  # noqa: B027
         """Called when parameters have changed."""
 
     @abstractmethod

@@ -13,7 +13,7 @@ from phaselift_cli.optics.base import Optics
 from phaselift_cli.optics.detector import Fit, Loss, compare
 from phaselift_cli.optics.parameters import Parameter, Values
 from phaselift_cli.optics.tiled import fastest_transform
-from phaselift_cli.optics.transform import MASKS
+from phaselift_cli.optics.transform import MASKS, FieldOptics
 
 DARKEST = 1e-7  # of the mean intensity
 
@@ -101,6 +101,11 @@ class StagedOptics(Optics):
     @property
     def passes(self) -> int:  # type: ignore[override]
         return self.transform.passes
+
+    @property
+    def plain(self) -> FieldOptics | None:
+        stages = (*self._basis, *self._detector)
+        return self.transform if all(each.is_neutral(self.values) for each in stages) else None
 
     def _update(self, changed: Collection[str]) -> None:
         if self._mask_names.intersection(changed):

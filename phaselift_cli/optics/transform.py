@@ -33,6 +33,10 @@ class FieldOptics(Optics):
 
     parts = 1
 
+    @property
+    def plain(self) -> "FieldOptics":
+        return self
+
     @abstractmethod
     def _out(self, part: int, image: np.ndarray) -> np.ndarray:
         """The flat field."""

@@ -4,12 +4,20 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from phaselift_cli.core.factors import gram
 from phaselift_cli.core.layout import Layout
 from phaselift_cli.core.pointwise import Pointwise, Weights, inner, weighted_square
+from phaselift_cli.core.spaces import Space
+from phaselift_cli.core.state import Stateful
+from phaselift_cli.errors import InputError
+from phaselift_cli.optics.transform import FieldOptics
+from phaselift_cli.problems.choices import Choices
+
+Mu = tuple[float, float, float]  # μ of the Sobolev norm
 
 
 @dataclass(frozen=True)
@@ -19,7 +27,7 @@ class Unknown:
     smooth: bool = True  # False if neighbouring entries are unrelated: it then takes the L2 norm
 
 
-class Problem(ABC):
+class Problem(Stateful, ABC):
     """A linear map A from tensors to data, given by its action on factors.
 
     With one unknown the tensor is u u* and the problem quadratic. With two it is u w* and the
@@ -27,6 +35,7 @@ class Problem(ABC):
     A problem picks units in which its numbers are near one, and states them in the two scales.
     """
 
+    family: ClassVar[str]  # "intensity" or "operator": it picks the course and the verdict
     unknowns: tuple[Unknown, ...]
     data: np.ndarray  # zero where a measurement is not used
     data_scale = 1.0  # the user's data are this times `data`
@@ -34,6 +43,8 @@ class Problem(ABC):
     layout: Layout | None = None  # of the data, if it depends on the machine
     pointwise = Pointwise()
     threads = 1
+    start: np.ndarray | None = None  # the user's, in the solver's units
+    pixel_size: float | None = None  # of the image in metres, for the result alone
 
     @property
     @abstractmethod
@@ -70,6 +81,48 @@ class Problem(ABC):
         """Restricts the unknowns to real signals. Call it before anything else."""
         self.unknowns = tuple(Unknown(each.shape, self.data.dtype.type) for each in self.unknowns)
 
+    def choose(self, choices: Choices) -> None:
+        """Takes the user's choices, or refuses them. Called before a course is made."""
+        if not isinstance(choices.calibrate, str):
+            raise InputError("calibrate: this problem has nothing to fit besides its unknowns")
+        if choices.modes not in ("auto", 1):
+            raise InputError("modes: this problem has no modes")
+
+    def begin_at(self, image: np.ndarray) -> None:
+        """Takes the user's start, framed as a result's image is."""
+        raise InputError("start: only a problem of intensities takes one")
+
+    @property
+    def is_ample(self) -> bool:
+        """Whether exact data are known to leave the lifted problem one feasible point."""
+        return False
+
+    def coverage_space(self) -> Space:
+        """The inner product in which the lifted iteration is fastest, if the data are ample."""
+        raise NotImplementedError
+
+    @property
+    def field_optics(self) -> FieldOptics | None:
+        """T, if the data are just |T u|²."""
+        return None
+
+    def linear(self) -> Self:
+        """This problem, with any fitted background taken from its data."""
+        return self
+
+    def filled(self, signals: list[np.ndarray], mu: Mu) -> list[np.ndarray]:
+        """With the values that the Sobolev norm prefers wherever the data see nothing."""
+        return signals
+
+    def confined(self, signal: np.ndarray, refill: bool, mu: Mu | None) -> np.ndarray:
+        """A factor within the support. `refill` clears what the data do not see, and fills it
+        if there is a `mu`."""
+        return signal
+
+    def amplitude_residual(self, amplitude_misfit: float) -> float | None:
+        """‖√model − √g‖ / ‖√g‖ from the square of its numerator, if the data are intensities."""
+        return None
+
     def weights(self, weighted: bool) -> np.ndarray:
         """The data weights K: zero where a measurement is not used. All ones if not `weighted`."""
         return np.ones_like(self.data)
@@ -84,7 +137,19 @@ class Problem(ABC):
 
     def answer(self, signals: Sequence[np.ndarray]) -> list[np.ndarray]:
         """The image, and its partner if there is one, for the factors of a tensor of rank one."""
-        return list(signals)
+        return [self.framed(signals[0])]
+
+    def framed(self, signal: np.ndarray) -> np.ndarray:
+        """The first unknown as the user wants it, such as without its padding. It is linear."""
+        return signal
+
+    def results(self, signal: np.ndarray) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+        """Further arrays and details of a result, for a first unknown in the user's scale."""
+        return {}, {}
+
+    def fitted_values(self, signal: np.ndarray) -> dict[str, np.ndarray]:
+        """What it takes, besides the image, to predict the data again."""
+        return {}
 
     @cached_property
     def data_norm(self) -> float:

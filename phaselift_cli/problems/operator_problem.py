@@ -5,8 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from phaselift_cli.core.fill import sobolev_fill
 from phaselift_cli.errors import InputError
-from phaselift_cli.problems.base import Problem, Unknown
+from phaselift_cli.problems.base import Mu, Problem, Unknown
 from phaselift_cli.problems.operators import Operator
 
 PROBES = 4
@@ -16,6 +17,7 @@ BOUND_MARGIN = 10.0
 class OperatorProblem(Problem):
     """In the solver's units, the data and the data of a random unit tensor have mean square 1."""
 
+    family = "operator"
     name = "custom"
     tied = False  # whether the second unknown is the first one again
     advice = "More measurements would help."  # what makes the problem better posed
@@ -83,6 +85,12 @@ class OperatorProblem(Problem):
         ratio = complex(np.vdot(u, w.conj()) / (np.vdot(u, u).real or 1))
         root = u * (abs(ratio) ** 0.5 if self.is_real else ratio**0.5)
         return [root, root.conj()]
+
+    def filled(self, signals: list[np.ndarray], mu: Mu) -> list[np.ndarray]:
+        if self.covered is None or self.covered.all():
+            return signals
+        filled = sobolev_fill(signals[0], ~self.covered, mu, 1e-5)
+        return [filled, filled.conj() if self.tied else signals[1]]
 
     def answer(self, signals: Sequence[np.ndarray]) -> list[np.ndarray]:
         return [signals[0], *(each.conj() for each in signals[1:])]

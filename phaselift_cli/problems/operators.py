@@ -79,31 +79,42 @@ class BilinearOperator(Operator):
         return np.conj(self.adjoint_v(y, vector)) if side else self.adjoint_u(y, vector.conj())
 
 
+class LinearOperator(ABC):
+    """A linear map T, of which the intensities |T u|² are measured."""
+
+    shape: Shape
+
+    @abstractmethod
+    def forward(self, u: np.ndarray) -> np.ndarray:
+        """The field T u."""
+
+    @abstractmethod
+    def adjoint(self, y: np.ndarray) -> np.ndarray:
+        """T* y."""
+
+
 def gaussian(rng: np.random.Generator, shape: Shape, real: bool) -> np.ndarray:
     """Independent entries of variance one."""
     values = rng.standard_normal(shape)
     return values if real else (values + 1j * rng.standard_normal(shape)) * 0.5**0.5
 
 
-def check_adjoints(operator: Operator, *, tolerance: float = 1e-5, seed: int = 0) -> float:
+def check_adjoints(
+    operator: Operator | LinearOperator, *, tolerance: float = 1e-5, seed: int = 0
+) -> float:
     """Tests an operator on random arrays, and gives the largest relative mismatch.
 
     Raises InputError, naming the method at fault, if one is above `tolerance`.
     """
-    if not isinstance(operator, QuadraticOperator | BilinearOperator):
-        raise InputError("the operator must be a QuadraticOperator or a BilinearOperator")
-    name = "shape" if isinstance(operator, QuadraticOperator) else "shapes"
+    if not isinstance(operator, LinearOperator | QuadraticOperator | BilinearOperator):
+        raise InputError(
+            "the operator must be a QuadraticOperator or a BilinearOperator, or a LinearOperator"
+        )
     rng = np.random.default_rng(seed)
-    try:
-        first, second = operator._random(rng), operator._random(rng)
-        is_sound = len(first) == 1 + (name == "shapes") and all(x.ndim and x.size for x in first)
-        is_sound &= all(map(len, operator._shapes()))  # a bare number is no shape
-    except (AttributeError, TypeError, ValueError):
-        is_sound = False
-    if not is_sound:
-        example = "(32, 32)" if name == "shape" else "((32, 32), (5, 5))"
-        raise InputError(f"the operator needs an attribute `{name}`, such as {example}")
-    if isinstance(operator, QuadraticOperator):
+    first, second = _random_unknowns(operator, rng), _random_unknowns(operator, rng)
+    if isinstance(operator, LinearOperator):
+        mismatches = _linear_mismatches(operator, first[0], second[0], rng)
+    elif isinstance(operator, QuadraticOperator):
         mismatches = _quadratic_mismatches(operator, first[0], second[0], rng)
     else:
         mismatches = _bilinear_mismatches(operator, first, second, rng)
@@ -111,6 +122,36 @@ def check_adjoints(operator: Operator, *, tolerance: float = 1e-5, seed: int = 0
         if not mismatch <= tolerance:
             raise InputError(f"{fault}: the relative mismatch is {mismatch:.1e}")
     return max(mismatches.values())
+
+
+def _random_unknowns(
+    operator: Operator | LinearOperator, rng: np.random.Generator
+) -> list[np.ndarray]:
+    is_pair = isinstance(operator, BilinearOperator)
+    try:
+        if isinstance(operator, LinearOperator):
+            shapes, real = [operator.shape], False
+        else:
+            shapes, real = list(operator._shapes()), operator.real
+        unknowns = [gaussian(rng, shape, real) for shape in shapes]
+        if len(shapes) == 1 + is_pair and all(map(len, shapes)) and all(x.size for x in unknowns):
+            return unknowns
+    except (AttributeError, TypeError, ValueError):
+        pass
+    wanted = "`shapes`, such as ((32, 32), (5, 5))" if is_pair else "`shape`, such as (32, 32)"
+    raise InputError(f"the operator needs an attribute {wanted}")
+
+
+def _linear_mismatches(
+    operator: LinearOperator, u: np.ndarray, other: np.ndarray, rng: np.random.Generator
+) -> dict[str, float]:
+    factor, forward = 1.2 + 1.6j, operator.forward
+    field = np.asarray(forward(u))
+    y = gaussian(rng, field.shape, False)
+    return {
+        "forward is not linear": _gap(forward(u + factor * other), field + factor * forward(other)),
+        "adjoint does not match forward": _adjoint_gap("adjoint", y, field, operator.adjoint(y), u),
+    }
 
 
 def _quadratic_mismatches(

@@ -14,6 +14,7 @@ class Progress(NamedTuple):
     residual: float
     values: np.ndarray  # of the iterate, in the solver's units
     restarts: int = 0
+    amplitude_residual: float | None = None
 
 
 class Course(Stateful, ABC):

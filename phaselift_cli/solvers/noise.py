@@ -1,10 +1,10 @@
-"""Estimates the noise in masked Fourier data."""
+"""Estimates the noise in intensities."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from phaselift_cli.instruments.coded.problem import MaskedFourier
+from phaselift_cli.problems.intensity import IntensityProblem
 
 CLEAN = 1e-5  # noise below this share of the data is taken as rounding
 MIN_SAMPLES = 24
@@ -20,7 +20,7 @@ class NoiseEvidence(NamedTuple):
     count_size: float  # the value of one count in the solver's units, or 0 if they are no counts
 
 
-def noise_evidence(problem: MaskedFourier) -> NoiseEvidence:
+def noise_evidence(problem: IntensityProblem) -> NoiseEvidence:
     sample = problem.sample(problem.data).astype(np.float64)
     count = _count_size(sample)
     variance, source = _beyond_autocorrelation(problem), "oversampling"
@@ -46,14 +46,16 @@ def _count_size(sample: np.ndarray) -> float:
     return float(np.diff(values).min()) if on_grid else 0.0
 
 
-def _beyond_autocorrelation(problem: MaskedFourier) -> float | None:
+def _beyond_autocorrelation(problem: IntensityProblem) -> float | None:
     """A line of a pattern is the transform of an autocorrelation, which is zero from the lag of
     the image's size on. What is found at that lag is noise. Returns its mean variance."""
-    transform, squares = problem.transform, []
-    frames = (each.reshape(transform.frames, -1) for each in (problem.data, problem.roles))
+    if problem.wave_shape is None:
+        return None
+    optics, squares = problem.optics, []
+    frames = (each.reshape(optics.frames, -1) for each in (problem.data, problem.roles))
     for data, roles in zip(*frames, strict=True):
-        frame, used = transform.layout.unpack_frame(data), transform.layout.unpack_frame(roles)
-        for axis, (size, length) in enumerate(zip(transform.image_shape, frame.shape, strict=True)):
+        frame, used = optics.layout.unpack_frame(data), optics.layout.unpack_frame(roles)
+        for axis, (size, length) in enumerate(zip(problem.wave_shape, frame.shape, strict=True)):
             if length >= 2 * size:
                 wave = np.cos(2 * np.pi * size / length * np.arange(length))
                 lag = frame @ wave if axis else wave @ frame

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,10 @@ class Outcome:
     verdict: str
     reasons: list[str]
     details: dict[str, Any]
+    amplitude_residual: float | None = None  # of intensities, for the whole fitted model
+    pixel_size: float | None = None  # in metres
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)  # such as the probe
+    fitted: dict[str, np.ndarray] = field(default_factory=dict)  # the instrument's parameters
 
 
 def _with_fixed_phase(factors: Factors) -> Factors:
@@ -45,7 +49,8 @@ def _with_fixed_phase(factors: Factors) -> Factors:
 
 
 class Reconstruction(Stateful):
-    kept = ("course", "iteration", "earlier_passes", "seconds", "residuals")
+    kept = ("problem", "course", "iteration", "earlier_passes", "seconds", "residuals")
+    optional = ("problem",)
 
     def __init__(
         self,
@@ -106,6 +111,7 @@ class Reconstruction(Stateful):
             self.iteration += 1
             self.residuals = [*self.residuals[-TREND_ROWS:], progress.residual]
             self.seconds += time.perf_counter() - began
+            amplitudes = progress.amplitude_residual
             yield {
                 "iteration": self.iteration,
                 "phase": progress.phase,
@@ -115,7 +121,7 @@ class Reconstruction(Stateful):
                 "passes": self._count_passes(),
                 "seconds": self.seconds,
                 "restarts": progress.restarts,
-            }
+            } | ({} if amplitudes is None else {"amplitude_residual": amplitudes})
 
     def complete(self) -> Outcome:
         """Iterates to the end unwatched, and judges the answer."""
@@ -136,20 +142,30 @@ class Reconstruction(Stateful):
         return _with_fixed_phase(self.course.tensor().diagonalised())
 
     def _stored(self, tensor: Factors) -> dict[str, np.ndarray]:
-        named = zip(("vectors", "right_vectors"), tensor.sides, self.problem.unknowns, strict=False)
+        problem, values = self.problem, tensor.values * self.problem.tensor_scale
+        named = zip(("vectors", "right_vectors"), tensor.sides, problem.unknowns, strict=False)
         stored = {name: side.reshape(-1, *unknown.shape) for name, side, unknown in named}
-        return stored | {"values": tensor.values * self.problem.tensor_scale}
+        vectors = list(stored["vectors"])
+        if vectors and (framed := [*map(problem.framed, vectors)])[0] is not vectors[0]:
+            flat = np.reshape(framed, (len(framed), -1))
+            shown = _with_fixed_phase(Factors(values, (flat,)).diagonalised())
+            return {"vectors": shown.left.reshape(-1, *framed[0].shape), "values": shown.values}
+        return stored | {"values": values}
 
-    def _answer(self, tensor: Factors) -> list[np.ndarray]:
+    def _signals(self, tensor: Factors) -> list[np.ndarray]:
+        """In the user's scale, and with the phase that `_stored` gives the framed image."""
         signals = leading_signals(self.problem, tensor, self.problem.tensor_scale)
-        return [_as_complex(each) for each in self.problem.answer(signals)]
+        if (framed := self.problem.framed(signals[0])) is not signals[0]:
+            turn = np.sign(np.vdot(np.abs(framed), framed) or 1).conj()
+            signals[0] = (signals[0] * turn).astype(signals[0].dtype)
+        return signals
 
     def factors(self) -> dict[str, np.ndarray]:
         """The iterate in the data's scale, with vectors that are orthonormal in L2."""
         return self._stored(self._tensor())
 
     def image(self) -> np.ndarray:
-        return self._answer(self._tensor())[0]
+        return _as_complex(self.problem.answer(self._signals(self._tensor()))[0])
 
     def finish(self) -> Outcome:
         """Judges the present answer. The run can go on afterwards as if this had not happened."""
@@ -163,7 +179,9 @@ class Reconstruction(Stateful):
             details["certificate"] = certificate_of(
                 self.problem, self.settings, details, judgement.residual, tensor, self._cached
             )
-        image, *partner = self._answer(tensor)
+        signals = self._signals(tensor)
+        image, *partner = map(_as_complex, self.problem.answer(signals))
+        arrays, more = self.problem.results(signals[0])
         passes = self.earlier_passes + self.problem.passes - self._counted
         self._counted = self.problem.passes
         return Outcome(
@@ -178,7 +196,11 @@ class Reconstruction(Stateful):
             stop_reason=stop_reason,
             verdict=judgement.verdict,
             reasons=judgement.reasons,
-            details=details,
+            details=details | more,
+            amplitude_residual=judgement.amplitude_residual,
+            pixel_size=self.problem.pixel_size,
+            arrays=arrays,
+            fitted=self.problem.fitted_values(signals[0]),
         )
 
 

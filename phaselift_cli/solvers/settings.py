@@ -4,6 +4,10 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
+from phaselift_cli.problems.choices import Calibrate
+
+MAX_MODES = 32
+
 
 def _not_a_switch(value: Any) -> Any:
     if isinstance(value, bool):
@@ -88,6 +92,23 @@ class PriorSettings(Section):
     tv: bool | None = None  # by default, wherever the strength is chosen from the data
 
 
+def _names_or_word(value: Any) -> Any:
+    """YAML reads `no` and `off` as false, and one name needs no brackets."""
+    if value is None or isinstance(value, bool) or value in ([], ()):
+        return "auto" if value is True else "none"
+    if isinstance(value, str) and value.strip().lower() not in ("auto", "none"):
+        return value.replace(",", " ").split()
+    if not isinstance(value, str | list | tuple) or not all(isinstance(v, str) for v in value):
+        raise ValueError("expected auto, none, or a list of names such as [gains, background]")
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _auto_or_count(value: Any) -> Any:
+    if value != "auto" and not (str(value).isdecimal() and 1 <= int(value) <= MAX_MODES):
+        raise ValueError(f"expected auto, or a whole number from 1 to {MAX_MODES}")
+    return value
+
+
 class Settings(Section):
     space: SpaceSettings = SpaceSettings()
     fidelity: FidelitySettings = FidelitySettings()
@@ -96,5 +117,7 @@ class Settings(Section):
     reweighting: ReweightingSettings | Literal[False] = ReweightingSettings()
     prior: PriorSettings = PriorSettings()
     polish: bool = True
+    calibrate: Annotated[Calibrate, BeforeValidator(_names_or_word)] = "auto"
+    modes: Annotated[Literal["auto"] | int, BeforeValidator(_auto_or_count)] = "auto"
     certificate: bool = False
     precision: Literal["single", "double"] = "single"

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from phaselift_cli.core.factors import Factors
-from phaselift_cli.core.fill import sobolev_fill, undarkened
+from phaselift_cli.core.fill import undarkened
 from phaselift_cli.core.stall import Stall
 from phaselift_cli.errors import InputError
 from phaselift_cli.problems.operator_problem import OperatorProblem
@@ -31,15 +31,6 @@ def _check_settings(settings: Settings) -> None:
     ):
         if is_set:
             raise InputError(f"{key} belongs to masked Fourier intensities, not to this problem")
-
-
-def with_holes_filled(
-    problem: OperatorProblem, signals: list[np.ndarray], mu: tuple[float, float, float]
-) -> list[np.ndarray]:
-    if problem.covered is None or problem.covered.all():
-        return signals
-    filled = sobolev_fill(signals[0], ~problem.covered, mu, 1e-5)
-    return [filled, filled.conj() if problem.tied else signals[1]]
 
 
 class OperatorCourse(Course):
@@ -111,7 +102,7 @@ class OperatorCourse(Course):
         if signals is None:
             return self.convex.tensor()
         if (space := self.settings.space).kind == "sobolev":
-            signals = with_holes_filled(self.problem, signals, undarkened(space.mu))
+            signals = self.problem.filled(signals, undarkened(space.mu))
         return Factors(np.ones(1), tuple(signal.reshape(1, -1) for signal in signals))
 
     def _is_record(self) -> bool:

@@ -6,11 +6,8 @@ import numpy as np
 
 from phaselift_cli.core.factors import Factors
 from phaselift_cli.core.fidelities import Ball, Fidelity, Poisson, Tikhonov
-from phaselift_cli.core.fill import sobolev_fill
-from phaselift_cli.core.spaces import DiagonalSpace, Space
 from phaselift_cli.core.stall import Stall
 from phaselift_cli.core.state import State
-from phaselift_cli.instruments.coded.problem import MaskedFourier
 from phaselift_cli.problems.base import Problem
 from phaselift_cli.solvers.course import Course, Progress
 from phaselift_cli.solvers.lifted.algorithms import solver_class
@@ -34,12 +31,6 @@ def fidelity_for(problem: Problem, settings: FidelitySettings) -> Fidelity:
     return Fidelity()
 
 
-def coverage_space(problem: MaskedFourier) -> Space:
-    """The inner product in which every covered pixel weighs alike in the data."""
-    image = problem.unknowns[0]
-    return DiagonalSpace(image.shape, image.dtype, problem.coverage + 1e-4 + ~problem.covered)
-
-
 class ConvexCourse(Course):
     """Where exact data determine the covered pixels, every trace norm has the same minimiser
     there. The course then iterates in the coverage inner product, which is fastest, and fills
@@ -50,17 +41,17 @@ class ConvexCourse(Course):
     optional = ("as_released",)
 
     def __init__(
-        self, problem: Problem, settings: Settings, fidelity: FidelitySettings, cached: bool
+        self,
+        problem: Problem,
+        settings: Settings,
+        fidelity: FidelitySettings,
+        cached: bool,
+        start: np.ndarray | None = None,
     ) -> None:
-        self.problem, self.settings, self.fidelity, self.cached = (
-            problem,
-            settings,
-            fidelity,
-            cached,
-        )
+        self.problem, self.settings, self.fidelity = problem, settings, fidelity
+        self.cached, self._start = cached, start
         self.preconditioned = (
-            isinstance(problem, MaskedFourier)
-            and settings.solver.precondition
+            settings.solver.precondition
             and settings.solver.automatic
             and fidelity.kind == "exact"
             and problem.is_ample
@@ -70,14 +61,14 @@ class ConvexCourse(Course):
 
     def _set_up(self) -> None:
         problem, settings = self.problem, self.settings
-        if self.preconditioned and isinstance(problem, MaskedFourier):
-            spaces, self.stall = [coverage_space(problem)], Stall(25, 0.7)
+        if self.preconditioned:
+            spaces, self.stall = [problem.coverage_space()], Stall(25, 0.7)
             if not self.as_released:  # it could not change the solution, and would delay it
                 settings = settings.model_copy(update={"reweighting": False})
         else:
             spaces, self.stall = spaces_for(problem, settings.space), Stall(100, 0.99)
         kind = solver_class(settings.solver.algorithm, self.fidelity)
-        if isinstance(problem, MaskedFourier) and can_fuse(settings, self.fidelity):
+        if problem.field_optics and can_fuse(settings, self.fidelity):
             kind = kind if self.as_released else FusedPrimalDual
         self.solver: LiftedSolver = kind(
             Lifting(problem, spaces), fidelity_for(problem, self.fidelity), settings, self.cached
@@ -101,13 +92,17 @@ class ConvexCourse(Course):
         solver = self.solver
         if not solver.iteration:
             solver.start()
+            if self._start is not None:
+                start = Factors(np.ones(1), (self._start.reshape(1, -1),))
+                solver.move_to(solver.lifting.coordinates(start))
         solver.step()
         self.calm = [*self.calm[-19:], solver.move]
         if solver.factors.rank:  # until then the dual variable is growing
             move = sum(self.calm) / len(self.calm)  # one short step would set a lasting record
             self.stall.observe(solver.misfit, *[move][self.preconditioned :])
         values = solver.lifting.unweighted(solver.factors).values
-        return Progress("lifted", solver.residual, values, solver.thresholding.restarts)
+        amplitudes = self.problem.amplitude_residual(solver.amplitude_misfit)
+        return Progress("lifted", solver.residual, values, solver.thresholding.restarts, amplitudes)
 
     def _at_rounding(self) -> bool:
         return bool(self.solver.misfit < 1000 * np.finfo(self.problem.data.dtype).eps)
@@ -124,18 +119,11 @@ class ConvexCourse(Course):
 
     def tensor(self) -> Factors:
         factors, problem = self.solver.lifting.signals(self.solver.factors), self.problem
-        if isinstance(problem, MaskedFourier):
-            for vector in factors.left:
-                image = vector.reshape(problem.covered.shape)
-                if self.preconditioned:
-                    image *= problem.covered
-                if self.preconditioned and self.settings.space.kind == "sobolev":
-                    accuracy = 10 * float(np.finfo(image.dtype).eps)
-                    image[:] = sobolev_fill(
-                        image, ~problem.covered, self.settings.space.mu, accuracy
-                    )
-                if problem.support is not None:
-                    image *= problem.support
+        space = self.settings.space
+        mu = space.mu if space.kind == "sobolev" else None
+        for vector in factors.left:
+            signal = vector.reshape(problem.unknowns[0].shape)
+            signal[:] = problem.confined(signal, self.preconditioned, mu)
         return factors
 
     def details(self) -> dict[str, Any]:

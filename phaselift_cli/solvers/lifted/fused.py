@@ -8,8 +8,8 @@ and of the detector's size only y and A W. The price: σ knows the moves only up
 import numpy as np
 
 from phaselift_cli.core.fidelities import Fidelity
-from phaselift_cli.instruments.coded.problem import MaskedFourier
 from phaselift_cli.optics.ascent import Ascent, DataWeights
+from phaselift_cli.problems.intensity import IntensityProblem
 from phaselift_cli.solvers.lifted.lifting import Argument, Lifting
 from phaselift_cli.solvers.lifted.primal_dual import PrimalDual
 from phaselift_cli.solvers.lifted.thresholding.block import BlockThresholding
@@ -31,7 +31,7 @@ class FusedPrimalDual(PrimalDual):
     """Between two steps its dual variable is already that of the next."""
 
     kept = ("probed", "pulled")
-    problem: MaskedFourier
+    problem: IntensityProblem
     thresholding: BlockThresholding
 
     def __init__(
@@ -73,7 +73,7 @@ class FusedPrimalDual(PrimalDual):
         values = np.pad(factors.values, (0, len(block) - factors.rank))
         sizes = self._step_sizes()[1], self.settings.solver.theta, self.fidelity.alpha
         step = Ascent(self.dual, self.now, self._sliced_weights(), *sizes)
-        products, sums = self.problem.transform.ascend(self.lifting.images(block), values, step)
+        products, sums = self.problem.optics.ascend(self.lifting.images(block), values, step)
         self.pulled = np.stack([space.pull(product) for product in products])
         self.probed = block if len(block) > factors.rank else None
         return sums.tolist()

@@ -2,25 +2,26 @@
 
 A fit that stalls above the noise is followed by other attempts, each ending in a new fit:
 reflections, and further lifted iterations. The best fit is kept, and regularised if it is noisy.
+An instrument's rounds of calibration come first, or when the fit points to a fault.
 """
 
 import json
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from phaselift_cli.core.factors import Factors
 from phaselift_cli.core.fill import sobolev_fill, undarkened
-from phaselift_cli.core.pointwise import inner
 from phaselift_cli.core.stall import Stall
 from phaselift_cli.core.state import State
-from phaselift_cli.instruments.coded.problem import MaskedFourier
 from phaselift_cli.optics.detector import Loss
+from phaselift_cli.problems.intensity import IntensityProblem
 from phaselift_cli.solvers.course import Course, Progress
 from phaselift_cli.solvers.lifted.convex import EXACT, ConvexCourse
 from phaselift_cli.solvers.lifted.lifting import leading_signals
 from phaselift_cli.solvers.noise import CLEAN, NoiseEvidence, noise_evidence
+from phaselift_cli.solvers.polish.calibrate import Calibration
+from phaselift_cli.solvers.polish.choice import Standing, next_stage
 from phaselift_cli.solvers.polish.descent import Descent
 from phaselift_cli.solvers.polish.penalties import roughness
 from phaselift_cli.solvers.polish.raar import Raar, spectral_image
@@ -35,47 +36,80 @@ BREAKTHROUGH = 0.1  # of the best fit's residual: the reflections have left its 
 
 
 class PolishedCourse(Course):
-    """Its stages: `lifted`, `fit`, `reflect`, `regularise`, `done`."""
+    """Its stages: `lifted`, `fit`, `reflect`, `calibrate`, `regularise`, `done`."""
 
     kept = (
         *("stage", "left", "convex", "descent", "raar", "regulariser", "quick", "patient"),
         *("best", "best_misfit", "best_residual", "attempts", "failures", "regularised"),
+        "calibration",
     )
+    optional = ("calibration",)
 
-    def __init__(self, problem: MaskedFourier, settings: Settings, cached: bool) -> None:
+    def __init__(self, problem: IntensityProblem, settings: Settings, cached: bool) -> None:
         self.problem, self.settings = problem, settings
-        fidelity = settings.fidelity
-        is_given = fidelity.alpha is not None or fidelity.noise is not None
-        convex = ConvexCourse(problem, settings, fidelity if is_given else EXACT, cached)
-        self.convex: ConvexCourse | None = convex
+        self.policy = policy = problem.policy
+        self.convex: ConvexCourse | None = None
+        if not policy.calibrates_first:
+            fidelity = settings.fidelity
+            is_given = fidelity.alpha is not None or fidelity.noise is not None
+            chosen = fidelity if is_given else EXACT
+            self.convex = ConvexCourse(problem.linear(), settings, chosen, cached)
         self.descent = Descent(problem, settings)
-        self.raar = Raar(problem, beta=0.99)
+        self.raar = Raar(problem, policy.relaxation)
         self.regulariser = Regulariser(self.descent)
-        self.quick, self.patient = Stall(8, 0.75), Stall(20, 0.9)
-        self.stage, self.left = "lifted", 2 if convex.preconditioned else 10
+        self.calibration = Calibration(self.descent)
+        self.quick, self.patient = Stall(*policy.quick), Stall(*policy.patient)
+        self.stage = "lifted"
+        self.left = policy.lifted_steps[not (self.convex and self.convex.preconditioned)]
         self.best: np.ndarray | None = None  # of the plain fits
         self.best_misfit = self.best_residual = float("inf")
         self.attempts = self.failures = 0
         self.regularised = False  # whether `best` has been
+        self._noise_level: NoiseEvidence | None = None
+        if policy.calibrates_first:
+            self._calibrate(problem.first_image() if problem.start is None else problem.start)
+        elif problem.start is not None:
+            self._begin_fit(problem.start)
 
     def restore(self, state: State) -> None:
         if "convex" not in state:
             self.convex = None
+        if "calibration" not in state:  # it began in a version without, and ends as it would have
+            self.calibration.stage = "done"
         super().restore(state)
 
     def advance(self) -> Progress:
         if self.stage == "lifted":
             return self._lift()
+        if self.stage == "calibrate":
+            return self._advance_calibration()
         if self.stage == "reflect":
-            residual = self.raar.step()
+            residual, amplitudes = self.raar.step()
             self.left -= 1
             if not self.left or residual < BREAKTHROUGH * self.best_residual:
                 self._begin_fit(self.raar.image)
-        else:
-            self._descend()
-            residual = self.descent.residual
-        image = self._image()
-        return Progress("polish", residual, np.array([inner(image, image)]))
+            progress = self.descent.progress("polish", self._image())
+            return progress._replace(residual=residual, amplitude_residual=amplitudes)
+        self._descend()
+        return self.descent.progress("polish", self._image())
+
+    def _calibrate(self, image: np.ndarray) -> None:
+        self.stage = "calibrate"
+        self.calibration.begin(image)
+
+    def _advance_calibration(self) -> Progress:
+        calibration, descent = self.calibration, self.descent
+        if calibration.is_running:
+            calibration.step()
+        progress = descent.progress("calibrate", calibration.present)
+        if not calibration.is_running:
+            image = calibration.take_image()
+            if calibration.fitted or self.best is None:  # all that came before had another model
+                self.best, self.best_misfit = image, descent.misfit
+                self.best_residual, self.regularised = descent.residual, False
+                self.convex = self.raar.field = self._noise_level = None
+            self._choose()
+        return progress
 
     def _lift(self) -> Progress:
         assert self.convex is not None
@@ -96,6 +130,8 @@ class PolishedCourse(Course):
 
     def _descend(self) -> None:
         descent, regulariser = self.descent, self.regulariser
+        if self.stage == "done" and not descent.damping:
+            descent.begin(self._image())
         if self.stage == "regularise":
             regulariser.step()
             if regulariser.stage == "done":
@@ -135,32 +171,42 @@ class PolishedCourse(Course):
             self.best_residual = min(self.best_residual, self.descent.residual)
             self._choose()
 
-    @cached_property
+    @property
     def _evidence(self) -> NoiseEvidence:
-        return noise_evidence(self.problem)
+        self._noise_level = self._noise_level or noise_evidence(self.problem)
+        return self._noise_level
 
     def _choose(self) -> None:
-        problem = self.problem
+        problem, settings = self.problem, self.settings
         assert self.best is not None
         solved = self.best_misfit <= SOLVED and problem.is_determined
         if solved and not self._must_regularise:
             return self._end()
-        is_smooth = roughness(self.best, problem.covered) < SMOOTH
-        noise = max(self._evidence.level, self.settings.fidelity.noise or 0.0)
-        explained = solved or self.best_residual <= NOISE_MARGIN * noise
-        allowed = 2 if problem.is_ample else 3 if is_smooth else 8
-        if explained:
-            allowed = 0 if problem.is_ample else 1 if is_smooth else 3
-        settled = self.failures >= allowed or self.convex is None
-        if not self.regularised and (settled or is_smooth):
-            self.stage = "regularise"
-            # Ample data have no local minima to speak of, so what is left there is noise.
-            is_noisy = noise >= CLEAN or (problem.is_ample and not self._evidence.source)
-            self.regulariser.begin(self.best, self.best_misfit, is_noisy)
-        elif settled or (is_smooth and (explained or not problem.is_determined)):
-            self._end()
-        else:
-            self._attempt(is_smooth)
+        noise = max(self._evidence.level, settings.fidelity.noise or 0.0)
+        is_asked = bool(settings.prior.tv) or settings.fidelity.kind not in ("auto", "exact")
+        standing = Standing(
+            is_explained=solved or self.best_residual <= NOISE_MARGIN * noise,
+            is_smooth=roughness(self.best, problem.covered) < SMOOTH,
+            is_ample=problem.is_ample,
+            is_determined=problem.is_determined,
+            failures=self.failures,
+            can_attempt=self.convex is not None,
+            can_regularise=not self.regularised and (self.policy.regularises or is_asked),
+            can_calibrate=self.calibration.is_possible,
+            must_calibrate=settings.calibrate != "auto",
+        )
+        match next_stage(standing):
+            case "calibrate":
+                self._calibrate(self.best)
+            case "regularise":
+                self.stage = "regularise"
+                # Ample data have no local minima to speak of, so what is left there is noise.
+                is_noisy = noise >= CLEAN or (problem.is_ample and not self._evidence.source)
+                self.regulariser.begin(self.best, self.best_misfit, is_noisy)
+            case "attempt":
+                self._attempt(standing.is_smooth)
+            case "end":
+                self._end()
 
     @property
     def _must_regularise(self) -> bool:
@@ -170,16 +216,16 @@ class PolishedCourse(Course):
     def _attempt(self, is_smooth: bool) -> None:
         assert self.best is not None and self.convex is not None
         self.attempts += 1
-        if self.attempts % 3 == 2:
+        if self.attempts % 3 == 2 or not self.problem.field_optics:
             if self.convex.preconditioned:
                 self.convex.leave_coverage()
-            self.stage, self.left = "lifted", 15 * self.attempts
+            self.stage, self.left = "lifted", self.policy.lifted_attempt * self.attempts
             return
         if self.raar.field is None:
             seed = self.settings.solver.seed
             start = self.best if is_smooth else spectral_image(self.problem, seed, thorough=True)
             self.raar.begin(start)
-        self.stage, self.left = "reflect", 60 * self.attempts
+        self.stage, self.left = "reflect", self.policy.reflections * self.attempts
 
     def _end(self) -> None:
         self.stage = "done"
@@ -192,7 +238,9 @@ class PolishedCourse(Course):
             if is_final and not self._must_regularise:
                 return "converged"
         if self.stage == "done":
-            return "converged" if self._is_regularised else "stalled"
+            return (
+                "converged" if self._is_regularised or self.policy.calibrates_first else "stalled"
+            )
         return None
 
     @property
@@ -201,6 +249,8 @@ class PolishedCourse(Course):
 
     def _image(self) -> np.ndarray:
         """The best image so far; the pixels that no mask covers may be unset."""
+        if self.stage == "calibrate":
+            return self.calibration.present
         beats = 0.5 if self._is_regularised else 1.0
         is_fitting = self.stage == "fit" and self.descent.steps
         if self.best is None or (is_fitting and self.descent.misfit < beats * self.best_misfit):
@@ -224,11 +274,12 @@ class PolishedCourse(Course):
         return Factors(np.ones(1), (image.reshape(1, -1),))
 
     def details(self) -> dict[str, Any]:
-        details = {"fidelity": "exact"}
+        details: dict[str, Any] = {"fidelity": "exact"}
         if self.convex is not None and self.convex.fidelity.kind != "exact":
             details = self.convex.details()
         if self._is_regularised:
             details |= json.loads(self.regulariser.choices)
+        details |= self.calibration.details()
         loss = self.regulariser.held_out_loss
         if 0 < loss < float("inf") and (self.regularised or self._is_regularised):
             return details | {"held_out_error": (2 * loss) ** 0.5}

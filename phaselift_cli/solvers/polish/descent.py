@@ -1,14 +1,16 @@
-"""Minimises loss(|F u|², g) + α penalty(u) over images, by L-BFGS in the coverage metric."""
+"""Minimises loss(model(u), g) + α penalty(u) over images and free parameters, by L-BFGS."""
 
 from functools import cached_property
 
 import numpy as np
 
 from phaselift_cli.core.lbfgs import Lbfgs
-from phaselift_cli.core.spaces import DiagonalSpace
+from phaselift_cli.core.pointwise import inner
 from phaselift_cli.core.state import State, Stateful
-from phaselift_cli.instruments.coded.problem import MaskedFourier
-from phaselift_cli.optics.detector import Fit, Loss, LossKind, Role
+from phaselift_cli.optics.detector import Fit, Loss, LossKind
+from phaselift_cli.problems.intensity import IntensityProblem
+from phaselift_cli.solvers.course import Progress
+from phaselift_cli.solvers.polish.charts import IMAGE, JointChart
 from phaselift_cli.solvers.polish.penalties import sobolev, total_variation
 from phaselift_cli.solvers.settings import Settings
 
@@ -22,9 +24,11 @@ class Descent(Stateful):
     kept = (
         *("lbfgs", "kind", "shift", "curvature", "strength", "damping", "holds_out"),
         *("steps", "loss", "held_out_loss", "residual"),
+        *("amplitude_residual", "free_names", "anchor", "anchors"),
     )
+    optional = ("amplitude_residual", "free_names")
 
-    def __init__(self, problem: MaskedFourier, settings: Settings) -> None:
+    def __init__(self, problem: IntensityProblem, settings: Settings) -> None:
         self.problem, self.settings = problem, settings
         self.lbfgs = Lbfgs()
         self.use_loss(Loss())
@@ -32,6 +36,11 @@ class Descent(Stateful):
         self.holds_out = False
         self.steps = 0
         self.loss = self.held_out_loss = self.residual = float("inf")  # at `image`
+        self.amplitude_residual = 1.0
+        self.free_names = ""  # the parameters that move with the image
+        # The image and the parameters that the charts were made for, where they depend on them.
+        self.anchor: np.ndarray | None = None
+        self.anchors: dict[str, np.ndarray] | None = None
 
     def use_loss(self, loss: Loss) -> None:
         self.kind, self.shift = int(loss.kind), loss.shift
@@ -57,67 +66,103 @@ class Descent(Stateful):
         # The data fix the image's energy. Only an α that the user gives has to act on all of H.
         return sobolev(image, mu if self.settings.fidelity.alpha else (0, *mu[1:]))
 
-    @cached_property
-    def _split_roles(self) -> np.ndarray:
-        roles, transform = self.problem.roles, self.problem.transform
-        shape = (transform.frames, *transform.frame_shape)
-        rng = np.random.default_rng([self.settings.solver.seed, *shape])
-        spare = 0.08 if self.problem.redundancy >= 1.5 else 0.02
-        share = min(max(spare, 300 / self.problem.used_count), 0.08)
-        chosen = transform.layout.pack(rng.integers(0, 256, shape, np.uint8) < 256 * share)
-        return np.where(chosen, roles * np.uint8(Role.HELD_OUT), roles)
+    @property
+    def roles(self) -> np.ndarray:
+        return self.problem.split.roles if self.holds_out else self.problem.roles
 
-    @cached_property
+    @property
     def held_out_count(self) -> int:
-        return int(np.count_nonzero(self._split_roles == Role.HELD_OUT))
+        return self.problem.split.held_out_count
 
     @property
     def fitted_count(self) -> int:
         return self.problem.used_count - (self.held_out_count if self.holds_out else 0)
 
-    def _set_space(self) -> None:
-        problem, image = self.problem, self.problem.unknowns[0]
-        self._space = DiagonalSpace(image.shape, image.dtype, problem.coverage + self.damping)
+    def _make_chart(self) -> None:
+        problem, optics = self.problem, self.problem.optics
+        problem.refresh()
+        charts = {IMAGE: problem.image_chart(self.anchor, self.damping)}
+        for name in self.free_names.split():
+            assert self.anchor is not None
+            charts[name] = optics.chart(name, self.anchor, problem.roles)
+        self._chart = JointChart(charts, optics.real_type)
 
     def restore(self, state: State) -> None:
         super().restore(state)
         if self.damping:
-            self._set_space()
+            problem, now = self.problem, self.problem.values
+            problem.values = self.anchors or {}
+            self._make_chart()
+            if self.anchor is not None:
+                self._chart.coordinates({**problem.values, IMAGE: self.anchor})
+            problem.values = now
+        else:
+            self.problem.refresh()
 
-    def begin(self, image: np.ndarray, strength: float = 0.0, holds_out: bool = False) -> None:
+    def begin(
+        self,
+        image: np.ndarray,
+        strength: float = 0.0,
+        holds_out: bool = False,
+        free: tuple[str, ...] = (),
+    ) -> None:
+        values = self.problem.values
         self.strength, self.holds_out, self.steps = strength, holds_out, 0
         self.damping = 1e-6 + 2 * strength  # about the diagonal of the penalty's Hessian
-        self._set_space()
-        self.lbfgs.begin(self._space.coordinates(image), 1.0)
+        self.free_names, self.anchors = " ".join(free), dict(values) or None
+        self.anchor = image if free or self.problem.chart_is_anchored else None
+        self._make_chart()
+        self.lbfgs.begin(self._chart.coordinates({**values, IMAGE: image}), 1.0)
+
+    def rest(self) -> None:
+        """Drops all but the figures, until the next `begin`."""
+        self.lbfgs.begin(self.lbfgs.point[:0], 1.0)
+        self.damping, self.free_names, self.anchor, self.anchors = 0.0, "", None, None
+        self.problem.refresh()
 
     @property
     def image(self) -> np.ndarray:
-        return self._space.signal(self.lbfgs.point)
+        return self._chart.value(IMAGE, self.lbfgs.point)
 
     def fit(self, image: np.ndarray) -> Fit:
-        roles = self._split_roles if self.holds_out else self.problem.roles
-        kind = Loss(LossKind(self.kind), self.shift)
-        fit = self.problem.transform.fit(image, self.problem.data, roles, kind)
+        kind, free = Loss(LossKind(self.kind), self.shift), self.free_names.split()
+        fit = self.problem.optics.fit(image, self.problem.data, self.roles, kind, free)
         gradient = fit.gradient if self.curvature == 1 else fit.gradient / self.curvature
         loss, held_out = fit.loss / self.curvature, fit.held_out_loss / self.curvature
         return fit._replace(gradient=gradient, loss=loss, held_out_loss=held_out)
+
+    def _move(self, point: np.ndarray) -> dict[str, np.ndarray]:
+        values = self._chart.values(point)
+        self.problem.values = {name: values[name] for name in self.free_names.split()}
+        return values
 
     def step(self) -> None:
         fits = []
 
         def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
-            image = self._space.signal(point)
-            fits.append(self.fit(image))
-            value, gradient = fits[0].loss, fits[0].gradient
+            values = self._move(point)
+            fits.append(fit := self.fit(values[IMAGE]))
+            value, gradient = fit.loss, fit.gradient
             if self.strength:
-                penalty, slope = self._penalty(image)
+                penalty, slope = self._penalty(values[IMAGE])
                 value, gradient = value + self.strength * penalty, gradient + self.strength * slope
-            return value, self._space.pull(gradient)
+            slopes = {name: each / self.curvature for name, each in fit.slopes.items()}
+            return value, self._chart.pull(slopes | {IMAGE: gradient}, values)
 
         self.steps += 1
         if self.lbfgs.step(objective):
-            self.loss, self.held_out_loss, squared_misfit = fits[0][1:4]
-            self.residual = squared_misfit**0.5 / self.problem.data_norm
+            self.note(fits[0])
+        elif self.free_names:
+            self._move(self.lbfgs.point)
+
+    def note(self, fit: Fit) -> None:
+        self.loss, self.held_out_loss = fit.loss, fit.held_out_loss
+        self.residual = fit.squared_misfit**0.5 / self.problem.data_norm
+        self.amplitude_residual = self.problem.amplitude_residual(fit.amplitude_misfit)
+
+    def progress(self, phase: str, image: np.ndarray) -> Progress:
+        size = np.array([inner(image, image)])
+        return Progress(phase, self.residual, size, amplitude_residual=self.amplitude_residual)
 
     @property
     def misfit(self) -> float:

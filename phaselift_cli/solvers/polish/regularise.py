@@ -72,8 +72,7 @@ class Regulariser(Stateful):
         least = 0.01 * problem.typical_level  # keeps the logarithm's slope bounded
         if kind == "poisson":
             return Loss(LossKind.POISSON, least)
-        fitted = np.empty_like(problem.data)
-        problem.transform.intensity(image, 1.0, fitted, add=False)
+        fitted = problem.optics.predicted(image)
         measured = problem.sample(problem.data)
         read, gain = variance_model(problem.sample(fitted), measured)
         # Shifted so, Poisson counts have the variance of counts with read noise.

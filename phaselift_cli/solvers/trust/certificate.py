@@ -10,11 +10,7 @@ from typing import Any
 import numpy as np
 
 from phaselift_cli.core.factors import Factors, combine, gram, random_block
-from phaselift_cli.core.fill import sobolev_fill
-from phaselift_cli.instruments.coded.problem import MaskedFourier
 from phaselift_cli.problems.base import Problem
-from phaselift_cli.problems.operator_problem import OperatorProblem
-from phaselift_cli.solvers.bilinear.course import with_holes_filled
 from phaselift_cli.solvers.lifted.convex import fidelity_for
 from phaselift_cli.solvers.lifted.lifting import Lifting, spaces_for
 from phaselift_cli.solvers.lifted.primal_dual import PrimalDual
@@ -43,23 +39,23 @@ def certificate_of(
     fidelity = FidelitySettings(
         kind=chosen["fidelity"],
         alpha=chosen.get("alpha") if chosen["fidelity"] in ("tikhonov", "poisson") else None,
-        noise=settings.fidelity.noise
-        or (min(chosen["noise"], 0.99) if chosen["fidelity"] == "ball" else None),
+        noise=(settings.fidelity.noise or min(chosen["noise"], 0.99))
+        if chosen["fidelity"] == "ball"
+        else None,
     )
-    if isinstance(problem, OperatorProblem) and settings.polish and tensor.rank == 1:
-        if settings.space.kind == "sobolev":
-            pairs = zip(tensor.sides, problem.unknowns, strict=True)
-            signals = [side.reshape(unknown.shape) for side, unknown in pairs]
-            signals = with_holes_filled(problem, signals, settings.space.mu)
-            tensor = Factors(tensor.values, tuple(each.reshape(1, -1) for each in signals))
-    elif isinstance(problem, MaskedFourier) and settings.polish and tensor.rank:
+    if settings.polish and tensor.rank:
         if fidelity.alpha and not settings.fidelity.alpha:  # that α belongs to another penalty
             fidelity = FidelitySettings(kind="ball", noise=min(residual, 0.99))
-        if settings.space.kind == "sobolev":  # the polish fills with a smaller μ0
-            image = tensor.left[0].reshape(problem.covered.shape)
-            image = sobolev_fill(image, ~problem.covered, settings.space.mu, 1e-6)
-            tensor = Factors(tensor.values[:1], (image.reshape(1, -1),))
-    return certificate(problem, settings, fidelity, tensor, cached)
+        if settings.space.kind == "sobolev" and tensor.rank == 1:  # the polish fills with less μ0
+            pairs = zip(tensor.sides, problem.unknowns, strict=True)
+            signals = [side.reshape(unknown.shape) for side, unknown in pairs]
+            signals = problem.filled(signals, settings.space.mu)
+            tensor = Factors(tensor.values, tuple(each.reshape(1, -1) for each in signals))
+    linear = problem.linear()
+    if fidelity.noise and linear is not problem:
+        radius = fidelity.noise * problem.data_norm / linear.data_norm
+        fidelity = FidelitySettings(kind="ball", noise=min(radius, 0.99))
+    return certificate(linear, settings, fidelity, tensor, cached)
 
 
 def certificate(

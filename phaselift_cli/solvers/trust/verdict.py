@@ -3,23 +3,19 @@
 Only the image is judged, never the tensor: extra rank lets a tensor fit data that no image fits.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from phaselift_cli.instruments.coded.alignment import likely_mismatch
-from phaselift_cli.instruments.coded.ambiguities import mask_ambiguity
-from phaselift_cli.instruments.coded.problem import MaskedFourier
-from phaselift_cli.optics.detector import Loss
 from phaselift_cli.problems.base import Problem
-from phaselift_cli.problems.operator_problem import OperatorProblem
+from phaselift_cli.problems.findings import RANKING, Finding
+from phaselift_cli.problems.intensity import IntensityProblem
 from phaselift_cli.solvers.noise import noise_evidence
 from phaselift_cli.solvers.polish.course import NOISE_MARGIN, SMOOTH, SOLVED
 from phaselift_cli.solvers.polish.penalties import roughness
 from phaselift_cli.solvers.trust.twin import judge_operator
 
-RANKING = ("good", "uncertain", "poor")
 # Estimated errors up to which a result is good, and uncertain. Noise spreads its error evenly
 # and the estimate is firm. A misfit of unknown origin may stand for a wrong patch of the image.
 NOISE_LIMITS = (0.15, 0.5)
@@ -40,50 +36,52 @@ class Judgement(NamedTuple):
     verdict: str
     reasons: list[str]
     details: dict[str, Any]
-
-
-class Finding(NamedTuple):
-    verdict: str
-    reason: str
-    error: float = 1.0  # estimated; 1 if nothing is known
+    amplitude_residual: float | None = None
 
 
 def judge(problem: Problem, signals: Sequence[np.ndarray], evidence: Evidence) -> Judgement:
-    if isinstance(problem, MaskedFourier):
-        return _judge_image(problem, signals[0], evidence)
-    assert isinstance(problem, OperatorProblem)
-    return Judgement(*judge_operator(problem, signals))
+    judges: dict[str, Callable[..., Judgement]] = {
+        "intensity": _judge_image,
+        "operator": lambda problem, signals, _: Judgement(*judge_operator(problem, signals)),
+    }
+    return judges[problem.family](problem, signals, evidence)
 
 
 def _graded(error: float, limits: tuple[float, float]) -> str:
     return RANKING[sum(not error <= limit for limit in limits)]
 
 
-def _judge_image(problem: MaskedFourier, image: np.ndarray, evidence: Evidence) -> Judgement:
-    fit = problem.transform.fit(image, problem.data, problem.roles, Loss())
+def _judge_image(
+    problem: IntensityProblem, signals: Sequence[np.ndarray], evidence: Evidence
+) -> Judgement:
+    image = signals[0]
+    fit = problem.fit(image)
     residual = fit.squared_misfit**0.5 / problem.data_norm
     misfit = 2 * (fit.loss / problem.used_count) ** 0.5
     findings = [_fit_finding(problem, misfit, residual, evidence)]
     if not problem.is_determined:
         findings.append(_scarcity_finding(problem, image, evidence))
-    if ambiguity := mask_ambiguity(problem.transform.masks, image, problem.is_real):
-        findings.append(Finding("uncertain", ambiguity))
+    findings += problem.findings(image)
     verdict = max((finding.verdict for finding in findings), key=RANKING.index)
     details = {
         "estimated_error": min(max(finding.error for finding in findings), 1.0),
         "redundancy": problem.redundancy,
     }
     reasons = [finding.reason for finding in findings if finding.reason]
-    return Judgement(residual, verdict, reasons, details)
+    return Judgement(
+        residual, verdict, reasons, details, problem.amplitude_residual(fit.amplitude_misfit)
+    )
 
 
-def _fit_finding(problem: MaskedFourier, misfit: float, residual: float, run: Evidence) -> Finding:
+def _fit_finding(
+    problem: IntensityProblem, misfit: float, residual: float, run: Evidence
+) -> Finding:
     """How far noise or a misfit in the data moves the image, pixels in dim light included."""
     dimness = float(np.mean(1 / np.maximum(problem.coverage[problem.covered], 0.05)))
     surplus = max(problem.used_count / problem.real_unknowns - 1, 0.25)
     scatter = min(misfit, residual * problem.data_norm / problem.used_count**0.5)
     from_noise = scatter * (dimness / 2 / surplus * (1 + 1 / surplus)) ** 0.5
-    if problem.transform.frame_shape == problem.transform.image_shape:
+    if problem.optics.frame_shape == problem.wave_shape:
         # Without oversampling, neighbours give a held-out pixel no help.
         from_noise = min(from_noise, run.details.get("held_out_error", from_noise))
     # A misfit that is not noise need not average out, least of all on scarce data.
@@ -97,9 +95,9 @@ def _fit_finding(problem: MaskedFourier, misfit: float, residual: float, run: Ev
         if verdict != "good":
             reason += (
                 f" Noise this strong could leave an error of {min(from_noise, 1):.0%}, and fine "
-                "detail comes from the prior. Use more light or more masks."
+                f"detail comes from the prior. Use more light or {problem.cure}."
             )
-            if mismatch := _mismatch(problem):
+            if mismatch := problem.mismatch():
                 return Finding("poor", f"{reason} {mismatch}", from_noise)
         return Finding(verdict, reason, from_noise)
     verdict = _graded(from_misfit, MISFIT_LIMITS)
@@ -107,19 +105,13 @@ def _fit_finding(problem: MaskedFourier, misfit: float, residual: float, run: Ev
         return Finding(verdict, "", from_misfit)
     known = f"noise explains {noise.level:.2%}" if noise.source else "the noise level is unknown"
     reason = f"The image misses the data by {residual:.2%}, and {known}."
-    if mismatch := _mismatch(problem):
+    if mismatch := problem.mismatch():
         return Finding("poor", f"{reason} {mismatch}", from_misfit)
     return Finding(verdict, f"{reason} {_advice(problem, run)}", from_misfit)
 
 
-def _mismatch(problem: MaskedFourier) -> str | None:
-    transform = problem.transform
-    valid = transform.layout.unpack(problem.roles) != 0
-    return likely_mismatch(transform.layout.unpack(problem.data), transform.masks, valid)
-
-
-def _advice(problem: MaskedFourier, run: Evidence) -> str:
-    model = "Check that masks and frames belong together, and the dark level and the beam centre."
+def _advice(problem: IntensityProblem, run: Evidence) -> str:
+    model = f"Check {problem.suspects}."
     if not run.automatic_steps:
         return "Remove solver.tau, solver.sigma and solver.steps, to have the steps chosen for you."
     if run.rank > 1:
@@ -131,17 +123,17 @@ def _advice(problem: MaskedFourier, run: Evidence) -> str:
         more = " or iterations" if run.stop_reason == "iteration limit" else ""
         return (
             f"With {problem.redundancy:.1f} measurements for each unknown the search may have "
-            f"failed: try more masks{more}, oversampling, or a prior. {model}"
+            f"failed: try {problem.cure}{more}, oversampling, or a prior. {model}"
         )
     if run.stop_reason in ("iteration limit", "interrupted"):
         return "The run had not converged: raise solver.iterations and use --resume."
     return model
 
 
-def _scarcity_finding(problem: MaskedFourier, image: np.ndarray, run: Evidence) -> Finding:
+def _scarcity_finding(problem: IntensityProblem, image: np.ndarray, run: Evidence) -> Finding:
     """A close fit proves nothing here. Predicting pixels that were kept out of the fit does."""
     scarce = f"With {problem.redundancy:.2f} measurements for each unknown, wrong images fit too"
-    cure = "Use more masks, oversampling, or a support."
+    cure = f"Use {problem.cure}, oversampling, or a support."
     error = run.details.get("held_out_error")
     if error is None:
         is_smooth = roughness(image, problem.covered) < SMOOTH

@@ -1,0 +1,11 @@
+"""What a problem needs to know of the user's settings."""
+
+from typing import Literal, NamedTuple
+
+Calibrate = Literal["auto", "none"] | tuple[str, ...]
+
+
+class Choices(NamedTuple):
+    calibrate: Calibrate = "auto"
+    modes: Literal["auto"] | int = "auto"
+    seed: int = 0

@@ -1,0 +1,59 @@
+"""How an instrument steers the one course: its constants, and its rounds of calibration."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from phaselift_cli.optics.detector import Fit
+
+OwnStep = Callable[[np.ndarray, np.ndarray, tuple[str, ...], int], tuple[np.ndarray, Fit]]
+
+
+@dataclass(frozen=True)
+class Policy:
+    """The defaults suit random masks, whose lifted start is near the image."""
+
+    calibrates_first: bool = False  # it begins with its rounds, from `first_image`
+    regularises: bool = True  # a noisy fit gets a penalty without being asked
+    lifted_steps: tuple[int, int] = (2, 10)  # of the start: on ample data, and on scarce
+    quick: tuple[int, float] = (8, 0.75)  # a fit stalls after so many steps without this factor
+    patient: tuple[int, float] = (20, 0.9)  # the same for the last fit
+    reflections: int = 60  # steps of the first attempt to leave a local minimum
+    relaxation: float = 0.99
+    lifted_attempt: int = 15
+    trial_gain: float = 0.01  # the share of the held-out loss that a round on trial must remove
+    last_steps: int = 60  # of the round that takes the held-out pixels back
+
+
+@dataclass(frozen=True)
+class Round:
+    """A descent over the image, the parameters that earlier rounds kept, and those in `free`.
+
+    A round is skipped if the user allows none of `free`. A name there need not be a parameter
+    of the optics: it can stand for what `prepare` does.
+    """
+
+    name: str
+    free: tuple[str, ...] = ()
+    steps: int = 60  # at most
+    on_trial: bool = False  # it is undone unless held-out pixels improve
+    fixed: tuple[str, ...] = ()  # kept parameters that rest in this round
+    strength: float = 0.0  # of the penalty
+    patience: tuple[int, float] = (6, 0.99)  # it ends after so many steps without this factor
+    # Runs first, on the image so far. It may set parameters and strays, and returns an image.
+    prepare: Callable[[np.ndarray], np.ndarray] | None = None
+    # In place of L-BFGS: from the image, the roles, the free names and the step's number, the
+    # next image and its sums. It may set parameters, and must keep no other state.
+    step: OwnStep | None = None
+
+
+class Record(NamedTuple):
+    """How a round ended."""
+
+    name: str
+    kept: bool
+    misfit: float  # about the relative error of the fitted intensities
+    held_out_misfit: float
+    residual: float

@@ -1,0 +1,36 @@
+"""What the default course does once a fit has stalled short of the data."""
+
+from typing import Literal, NamedTuple
+
+Choice = Literal["calibrate", "regularise", "attempt", "end"]
+
+
+class Standing(NamedTuple):
+    is_explained: bool  # the best fit is down to the noise
+    is_smooth: bool
+    is_ample: bool
+    is_determined: bool
+    failures: int  # attempts in a row that found no better fit
+    can_attempt: bool
+    can_regularise: bool
+    can_calibrate: bool
+    must_calibrate: bool = False  # the user has named parameters
+
+
+def attempts_allowed(now: Standing) -> int:
+    if now.is_explained:
+        return 0 if now.is_ample else 1 if now.is_smooth else 3
+    return 2 if now.is_ample else 3 if now.is_smooth else 8
+
+
+def next_stage(now: Standing) -> Choice:
+    settled = now.failures >= attempts_allowed(now) or not now.can_attempt
+    # On scarce data a misfit is more often a local minimum than a fault of the instrument.
+    is_fault = not now.is_explained and now.is_determined and (now.is_ample or settled)
+    if now.can_calibrate and (is_fault or now.must_calibrate):
+        return "calibrate"
+    if now.can_regularise and (settled or now.is_smooth):
+        return "regularise"
+    if settled or (now.is_smooth and (now.is_explained or not now.is_determined)):
+        return "end"
+    return "attempt"
