@@ -199,19 +199,14 @@ def large(repeats: int, threads: int) -> None:
     for size, kind, count in ((1024, "gaussian", 8), (2048, "rademacher", 4)):
         case = Case(PICTURES[0], size, masks=kind, num_masks=count)
         need = partial(plan_memory, case.masks.shape, case.frames.shape, budget=2**60)
-        default, convex = need(Settings()), need(Settings(polish=False))
-        runs = {
-            "default": (True, default.bytes),
-            "default, least memory": (True, default.minimum_bytes),
-            "lifted only": (False, convex.bytes),
-            "lifted only, least memory": (False, convex.minimum_bytes),
-        }
+        runs = {"default": True, "lifted only": False}
         with tempfile.TemporaryDirectory() as folder:
             data, output = Path(folder, "data.npz"), Path(folder, "result.h5")
             np.savez(data, intensities=case.frames, masks=case.masks)
-            for name, (polish, budget) in runs.items():
+            for name, polish in runs.items():
+                estimate = need(Settings(polish=polish)).bytes
                 options = ("-o", output, "--force", "--threads", threads)
-                options += (f"--set=polish={polish}", f"--set=memory={budget}")
+                options += (f"--set=polish={polish}",)
                 _, peak = memory(partial(_command, "reconstruct", data, *options))
                 result = read_result(output)
                 row(
@@ -220,7 +215,7 @@ def large(repeats: int, threads: int) -> None:
                     f"{case.error(result.image):.0e}",
                     result.summary["passes"],
                     f"{result.summary['seconds']:.1f}",
-                    *(f"{each:.1f}" for each in (peak / 2**10, budget / 2**30)),
+                    *(f"{each:.1f}" for each in (peak / 2**10, estimate / 2**30)),
                 )
 
 

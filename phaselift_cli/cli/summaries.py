@@ -44,11 +44,9 @@ def describe_verdicts(verdicts: Counter[str]) -> str:
 def describe_estimate(item: Item, need: Estimate) -> str:
     plan = need.sizes.memory
     image, data = ("×".join(map(str, shape)) for shape in (need.sizes.image, need.sizes.data))
-    how = "with caches" if plan.cached else "without caches"
     return printable(
         f"{item.input}: image {image}, data {data}; "
-        f"needs about {format_bytes(plan.bytes)} of memory {how} "
-        f"(at least {format_bytes(plan.minimum_bytes)}); "
+        f"needs about {format_bytes(plan.bytes)} of memory; "
         f"{'fits' if plan.fits else 'does not fit'} in {format_bytes(need.budget)}"
     )
 
@@ -61,9 +59,9 @@ def estimate_record(item: Item, need: Estimate) -> dict[str, Any]:
         "image_shape": need.sizes.image,
         "data_shape": need.sizes.data,
         "memory_bytes": need.sizes.memory.bytes,
-        "minimum_bytes": need.sizes.memory.minimum_bytes,
+        "minimum_bytes": need.sizes.memory.bytes,
         "budget_bytes": need.budget,
-        "cached": need.sizes.memory.cached,
+        "cached": False,
         "fits": need.sizes.memory.fits,
     }
 

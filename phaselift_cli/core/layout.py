@@ -1,9 +1,12 @@
 """The order in which a transform keeps the detector's pixels in its flat arrays."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+
+_GROUP_PIXELS = 1 << 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,17 +28,30 @@ class Layout:
     def frame_size(self) -> int:
         return -(-len(self.rows) // self.lanes) * self.lanes * len(self.columns)
 
+    def _groups(self) -> Iterator[tuple[np.ndarray, slice]]:
+        """Rows of whole strips, few enough to stay in cache, and where they lie when packed."""
+        width = len(self.columns)
+        count = self.lanes * max(1, _GROUP_PIXELS // (self.lanes * width))
+        for top in range(0, len(self.rows), count):
+            yield self.rows[top : top + count], slice(top * width, (top + count) * width)
+
     def pack_frame(self, frame: np.ndarray) -> np.ndarray:
-        ordered = frame[self.rows]
-        if len(frame) % self.lanes:
-            ordered = np.pad(ordered, ((0, -len(frame) % self.lanes), (0, 0)))
-        strips = ordered.reshape(-1, self.lanes, len(self.columns)).transpose(0, 2, 1)
-        return np.ascontiguousarray(strips).take(self.columns, axis=1).ravel()
+        packed = np.empty(self.frame_size, frame.dtype)
+        for rows, at in self._groups():
+            ordered = frame[rows]
+            if len(rows) % self.lanes:
+                ordered = np.pad(ordered, ((0, -len(rows) % self.lanes), (0, 0)))
+            strips = ordered.reshape(-1, self.lanes, len(self.columns)).transpose(0, 2, 1)
+            packed[at] = np.ascontiguousarray(strips).take(self.columns, axis=1).ravel()
+        return packed
 
     def unpack_frame(self, packed: np.ndarray) -> np.ndarray:
-        strips = packed.reshape(-1, len(self.columns), self.lanes)
-        ordered = strips.take(np.argsort(self.columns), axis=1).transpose(0, 2, 1)
-        return ordered.reshape(-1, len(self.columns))[np.argsort(self.rows)]
+        width, places = len(self.columns), np.argsort(self.columns)
+        frame = np.empty((len(self.rows), width), packed.dtype)
+        for rows, at in self._groups():
+            strips = packed[at].reshape(-1, width, self.lanes).take(places, axis=1)
+            frame[rows] = strips.transpose(0, 2, 1).reshape(-1, width)[: len(rows)]
+        return frame
 
     def pack(self, frames: np.ndarray) -> np.ndarray:
         if self.lanes == 1:

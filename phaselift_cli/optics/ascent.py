@@ -38,7 +38,7 @@ class Ascent(NamedTuple):
     theta: float
     alpha: float
 
-    def take(self, fitted: np.ndarray, first: int = 0) -> np.ndarray:
+    def take(self, fitted: np.ndarray, first: int) -> np.ndarray:
         """Steps where `fitted` lies, from the pixel `first` on. Gives the sums of `movement`."""
         plain, sums = Pointwise(), np.zeros(4)
         for part in chunks(fitted.size):

@@ -14,7 +14,6 @@ from phaselift_cli.core.factors import gram
 from phaselift_cli.core.layout import Layout
 from phaselift_cli.core.native import aligned_zeros
 from phaselift_cli.core.pointwise import Pointwise
-from phaselift_cli.optics.ascent import Ascent
 from phaselift_cli.optics.detector import Fit, Loss, Slopes, compare
 from phaselift_cli.optics.parameters import Chart, Parameter, ScaledChart, Values
 
@@ -89,17 +88,6 @@ class Optics(ABC):
         """The matrix of ⟨one mode, `normal` of another⟩."""
         products = np.stack([self.normal(mode, weights).ravel() for mode in modes])
         return gram(modes.reshape(products.shape), products)
-
-    def ascend(
-        self, modes: np.ndarray, values: np.ndarray, step: Ascent
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Takes the step to Σ values · D |T modes|². Gives `normal` of each mode under the new
-        dual variable, and the step's sums."""
-        fitted = aligned_zeros(self.size, self.real_type)
-        for mode, value in zip(modes[values > 0], values[values > 0].tolist(), strict=True):
-            self.intensity(mode, value, fitted, add=True)
-        sums = step.take(fitted)
-        return np.stack([self.normal(mode, step.dual) for mode in modes]), sums
 
     def background(self) -> np.ndarray | None:
         """b, unless it is zero."""

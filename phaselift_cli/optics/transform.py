@@ -77,6 +77,8 @@ class FieldOptics(Optics):
     def ascend(
         self, modes: np.ndarray, values: np.ndarray, step: Ascent
     ) -> tuple[np.ndarray, np.ndarray]:
+        """Takes the step to Σ values |T modes|². Gives `normal` of each mode under the new dual
+        variable, and the step's sums."""
         self.passes += 2 * len(modes)
         products, sums = self._blank(len(modes)), np.zeros(4)
         for part, at in self._slices():

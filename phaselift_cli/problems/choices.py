@@ -9,3 +9,4 @@ class Choices(NamedTuple):
     calibrate: Calibrate = "auto"
     modes: Literal["auto"] | int = "auto"
     seed: int = 0
+    spare_bytes: float = float("inf")  # of memory, for modes that nobody has asked for

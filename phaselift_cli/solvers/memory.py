@@ -12,9 +12,11 @@ PROGRAM_BYTES = 150 * 2**20  # Python and its libraries
 @dataclass(frozen=True)
 class MemoryPlan:
     bytes: int
-    minimum_bytes: int  # without the cached fields
-    fits: bool
-    cached: bool
+    spare: int  # what the budget leaves for further modes
+
+    @property
+    def fits(self) -> bool:
+        return self.spare >= 0
 
 
 def thresholding_vectors(settings: Settings, pixels: int) -> int:
@@ -45,4 +47,4 @@ def plan_memory(
     arrays = 6 if settings.solver.algorithm == "admm" else 5
     solving = arrays * real * detector + 2 * real * pixels * vectors
     least = problem + max(loading, solving + (field if settings.polish else 0))
-    return MemoryPlan(least, least, least <= budget, False)
+    return MemoryPlan(least, budget - least)

@@ -20,4 +20,4 @@ def plan_operator_memory(
     vectors = 2 * (thresholding_vectors(settings, pixels) + 4 * settings.solver.max_rank)
     vectors += 4 * (2 * MEMORY + 8)
     need = PROGRAM_BYTES + 48 * sum(sizes) + value * (DATA_ARRAYS * sizes[0] + vectors * pixels)
-    return MemoryPlan(need, need, need <= budget, False)
+    return MemoryPlan(need, budget - need)

@@ -18,23 +18,23 @@ from phaselift_cli.solvers.polish.raar import spectral_image
 from phaselift_cli.solvers.settings import FidelitySettings, Settings
 
 
-def course_for(problem: Problem, settings: Settings, cached: bool) -> Course:
+def course_for(problem: Problem, settings: Settings, spare_bytes: float) -> Course:
     check_combination(settings)
     if settings.prior.real:
         problem.make_real()
-    problem.choose(Choices(settings.calibrate, settings.modes, settings.solver.seed))
-    return COURSES[problem.family](problem, settings, cached)
+    problem.choose(Choices(settings.calibrate, settings.modes, settings.solver.seed, spare_bytes))
+    return COURSES[problem.family](problem, settings)
 
 
-def _intensity_course(problem: IntensityProblem, settings: Settings, cached: bool) -> Course:
+def _intensity_course(problem: IntensityProblem, settings: Settings) -> Course:
     if settings.polish:
-        return PolishedCourse(problem, settings, cached)
+        return PolishedCourse(problem, settings)
 
     def convex(start: np.ndarray | None, residual: float = 0.0) -> ConvexCourse:
         linear = problem.linear()
         misfit = residual * problem.data_norm / linear.data_norm
         fidelity = _convex_fidelity(linear, settings, misfit)
-        return ConvexCourse(linear, settings, fidelity, cached, start)
+        return ConvexCourse(linear, settings, fidelity, start)
 
     start, is_first = problem.start, problem.policy.calibrates_first
     if settings.calibrate == "none" or (settings.calibrate == "auto" and not is_first):
@@ -47,7 +47,7 @@ def _intensity_course(problem: IntensityProblem, settings: Settings, cached: boo
 
 COURSES: dict[str, Callable[..., Course]] = {
     "intensity": _intensity_course,
-    "operator": lambda problem, settings, _: OperatorCourse(problem, settings),
+    "operator": OperatorCourse,
 }
 
 

@@ -1,5 +1,6 @@
 """The driver: it runs a course, counts, stops, stores and restores it, and has it judged."""
 
+import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -57,13 +58,14 @@ class Reconstruction(Stateful):
         problem: Problem,
         settings: Settings,
         *,
-        cached: bool = True,
+        spare_bytes: float = math.inf,
         state: State | None = None,
     ) -> None:
+        """`spare_bytes` is the memory beyond the estimate, which further modes may take."""
         began = time.perf_counter()
-        self.problem, self.settings, self._cached = problem, settings, cached
+        self.problem, self.settings = problem, settings
         self._counted = problem.passes
-        self.course = course_for(problem, settings, cached)
+        self.course = course_for(problem, settings, spare_bytes)
         self.iteration = self.earlier_passes = 0
         self.residuals: list[float] = []
         self.seconds = time.perf_counter() - began
@@ -177,7 +179,7 @@ class Reconstruction(Stateful):
         details |= judgement.details
         if self.settings.certificate and stop_reason != "interrupted":
             details["certificate"] = certificate_of(
-                self.problem, self.settings, details, judgement.residual, tensor, self._cached
+                self.problem, self.settings, details, judgement.residual, tensor
             )
         signals = self._signals(tensor)
         image, *partner = map(_as_complex, self.problem.answer(signals))

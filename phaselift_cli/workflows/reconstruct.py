@@ -52,7 +52,7 @@ def reconstruct(job: Job, item: Item, observer: Observer | None = None) -> Recor
         if earlier is not None and earlier.finished and not extends:
             return earlier.summary | {"skipped": earlier.run != job.run}
         run = _Run(job, item, loaded, history, observer or Observer())
-        solver = Reconstruction(loaded.problem, job.config, cached=need.sizes.memory.cached)
+        solver = Reconstruction(loaded.problem, job.config, spare_bytes=need.sizes.memory.spare)
         if earlier is not None:
             run.restore(solver)
         with deferred():

@@ -115,7 +115,7 @@ class Sweep:
             masks, intensities, precision=self._config.precision, threads=usable_cores()
         )
         del intensities
-        solver = Reconstruction(problem, self._config, cached=self._memory(len(masks)).cached)
+        solver = Reconstruction(problem, self._config, spare_bytes=self._memory(len(masks)).spare)
         outcome, covered = solver.complete(), covered_pixels(masks)
         return Trial(
             error=relative_error(outcome.image, truth),
@@ -150,7 +150,7 @@ class Sweep:
             raise InputError(f"--photons: {max(plan.photons):g} a pixel are too many to count")
         if not (need := self._memory(largest[0])).fits:
             raise InputError(
-                f"the largest run needs {format_bytes(need.minimum_bytes)} of memory, more than "
+                f"the largest run needs {format_bytes(need.bytes)} of memory, more than "
                 "it may have. Lower --size or --num-masks"
             )
         check_memory("the images", 16 * image_count * math.prod(plan.size))

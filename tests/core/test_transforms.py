@@ -8,7 +8,6 @@ from scipy.special import kl_div
 
 from phaselift_cli.core.native import usable_builds
 from phaselift_cli.optics.ascent import Ascent, DataWeights
-from phaselift_cli.optics.base import Optics
 from phaselift_cli.optics.detector import Loss, LossKind, Role
 from phaselift_cli.optics.tiled import TiledTransform, fastest_transform
 from phaselift_cli.optics.transform import MASKS, PlainTransform
@@ -136,9 +135,8 @@ def test_modes_add_their_intensities_in_a_fit(build):
     assert_close(fit.slopes[MASKS], np.sum(modes.conj()[:, None] * waves, axis=0))
 
 
-@pytest.mark.parametrize("fused", [True, False])
 @pytest.mark.parametrize(("values", "floor", "alpha"), [([2], 0.3, 0), ([2, 0.5, 0], 0, 0.7)])
-def test_an_ascent_follows_its_formula(build, fused, values, floor, alpha):
+def test_an_ascent_follows_its_formula(build, values, floor, alpha):
     s = Setup(build)
     modes, fields = s.modes(len(values))
     dual, last = s.rng.random((2, *s.data.shape), np.float32)
@@ -149,8 +147,7 @@ def test_an_ascent_follows_its_formula(build, fused, values, floor, alpha):
     )
     packed = DataWeights(s.pack(s.data), s.pack(s.roles), floor)
     step = Ascent(s.pack(dual), s.pack(last), packed, 0.2, 0.9, alpha)
-    ascend = (type(s.transform) if fused else Optics).ascend
-    products, sums = ascend(s.transform, modes, np.array(values, float), step)
+    products, sums = s.transform.ascend(modes, np.array(values, float), step)
     assert_close(s.unpack(step.dual), expected)
     assert_close(s.unpack(step.last), p)
     assert_close(products, np.array([s.home(expected * field) for field in fields]))

@@ -161,7 +161,6 @@ def test_dry_run_estimates_and_the_least_memory_suffices(tfpr, measure, error_of
 
     least = estimate()["minimum_bytes"]
     assert not estimate(f"--set=memory={least - 1}", status=2)["fits"]
-    assert not estimate(f"--set=memory={least}")["cached"]
     tfpr("reconstruct", "data.h5", f"--set=memory={least}")
     assert error_of("data.result.h5", truth) < 1e-4
 

@@ -48,16 +48,13 @@ def test_interrupted_runs_end_equal_to_an_unbroken_one(tfpr, measure, at_iterati
     assert unlike_unbroken(tfpr) == []
 
 
-@pytest.mark.parametrize("change", ["plain transform", "less memory", "more memory"])
-def test_a_checkpoint_moves_to_another_machine(tfpr, measure, monkeypatch, change):
+def test_a_checkpoint_moves_to_another_machine(tfpr, measure, monkeypatch):
     measure(shape=(16, 16))
-    least = json.loads(tfpr(*RUN, *LIFTED, "--dry-run", "--json").stdout)["minimum_bytes"]
-    tight, longer = [f"--set=memory={least}"], [*LIFTED, "--set=solver.iterations=14"]
+    longer = [*LIFTED, "--set=solver.iterations=14"]
     tfpr(*RUN, *longer, "-o", "unbroken.h5")
-    tfpr(*RUN, *LIFTED, "--set=solver.iterations=8", *tight * (change == "more memory"))
-    if change == "plain transform":
-        monkeypatch.setenv("TFPR_NATIVE", "0")
-    tfpr(*RUN, *longer, "--resume", *tight * (change == "less memory"))
+    tfpr(*RUN, *LIFTED, "--set=solver.iterations=8")
+    monkeypatch.setenv("TFPR_NATIVE", "0")
+    tfpr(*RUN, *longer, "--resume")
     moved, unbroken = (read_result(Path(name)).log["residual"] for name in ("r.h5", "unbroken.h5"))
     assert moved == pytest.approx(unbroken, rel=0.05)
 

@@ -28,12 +28,12 @@ class Case:
         self.covered = self.masks.any(axis=0)
         self.valid = self.support = None
 
-    def begin(self, cached=True, state=None, **options):
+    def begin(self, state=None, **options):
         settings = Settings(**options)
         problem = MaskedFourier(
             self.masks, self.frames, self.valid, support=self.support, precision=settings.precision
         )
-        return Reconstruction(problem, settings, cached=cached, state=state)
+        return Reconstruction(problem, settings, state=state)
 
     def solve(self, **options):
         run = self.begin(**options)

@@ -40,7 +40,7 @@ class OperatorCourse(Course):
         _check_settings(settings)
         self.problem, self.settings = problem, settings
         fidelity = EXACT if settings.fidelity.kind == "auto" else settings.fidelity
-        self.convex = ConvexCourse(problem, settings, fidelity, False)
+        self.convex = ConvexCourse(problem, settings, fidelity)
         alpha = fidelity_for(problem, fidelity).alpha
         # Only the penalty tells one inner product from another.
         spaces = spaces_for(problem, settings.space if alpha else L2)

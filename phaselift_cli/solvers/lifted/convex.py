@@ -45,11 +45,10 @@ class ConvexCourse(Course):
         problem: Problem,
         settings: Settings,
         fidelity: FidelitySettings,
-        cached: bool,
         start: np.ndarray | None = None,
     ) -> None:
         self.problem, self.settings, self.fidelity = problem, settings, fidelity
-        self.cached, self._start = cached, start
+        self._start = start
         self.preconditioned = (
             settings.solver.precondition
             and settings.solver.automatic
@@ -71,7 +70,7 @@ class ConvexCourse(Course):
         if problem.field_optics and can_fuse(settings, self.fidelity):
             kind = kind if self.as_released else FusedPrimalDual
         self.solver: LiftedSolver = kind(
-            Lifting(problem, spaces), fidelity_for(problem, self.fidelity), settings, self.cached
+            Lifting(problem, spaces), fidelity_for(problem, self.fidelity), settings
         )
         self.calm: list[float] = []  # the latest moves
 

@@ -23,12 +23,10 @@ ROUNDING = 30
 class ForwardBackward(LiftedSolver):
     kept: Names = ("length",)
 
-    def __init__(
-        self, lifting: Lifting, fidelity: Fidelity, settings: Settings, cached: bool
-    ) -> None:
+    def __init__(self, lifting: Lifting, fidelity: Fidelity, settings: Settings) -> None:
         # Data weights scale a dual step, and there is none. On a gradient they would change F.
         plain = settings.fidelity.model_copy(update={"weights": False})
-        super().__init__(lifting, fidelity, settings.model_copy(update={"fidelity": plain}), cached)
+        super().__init__(lifting, fidelity, settings.model_copy(update={"fidelity": plain}))
         self.length = 0.0  # τ / α
 
     def _iterate(self) -> None:
@@ -76,10 +74,8 @@ class Fista(ForwardBackward):
 
     kept = ("earlier", "momentum")
 
-    def __init__(
-        self, lifting: Lifting, fidelity: Fidelity, settings: Settings, cached: bool
-    ) -> None:
-        super().__init__(lifting, fidelity, settings, cached)
+    def __init__(self, lifting: Lifting, fidelity: Fidelity, settings: Settings) -> None:
+        super().__init__(lifting, fidelity, settings)
         self.earlier, self.momentum = lifting.zero(), 1.0
 
     def _reweight(self, strength: float) -> None:

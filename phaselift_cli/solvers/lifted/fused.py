@@ -34,11 +34,8 @@ class FusedPrimalDual(PrimalDual):
     problem: IntensityProblem
     thresholding: BlockThresholding
 
-    def __init__(
-        self, lifting: Lifting, fidelity: Fidelity, settings: Settings, cached: bool
-    ) -> None:
-        super().__init__(lifting, fidelity, settings, cached)
-        self.before = self.now[:0]
+    def __init__(self, lifting: Lifting, fidelity: Fidelity, settings: Settings) -> None:
+        super().__init__(lifting, fidelity, settings)
         self.probed: np.ndarray | None = None  # the iterate's vectors and the probe, if it is due
         self.pulled: np.ndarray | None = None  # A* y on them
 
@@ -73,7 +70,9 @@ class FusedPrimalDual(PrimalDual):
         values = np.pad(factors.values, (0, len(block) - factors.rank))
         sizes = self._step_sizes()[1], self.settings.solver.theta, self.fidelity.alpha
         step = Ascent(self.dual, self.now, self._sliced_weights(), *sizes)
-        products, sums = self.problem.optics.ascend(self.lifting.images(block), values, step)
+        optics = self.problem.field_optics
+        assert optics is not None
+        products, sums = optics.ascend(self.lifting.images(block), values, step)
         self.pulled = np.stack([space.pull(product) for product in products])
         self.probed = block if len(block) > factors.rank else None
         return sums.tolist()

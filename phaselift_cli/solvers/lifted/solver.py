@@ -28,18 +28,14 @@ class LiftedSolver(Stateful, ABC):
     )
     in_data_order: Names = ("dual", "now", "before")
 
-    def __init__(
-        self, lifting: Lifting, fidelity: Fidelity, settings: Settings, cached: bool
-    ) -> None:
+    def __init__(self, lifting: Lifting, fidelity: Fidelity, settings: Settings) -> None:
         self.lifting, self.fidelity, self.settings = lifting, fidelity, settings
         self.problem = problem = lifting.problem
-        self.thresholding = thresholding_for(problem, settings, cached)
+        self.thresholding = thresholding_for(problem, settings)
         self.steps = Steps()
         self.factors = lifting.zero()
-        # `now` is A of the iterate, and `before` A of the one before it.
-        self.dual, self.now, self.before = (
-            aligned_zeros(problem.data.size, problem.data.dtype.type) for _ in range(3)
-        )
+        # `now` is A of the iterate, and `before` A of the one before it. Empty until the start.
+        self.dual = self.now = self.before = np.zeros(0, problem.data.dtype)
         self.iteration = 0
         self.residual = 1.0  # ‖A W − g‖ / ‖g‖
         self.misfit = 1.0  # the same with the data weights, which a bright peak cannot dominate
@@ -57,9 +53,13 @@ class LiftedSolver(Stateful, ABC):
     def _weighted_norm(self) -> float:
         return weighted_square(self._sliced_weights(), self.problem.data) ** 0.5
 
+    def _blank(self) -> np.ndarray:
+        return aligned_zeros(self.problem.data.size, self.problem.data.dtype.type)
+
     def start(self) -> None:
         """The spectral start for automatic steps. Otherwise zero, as in the paper."""
         problem, steps, weights = self.problem, self.steps, self._sliced_weights()
+        self.dual, self.now = self._blank(), self._blank()
         problem.spectral_data(weights, out=self.dual)
         unit, eigenvalue = spectral_start(self.lifting, self.dual, self.settings.solver.seed)
         self.lifting.lift(unit, self.now)
@@ -72,7 +72,7 @@ class LiftedSolver(Stateful, ABC):
         self.dual *= -1 / eigenvalue if is_warm and eigenvalue > 0 else 0
         if is_warm:
             self.factors = Factors(value * unit.values, unit.sides)
-            self._rest()
+        self._rest()
 
     def move_to(self, factors: Factors) -> None:
         """Goes on from another iterate, after `start`."""
@@ -82,6 +82,7 @@ class LiftedSolver(Stateful, ABC):
 
     def _rest(self) -> None:
         """As if the iterate had not just moved."""
+        self.before = self._blank()
         self.before[:] = self.now
 
     def step(self) -> None:

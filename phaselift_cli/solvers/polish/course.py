@@ -45,7 +45,7 @@ class PolishedCourse(Course):
     )
     optional = ("calibration",)
 
-    def __init__(self, problem: IntensityProblem, settings: Settings, cached: bool) -> None:
+    def __init__(self, problem: IntensityProblem, settings: Settings) -> None:
         self.problem, self.settings = problem, settings
         self.policy = policy = problem.policy
         self.convex: ConvexCourse | None = None
@@ -53,7 +53,7 @@ class PolishedCourse(Course):
             fidelity = settings.fidelity
             is_given = fidelity.alpha is not None or fidelity.noise is not None
             chosen = fidelity if is_given else EXACT
-            self.convex = ConvexCourse(problem.linear(), settings, chosen, cached)
+            self.convex = ConvexCourse(problem.linear(), settings, chosen)
         self.descent = Descent(problem, settings)
         self.raar = Raar(problem, policy.relaxation)
         self.regulariser = Regulariser(self.descent)
@@ -117,6 +117,8 @@ class PolishedCourse(Course):
         self.left -= 1
         if self.left <= 0 and len(progress.values):
             tensor = self.convex.solver.lifting.signals(self.convex.solver.factors).diagonalised()
+            if self.convex.preconditioned:  # frees its arrays: an attempt would start anew
+                self.convex.leave_coverage()
             self._begin_fit(leading_signals(self.problem, tensor)[0])
         return progress
 

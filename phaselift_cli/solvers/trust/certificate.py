@@ -33,7 +33,6 @@ def certificate_of(
     chosen: dict[str, Any],
     residual: float,
     tensor: Factors,
-    cached: bool,
 ) -> dict[str, Any]:
     """For the lifted problem that the run has solved, or the nearest one if it was polished."""
     fidelity = FidelitySettings(
@@ -55,11 +54,11 @@ def certificate_of(
     if fidelity.noise and linear is not problem:
         radius = fidelity.noise * problem.data_norm / linear.data_norm
         fidelity = FidelitySettings(kind="ball", noise=min(radius, 0.99))
-    return certificate(linear, settings, fidelity, tensor, cached)
+    return certificate(linear, settings, fidelity, tensor)
 
 
 def certificate(
-    problem: Problem, settings: Settings, fidelity: FidelitySettings, tensor: Factors, cached: bool
+    problem: Problem, settings: Settings, fidelity: FidelitySettings, tensor: Factors
 ) -> dict[str, Any]:
     """`tensor` is the result, with flat signals as factors."""
     plain = Settings(
@@ -69,7 +68,7 @@ def certificate(
         reweighting=False,
     )
     lifting = Lifting(problem, spaces_for(problem, settings.space))
-    solver = PrimalDual(lifting, fidelity_for(problem, fidelity), plain, cached)
+    solver = PrimalDual(lifting, fidelity_for(problem, fidelity), plain)
     solver.start()
     solver.move_to(lifting.coordinates(tensor))
     used = solver.weights > 0

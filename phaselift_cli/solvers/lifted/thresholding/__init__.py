@@ -10,7 +10,7 @@ from phaselift_cli.solvers.lifted.thresholding.two_sided import TwoSidedBlockThr
 from phaselift_cli.solvers.settings import Settings
 
 
-def thresholding_for(problem: Problem, settings: Settings, cached: bool) -> Thresholding:
+def thresholding_for(problem: Problem, settings: Settings) -> Thresholding:
     match settings.thresholding.method:
         case "dense":
             return DenseThresholding(settings, problem)
