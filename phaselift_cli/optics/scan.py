@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,8 @@ import scipy.fft
 from phaselift_cli.core.layout import Layout, PaddedLayout
 from phaselift_cli.optics.base import Optics
 from phaselift_cli.optics.detector import Fit, Loss, Slopes, compare, squared_modulus
-from phaselift_cli.optics.parameters import Parameter, without_mean
+from phaselift_cli.optics.parameters import Chart, Parameter, Gauge, ScaledChart, without_mean
+from phaselift_cli.optics.scan_scales import brightness, position_curvatures, some_windows
 from phaselift_cli.optics.scan_windows import (
     SLACK,
     TAPS,
@@ -39,10 +40,12 @@ class Scan:
 
 
 class Steps(NamedTuple):
-    """How far the unknowns follow their gradients after each batch of frames."""
+    """After each batch of frames, image and probe move by these shares of the step that would
+    undo the batch's misfit. Where the other of the two is faint, they move less (Maiden, Johnson
+    and Li, Optica 4, 736, 2017)."""
 
     batch: int
-    image: np.ndarray  # for each pixel of a window
+    image: float
     probe: float
 
 
@@ -63,13 +66,40 @@ class ScanOptics(Optics):
         self.parameters = {
             "probe": Parameter(scan.probe, 0.01),
             "positions": Parameter(scan.positions, 0.05, by_frame=True, gauge=without_mean),
-            "gains": Parameter(np.ones(frames), 0.01, (0.02, 50), True, without_mean),
+            "gains": Parameter(np.ones(frames), 0.01, (0.02, 50), True, _without_trend(scan)),
             "background": Parameter(np.zeros(scan.frame_shape), 1e-3, (0, np.inf), in_counts=True),
         }
         real_type = scan.probe.real.dtype.type
         super().__init__(scan.image_shape, frames, scan.frame_shape, real_type, threads)
+        self.mean_frame = np.ones(scan.frame_shape)  # of the data; it scales the parameters
         self._use_layout(Layout.row_major(self.window_shape))
         self.place(scan.positions)
+
+    def chart(self, name: str, image: np.ndarray, roles: np.ndarray) -> Chart:
+        parameter, probe, corners = (
+            self.parameters[name],
+            self.values["probe"],
+            self.values["corners"],
+        )
+        if name == "probe":
+            seen = some_windows(image, corners, self.window_shape).mean(axis=0)
+            curvature = (seen + seen.mean()) / 2 * self.frames * seen.size
+        elif name == "positions":
+            curvature = position_curvatures(image, probe, corners)
+            curvature += 0.1 * curvature.mean() + 1e-9 * self.mean_frame.sum()
+            parameter = replace(parameter, bounds=(corners - SLACK, corners + SLACK))
+        elif name == "gains":
+            curvature = self.mean_frame.sum() / 2
+        else:
+            curvature = self.frames / (self.mean_frame + 1e-3 * self.mean_frame.mean())
+        return ScaledChart(parameter, self.values[name], curvature**-0.5)
+
+    def _step_factors(self, steps: Steps) -> tuple[float, float, float]:
+        """The image's, the probe's, and the batch's other frames for each pixel of the scan."""
+        light = brightness(self.values["probe"])
+        area = np.prod(np.ptp(self.values["corners"], axis=0) + light.sum() / np.linalg.norm(light))
+        unit = 2 / light.size
+        return unit * steps.image, unit * steps.probe / steps.batch, (steps.batch - 1) / float(area)
 
     def _use_layout(self, layout: Layout) -> None:
         is_whole = self.window_shape == self.frame_shape
@@ -83,11 +113,6 @@ class ScanOptics(Optics):
         """Sets the positions and their whole corners."""
         corners = np.clip(np.rint(positions), 0, self.last_corner)
         self.values = {"positions": positions, "corners": corners}
-
-    @property
-    def reach(self) -> tuple[np.ndarray, np.ndarray]:
-        """The bounds of the positions while the corners stay."""
-        return self.values["corners"] - SLACK, self.values["corners"] + SLACK
 
     def _update(self, changed: Collection[str]) -> None:
         if "positions" in changed or "corners" in changed:
@@ -197,14 +222,21 @@ class ScanOptics(Optics):
         probe too. Returns the image and the sums of a `Fit`, as they were met on the way."""
         self.passes += 2
         visit, sums = _Visit(self, image, ()), np.zeros(4)
-        visit.window_weights = steps.image
+        visit.step_factors = self._step_factors(steps)
         for first in range(0, len(order), steps.batch):
             sums += self._compare(visit, order[first : first + steps.batch], data, roles, Loss())
             without_margin(visit.image)[:] -= without_margin(visit.by_image)
-            without_margin(visit.probe)[:] -= steps.probe * without_margin(visit.by_probe)
+            without_margin(visit.probe)[:] -= without_margin(visit.by_probe)
             visit.by_image[:] = visit.by_probe[:] = 0
         self.values = {"probe": without_margin(visit.probe).copy()}
         return without_margin(visit.image).copy(), sums
+
+
+def _without_trend(scan: Scan) -> Gauge:
+    """Gains that rise along the scan are the same as opposite slopes in image and probe."""
+    trends = np.column_stack([np.ones(len(scan.positions)), scan.positions])
+    inverse = np.linalg.pinv(trends)
+    return lambda change: change - trends @ (inverse @ change)
 
 
 class _Visit:
@@ -213,7 +245,7 @@ class _Visit:
     def __init__(self, optics: ScanOptics, image: np.ndarray, free: Collection[str]) -> None:
         self._optics, self._moves = optics, "positions" in free
         self._of_image, self._of_probe = optics._windows(free)
-        self.window_weights: np.ndarray | float = 1.0  # of the image's gradient
+        self.step_factors: tuple[float, float, float] | None = None  # turn gradients into steps
         self.image = with_margin(image.astype(optics.complex_type))
         self.probe = with_margin(optics.values["probe"])
         self.by_image, self.by_probe = np.zeros_like(self.image), np.zeros_like(self.probe)
@@ -232,7 +264,13 @@ class _Visit:
         weights = float(optics.values["gains"][frame]) * weights.reshape(shape)
         waves = optics.propagated(weights * self._fields, adjoint=True)
         by_seen, by_light = (waves * self._light.conj()).sum(axis=0), waves * self._seen.conj()
-        paste(self.by_image, self._of_image, frame, self.window_weights * by_seen)
+        if self.step_factors:
+            of_image, of_probe, crowding = self.step_factors
+            light, seen = squared_modulus(self._light).sum(axis=0), squared_modulus(self._seen)
+            total = float(light.sum())
+            by_seen *= of_image / (light + np.vdot(light, light) / total + 2 * crowding * total)
+            by_light *= of_probe / (seen + np.vdot(light, seen) / total + 1e-30)
+        paste(self.by_image, self._of_image, frame, by_seen)
         paste(self.by_probe, self._of_probe, frame, by_light)
         if self._moves:
             shifted = (self.probe, self._of_probe, by_light), (self.image, self._of_image, by_seen)

@@ -14,7 +14,7 @@ from phaselift_cli.core.threads import run_together
 from phaselift_cli.optics.detector import Fit, Loss
 from phaselift_cli.optics.scan import Scan, ScanOptics, Steps
 from phaselift_cli.optics.scan_windows import MARGIN, Windows
-from phaselift_cli.optics.tiled import _Axis, _frequency_order, _in_bands, _radices
+from phaselift_cli.optics.tiled import _Axis, _frequency_order, _radices
 
 _INTENSITY, _NORMAL, _FIT = range(3)
 _PARTS, _CACHE_LINE = 8, 8
@@ -34,9 +34,10 @@ class _Sweep(ctypes.Structure):
     _fields_ = (
         *((name, c_int64) for name in ("modes", "operation", "count", "batch", "role_frames")),
         ("wants_positions", c_int64),
-        *((name, c_double) for name in ("parameter", "count_scale", "probe_step")),
+        *((name, c_double) for name in ("parameter", "count_scale")),
+        *((name, c_double) for name in ("image_rate", "probe_rate", "crowding")),
         *((name, _Axis) for name in ("down", "across")),
-        *((name, c_void_p) for name in ("planes", "order", "transfer", "steps", "gains")),
+        *((name, c_void_p) for name in ("planes", "order", "transfer", "gains")),
         *((name, c_void_p) for name in ("background", "by_background", "data", "counts")),
         *((name, c_void_p) for name in ("roles", "sums", "counters")),
     )
@@ -136,19 +137,18 @@ class CompiledScan(ScanOptics):
             *self._probe.described(of_probe, pulls_probe),
         )
         gains, dark = self.values["gains"].astype(np.float32), self._dark()
-        banded_steps = _in_bands(steps.image[None], self.layout.lanes) if steps else None
         self._by_background = np.zeros(frame_size, np.float32)
         sums, counters = np.zeros((self.frames, 7)), np.zeros(3 * _CACHE_LINE, np.int64)
         is_counts = data.dtype == np.uint16 and roles is not None
         role_frames = 1 if roles is None else max(roles.size // frame_size, 1)
         sweep = _Sweep(
             *(len(probe), operation, len(order), steps.batch if steps else 0, role_frames),
-            *("positions" in free, parameter, self.count_unit, steps.probe if steps else 0.0),
+            *("positions" in free, parameter, self.count_unit),
+            *(self._step_factors(steps) if steps else (0.0, 0.0, 0.0)),
             *(_Axis(len(w), radices.ctypes.data, w.ctypes.data) for radices, w in self._tables),
             ctypes.addressof(planes),
             address(order, np.int64, len(order)),
             address(self._transfer, np.float32, 2 * frame_size),
-            None if banded_steps is None else banded_steps.ctypes.data,
             address(gains, np.float32, self.frames),
             address(dark, np.float32, frame_size),
             self._by_background.ctypes.data if "background" in free else None,

@@ -92,7 +92,7 @@ def test_gradients_are_the_slopes_of_the_loss(is_near, shifts_probe):
 )
 def test_compiled_sweep_equals_the_plain_one(kernels, window, modes, is_near, shifts_probe, kind):
     scan, values, image, counts, roles = random_case(3, window, modes, is_near, shifts_probe, "F")
-    steps = Steps(3, np.random.default_rng(0).uniform(0, 0.2, window), 0.01 / np.prod(window))
+    steps = Steps(3, 0.3, 0.2)
     answers = []
     for optics in ScanOptics(scan), CompiledScan(scan, 1, kernels):
         fit, pack = (
@@ -112,7 +112,7 @@ def test_compiled_sweep_equals_the_plain_one(kernels, window, modes, is_near, sh
 @pytest.mark.parametrize("kernels", usable_builds()[:1])
 def test_threads_change_no_bit(kernels):
     scan, values, image, counts, roles = random_case(4, (32, 32), 2, False, True, "F", frames=300)
-    steps = Steps(8, np.full((32, 32), 0.01), 1e-6)
+    steps = Steps(8, 0.3, 0.2)
     answers = []
     for threads in (1, 3):
         optics = CompiledScan(scan, threads, kernels)

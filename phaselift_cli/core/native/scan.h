@@ -11,12 +11,12 @@ enum { BY_GAIN = SUMS, BY_POSITION, SCAN_SUMS = BY_POSITION + 2 };
 
 typedef struct {
     int64_t modes, operation, count, batch, role_frames, wants_positions;
-    double parameter, count_scale, probe_step;
+    double parameter, count_scale;
+    double image_rate, probe_rate, crowding; /* of the steps after each batch */
     Axis down, across;
     const Plane *planes;    /* the image, then each mode; one without a gradient gets none */
     const int64_t *order;   /* the `count` frames to visit */
     const cvec *transfer;   /* of the near field, in strips; NULL in the far field */
-    const vec *steps;       /* with a batch: weights of the image's gradient, in bands */
     const float *gains;     /* for each frame */
     const vec *background;  /* in strips */
     vec *by_background;     /* its gradient, if wanted */
@@ -32,7 +32,7 @@ typedef struct {
     int64_t bands, strips, stride, field_size, window_size;
     Window window; /* of the image; each mode's follows */
     cvec *fields, *line, *image_line;
-    vec *strip, *slopes;
+    vec *strip, *slopes, *light;
     float *lines, *end;
 } Desk;
 
@@ -49,7 +49,8 @@ static Desk desk_in(const Scan *scan, cvec *memory) {
     desk.image_line = desk.line + desk.strips * LANES;
     desk.strip = (vec *)(desk.image_line + rows);
     desk.slopes = desk.strip + columns;
-    desk.lines = (float *)(desk.slopes + desk.strips * columns);
+    desk.light = desk.slopes + desk.strips * columns;
+    desk.lines = (float *)(desk.light + desk.bands * rows);
     desk.end = desk.lines + 2 * line_floats(columns);
     return desk;
 }
@@ -116,25 +117,53 @@ static void go_out(const Scan *scan, const Desk desk, int64_t frame) {
     }
 }
 
-static void come_back(const Scan *scan, const Desk desk, int64_t frame, int64_t turn) {
+/* The floors under the steps of image and probe. It leaves the modes' power in `desk.light`. */
+static void find_floors(const Scan *scan, const Desk desk, float *of_image, float *of_probe) {
     const Window image = desk.window;
-    const vec *steps = scan->steps;
+    vec sum = ZERO, squares = ZERO, passed = ZERO;
+    for (int64_t row = 0; row < image.rows; row++)
+        for (int64_t band = 0, at = row * image.stride; band < desk.bands; band++, at++) {
+            vec light = ZERO;
+            for (int64_t mode = 1; mode <= scan->modes; mode++)
+                light += power(window_of(&desk, mode).at[at]);
+            light *= *(const vec *)(scan->planes[1].inside + MARGIN + band * LANES);
+            desk.light[band * image.rows + row] = light;
+            sum += light, squares += light * light, passed += light * power(image.at[at]);
+        }
+    *of_image = total(squares) / (total(sum) + TINY) + 2 * scan->crowding * total(sum) + TINY;
+    *of_probe = total(passed) / (total(sum) + TINY) + TINY;
+}
+
+INLINE void back_to_windows(const Scan *scan, const Desk desk, const int takes_steps) {
+    const Window image = desk.window;
     const int64_t modes = scan->modes;
-    for (int64_t mode = 0; scan->transfer && mode < scan->modes; mode++)
-        transfer_field(scan, &desk, desk.fields + mode * desk.field_size, 1);
+    const float image_rate = scan->image_rate, probe_rate = scan->probe_rate;
+    float image_floor = 0, probe_floor = 0;
+    if (takes_steps) find_floors(scan, desk, &image_floor, &probe_floor);
     for (int64_t band = 0; band < desk.bands; band++)
-        for (int64_t mode = 0; mode < scan->modes; mode++) {
+        for (int64_t mode = 0; mode < modes; mode++) {
             cvec *probe = window_of(&desk, 1 + mode).at;
+            const vec *light = desk.light + band * image.rows;
             band_from_strips(&desk, desk.fields + mode * desk.field_size, band);
             inverse_fft(desk.line, &scan->down);
             for (int64_t row = 0, at = band; row < image.rows; row++, at += image.stride) {
-                cvec wave = desk.line[row], share = product(wave, conjugate(probe[at]));
-                probe[at] = product(wave, conjugate(image.at[at]));
+                cvec wave = desk.line[row], seen = image.at[at];
+                cvec share = product(wave, conjugate(probe[at]));
+                if (takes_steps) seen = scaled(seen, probe_rate / (power(seen) + probe_floor));
+                probe[at] = product(wave, conjugate(seen));
                 if (mode) share = add(share, desk.image_line[row]);
                 if (mode + 1 < modes) desk.image_line[row] = share;
-                else image.at[at] = steps ? scaled(share, steps[band * image.rows + row]) : share;
+                else if (!takes_steps) image.at[at] = share;
+                else image.at[at] = scaled(share, image_rate / (light[row] + image_floor));
             }
         }
+}
+
+static void come_back(const Scan *scan, const Desk desk, int64_t frame, int64_t turn) {
+    for (int64_t mode = 0; scan->transfer && mode < scan->modes; mode++)
+        transfer_field(scan, &desk, desk.fields + mode * desk.field_size, 1);
+    if (scan->batch) back_to_windows(scan, desk, 1);
+    else back_to_windows(scan, desk, 0);
     double *slopes = scan->wants_positions ? scan->sums + SCAN_SUMS * frame + BY_POSITION : NULL;
     for (int64_t plane = 0; plane <= scan->modes; plane++)
         if (scan->planes[plane].gradient)
@@ -175,11 +204,10 @@ static void descend_part(const Scan *scan, int64_t first, int64_t last, int64_t 
         const int64_t *corner = image->corners + 2 * scan->order[turn], more = image->taps - 1;
         follow_gradient(*image, larger(corner[0], part_start(image, part)),
                         smaller(corner[0] + scan->down.length + more, part_start(image, part + 1)),
-                        corner[1], scan->across.length + more, 1);
+                        corner[1], scan->across.length + more);
     }
-    for (const Plane *mode = image + 1; scan->probe_step && mode <= image + scan->modes; mode++)
-        follow_gradient(*mode, part_start(mode, part), part_start(mode, part + 1), 0, mode->stride,
-                        scan->probe_step);
+    for (const Plane *mode = image + 1; scan->probe_rate && mode <= image + scan->modes; mode++)
+        follow_gradient(*mode, part_start(mode, part), part_start(mode, part + 1), 0, mode->stride);
 }
 
 /* Each thread calls this with its own memory, and takes jobs until none is left. With a

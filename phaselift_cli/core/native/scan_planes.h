@@ -135,11 +135,11 @@ static void paste(const Plane *plane, int64_t frame, int64_t turn, Window window
 
 /* Moves rows [top, bottom) against their gradient, in `count` columns, and clears it there. */
 static void follow_gradient(const Plane plane, int64_t top, int64_t bottom, int64_t left,
-                            int64_t count, float step) {
+                            int64_t count) {
     for (int64_t half = 2 * top; half < 2 * bottom; half++) {
         float *values = plane.values + half * plane.stride;
         float *gradient = plane.gradient + half * plane.stride;
-        const float factor = half < 2 * MARGIN || half >= 2 * (plane.rows - MARGIN) ? 0 : step;
+        const float factor = half < 2 * MARGIN || half >= 2 * (plane.rows - MARGIN) ? 0 : 1;
         for (int64_t at = left / LANES * LANES; at < left + count; at += LANES) {
             *(vec *)(values + at) -=
                 factor * *(const vec *)(plane.inside + at) * *(vec *)(gradient + at);
