@@ -7,7 +7,7 @@ import numpy as np
 from phaselift_cli.errors import InputError
 from phaselift_cli.io.limits import check_memory, check_stack_shape, format_shape
 from phaselift_cli.io.readers.locations import expand, find_array
-from phaselift_cli.io.readers.stacks import grey, white_level
+from phaselift_cli.io.readers.stacks import grey
 
 _USUAL_NAMES = ("image", "truth", "entry_1/image_1/data")
 
@@ -42,9 +42,9 @@ def _read(path: Path) -> tuple[np.ndarray, bool]:
     check_memory(array.name, array.bytes + 16 * shape[0] * shape[1])
     values = array.read().reshape(shape)
     with np.errstate(all="ignore"):
-        values = grey(values) if is_colour else values
+        values = grey(values[..., : array.channels]) if is_colour else values
         values = np.ascontiguousarray(values, complex if np.iscomplexobj(values) else float)
     if bad := np.count_nonzero(~np.isfinite(values)):
         raise InputError(f"{array.name}: {bad:,} values are NaN or infinite")
-    white = white_level(array)
+    white = array.stated.white
     return (values / white if white else values), white is not None

@@ -12,7 +12,7 @@ TURN = 2 * np.pi
 
 def read_masks(stack: Stack, source: DataSource, is_own: bool, notes: list[str]) -> np.ndarray:
     """One mask for each frame. A longer exposure is a brighter mask, so counts stay counts."""
-    values = stack.read()
+    values = stack.read(notes)
     if source.mask_order is not None:
         values = values[list(source.mask_order)]
     if not np.isfinite(values).all():
@@ -29,7 +29,7 @@ def read_masks(stack: Stack, source: DataSource, is_own: bool, notes: list[str])
         notes.append("took the masks for phases in radians, by their range; see data.mask_type")
         values = _from_phases(values, stack.name, None, notes)
     elif source.mask_type != "complex" and not is_settled:
-        values = _from_levels(values, stack.white, source, notes)
+        values = _from_levels(values, stack.stated.white, source, notes)
     if values.dtype not in (np.float32, np.complex64):
         values = values.astype(complex if np.iscomplexobj(values) else float, copy=False)
     if source.exposure is not None:

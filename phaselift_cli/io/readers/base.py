@@ -1,11 +1,12 @@
 """What every reader gives, and the checks that all of them share."""
 
+import logging
 import math
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
@@ -14,6 +15,16 @@ import numpy as np
 from phaselift_cli.errors import InputError, TfprError
 from phaselift_cli.io.limits import check_declared_size, check_memory, format_shape
 from phaselift_cli.io.store.atomic import cause_of
+
+
+@dataclass(frozen=True)
+class Stated:
+    """What a file says about the values of an array."""
+
+    white: int | None = None  # the level of white, if these are a picture's grey levels
+    saturation: float | None = None  # counts from here up mean nothing
+    gaps: tuple[float, ...] = ()  # values that stand for no measurement
+    remarks: tuple[str, ...] = ()  # what the reader assumed, for the user
 
 
 @dataclass(frozen=True)
@@ -26,6 +37,9 @@ class StoredArray:
     origin: Literal["array", "matlab", "picture"] = "array"
     colour: bool = False  # the last axis holds grey or RGB, and perhaps alpha
     may_be_frames: bool = False  # the colours may be frames that a writer tagged as RGB
+    channels: int | None = None  # how many of them make the picture, if not all
+    stated: Stated = Stated()
+    linked: frozenset[Path] = frozenset()  # the files that hold its values, if there are others
 
     def __post_init__(self) -> None:
         if self.dtype.kind not in "biufc":
@@ -50,6 +64,43 @@ class StoredArray:
                 f"but holds {format_shape(values.shape)}"
             )
         return np.require(values, values.dtype.newbyteorder("="), "W")
+
+    def remarking(self, remark: str) -> "StoredArray":
+        return replace(self, stated=replace(self.stated, remarks=(*self.stated.remarks, remark)))
+
+    def calibrated(self, scale: float, offset: float) -> "StoredArray":
+        """The values that the stored ones stand for. Stated gaps become NaN."""
+
+        def fetch() -> np.ndarray:
+            stored = self.fetch()
+            values = stored * np.float64(scale) + offset
+            values[np.isin(stored, self.stated.gaps)] = np.nan
+            return values
+
+        remark = f"applied the file's calibration: {scale:g} × stored value + {offset:g}"
+        stated = Stated(remarks=(*self.stated.remarks, remark))
+        return replace(self, dtype=np.result_type(self.dtype, float), fetch=fetch, stated=stated)
+
+
+def stacked(name: str, parts: Sequence[StoredArray]) -> StoredArray:
+    """Frames, or stacks of them, as one stack. Of MATLAB's frames, the last axis counts them."""
+    first, is_last = parts[0], parts[0].origin == "matlab"
+    if odd := [part for part in parts if part.shape[-2:] != first.shape[-2:]]:
+        raise InputError(f"{odd[0].name}: has frames of another shape than {first.name}")
+    counts = [math.prod(part.shape[:-2]) for part in parts]
+    frame, dtype = first.shape[-2:], np.result_type(*{part.dtype for part in parts})
+
+    def fetch() -> np.ndarray:
+        values = np.empty((sum(counts), *frame), dtype)
+        for part, place in zip(parts, np.split(values, np.cumsum(counts)[:-1]), strict=True):
+            place[:] = part.read().reshape(place.shape)
+        return np.moveaxis(values, 0, -1) if is_last else values
+
+    shape = (*frame, sum(counts)) if is_last else (sum(counts), *frame)
+    linked = frozenset().union(*(part.linked for part in parts))
+    return replace(
+        first, name=name, shape=shape, dtype=dtype, stored_bytes=None, fetch=fetch, linked=linked
+    )
 
 
 class ArrayFile(ABC):
@@ -81,7 +132,13 @@ class ArrayFile(ABC):
         if names == [""]:
             return "this format holds one array, without a name"
         more = f" and {len(names) - 12} more" if len(names) > 12 else ""
-        return f"it holds {', '.join(names[:12]) or 'no arrays'}{more}"
+        with reading(self.path):
+            others = [f"{name} {why}" for name, why in self._passed_over().items()]
+        return "; ".join([f"it holds {', '.join(names[:12]) or 'no arrays'}{more}", *others[:3]])
+
+    def _passed_over(self) -> Mapping[str, str]:
+        """The entries that are no arrays of numbers, and what each is instead."""
+        return {}
 
     def _names(self) -> list[str]:
         return [""]
@@ -103,3 +160,27 @@ def reading(name: object) -> Iterator[None]:
     except Exception as error:
         cause = str(error).strip().partition("\n")[0][:200] or type(error).__name__
         raise InputError(f"{name}: damaged or cut short: {cause}") from None
+
+
+@contextmanager
+def complaints_raised(
+    library: str, is_damage: Callable[[logging.LogRecord], bool]
+) -> Iterator[None]:
+    """Some libraries log damage and go on with what is left."""
+    complaints: list[str] = []
+
+    class Listener(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            if record.levelno >= logging.ERROR or is_damage(record):
+                complaints.append(record.getMessage())
+
+    logger, listener = logging.getLogger(library), Listener()
+    logger.addHandler(listener)
+    propagates, logger.propagate = logger.propagate, False
+    try:
+        yield
+    finally:
+        logger.removeHandler(listener)
+        logger.propagate = propagates
+    if complaints:
+        raise ValueError(complaints[0])

@@ -1,9 +1,7 @@
-"""HDF5, and the formats built on it: CXI, NeXus and MAT v7.3."""
+"""HDF5, and the formats built on it: CXI, NeXus and the master files of Eiger detectors."""
 
-import importlib
-import os
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,95 +9,171 @@ import h5py
 import numpy as np
 
 from phaselift_cli.errors import InputError
-from phaselift_cli.io.readers.base import ArrayFile, StoredArray, reading
-
-MAX_VIRTUAL_DEPTH = 8
-_FILTERS = {307: "bzip2", 32001: "Blosc", 32004: "LZ4", 32008: "bitshuffle", 32015: "Zstandard"}
+from phaselift_cli.io.readers.base import ArrayFile, Stated, StoredArray, stacked
+from phaselift_cli.io.readers.hdf5_links import (
+    DanglingLink,
+    find,
+    has_unmapped_parts,
+    holding_files,
+    opened,
+)
 
 
 class Hdf5File(ArrayFile):
+    """Where a group lacks `data`, its `data_000001`, `data_000002` and so on go by that name."""
+
     kind = "HDF5"
 
     def has(self, name: str) -> bool:
-        with _opened(self.path) as file:
-            return bool(name) and _find(file, name, self.label(name)) is not None
+        with opened(self.path) as file:
+            is_there = bool(name) and find(file, name, self.label(name)) is not None
+            return is_there or bool(_numbered_parts(file, name))
 
     def label(self, name: str) -> str:
         return f"{self.path}:/{name.lstrip('/')}"
 
-    def attribute(self, name: str) -> Any:
-        """A root attribute as a plain value, or None."""
-        with _opened(self.path) as file:
+    def attribute(self, name: str, of: str = "/") -> Any:
+        """An attribute of the root, or of a member, as a plain value. None if it is absent."""
+        with opened(self.path) as file:
+            member = find(file, of, self.label(of))
             # `attrs.get` would take a damaged attribute for an absent one.
-            value = file.attrs[name] if name in file.attrs else None  # noqa: SIM401
-        if isinstance(value, np.ndarray | np.generic):
-            value = value.item() if value.size == 1 else str(value)
-        return value.decode(errors="replace") if isinstance(value, bytes) else value
+            return (
+                _plain(member.attrs[name]) if member is not None and name in member.attrs else None
+            )
+
+    def value(self, name: str) -> Any:
+        """The number or the text in a dataset of one value. None if there is no such dataset."""
+        with opened(self.path) as file:
+            member = find(file, name, self.label(name))
+            return (
+                _plain(member[()])
+                if isinstance(member, h5py.Dataset) and member.size == 1
+                else None
+            )
+
+    def members(self, group: str) -> list[str]:
+        with opened(self.path) as file:
+            member = find(file, group, self.label(group))
+            return list(member) if isinstance(member, h5py.Group) else []
+
+    def is_same(self, name: str, other: str) -> bool:
+        """Whether two names lead to one object, by whatever links."""
+        with opened(self.path) as file, suppress(DanglingLink):
+            first, second = (find(file, each, self.label(each)) for each in (name, other))
+            return first is not None and second is not None and first == second
+        return False
+
+    def signal(self, group: str = "") -> str | None:
+        """The dataset to which NeXus's `default` and `signal` attributes lead from a group."""
+        for _ in range(4):  # root, entry, subentry, data
+            if isinstance(name := self.attribute("signal", group), str):
+                return f"{group}/{name}".strip("/")
+            if not isinstance(name := self.attribute("default", group), str):
+                break
+            group = name if name.startswith("/") else f"{group}/{name}"
+        return None
 
     def _names(self) -> list[str]:
-        names = []
+        names: list[str] = []
 
-        def note(name: str, member: Any) -> None:
+        def note(name: str, link: Any) -> None:
+            if isinstance(link, h5py.SoftLink) or name.startswith("#"):
+                return
+            member = file[name] if isinstance(link, h5py.HardLink) else file.get(name)
             is_array = isinstance(member, h5py.Dataset) and member.shape is not None
-            if is_array and _number_type(member).kind in "biufc" and not name.startswith("#"):
+            if (
+                is_array
+                and _number_type(member).kind in "biufc"
+                and (at := _place(member)) not in seen
+            ):
+                seen.add(at)
                 names.append(f"/{name}")
 
-        with _opened(self.path) as file:
-            file.visititems(note)
+        seen: set[tuple[str, int]] = set()
+        with opened(self.path) as file:
+            file.visititems_links(note)
         return names
 
     def _array(self, name: str) -> StoredArray:
         label = self.label(name)
-        with self.path.open("rb") as stream:
-            has_matlab_header = stream.read(6) == b"MATLAB"
-        with _opened(self.path) as file:
-            dataset = file[name]
-            if not isinstance(dataset, h5py.Dataset) or dataset.shape is None:
-                raise InputError(f"{label}: is a group or empty, not an array; {self.listing()}")
-            _check_readable(dataset, label)
-            is_matlab = has_matlab_header or "MATLAB_class" in dataset.attrs
-            is_matlab |= self.path.suffix.lower() == ".mat"
-            shape, dtype = dataset.shape[:: -1 if is_matlab else 1], _number_type(dataset)
-            stored = None if dataset.is_virtual else dataset.id.get_storage_size()
+        with opened(self.path) as file:
+            member = find(file, name, label)
+            if member is None:
+                return self._joined(file, name)
+            if isinstance(member, h5py.Dataset) and member.shape is not None:
+                is_matlab = "MATLAB_class" in member.attrs or self.path.suffix.lower() == ".mat"
+                return stored_dataset(self.path, name, member, label, is_matlab)
+        if (inner := self.signal(name)) and self.has(inner) and not self.members(inner):
+            return self._array(inner)
+        raise InputError(f"{label}: is a group or empty, not an array; {self.listing()}")
 
-        def fetch() -> np.ndarray:
-            with _opened(self.path) as file:
-                values = np.asarray(file[name][()])
-            if values.dtype.names:
-                parts = {part.lower()[0]: values[part] for part in values.dtype.names}
-                values = np.empty(values.shape, dtype)
-                values.real, values.imag = parts["r"], parts["i"]
-            return values.T if is_matlab else values
-
-        return StoredArray(label, shape, dtype, stored, fetch, "matlab" if is_matlab else "array")
+    def _joined(self, file: h5py.File, name: str) -> StoredArray:
+        """A master file links to as many parts as were planned, even if the series ended early."""
+        names, left_out = _numbered_parts(file, name), []
+        while len(names) > 1 and file.get(names[-1]) is None:
+            left_out.append(names.pop())
+        whole = stacked(self.label(name), [self._array(part) for part in names])
+        remark = f"took the frames before {left_out[-1]}, whose file is missing" if left_out else ""
+        return whole.remarking(remark) if remark else whole
 
 
-@contextmanager
-def _opened(path: Path) -> Iterator[h5py.File]:
-    with reading(path):
-        try:
-            file = h5py.File(path, "r")
-        except BlockingIOError:  # a viewer has it open for writing
-            file = h5py.File(path, "r", locking=False)
-        with file:
-            yield file
+def stored_dataset(
+    path: Path, name: str, dataset: h5py.Dataset, label: str, is_matlab: bool
+) -> StoredArray:
+    linked = frozenset(holding_files(dataset, label) - {path.resolve()})
+    shape, dtype = dataset.shape[:: -1 if is_matlab else 1], _number_type(dataset)
+    if is_partial := dtype.kind in "iuf" and has_unmapped_parts(dataset):
+        dtype = np.result_type(dtype, np.float32)
+
+    def fetch() -> np.ndarray:
+        with opened(path) as file:
+            values = _mapped_parts(file[name], dtype) if is_partial else np.asarray(file[name][()])
+        if values.dtype.names:
+            parts = {part.lower()[0]: values[part] for part in values.dtype.names}
+            values = np.empty(values.shape, dtype)
+            values.real, values.imag = parts["r"], parts["i"]
+        return values.T if is_matlab else values
+
+    def numbers(*keys: str) -> list[float]:
+        found = (_plain(dataset.attrs[key]) for key in keys if key in dataset.attrs)
+        return [value for value in found if isinstance(value, int | float)]
+
+    array = StoredArray(
+        label,
+        shape,
+        dtype,
+        None if dataset.is_virtual else dataset.id.get_storage_size(),
+        fetch,
+        "matlab" if is_matlab else "array",
+        stated=Stated(gaps=tuple(numbers("_FillValue", "missing_value"))),  # as NetCDF has them
+        linked=linked,
+    )
+    scale, offset = [*numbers("scale_factor"), 1][0], [*numbers("add_offset"), 0][0]
+    return array if (scale, offset) == (1, 0) else array.calibrated(scale, offset)
 
 
-def _find(file: h5py.File, name: str, label: str) -> Any:
-    """The object at a path, or None. A link that leads nowhere is an error."""
-    member = file
-    for part in filter(None, name.split("/")):
-        if not isinstance(member, h5py.Group) or not member.id.links.exists(os.fsencode(part)):
-            return None
-        link = member.get(part, getlink=True)
-        try:
-            member = member[part]
-        except (KeyError, RuntimeError):
-            if isinstance(link, h5py.HardLink):
-                raise
-            place = f"{link.filename}:" if isinstance(link, h5py.ExternalLink) else ""
-            raise InputError(f"{label}: links to {place}{link.path}, which is missing") from None
-    return member
+def _mapped_parts(dataset: h5py.Dataset, dtype: np.dtype) -> np.ndarray:
+    values = np.full(dataset.shape, np.nan, dtype)
+    for source in dataset.virtual_sources():
+        dataset.id.read(source.vspace, source.vspace, values)
+    return values
+
+
+def _numbered_parts(file: h5py.File, name: str) -> list[str]:
+    folder, _, last = name.strip("/").rpartition("/")
+    group = file.get(folder or "/") if last == "data" else None
+    members = group if isinstance(group, h5py.Group) else []
+    return sorted(f"{folder}/{part}" for part in members if re.fullmatch(r"data_\d{6}", part))
+
+
+def _place(dataset: h5py.Dataset) -> tuple[str, int]:
+    return dataset.file.filename, h5py.h5o.get_info(dataset.id).addr
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.item() if value.size == 1 else str(value)
+    return value.decode(errors="replace") if isinstance(value, bytes) else value
 
 
 def _number_type(dataset: h5py.Dataset) -> np.dtype:
@@ -108,38 +182,3 @@ def _number_type(dataset: h5py.Dataset) -> np.dtype:
     if parts in (["imag", "real"], ["im", "re"], ["i", "r"]) and dtype[0].kind in "iuf":
         return np.result_type(dtype[0], np.complex64)
     return dtype
-
-
-def _check_readable(dataset: h5py.Dataset, label: str, depth: int = 0) -> None:
-    if dataset.is_virtual:
-        _check_sources(dataset, label, depth)
-        return
-    properties = dataset.id.get_create_plist()
-    for index in range(properties.get_nfilters()):
-        code, _, _, stored_name = properties.get_filter(index)
-        if not h5py.h5z.filter_avail(code):
-            with suppress(ImportError):
-                importlib.import_module("hdf5plugin")  # registers its filters
-        if not h5py.h5z.filter_avail(code):
-            name = _FILTERS.get(code) or stored_name.decode(errors="replace") or "unnamed"
-            raise InputError(
-                f"{label}: needs the HDF5 compression filter {code} ({name}), which is missing; "
-                "`pip install hdf5plugin` adds the filters that detectors use"
-            )
-
-
-def _check_sources(dataset: h5py.Dataset, label: str, depth: int) -> None:
-    """HDF5 reads a missing source as fill values, without a word."""
-    if depth > MAX_VIRTUAL_DEPTH:
-        raise InputError(f"{label}: its virtual sources form a loop, or nest too deeply")
-    own = Path(dataset.file.filename)
-    for file_name, name in {(at.file_name, at.dset_name) for at in dataset.virtual_sources()}:
-        given = own.absolute() if file_name == "." else Path(file_name)
-        places = (own.parent / given, given, own.parent / given.name)  # where HDF5 looks
-        missing = InputError(f"{label}: its virtual source {file_name}:{name} is missing")
-        if (path := next(filter(os.path.isfile, places), None)) is None:
-            raise missing
-        with _opened(path) as file:
-            if not isinstance(source := _find(file, name, label), h5py.Dataset):
-                raise missing
-            _check_readable(source, label, depth + 1)

@@ -7,14 +7,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import h5py
-
 from phaselift_cli.errors import InputError
 from phaselift_cli.io.limits import MAX_FRAMES
 from phaselift_cli.io.readers.base import ArrayFile, StoredArray, reading
-from phaselift_cli.io.readers.hdf5 import Hdf5File
-from phaselift_cli.io.readers.matlab import MatFile
-from phaselift_cli.io.readers.numpy_files import NpyFile, NpzFile
+from phaselift_cli.io.readers.kinds import open_file
 from phaselift_cli.io.readers.suffixes import CONTAINER_SUFFIXES, IMAGE_SUFFIXES
 from phaselift_cli.text import natural_key
 
@@ -41,41 +37,20 @@ def expand(given: Path | Sequence[Path]) -> list[Location]:
     return [Location(file, member) for file in sorted(files, key=natural_order)]
 
 
-def open_file(path: Path) -> ArrayFile:
-    """The first bytes decide the format, whatever the suffix says."""
-    if not os.path.isfile(path):
-        raise InputError(
-            f"{path}: {'not a regular file' if os.path.exists(path) else 'no such file'}"
-        )
-    with reading(path), path.open("rb") as stream:
-        start = stream.read(64)
-        if not start:
-            raise InputError(f"{path}: the file is empty")
-        if start.startswith(b"\x93NUMPY"):
-            return NpyFile(path)
-        if start.startswith(b"PK"):
-            return NpzFile(path)
-        if start[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"):
-            from phaselift_cli.io.readers.tiff import TiffFile  # loaded only when needed
-
-            return TiffFile(path)
-        if h5py.is_hdf5(path):
-            return Hdf5File(path)
-        if start.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
-            return MatFile(path)
-        if re.fullmatch(rb"(?!P[1-6]\s)[\t\n\r -~]+", start):  # PGM starts as text too
-            raise InputError(
-                f"{path}: is text, not in a known format for arrays such as NPY, TIFF or HDF5; "
-                "if it is a config, its name must end in .yaml"
-            )
-    from phaselift_cli.io.readers.pictures import PictureFile
-
-    return PictureFile(path)
-
-
 def find_array(location: Location, usual_names: Sequence[str]) -> StoredArray:
     file = open_file(location.path)
     return file.array(location.member or choose_member(file, usual_names))
+
+
+def find_arrays(locations: Sequence[Location], usual_names: Sequence[str]) -> list[StoredArray]:
+    """A file whose values another one links to is not counted again."""
+    arrays: list[tuple[Path, StoredArray]] = []
+    linked: set[Path] = set()
+    for location in locations:
+        if (path := Path(os.path.realpath(location.path))) not in linked:
+            arrays.append((path, array := find_array(location, usual_names)))
+            linked |= array.linked
+    return [array for path, array in arrays if path not in linked]
 
 
 def choose_member(file: ArrayFile, usual_names: Sequence[str]) -> str:
@@ -84,13 +59,18 @@ def choose_member(file: ArrayFile, usual_names: Sequence[str]) -> str:
         return name
     names = file.names()
     if len(names) > 1:
-        names = [name for name in names if name.lstrip("/").lower() in usual_names] or [
+        names = [name for name in names if _own_name(name) in usual_names] or [
             name for name in names if sum(length > 1 for length in file.array(name).shape) > 1
         ]
     if len(names) == 1:
         return names[0]
     hint = f"; name the one to use, as in {file.label(names[0])}" if names else ""
     raise InputError(f"{file.path}: has no array {usual_names[0]!r}; {file.listing()}{hint}")
+
+
+def _own_name(name: str) -> str:
+    """Without the struct that holds it."""
+    return name.lstrip("/").rpartition(".")[2].lower()
 
 
 def _split(given: Path) -> tuple[Path, str | None]:
@@ -107,12 +87,16 @@ def _is_visible_file(path: Path) -> bool:
     return not path.name.startswith(".") and not path.is_dir()
 
 
+def _kind(path: Path) -> str:
+    return Path(path.name.removesuffix(".gz")).suffix.lower().replace(".tiff", ".tif")
+
+
 def _frames_in(folder: Path) -> list[Path]:
     with reading(folder):
-        files = [path for path in folder.iterdir() if path.suffix.lower() in IMAGE_SUFFIXES]
+        files = [path for path in folder.iterdir() if _kind(path) in IMAGE_SUFFIXES]
     if not (files := list(filter(_is_visible_file, files))):
         raise InputError(f"{folder}: the folder holds no pictures or arrays")
-    kinds = sorted({path.suffix.lower().replace(".tiff", ".tif") for path in files})
+    kinds = sorted(set(map(_kind, files)))
     if len(kinds) > 1:
         raise InputError(
             f"{folder}: holds files of several kinds ({', '.join(kinds)}); "

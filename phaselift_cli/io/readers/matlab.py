@@ -1,90 +1,136 @@
-"""MAT files before version 7.3. Later ones are HDF5."""
+"""MAT files of every version, with the arrays inside structs and cells under MATLAB's names."""
 
-import io
-import math
-import struct
-import zlib
-from functools import cached_property
-from typing import IO
+import re
+from abc import abstractmethod
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from typing import Any
 
+import h5py
 import numpy as np
 
 from phaselift_cli.errors import InputError
-from phaselift_cli.io.readers.base import ArrayFile, StoredArray
+from phaselift_cli.io.readers import mat5
+from phaselift_cli.io.readers.base import ArrayFile, StoredArray, reading, stacked
+from phaselift_cli.io.readers.hdf5 import stored_dataset
+from phaselift_cli.io.readers.hdf5_links import opened
 
-_TYPES = {"double": "float64", "single": "float32", "logical": "bool"} | {
-    f"{sign}int{bits}": f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
-}
-_HEADER_BYTES = 128
-_NUMBER_CODES = (1, 2, 3, 4, 5, 6, 7, 9, 12, 13)
-_COMPRESSED_CODE = 15
-_SPARSE_CLASS = 5
-_COMPLEX_FLAG = 0x800
+Entry = StoredArray | str  # an array, or what it is instead
+
+_LAST_INDEX = re.compile(r"[({]\d+[)}](?=[^({]*$)")
 
 
 class MatFile(ArrayFile):
+    """Alike frames in `c{1}`, `c{2}` make the stack `c`, and `s(1).a`, `s(2).a` make `s.a`."""
+
     kind = "MAT"
 
-    @cached_property
-    def _variables(self) -> dict[str, tuple[int, tuple[int, ...], np.dtype]]:
-        """The position, shape and type of each numeric variable."""
-        import scipy.io  # slow to load, and most runs never need it
-
-        with self.path.open("rb") as stream:
-            found = enumerate(scipy.io.whosmat(stream))
-        return {
-            name: (at, shape, np.dtype(_TYPES[of]))
-            for at, (name, shape, of) in found
-            if of in _TYPES
-        }
+    def has(self, name: str) -> bool:
+        with reading(self.path):
+            return _dotted(name) in self._entries
 
     def _names(self) -> list[str]:
-        return list(self._variables)
+        arrays = [name for name, entry in self._entries.items() if isinstance(entry, StoredArray)]
+        wholes, known = [_LAST_INDEX.sub("", name) for name in arrays], set(arrays)
+        return [
+            a for a, whole in zip(arrays, wholes, strict=True) if a == whole or whole not in known
+        ]
+
+    def _passed_over(self) -> dict[str, str]:
+        return {name: why for name, why in self._entries.items() if why == mat5.SPARSE}
 
     def _array(self, name: str) -> StoredArray:
-        position, shape, dtype = self._variables[name]
+        if isinstance(entry := self._entries[_dotted(name)], str):
+            raise InputError(f"{self.label(name)}: {entry}; {self.listing()}")
+        return entry
 
-        def fetch() -> np.ndarray:
-            import scipy.io
+    @cached_property
+    def _entries(self) -> dict[str, Entry]:
+        entries, series = dict(self._walk()), defaultdict[str, list[Any]](list)
+        for name, entry in entries.items():
+            if (whole := _LAST_INDEX.sub("", name)) != name:
+                series[whole].append(entry)
+        for name, parts in series.items():
+            shapes = {getattr(part, "shape", ()) for part in parts}
+            if len(shapes) == 1 and len(shapes.pop()) == 2:
+                entries[name] = stacked(self.label(name), parts)
+        return entries
 
-            with self.path.open("rb") as stream:
-                is_version_5 = scipy.io.matlab.matfile_version(stream)[0] == 1
-                safe = (
-                    _checked(stream, position, shape, self.label(name)) if is_version_5 else stream
-                )
-                values = scipy.io.loadmat(safe, variable_names=[name])[name]
-            # MATLAB stores whole doubles as small integers, whose maximum would pass for a gap.
-            # `mat_dtype=True` would undo that too, but drops imaginary parts.
-            return values if np.iscomplexobj(values) else values.astype(dtype, copy=False)
-
-        return StoredArray(
-            self.label(name), shape, dtype, self.path.stat().st_size, fetch, origin="matlab"
-        )
+    @abstractmethod
+    def _walk(self) -> Iterator[tuple[str, Entry]]: ...
 
 
-def _checked(stream: IO[bytes], position: int, shape: tuple[int, ...], name: str) -> IO[bytes]:
-    """One variable as a file of its own. scipy trusts its type codes, and crashes on a bad one."""
-    stream.seek(0)
-    header = stream.read(_HEADER_BYTES)
-    tag = struct.Struct("<II" if header.endswith(b"IM") else ">II")
-    for _ in range(position):
-        stream.seek(tag.unpack(stream.read(tag.size))[1], io.SEEK_CUR)
-    code, length = tag.unpack(stream.read(tag.size))
-    most = 16 * math.prod(shape) + 4096
-    content = stream.read(min(length, 2 * most))
-    if code == _COMPRESSED_CODE:
-        inflater = zlib.decompressobj()
-        content = inflater.decompress(content, most)
-        if not inflater.eof:
-            raise ValueError("its compressed data do not end where they should")
-    else:
-        content = tag.pack(code, length) + content
-    flags, offset = tag.unpack_from(content, 2 * tag.size)[0], 3 * tag.size
-    if flags & 0xFF == _SPARSE_CLASS:
-        raise InputError(f"{name}: is sparse; save it with full()")
-    for _ in range(4 if flags & _COMPLEX_FLAG else 3):  # shape, name, real and imaginary part
-        code, length = tag.unpack_from(content, offset)
-        offset += tag.size + (0 if code >> 16 else -(-length // 8) * 8)  # short data sit in the tag
-        if code & 0xFFFF not in _NUMBER_CODES or offset >= len(content) + 8:
-            raise ValueError("a part has an unknown type, or lies past the end")
-    return io.BytesIO(header + content)
+def _dotted(name: str) -> str:
+    return name.strip("/").replace("/", ".")
+
+
+class Mat5File(MatFile):
+    """Versions 5 to 7."""
+
+    def _walk(self) -> Iterator[tuple[str, Entry]]:
+        size = self.path.stat().st_size
+        for name, found in mat5.walk(self.path):
+            if isinstance(found, str):
+                yield name, found
+            else:
+                fetch, label = partial(found.read, self.path), self.label(name)
+                yield name, StoredArray(label, found.shape, found.dtype, size, fetch, "matlab")
+
+
+class Mat4File(MatFile):
+    def _walk(self) -> Iterator[tuple[str, Entry]]:
+        import scipy.io  # slow to load, and most runs never need it
+
+        def fetcher(name: str) -> Callable[[], np.ndarray]:
+            return lambda: scipy.io.loadmat(self.path, variable_names=[name], appendmat=False)[name]
+
+        size = self.path.stat().st_size
+        for name, shape, kind in scipy.io.whosmat(self.path, appendmat=False):
+            array = StoredArray(
+                self.label(name), shape, np.dtype(float), size, fetcher(name), "matlab"
+            )
+            yield name, array if kind == "double" else mat5.NO_NUMBERS
+
+
+class Mat73File(MatFile):
+    """HDF5, in which a struct is a group, and a cell is an array of references."""
+
+    def _walk(self) -> Iterator[tuple[str, Entry]]:
+        with opened(self.path) as file:
+            waiting = [(name, file[name], 0) for name in file if not name.startswith("#")]
+            for count, (name, member, depth) in enumerate(waiting):
+                mat5.check_nesting(count, depth)
+                if inner := _members(name, member):
+                    waiting += [(*each, depth + 1) for each in inner]
+                yield name, self._entry(name, member)
+
+    def _entry(self, name: str, member: Any) -> Entry:
+        if "MATLAB_sparse" in member.attrs:
+            return mat5.SPARSE
+        is_other = {"MATLAB_empty", "MATLAB_object_decode"} & set(member.attrs)
+        if is_other or not isinstance(member, h5py.Dataset) or _class_of(member) == "char":
+            return mat5.NO_NUMBERS
+        if member.dtype.kind not in "biufc" and member.dtype.names != ("real", "imag"):
+            return mat5.NO_NUMBERS
+        return stored_dataset(self.path, member.name, member, self.label(name), is_matlab=True)
+
+
+def _class_of(member: Any) -> str:
+    name = member.attrs.get("MATLAB_class", b"")
+    return name.decode(errors="replace") if isinstance(name, bytes) else str(name)
+
+
+def _members(name: str, member: Any) -> list[tuple[str, Any]]:
+    if isinstance(member, h5py.Group):
+        is_plain = "MATLAB_sparse" not in member.attrs
+        return [(f"{name}.{field}", member[field]) for field in member if is_plain]
+    if not h5py.check_ref_dtype(member.dtype):
+        return []
+    mat5.check_nesting(member.size, 0)
+    struct, _, field = name.rpartition(".")
+    is_cell = _class_of(member) == "cell" or not struct  # else a field of each of many structs
+    return [
+        (f"{name}{{{at}}}" if is_cell else f"{struct}({at}).{field}", member.file[reference])
+        for at, reference in enumerate(np.ravel(member[()]), start=1)
+    ]

@@ -3,11 +3,12 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import imageio.v3 as iio
 import numpy as np
-from PIL import Image, ImageSequence
+from PIL import Image
 
 from phaselift_cli.errors import InputError
-from phaselift_cli.io.readers.base import ArrayFile, StoredArray
+from phaselift_cli.io.readers.base import ArrayFile, Stated, StoredArray
 
 FORMATS = ("PNG", "JPEG", "BMP", "GIF", "PPM", "WEBP")
 ORIENTATION_TAG = 274
@@ -37,15 +38,18 @@ class PictureFile(ArrayFile):
             header = stream.read(26)
         with self._opened() as picture:
             is_grey = picture.mode in _GREY_TYPES and picture.format != "GIF"
-            # Pillow would read these as 8-bit.
-            is_deep = picture.format == "PNG" and header[24] == 16 and not is_grey
+            bits = header[24] if picture.format == "PNG" else 8
+            is_deep = bits == 16 and not is_grey  # Pillow would read these as 8-bit
             count = getattr(picture, "n_frames", 1) if picture.format != "MPO" else 1
             shape: tuple[int, ...] = (1 if is_deep else count, picture.height, picture.width)
             dtype = np.dtype(_GREY_TYPES[picture.mode] if is_grey else "u2" if is_deep else "u1")
             # The base class reads the header's EXIF; the PNG plugin would decode the picture.
             orientation = Image.Image.getexif(picture).get(ORIENTATION_TAG, 1)
+            clear, is_lossy = picture.info.get("transparency"), picture.format in ("JPEG", "MPO")
         if not is_grey:
-            shape = (*shape, {2: 3, 4: 2}.get(header[25], 4) if is_deep else 4)
+            is_opaque = is_deep and clear is None
+            shape = (*shape, {2: 3, 4: 2}.get(header[25], 4) if is_opaque else 4)
+        white = 2 ** (bits if is_grey and bits < 8 else 8 * dtype.itemsize) - 1
 
         def fetch() -> np.ndarray:
             with self._opened() as picture:
@@ -56,13 +60,27 @@ class PictureFile(ArrayFile):
                 decoded = imagecodecs.png_decode(self.path.read_bytes())
                 return upright(decoded[None, :, :, : shape[-1]], orientation, 1)
             values = np.empty(shape, dtype)
-            with self._opened() as picture:
-                for frame, page in zip(values, ImageSequence.Iterator(picture), strict=False):
-                    frame[:] = np.asarray(page if is_grey else page.convert("RGBA"))
+            with self.path.open("rb") as stream:
+                pages = iio.imiter(stream, plugin="pillow", mode=None if is_grey else "RGBA")
+                for frame, page in zip(values, pages, strict=False):
+                    frame[:] = page
+            if 1 < white < 255:  # Pillow stretches 2 and 4 bits to 8
+                values //= 255 // white
+            if is_grey and clear is not None:
+                values[values == clear] = 0
             return upright(values, orientation, 1)
 
-        shown, size = upright_shape(shape, orientation, 1), self.path.stat().st_size
-        return StoredArray(str(self.path), shown, dtype, size, fetch, "picture", colour=not is_grey)
+        remarks = ("is a JPEG, whose compression has changed the values",) * is_lossy
+        return StoredArray(
+            str(self.path),
+            upright_shape(shape, orientation, 1),
+            dtype,
+            self.path.stat().st_size,
+            fetch,
+            "picture",
+            colour=not is_grey,
+            stated=Stated(white if dtype.kind == "u" else None, remarks=remarks),
+        )
 
     @contextmanager
     def _opened(self) -> Iterator[Image.Image]:
@@ -73,6 +91,6 @@ class PictureFile(ArrayFile):
             raise InputError(f"{self.path}: too large: {error}") from None
         except Image.UnidentifiedImageError:
             raise InputError(
-                f"{self.path}: damaged, or not in a known format "
-                "(HDF5, CXI, TIFF, NPY, NPZ, MAT, PNG, JPEG, BMP, GIF, PGM, WebP)"
+                f"{self.path}: is not in a known format (HDF5, CXI, NeXus, TIFF, NPY, NPZ, MAT, "
+                "PNG, JPEG, BMP, GIF, PGM, WebP, EDF, CBF), or its header is broken"
             ) from None

@@ -1,15 +1,16 @@
 """Seeing stored arrays as (frames, rows, columns), which some of them allow in two ways."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from phaselift_cli.errors import InputError
 from phaselift_cli.io.limits import check_memory, check_stack_shape, format_shape
-from phaselift_cli.io.readers.base import StoredArray
+from phaselift_cli.io.readers.base import Stated, StoredArray
 
 LUMINANCE = np.array([0.2126, 0.7152, 0.0722])  # Rec. 709
+CHANNELS = ("red", "green", "blue")
 
 
 @dataclass(frozen=True)
@@ -17,45 +18,57 @@ class Stack:
     name: str
     shape: tuple[int, ...]
     fetch: Callable[[], np.ndarray]
-    white: int | None = None  # the level of white, if these are a picture's grey levels
+    stated: Stated = field(default_factory=Stated)
     note: str = ""  # what this reading assumes
+    found: list[str] = field(default_factory=list)  # what `fetch` had to assume
 
     def check_size(self) -> None:
         check_stack_shape(self.name, self.shape)
 
-    def read(self) -> np.ndarray:
+    def read(self, notes: list[str] | None = None) -> np.ndarray:
         self.check_size()
-        return self.fetch()
+        values = self.fetch()
+        if notes is not None:
+            notes += [
+                f"{self.name}: {each}"
+                for each in dict.fromkeys([*self.stated.remarks, *self.found])
+            ]
+        return values
 
 
-def readings(arrays: Sequence[StoredArray], frame_axis: str = "auto") -> list[Stack]:
+def readings(
+    arrays: Sequence[StoredArray], frame_axis: str = "auto", channel: str = "auto"
+) -> list[Stack]:
     """The ways to read the arrays as one stack, the likeliest first."""
     for array in arrays:
         array.check_size()
     if len(arrays) == 1:
-        return _readings(arrays[0], frame_axis)
-    return [_joined([_readings(array, frame_axis)[-1 if array.colour else 0] for array in arrays])]
+        return _readings(arrays[0], frame_axis, channel)
+    if all(array.colour and array.shape[-1] <= 4 for array in arrays):  # one channel for all
+        colours = _joined([_in_colour(array) for array in arrays])
+        return [_in_one_channel(colours, channel)]
+    parts = [_readings(array, frame_axis, channel)[-1 if array.colour else 0] for array in arrays]
+    return [_joined(parts)]
 
 
-def white_level(array: StoredArray) -> int | None:
-    is_levels = array.origin == "picture" and array.dtype.kind == "u" and array.dtype.itemsize <= 2
-    return int(np.iinfo(array.dtype).max) if is_levels else None
+def over_black(values: np.ndarray) -> np.ndarray:
+    """Grey or RGB, without the alpha that may follow."""
+    if values.shape[-1] not in (2, 4):
+        return values
+    opaque = np.iinfo(values.dtype).max if values.dtype.kind == "u" else 1
+    colours, alpha = values[..., :-1], values[..., -1:]
+    return colours if (alpha == opaque).all() else colours * (alpha / opaque)
 
 
 def grey(values: np.ndarray) -> np.ndarray:
     """Luminance, with anything transparent laid over black. Grey stored as colour stays exact."""
-    has_alpha = values.shape[-1] in (2, 4)
-    colours = values[..., :-1] if has_alpha else values
-    levels = colours[..., 0] if (colours == colours[..., :1]).all() else colours @ LUMINANCE
-    if has_alpha:
-        alpha = values[..., -1] / (np.iinfo(values.dtype).max if values.dtype.kind == "u" else 1)
-        return levels if (alpha == 1).all() else levels * alpha
-    return levels
+    colours = over_black(values)
+    return colours[..., 0] if (colours == colours[..., :1]).all() else colours @ LUMINANCE
 
 
-def _readings(array: StoredArray, frame_axis: str) -> list[Stack]:
+def _readings(array: StoredArray, frame_axis: str, channel: str) -> list[Stack]:
     if array.colour:
-        return _colour_readings(array)
+        return _colour_readings(array, channel)
     shape = list(array.shape)
     while len(shape) > 3 and 1 in shape:
         shape.remove(1)
@@ -71,7 +84,7 @@ def _readings(array: StoredArray, frame_axis: str) -> list[Stack]:
             array.name,
             (full[axis], *(full[:2] if axis else full[1:])),
             lambda: np.moveaxis(array.read().reshape(full), axis, 0),
-            white_level(array),
+            array.stated,
             note,
         )
 
@@ -89,26 +102,55 @@ def _readings(array: StoredArray, frame_axis: str) -> list[Stack]:
     return both[::-1] if 3 * shape[other] <= shortest_rest else both
 
 
-def _colour_readings(array: StoredArray) -> list[Stack]:
+def _colour_readings(array: StoredArray, channel: str) -> list[Stack]:
     _, rows, columns, samples = array.shape
     found = []
-    if array.may_be_frames:
+    if array.may_be_frames and channel == "auto":
         found.append(
             Stack(
                 array.name,
                 (samples, rows, columns),
                 lambda: np.moveaxis(array.read()[0], -1, 0),
-                white_level(array),
+                array.stated,
                 f"{array.name}: is tagged as colour; took its {samples} channels for frames",
             )
         )
     if samples <= 4:
-        found.append(
-            Stack(array.name, array.shape[:3], lambda: grey(array.read()), white_level(array))
-        )
+        found.append(_in_one_channel(_in_colour(array), channel))
     if not found:
         raise InputError(f"{array.name}: has several pages of {samples} channels each")
     return found
+
+
+def _in_colour(array: StoredArray) -> Stack:
+    """Three channels, laid over black."""
+
+    def fetch() -> np.ndarray:
+        values = over_black(array.read()[..., : array.channels])
+        return np.broadcast_to(values, (*array.shape[:3], 3))
+
+    return Stack(array.name, array.shape[:3], fetch, array.stated)
+
+
+def _in_one_channel(colours: Stack, channel: str) -> Stack:
+    """Modulators take their levels from one channel, and a laser may light just one."""
+    found: list[str] = []
+
+    def fetch() -> np.ndarray:
+        values = colours.read()
+        if channel in CHANNELS:
+            return values[..., CHANNELS.index(channel)].copy()
+        if (values == values[..., :1]).all():
+            return values[..., 0].copy()
+        used = [at for at in range(3) if np.ptp(values[..., at].astype(np.float32))]
+        if channel == "auto" and used and (values[..., used] == values[..., used[:1]]).all():
+            found.append(f"took the {CHANNELS[used[0]]} channel, as the others add nothing")
+            return values[..., used[0]].copy()
+        if channel == "auto":
+            found.append("mixed its colours to grey; data.channel takes red, green or blue alone")
+        return values @ LUMINANCE
+
+    return replace(colours, fetch=fetch, found=found)
 
 
 def _joined(parts: list[Stack]) -> Stack:
@@ -119,21 +161,30 @@ def _joined(parts: list[Stack]) -> Stack:
                 f"{part.name}: has shape {format_shape(part.shape[1:])}, "
                 f"but {first.name} has shape {format_shape(first.shape[1:])}"
             )
-        if part.white != first.white:
+        if part.stated.white != first.stated.white:
             raise InputError(f"{part.name}: has another bit depth than {first.name}")
     name = f"{first.name} and {len(parts) - 1} more"
     shape = (sum(part.shape[0] for part in parts), *first.shape[1:])
+    found: list[str] = []
 
     def fetch() -> np.ndarray:
         joined, start = np.empty(0), 0
         for part in parts:
             values = part.read()
+            found.extend(part.found)
             if not start:
                 check_memory(name, shape[0] * values[0].nbytes)
-                joined = np.empty(shape, values.dtype)
+                joined = np.empty((shape[0], *values.shape[1:]), values.dtype)
             joined = joined.astype(np.result_type(joined, values), copy=False)
             joined[start : start + len(values)] = values
             start += len(values)
         return joined
 
-    return Stack(name, shape, fetch, first.white)
+    cutoffs = [part.stated.saturation for part in parts if part.stated.saturation]
+    stated = Stated(
+        first.stated.white,
+        min(cutoffs, default=None),
+        tuple({gap for part in parts for gap in part.stated.gaps}),
+        tuple(dict.fromkeys(remark for part in parts for remark in part.stated.remarks)),
+    )
+    return Stack(name, shape, fetch, stated, found=found)

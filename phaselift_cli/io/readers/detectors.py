@@ -1,0 +1,65 @@
+"""EDF, CBF and the other formats of X-ray and electron detectors, through fabio."""
+
+import logging
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from phaselift_cli.errors import InputError
+from phaselift_cli.io.readers.base import ArrayFile, Stated, StoredArray, complaints_raised
+
+_CUTOFF = re.compile(r"(?i)(?:Count_cutoff|SATURATED_VALUE|CCD_IMAGE_SATURATION)\W{1,9}(\d{1,15})")
+_DAMAGE = re.compile(r"(?i)incomplete|truncat|checksum|corrupt|padd|not enough|too short")
+
+
+def cutoff_in(header: str) -> float | None:
+    """The count at which a detector's header says that it saturates."""
+    return (float(found[1]) or None) if (found := _CUTOFF.search(header)) else None
+
+
+class DetectorFile(ArrayFile):
+    def __init__(self, path: Path, kind: str, reader: str) -> None:
+        super().__init__(path)
+        self.kind, self._reader = kind, reader
+
+    def _array(self, name: str) -> StoredArray:
+        with self._opened() as file:
+            first, count = file.get_frame(0), file.nframes
+            shape, dtype, header = (count, *first.shape), np.dtype(first.dtype), dict(file.header)
+        if len(shape) == 4 and count == 1:
+            shape = shape[1:]
+
+        def fetch() -> np.ndarray:
+            values = np.empty(shape, dtype)
+            with self._opened() as file:
+                for index, place in enumerate(values.reshape(count, -1)):
+                    place[:] = file.get_frame(index).data.reshape(place.shape)
+            return values
+
+        dummy = float(header.get("Dummy") or 0)  # EDF's gap marker, unless it is 0
+        text = "\n".join(f"{key} {value}" for key, value in header.items())
+        stated = Stated(saturation=cutoff_in(text), gaps=(dummy,) if dummy else ())
+        size = self.path.stat().st_size
+        return StoredArray(str(self.path), shape, dtype, size, fetch, "picture", stated=stated)
+
+    @contextmanager
+    def _opened(self) -> Iterator[Any]:
+        try:
+            import fabio
+        except ImportError:
+            raise InputError(
+                f"{self.path}: is in the {self.kind} format, which needs fabio: `pip install fabio`"
+            ) from None
+        with complaints_raised("fabio", _is_damage), fabio.factory(self._reader) as reader:
+            file = reader.read(str(self.path))
+            if file.incomplete_file:
+                raise ValueError("part of a frame is missing")
+            yield file
+
+
+def _is_damage(record: logging.LogRecord) -> bool:
+    return record.levelno >= logging.WARNING and bool(_DAMAGE.search(record.getMessage()))
