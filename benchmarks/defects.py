@@ -24,7 +24,7 @@ from PIL import Image
 
 from phaselift_cli.instruments.coded.masks import draw_masks
 from phaselift_cli.io.images import read_phase
-from phaselift_cli.workflows.simulate import load_object
+from phaselift_cli.workflows.simulate import load_specimen
 
 SAMPLES = Path(__file__).parent.parent / "sample_data"
 DEAD_SHARE = 0.05
@@ -116,7 +116,7 @@ def main() -> int:
     parser.add_argument("--seeds", type=int, default=3)
     options = parser.parse_args()
     phase = read_phase(SAMPLES / "cell.png", np.pi)
-    truth = load_object(SAMPLES / "camera.png", (options.size, options.size), phase)
+    truth = load_specimen(SAMPLES / "camera.png", (options.size, options.size), phase).image
     print("| Masks | Photons per pixel | Declared | Ignored | Limit | Declared / limit |")
     print("|---|---|---|---|---|---|")
     holds = True

@@ -54,7 +54,9 @@ def _text(key: str, value: Any) -> str:
         given = ((name, each) for name, each in value.items() if each is not None)
         return ", ".join(f"{name.replace('_', ' ')} {_text(name, each)}" for name, each in given)
     if isinstance(value, list):
-        return (", " if key == "snapshots" else "×").join(_text("", x) for x in value) or "none"
+        return (", " if key in ("snapshots", "defocus") else "×").join(
+            _text("", x) for x in value
+        ) or "none"
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, float):

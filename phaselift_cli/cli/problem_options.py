@@ -6,15 +6,44 @@ from pathlib import Path
 import click
 from click.core import ParameterSource
 
-from phaselift_cli.workflows.problem_names import PROBLEMS, TAKEN_BY
+from phaselift_cli.cli.numbers import Finite
+from phaselift_cli.instruments.registry import MASKED_FOURIER, REGISTRY, owners_of
 
-BILINEAR_KEYS = ("problem", "kernel", "kernel_size", "coils", "acceleration")
+
+def _faults(_: click.Context, option: click.Parameter, given: tuple[str, ...]) -> dict[str, float]:
+    faults = {}
+    for each in given:
+        name, equals, value = each.partition("=")
+        if not equals:
+            raise click.BadParameter(f"expected NAME=VALUE, not {each!r}.")
+        faults[name.strip().lower().replace("-", "_")] = Finite(-1e6, 1e6)(value, option)
+    return faults
+
+
 OPTIONS = (
     click.option(
         "--problem",
-        type=click.Choice(PROBLEMS, case_sensitive=False),
-        default=PROBLEMS[0],
+        type=click.Choice(list(REGISTRY), case_sensitive=False),
+        default=MASKED_FOURIER,
         help="The forward model.",
+    ),
+    click.option(
+        "--set",
+        "optics",
+        multiple=True,
+        metavar="optics.KEY=VALUE",
+        help="A number of the instrument, such as 'optics.wavelength=633 nm'.",
+    ),
+    click.option(
+        "--fault",
+        "faults",
+        multiple=True,
+        metavar="NAME=VALUE",
+        callback=_faults,
+        help="A flaw that the file does not state, such as gains=0.05.",
+    ),
+    click.option(
+        "--frames", type=click.IntRange(min=1), help="How many frames, where there are no masks."
     ),
     click.option(
         "--kernel", type=click.Path(path_type=Path), help="Deconvolution: an image of the blur."
@@ -43,15 +72,17 @@ def problem_options(command: Callable) -> Callable:
 
 def check_problem_options(context: click.Context) -> None:
     given = {
-        key for key in TAKEN_BY if context.get_parameter_source(key) != ParameterSource.DEFAULT
+        key
+        for key in context.params
+        if context.get_parameter_source(key) != ParameterSource.DEFAULT
     }
     problem, is_unmasked = context.params["problem"], context.params["masks"] == "none"
     for key in sorted(given):
-        if problem not in TAKEN_BY[key]:
-            owners = " or ".join(TAKEN_BY[key])
+        if owners_of(key) and problem not in owners_of(key):
+            owners = " or ".join(owners_of(key))
             flag = key.replace("_", "-")
             raise click.UsageError(f"--{flag} belongs to --problem {owners}, not {problem}.")
-    if is_unmasked and problem == PROBLEMS[0]:
+    if is_unmasked and problem == MASKED_FOURIER:
         raise click.UsageError("--masks none belongs to deconvolution and deautoconvolution.")
     if is_unmasked and "num_masks" in given:
         raise click.UsageError("--masks none gives one frame; leave out --num-masks.")

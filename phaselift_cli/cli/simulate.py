@@ -9,7 +9,7 @@ import click
 
 from phaselift_cli.cli.console import Tally, emit, iter_inputs
 from phaselift_cli.cli.numbers import Finite, Size
-from phaselift_cli.cli.problem_options import BILINEAR_KEYS, check_problem_options, problem_options
+from phaselift_cli.cli.problem_options import check_problem_options, problem_options
 from phaselift_cli.io.readers.suffixes import IMAGE_SUFFIXES
 from phaselift_cli.workflows.running.batch import output_is_folder
 
@@ -71,13 +71,12 @@ def command(
       tfpr simulate camera.png --phase cell.png --noise 0.05 -o data.h5
       ls imgs/*.tif | tfpr simulate - --size 128 -o data
     """
-    from phaselift_cli.workflows.simulate import Recipe, simulate_files
-    from phaselift_cli.workflows.simulate_bilinear import BilinearRecipe
+    from phaselift_cli.instruments.simulation import Recipe
+    from phaselift_cli.io.config.loading import load_optics
+    from phaselift_cli.workflows.simulate import simulate_files
 
     check_problem_options(click.get_current_context())
-    bilinear = BilinearRecipe(**{key: options.pop(key) for key in BILINEAR_KEYS})
-    if bilinear.problem != "masked-fourier":
-        options["bilinear"] = bilinear
+    options["optics"] = load_optics(options["optics"])
     tally = Tally()
     for attempt in simulate_files(
         iter_inputs(images, IMAGE_SUFFIXES),

@@ -23,6 +23,8 @@ def describe_result(record: Mapping[str, Any], brief: bool, with_warnings: bool)
         f"residual {record['residual']:.2e}, rank {record['rank']}, "
         f"{record['iterations']} iterations, {format_seconds(record['seconds'])}"
     )
+    if record.get("amplitude_residual") and record["details"].get("calibration"):
+        figures = f"amplitude residual {record['amplitude_residual']:.3g}, {figures}"
     fidelity = _describe_fidelity(record["details"])
     if brief:
         yield f"{name}: {verdict}; {figures}; fidelity {fidelity}"

@@ -1,124 +1,58 @@
-"""Load a measurement, however it was saved, in the form that the model expects."""
+"""The one loader: it finds out which instrument made a measurement, and reads it for that."""
 
-import math
-from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 
-import numpy as np
-
 from phaselift_cli.errors import InputError
+from phaselift_cli.instruments.measurement import Measurement, naming
+from phaselift_cli.instruments.registry import MASKED_FOURIER, REGISTRY, instrument_named
+from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.io.config.schema import DataSource
-from phaselift_cli.io.frames.counts import read_frames
-from phaselift_cli.io.frames.geometry import to_model
-from phaselift_cli.io.frames.mask_values import read_masks
-from phaselift_cli.io.frames.sources import Sources, as_source, find_sources, source_files
-from phaselift_cli.io.limits import check_memory, format_shape
-from phaselift_cli.io.store.measurement_file import checksum_of, write_measurement
+from phaselift_cli.io.frames.arrays import ArraysFile
+from phaselift_cli.io.frames.camera import CameraFile
+from phaselift_cli.io.frames.sources import as_source, source_files
+from phaselift_cli.io.readers.base import ArrayFile
+from phaselift_cli.io.readers.locations import Location, expand, open_file
+from phaselift_cli.io.store.measurement_file import is_own_file, problem_in, setup_in
 
-__all__ = [
-    "Measurement",
-    "load_measurement",
-    "measurement_shapes",
-    "source_files",
-    "write_measurement",
-]
-
-Shape = tuple[int, ...]
+__all__ = ["Measurement", "load_measurement", "open_measurement", "source_files"]
 
 
-@dataclass(frozen=True, eq=False)
-class Measurement:
-    intensities: np.ndarray  # (L, M2, M1) floats, zero frequency at [0, 0], 0 where invalid
-    masks: np.ndarray  # (L, N2, N1), real or complex floats
-    valid: np.ndarray | None = None  # booleans like `intensities`; None if every pixel is valid
-    truth: np.ndarray | None = None
-    source: str = ""
-    notes: tuple[str, ...] = ()  # what was left out or assumed, to be shown to the user
-
-    @cached_property
-    def checksum(self) -> str:
-        """Covers all that the solver sees, and nothing else."""
-        return checksum_of(self.intensities, self.masks, self.valid)
-
-
-def load_measurement(source: Path | DataSource) -> Measurement:
+def open_measurement(
+    source: Path | DataSource, problem: str | None = None, optics: Setup | None = None
+) -> CameraFile | ArraysFile:
+    """Reads the headers alone. The config's `problem` and `optics` come before the file's."""
     source = as_source(source)
-    found = find_sources(source)
-    name = found.frames.name
-    check_memory(name, 9 * math.prod(found.full_shape) + 8 * math.prod(_masks_shape(found)))
-    notes = [stack.note for stack in (found.frames, found.masks) if stack.note]
-    masks = read_masks(found.masks, source, found.is_own, notes)
-    frames, valid = read_frames(found, source, notes)
-    frames, valid = to_model(frames, valid, masks, found, source, notes)
-    is_all_valid = valid.all()
-    if not is_all_valid:
-        frames[~valid] = 0
-    kept = _frames_with_light(frames, masks, name, notes)
-    frames, valid, masks = (_compacted(each, kept) for each in (frames, valid, masks))
-    _check_range(frames, masks, name)
-    given = source.intensities
-    return Measurement(
-        frames,
-        masks,
-        None if is_all_valid or valid.all() else valid,
-        _truth(found, notes),
-        str(given[0] if isinstance(given, tuple) else given),
-        tuple(notes),
-    )
+    if source.intensities is None:
+        raise InputError("data.intensities is missing: name the detector frames")
+    location = expand(source.intensities)[0]
+    home = open_file(location.path)
+    is_own_file(home)
+    setup = (optics or Setup()).over(setup_in(home))
+    stated = problem_in(home)
+    if stated and stated not in REGISTRY:
+        known = ", ".join(REGISTRY)
+        raise InputError(f"{home.path}: holds the problem {stated!r}; this tfpr knows {known}")
+    if stated and problem and stated != problem:
+        raise InputError(f"{home.path}: holds a {stated} problem, but the config says {problem}")
+    instrument = instrument_named(problem or stated or _implied(source, setup, home, location))
+    with naming(home.path):
+        instrument.check(setup)
+    return (CameraFile if instrument.has_camera else ArraysFile)(source, instrument, setup)
 
 
-def measurement_shapes(source: Path | DataSource) -> tuple[Shape, Shape]:
-    """The shapes of the masks and the frames, from the headers alone. Empty frames still count."""
-    found = find_sources(as_source(source))
-    return _masks_shape(found), found.full_shape
+def load_measurement(
+    source: Path | DataSource, problem: str | None = None, optics: Setup | None = None
+) -> Measurement:
+    return open_measurement(source, problem, optics).load()
 
 
-def _masks_shape(found: Sources) -> Shape:
-    return (found.full_shape[0], *found.masks.shape[1:])
-
-
-def _frames_with_light(
-    frames: np.ndarray, masks: np.ndarray, name: str, notes: list[str]
-) -> list[int]:
-    if not masks.any():
-        raise InputError(f"{name}: every mask is zero, so no light passes")
-    kept = [at for at, frame in enumerate(frames) if frame.max() > 0 and masks[at].any()]
-    if not kept:
-        raise InputError(f"{name}: all frames are empty: no valid pixel is above zero")
-    if empty := sorted(set(range(len(frames))) - set(kept)):
-        numbers = ", ".join(map(str, empty[:20])) + ", ..." * (len(empty) > 20)
-        notes.append(f"left out each empty frame, or frame of an empty mask: {numbers} (from 0)")
-    return kept
-
-
-def _compacted(stack: np.ndarray, kept: list[int]) -> np.ndarray:
-    """`stack[kept]` without a second copy."""
-    for target, origin in enumerate(kept):
-        if target != origin:
-            stack[target] = stack[origin]
-    return stack[: len(kept)]
-
-
-def _check_range(frames: np.ndarray, masks: np.ndarray, name: str) -> None:
-    """The solver squares these values."""
-    for what, values in (("intensities", frames), ("masks", masks.view(masks.real.dtype))):
-        peak = max(float(values.max()), -float(values.min()))
-        if not 1e-100 < peak < 1e100:
-            raise InputError(
-                f"{name}: the {what} reach {peak:.3g}, outside the limits of 1e-100 to 1e100"
-            )
-
-
-def _truth(found: Sources, notes: list[str]) -> np.ndarray | None:
-    """Only `evaluate` wants it, so one that is of no use stops nothing."""
-    if found.truth is None:
-        return None
-    if found.truth.shape != found.masks.shape[1:]:
-        notes.append(f"ignored the truth: its shape {format_shape(found.truth.shape)} fits no mask")
-        return None
-    truth = found.truth.read()
-    if not np.isfinite(truth).all():
-        notes.append("ignored the truth: it holds NaN or infinite values")
-        return None
-    return truth.astype(np.result_type(truth, float), copy=False)
+def _implied(source: DataSource, setup: Setup, home: ArrayFile, location: Location) -> str:
+    """By the config's arrays, else by the file's, else by the optics."""
+    clues = [(name, clue) for name, row in REGISTRY.items() for clue in row.clues]
+    by_key = [name for name, clue in clues if getattr(source, clue, None) is not None]
+    by_array = [name for name, clue in clues if home.has(clue)]
+    if whole := [name for name in by_array if not instrument_named(name).has_camera]:
+        is_meant = len(whole) == 1 and not location.member and not home.has("intensities")
+        by_array = whole if is_meant else [name for name in by_array if name not in whole]
+    by_optics = [name for name, clue in clues if clue in setup.stated()]
+    return [*by_key, *by_array, *by_optics, MASKED_FOURIER][0]

@@ -13,7 +13,7 @@ import scipy.fft
 from phaselift_cli.core.layout import Layout, PaddedLayout
 from phaselift_cli.optics.base import Optics
 from phaselift_cli.optics.detector import Fit, Loss, Slopes, compare, squared_modulus
-from phaselift_cli.optics.parameters import Chart, Parameter, Gauge, ScaledChart, without_mean
+from phaselift_cli.optics.parameters import Chart, Gauge, Parameter, ScaledChart, without_mean
 from phaselift_cli.optics.scan_scales import brightness, position_curvatures, some_windows
 from phaselift_cli.optics.scan_windows import (
     SLACK,

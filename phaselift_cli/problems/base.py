@@ -45,6 +45,8 @@ class Problem(Stateful, ABC):
     threads = 1
     start: np.ndarray | None = None  # the user's, in the solver's units
     pixel_size: float | None = None  # of the image in metres, for the result alone
+    notes: tuple[str, ...] = ()  # what the user should know of the model
+    has_corner_beam = False  # whether the frames are spectra with zero frequency at [0, 0]
 
     @property
     @abstractmethod
@@ -142,6 +144,11 @@ class Problem(Stateful, ABC):
     def framed(self, signal: np.ndarray) -> np.ndarray:
         """The first unknown as the user wants it, such as without its padding. It is linear."""
         return signal
+
+    @property
+    def lit(self) -> np.ndarray | None:
+        """The pixels of the framed image that the data see, if that is known."""
+        return None
 
     def results(self, signal: np.ndarray) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         """Further arrays and details of a result, for a first unknown in the user's scale."""

@@ -144,6 +144,10 @@ class IntensityProblem(DetectorData):
         return ~self.covered if self.support is None else self.support & ~self.covered
 
     @property
+    def lit(self) -> np.ndarray | None:
+        return self.covered
+
+    @property
     def total_light(self) -> float:
         """‖T u‖² = Σ coverage |u|², if the invalid pixels are as bright as the others."""
         return float(self.optics.frames * np.prod(self.optics.frame_shape))
@@ -252,6 +256,14 @@ class IntensityProblem(DetectorData):
         known = fitted.keys() & self.optics.parameters.keys()
         self.values = {name: np.asarray(fitted[name] / self._counts(name)) for name in known}
         self.refresh()
+
+    def predicted(self, image: np.ndarray, fitted: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The packed data of a result's image and `fitted_values`, in the solver's units."""
+        self.adopt(fitted)
+        self.strays = fitted.get(STRAYS, self.strays)
+        signal = fitted[UNKNOWN] if UNKNOWN in fitted else self.unframed(image)
+        scaled = signal.astype(complex) / self.tensor_scale**0.5
+        return self.optics.predicted(scaled.astype(self.optics.complex_type))
 
     def calibration(self, fitted: Sequence[str]) -> dict[str, Any]:
         """What the rounds have kept, by name and in the user's units, as JSON takes it."""

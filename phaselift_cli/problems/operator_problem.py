@@ -86,6 +86,10 @@ class OperatorProblem(Problem):
         root = u * (abs(ratio) ** 0.5 if self.is_real else ratio**0.5)
         return [root, root.conj()]
 
+    @property
+    def lit(self) -> np.ndarray | None:
+        return self.covered
+
     def filled(self, signals: list[np.ndarray], mu: Mu) -> list[np.ndarray]:
         if self.covered is None or self.covered.all():
             return signals

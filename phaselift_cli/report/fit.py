@@ -1,20 +1,21 @@
 """How well an image explains the measured patterns. This needs no truth."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
-from phaselift_cli.instruments.coded.problem import intensities_of
 from phaselift_cli.report.metrics import RingCurve, Rings
 
 
 @dataclass(frozen=True)
 class Pattern:
-    """One frame, corner-centred, with NaN at its invalid pixels."""
+    """One frame, with NaN at its invalid pixels."""
 
     frame: int
     measured: np.ndarray
     fitted: np.ndarray
+    has_corner_beam: bool = True
 
 
 @dataclass(frozen=True)
@@ -25,22 +26,21 @@ class DataFit:
 
 
 def fit_patterns(
-    image: np.ndarray, masks: np.ndarray, intensities: np.ndarray, valid: np.ndarray | None = None
-) -> DataFit:
-    """Compare frame by frame, so that the model's patterns are never all in memory."""
-    shape = intensities.shape[1:]
-    misfit, signal = np.zeros(shape), np.zeros(shape)
+    patterns: Iterable[tuple[np.ndarray, np.ndarray]], has_corner_beam: bool
+) -> DataFit | None:
+    """From each frame as measured and as fitted. Data that are no pictures come flat."""
+    misfit = signal = np.zeros(())
     worst, worst_share = None, -1.0
-    for frame in range(len(masks)):
-        use = np.ones(shape, dtype=bool) if valid is None else valid[frame]
-        measured = np.where(use, intensities[frame].astype(np.float64), np.nan)
-        fitted = intensities_of(image, masks[frame : frame + 1], shape)[0]
-        squares = np.where(use, fitted - measured, 0) ** 2
-        misfit += squares
-        signal += np.where(use, measured, 0) ** 2
-        if use.any() and (share := squares.sum()) > worst_share:
-            worst, worst_share = Pattern(frame, measured, fitted), share
-    return DataFit(float(np.sqrt(misfit.sum() / signal.sum())), _by_ring(misfit, signal), worst)
+    for frame, (measured, fitted) in enumerate(patterns):
+        use = ~np.isnan(measured)
+        squares = np.abs(np.where(use, fitted - measured, 0)) ** 2
+        misfit, signal = misfit + squares, signal + np.abs(np.where(use, measured, 0)) ** 2
+        if use.ndim == 2 and use.any() and (share := squares.sum()) > worst_share:
+            worst, worst_share = Pattern(frame, measured, fitted, has_corner_beam), share
+    if not signal.any():
+        return None
+    by_ring = _by_ring(misfit, signal) if has_corner_beam else None
+    return DataFit(float(np.sqrt(misfit.sum() / signal.sum())), by_ring, worst)
 
 
 def _by_ring(misfit: np.ndarray, signal: np.ndarray) -> RingCurve:

@@ -42,15 +42,6 @@ def relative_error(image: np.ndarray, truth: np.ndarray, where: np.ndarray | Non
     return _distance(align_phase(image, truth), truth)
 
 
-def covered_pixels(masks: np.ndarray, valid: np.ndarray | None = None) -> np.ndarray:
-    """The pixels that some mask lets through. A frame with no valid pixel covers nothing."""
-    covered = np.zeros(masks.shape[1:], dtype=bool)
-    for frame, mask in enumerate(masks):
-        if valid is None or valid[frame].any():
-            covered |= mask != 0
-    return covered
-
-
 def psnr(amplitude: np.ndarray, truth: np.ndarray) -> float:
     """10 log10(max(truth)² / mean squared error), in dB.
 

@@ -73,7 +73,8 @@ def partner(values: np.ndarray) -> Figure:
 
 
 def patterns(pattern: Pattern) -> Figure:
-    measured, fitted = (np.fft.fftshift(a).clip(0) for a in (pattern.measured, pattern.fitted))
+    frames = np.stack([pattern.measured, pattern.fitted]).clip(0)
+    measured, fitted = np.fft.fftshift(frames, (1, 2)) if pattern.has_corner_beam else frames
     peak = float(np.nanmax(measured)) or 1.0
     floor = peak * 10.0**-PATTERN_DECADES
     logs = [np.log10(np.maximum(a, floor)) for a in (measured, fitted)]

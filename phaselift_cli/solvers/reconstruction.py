@@ -169,6 +169,9 @@ class Reconstruction(Stateful):
     def image(self) -> np.ndarray:
         return _as_complex(self.problem.answer(self._signals(self._tensor()))[0])
 
+    def fitted(self) -> dict[str, np.ndarray]:
+        return self.problem.fitted_values(self._signals(self._tensor())[0])
+
     def finish(self) -> Outcome:
         """Judges the present answer. The run can go on afterwards as if this had not happened."""
         began, tensor = time.perf_counter(), self._tensor()

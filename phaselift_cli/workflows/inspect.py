@@ -6,30 +6,29 @@ from typing import Any
 import numpy as np
 
 from phaselift_cli.errors import InputError
-from phaselift_cli.instruments.coded.alignment import likely_mismatch
+from phaselift_cli.instruments.measurement import naming
+from phaselift_cli.instruments.registry import REGISTRY, instrument_named
 from phaselift_cli.io.config.loading import DataSource, load_config
-from phaselift_cli.io.frames.bilinear import BilinearMeasurement, find_bilinear
 from phaselift_cli.io.measurements import Measurement, load_measurement
 from phaselift_cli.io.readers.base import ArrayFile, StoredArray
 from phaselift_cli.io.readers.hdf5 import Hdf5File
 from phaselift_cli.io.readers.locations import Location, expand, open_file
 from phaselift_cli.io.readers.suffixes import CONFIG_SUFFIXES
 from phaselift_cli.io.store.measurement_file import (
-    MASKED_FOURIER,
     is_own_file,
     problem_in,
     simulation_of,
 )
 from phaselift_cli.io.store.results import FORMAT as RESULT_FORMAT
 from phaselift_cli.io.store.results import read_result
-from phaselift_cli.report.metrics import covered_pixels
-from phaselift_cli.solvers.trust.twin import LEAST_REDUNDANCY
 
 Facts = dict[str, Any]
 
 MAX_LISTED = 100
-SCARCE = 3.0  # a complex pixel is two real unknowns, and recovery needs some to spare
-_SUMMARY_KEYS = ("status", "verdict", "stop_reason", "iterations", "passes", "residual", "rank")
+_SUMMARY_KEYS = (
+    *("problem", "status", "verdict", "stop_reason", "iterations", "passes", "residual"),
+    *("amplitude_residual", "rank", "pixel_size"),
+)
 
 
 def inspect(path: Path) -> Facts:
@@ -40,78 +39,47 @@ def inspect(path: Path) -> Facts:
 
 
 def describe_measurement(measurement: Measurement) -> Facts:
-    frames, masks, valid = measurement.intensities, measurement.masks, measurement.valid
-    usable = frames.size if valid is None else int(np.count_nonzero(valid))
-    covered = int(np.count_nonzero(covered_pixels(masks, valid)))
-    facts = {
-        "frames": len(frames),
-        "frame_shape": list(frames.shape[1:]),
-        "image_shape": list(masks.shape[1:]),
-        "oversampling": [m / n for m, n in zip(frames.shape[1:], masks.shape[1:], strict=True)],
-        "mask_values": "complex" if np.iscomplexobj(masks) else "real",
-        "mean_intensity": float(frames.sum(dtype=float)) / usable,
-        "max_intensity": float(frames.max()),
-        "negative_pixels": int(np.count_nonzero(frames < 0)),
-        "invalid_pixels": frames.size - usable,
-        "mask_coverage": covered / masks[0].size,
-        "measurements_per_unknown": usable / covered,
-        "has_truth": measurement.truth is not None,
-        "checksum": measurement.checksum,
-    }
-    warnings = list(measurement.notes)
-    if (uncovered := masks[0].size - covered) > 0:
-        warnings.append(
-            f"no mask lets {uncovered:,} pixels through ({uncovered / masks[0].size:.1%}); "
-            "they can only be filled in from their neighbours"
-        )
-    if usable < SCARCE * covered:
-        warnings.append(
-            f"only {usable / covered:.2g} measurements for each unknown pixel; recovery may fail. "
-            "More masks or more oversampling help"
-        )
-    if mismatch := likely_mismatch(frames, masks, valid):
-        warnings.append(mismatch)
-    return facts | {"warnings": warnings}
-
-
-def describe_bilinear(measurement: BilinearMeasurement) -> Facts:
-    model, data = measurement.model("single"), next(iter(measurement.arrays.values()))
-    coverage = 1.0 if model.covered is None else float(model.covered.mean())
-    warnings = []
-    if coverage < 1:
-        warnings.append(
-            f"no mask lets {1 - coverage:.1%} of the pixels through; "
-            "they can only be filled in from their neighbours"
-        )
-    if model.redundancy < LEAST_REDUNDANCY:
-        warnings.append(
-            f"only {model.redundancy:.2g} measurements for each unknown; recovery may fail. "
-            + model.advice
-        )
-    return {
-        "kind": "measurement",
+    instrument, data = (
+        instrument_named(measurement.problem),
+        next(iter(measurement.arrays.values())),
+    )
+    shapes = {name: each.shape for name, each in measurement.arrays.items()}
+    facts: Facts = {
         "problem": measurement.problem,
         "frames": len(data),
         "frame_shape": list(data.shape[1:]),
-        "image_shape": list(model.unknowns[0].shape),
-        "unknowns": "real" if model.is_real else "complex",
-        "mask_coverage": coverage,
-        "measurements_per_unknown": float(model.redundancy),
-        "has_truth": measurement.truth is not None,
-        "checksum": measurement.checksum,
-        "warnings": warnings,
+        "image_shape": list(instrument.image_shape(shapes, measurement.setup)),
     }
+    if optics := measurement.setup.stated():
+        facts["optics"] = optics
+    if instrument.has_camera:
+        usable = data.size if measurement.valid is None else np.count_nonzero(measurement.valid)
+        facts |= {
+            "mean_intensity": float(data.sum(dtype=float) / usable),
+            "max_intensity": float(data.max()),
+            "negative_pixels": int(np.count_nonzero(data < 0)),
+            "invalid_pixels": int(data.size - usable),
+        }
+    with naming(measurement.source):
+        own, warnings = instrument.describe(measurement)
+    return (
+        facts
+        | own
+        | {
+            "has_truth": measurement.truth is not None,
+            "checksum": measurement.checksum,
+            "warnings": [*measurement.notes, *warnings],
+        }
+    )
 
 
 def _config(path: Path) -> Facts:
     config = load_config(path)
     if (source := config.source_for()) is None:
         return {"kind": "config", "warnings": ["it names no data; give inputs on the command line"]}
-    if isinstance(source, Path):
+    if isinstance(source, Path) and not (config.problem or config.optics.stated()):
         return _file(source, expand(source)) | {"kind": "config", "data": str(source)}
-    if bilinear := find_bilinear(source):
-        return describe_bilinear(bilinear.load()) | {"kind": "config"}
-    measurement = load_measurement(source)
+    measurement = load_measurement(source, config.problem, config.optics)
     return {"kind": "config", "data": measurement.source, **describe_measurement(measurement)}
 
 
@@ -125,11 +93,7 @@ def _file(path: Path, locations: list[Location]) -> Facts:
         if record := simulation_of(file.path):
             facts["simulation"] = {k: v for k, v in record.items() if k != "truth_checksum"}
     arrays, total = _arrays(locations)
-    if is_whole and (bilinear := find_bilinear(path)):
-        facts["arrays"] = [_outline(array) for array in arrays]
-        return facts | describe_bilinear(bilinear.load())
-    is_measurement = facts.get("problem") == MASKED_FOURIER or (is_whole and _has_both(file))
-    if is_measurement:
+    if is_whole and _is_measurement(file):
         facts |= {"kind": "measurement", "arrays": [_outline(array) for array in arrays]}
         return facts | describe_measurement(load_measurement(DataSource(intensities=path)))
     warnings = [f"{total - len(arrays):,} more arrays are not listed"] * (total > len(arrays))
@@ -145,8 +109,12 @@ def _is_result(file: ArrayFile) -> bool:
     )
 
 
-def _has_both(file: ArrayFile) -> bool:
-    return file.has("masks") and (file.has("intensities") or file.has("entry_1"))
+def _is_measurement(file: ArrayFile) -> bool:
+    """Whether it says so, or holds an instrument's data and the array that implies it."""
+    has_frames = file.has("intensities") or file.has("entry_1")
+    implied = (name for name, row in REGISTRY.items() if any(map(file.has, row.clues)))
+    is_whole = any(has_frames or not instrument_named(name).has_camera for name in implied)
+    return is_whole or bool(problem_in(file))
 
 
 def _arrays(locations: list[Location]) -> tuple[list[StoredArray], int]:

@@ -10,9 +10,10 @@ from typing import Any
 from pydantic import ValidationError
 
 from phaselift_cli.errors import InputError
+from phaselift_cli.instruments.registry import REGISTRY
+from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.io.config.loading import load_config
 from phaselift_cli.io.config.schema import DataSource
-from phaselift_cli.io.frames.bilinear import BilinearMeasurement, find_bilinear
 from phaselift_cli.io.measurements import Measurement, load_measurement, source_files
 from phaselift_cli.io.readers.suffixes import CONFIG_SUFFIXES
 from phaselift_cli.io.store.results import Result
@@ -26,21 +27,21 @@ CURE = "The residual shown is the solver's own; name the original data with --da
 class Lookup:
     status: str  # found, moved, changed or missing
     name: str
-    measurement: Measurement | BilinearMeasurement | None = None
+    measurement: Measurement | None = None
     note: str = ""
 
 
 def find_measurement(result: Result, given: Path | None = None) -> Lookup:
     """Only data with the checksum that the result recorded count as its measurement."""
     if given is not None:
-        found = _load(_given_source(result, given))
+        found = _load(result, _given_source(result, given))
         if found.checksum != result.checksum:
             raise InputError(f"{result.path}: was not reconstructed from the data in {given}")
         return Lookup("found", str(given), found)
     recorded = _look_at_recorded_place(result)
     for path in _nearby_places(result) if recorded.measurement is None else ():
         try:
-            found = _load(_source(result, path))
+            found = _load(result, _source(result, path))
         except InputError:
             continue
         if found.checksum == result.checksum:
@@ -58,14 +59,18 @@ def measurement_files(result: Result, given: Path | None = None) -> Iterator[Pat
             yield from source_files(_given_source(result, given))
 
 
-def _load(source: Source) -> Measurement | BilinearMeasurement:
-    file = find_bilinear(source)
-    return file.load() if file else load_measurement(source)
+def _load(result: Result, source: Source) -> Measurement:
+    try:
+        optics = Setup.model_validate(result.config.get("optics") or {})
+    except ValidationError:
+        raise InputError(f"{result.path}: its optics keys come from a newer tfpr") from None
+    problem = result.config.get("problem")
+    return load_measurement(source, problem if problem in REGISTRY else None, optics)
 
 
 def _look_at_recorded_place(result: Result) -> Lookup:
     try:
-        found = _load(_source(result))
+        found = _load(result, _source(result))
     except InputError as error:
         note = f"the measurement cannot be read ({error}). {CURE}"
         return Lookup("missing", result.input, note=note)

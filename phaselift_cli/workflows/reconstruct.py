@@ -9,8 +9,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from phaselift_cli.core.resources import limit_blas_threads, reuse_freed_memory, usable_cores
 from phaselift_cli.core.state import StateError
 from phaselift_cli.errors import InputError, TfprError
@@ -34,7 +32,11 @@ from phaselift_cli.workflows.running.resume import find_earlier, has_same_data
 Record = dict[str, Any]  # the object that `--json` prints
 
 PROGRESS_KEYS = ("passes", "seconds", "residual", "rank")
-OUTCOME_KEYS = ("iterations", *PROGRESS_KEYS, "stop_reason", "verdict", "reasons", "details")
+OUTCOME_KEYS = (
+    *("iterations", *PROGRESS_KEYS, "amplitude_residual", "pixel_size"),
+    *("stop_reason", "verdict", "reasons", "details"),
+)
+ARRAY_KEYS = ("image", "factors", "partner", "arrays", "fitted")
 
 
 def reconstruct(job: Job, item: Item, observer: Observer | None = None) -> Record:
@@ -71,7 +73,7 @@ class _Run:
         places = {"data": job.source(item), "output": Path(os.path.abspath(item.output))}
         self._header = Header(
             config=job.config.model_copy(update=places).model_dump(),
-            summary={"input": str(item.input), "output": str(item.output)},
+            summary={"input": str(item.input), "output": str(item.output), "problem": loaded.name},
             input=str(item.input.absolute()),
             checksum=loaded.checksum,
             run=job.run,
@@ -121,31 +123,24 @@ class _Run:
     def conclude(self, solver: Reconstruction) -> Record:
         outcome = solver.finish()
         summary = {"status": "done"} | {key: getattr(outcome, key) for key in OUTCOME_KEYS}
-        return self._save(summary, solver.state(), outcome.image, outcome.factors, outcome.partner)
+        return self._save(summary, solver, **{key: getattr(outcome, key) for key in ARRAY_KEYS})
 
     def _save_checkpoint(self, solver: Reconstruction, row: Mapping[str, Any], status: str) -> None:
         summary = {"status": status, "iterations": row["iteration"], "verdict": None}
         summary |= {key: row[key] for key in PROGRESS_KEYS}
-        self._save(summary, solver.state(), solver.image(), solver.factors())
+        self._save(
+            summary, solver, image=solver.image(), factors=solver.factors(), fitted=solver.fitted()
+        )
 
-    def _save(
-        self,
-        summary: Record,
-        state: dict[str, Any],
-        image: np.ndarray,
-        factors: dict[str, np.ndarray],
-        partner: np.ndarray | None = None,
-    ) -> Record:
+    def _save(self, summary: Record, solver: Reconstruction, **arrays: Any) -> Record:
         summary = self._header.summary | summary | {"warnings": self._warnings}
         write_result(
             self._item.output,
             replace(self._header, summary=summary),
-            image=image,
-            factors=factors,
-            partner=partner,
             log=self._history.log(),
             snapshots=self._history.snapshots(),
-            state=state,
+            state=solver.state(),
+            **arrays,
         )
         return summary
 
@@ -156,7 +151,7 @@ class _Run:
 
 
 def _check_output(job: Job, item: Item, sizes: Sizes) -> None:
-    sources = filter(None, (job.source(item), job.config.prior.support))
+    sources = filter(None, (job.source(item), job.config.prior.support, job.config.start))
     inputs = [path for source in sources for path in source_files(source)]
     # About the least that a result takes: the image, one factor, and the dual variable.
     size = 16 * math.prod(sizes.image) + 4 * math.prod(sizes.data)

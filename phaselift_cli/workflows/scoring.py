@@ -1,15 +1,17 @@
-"""All that evaluation needs to know of a problem: its ambiguities and its forward model."""
+"""Holds a result against its measurement and its truth, as its instrument prescribes."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from phaselift_cli.instruments.bilinear import PROBLEMS
-from phaselift_cli.io.frames.bilinear import BilinearMeasurement
-from phaselift_cli.io.measurements import Measurement
+from phaselift_cli.instruments.base import Answer, Build
+from phaselift_cli.instruments.measurement import Measurement, naming
+from phaselift_cli.instruments.registry import MASKED_FOURIER, REGISTRY, instrument_named
 from phaselift_cli.io.store.results import Result
 from phaselift_cli.report.fit import DataFit, fit_patterns
-from phaselift_cli.report.metrics import Comparison, compare, covered_pixels, score_aligned
+from phaselift_cli.report.metrics import Comparison, score_aligned
+
+MOST_IN_DOUBLE = 2**24  # values of the data
 
 
 @dataclass(frozen=True)
@@ -18,46 +20,28 @@ class Judgement:
     fit: DataFit | None  # needs the measurement
 
 
-def judge(
-    result: Result, measurement: Measurement | BilinearMeasurement | None, truth: np.ndarray | None
-) -> Judgement:
-    """A problem removes its own ambiguities, and `metrics.score_aligned` does the rest."""
-    if isinstance(measurement, BilinearMeasurement):
-        return _judge_bilinear(result, measurement.problem, measurement, truth)
-    if (problem := (result.summary.get("details") or {}).get("problem")) in PROBLEMS:
-        return _judge_bilinear(result, problem, None, truth)
-    covered = fit = None
-    if measurement is not None:
-        covered = covered_pixels(measurement.masks, measurement.valid)
-        fit = fit_patterns(
-            result.image, measurement.masks, measurement.intensities, measurement.valid
-        )
-    return Judgement(None if truth is None else compare(result.image, truth, covered), fit)
+def problem_of(result: Result) -> str:
+    name = result.summary.get("problem") or (result.summary.get("details") or {}).get("problem")
+    return str(name) if name in REGISTRY else MASKED_FOURIER
 
 
-def _judge_bilinear(
-    result: Result, problem: str, measurement: BilinearMeasurement | None, truth: np.ndarray | None
-) -> Judgement:
-    answer = [each.astype(complex) for each in (result.image, result.partner) if each is not None]
-    covered = fit = None
-    true_partner: list[np.ndarray] = []
+def judge(result: Result, measurement: Measurement | None, truth: np.ndarray | None) -> Judgement:
+    instrument = instrument_named(measurement.problem if measurement else problem_of(result))
+    signals = [each for each in (result.image, result.partner) if each is not None]
+    answer = Answer(signals, result.arrays, result.fitted, result.summary.get("pixel_size"))
+    lit = fit = None
     if measurement is not None:
-        model = measurement.model("double")
-        covered = model.covered
-        if len(answer) == 2:  # a checkpoint has no partner
-            fit = DataFit(model.residual_of(answer))
-            partner = measurement.truth_partner
-            true_partner = (
-                [partner] if partner is not None and partner.shape == answer[1].shape else []
-            )
+        is_small = next(iter(measurement.arrays.values())).size <= MOST_IN_DOUBLE
+        build = Build("double" if is_small and not result.fitted else "single")
+        with naming(measurement.source):
+            problem = instrument.problem(measurement, build)
+        fit = fit_patterns(instrument.patterns(problem, answer), problem.has_corner_beam)
+        lit = problem.lit
     if truth is None:
         return Judgement(None, fit)
-
-    def aligned(where: np.ndarray | float) -> np.ndarray:
-        pairs = [answer[0] * where, *answer[1:]], [truth * where, *true_partner]
-        return PROBLEMS[problem].aligned(*pairs)
-
-    covered_error = None
-    if covered is not None and (size := np.linalg.norm(truth * covered)):
-        covered_error = float(np.linalg.norm(aligned(covered) - truth * covered) / size)
-    return Judgement(score_aligned(aligned(1.0), truth, covered_error), fit)
+    truths = {**(measurement.truths if measurement else {}), "truth": truth}
+    lit_error = None
+    if lit is not None and (size := np.linalg.norm(truth * lit)):
+        error = instrument.aligned(answer, truths, lit) - truth * lit
+        lit_error = float(np.linalg.norm(error) / size)
+    return Judgement(score_aligned(instrument.aligned(answer, truths, 1.0), truth, lit_error), fit)

@@ -8,20 +8,22 @@ from pathlib import Path
 
 from phaselift_cli.core.resources import available_memory, usable_cores
 from phaselift_cli.errors import InputError, TfprError
+from phaselift_cli.instruments.coded.masks import covered_pixels
 from phaselift_cli.instruments.coded.problem import MaskedFourier
-from phaselift_cli.instruments.coded.simulation import MAX_COUNT, detector_shape, simulate
+from phaselift_cli.instruments.coded.simulation import detector_shape, simulate
+from phaselift_cli.instruments.simulation import MAX_COUNT
 from phaselift_cli.io.config.schema import Config
 from phaselift_cli.io.frames.sources import source_files
 from phaselift_cli.io.images import read_phase
 from phaselift_cli.io.limits import check_memory, check_stack_shape, format_bytes
 from phaselift_cli.io.store.atomic import check_output, write_bytes
 from phaselift_cli.io.store.tables import write_csv
-from phaselift_cli.report.metrics import covered_pixels, relative_error
+from phaselift_cli.report.metrics import relative_error
 from phaselift_cli.report.sweep import Experiment, Tested, Trial, summarise
 from phaselift_cli.solvers.memory import MemoryPlan, plan_memory
 from phaselift_cli.solvers.reconstruction import Reconstruction
 from phaselift_cli.workflows.running.batch import Attempt, attempt
-from phaselift_cli.workflows.simulate import item_seed, load_object
+from phaselift_cli.workflows.simulate import item_seed, load_specimen
 
 MAX_RUNS = 10_000
 MAX_NOISE_LEVELS = 12
@@ -77,7 +79,7 @@ class Sweep:
         if config.prior.support is not None:
             raise InputError("prior.support: a sweep crops and scales its images, so none fits")
         phase = None if plan.phase is None else read_phase(plan.phase, plan.phase_range)
-        self._objects = {path: load_object(path, plan.size, phase) for path in images}
+        self._objects = {path: load_specimen(path, plan.size, phase).image for path in images}
         for path, image in self._objects.items():
             if not image.any():
                 raise InputError(f"{path}: the image is zero everywhere")

@@ -11,6 +11,7 @@ from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.coded.masks import draw_masks
 from phaselift_cli.io.config.loading import DataSource
 from phaselift_cli.io.measurements import load_measurement
+from phaselift_cli.io.store.measurement_file import write_measurement
 
 SAMPLES = Path(__file__).parents[2] / "sample_data"
 
@@ -40,6 +41,10 @@ def counts(frames):
 
 def centred(frames):
     return np.fft.fftshift(frames, axes=(-2, -1))
+
+
+def save_own(path, frames, masks):
+    write_measurement(path, "masked-fourier", {"intensities": frames, "masks": masks})
 
 
 def save_hdf5(path, **arrays):

@@ -15,6 +15,7 @@ from data_builders import (
     said,
     save_hdf5,
     save_mat73,
+    save_own,
     save_pictures,
     scene,
 )
@@ -22,9 +23,8 @@ from data_builders import (
 from phaselift_cli.io.config.loading import DataSource
 from phaselift_cli.io.measurements import (
     load_measurement,
-    measurement_shapes,
+    open_measurement,
     source_files,
-    write_measurement,
 )
 
 DETECTOR = "entry_1/instrument_1/detector_1"
@@ -39,7 +39,7 @@ def levels(masks):
 
 
 def own(at, g, m):
-    write_measurement(at / "a.h5", g, m)
+    save_own(at / "a.h5", g, m)
     return {"intensities": at / "a.h5"}
 
 
@@ -155,7 +155,7 @@ def test_each_way_gives_the_same_arrays(tmp_path, save, count):
     np.testing.assert_array_equal(found.intensities, counts(frames))
     np.testing.assert_array_equal(found.masks, masks)
     assert found.valid is None
-    assert measurement_shapes(source) == (masks.shape, frames.shape)
+    assert open_measurement(source).shapes == {"intensities": frames.shape, "masks": masks.shape}
     assert all(path.is_file() for path in source_files(source)) and source_files(source)
     (tmp_path / "plain").mkdir()
     assert found.checksum == load(tmp_path / "plain", counts(frames).astype(float), masks).checksum

@@ -15,12 +15,13 @@ from data_builders import (
     refusal,
     said,
     save_hdf5,
+    save_own,
     scene,
 )
 
 from phaselift_cli.instruments.coded.alignment import likely_mismatch
 from phaselift_cli.instruments.coded.masks import MASK_KINDS, draw_masks
-from phaselift_cli.io.measurements import load_measurement, write_measurement
+from phaselift_cli.io.measurements import load_measurement
 
 UNDO = {"none": np.s_[:], "vertical": np.s_[:, ::-1], "horizontal": np.s_[:, :, ::-1]}
 UNDO["both"] = np.s_[:, ::-1, ::-1]
@@ -88,7 +89,7 @@ def test_tilted_objects_keep_their_tilt(tmp_path):
     assert "data.zero_frequency" in said(found)
     # At the highest frequency, only a file's own word tells a tilt from a centred pattern.
     frames = measure(natural((20, 24)) * (-1) ** (rows + columns), masks, (40, 48))
-    write_measurement(tmp_path / "own.h5", frames, masks)
+    save_own(tmp_path / "own.h5", frames, masks)
     np.testing.assert_array_equal(load_measurement(tmp_path / "own.h5").intensities, frames)
 
 

@@ -10,11 +10,11 @@ import h5py
 import numpy as np
 import pytest
 import tifffile
-from data_builders import centred, load, measure, refusal, save_hdf5, scene
+from data_builders import centred, load, measure, refusal, save_hdf5, save_own, scene
 
-from phaselift_cli.io.measurements import load_measurement, write_measurement
+from phaselift_cli.io.measurements import load_measurement
 from phaselift_cli.io.readers.locations import open_file
-from phaselift_cli.io.store.measurement_file import problem_in, write_problem
+from phaselift_cli.io.store.measurement_file import problem_in, write_measurement
 
 FRAMES, MASKS = scene()
 
@@ -28,7 +28,7 @@ def test_a_stored_file_of_version_one_opens():
 
 
 def test_a_newer_version_and_other_kinds_of_file_are_refused(tmp_path):
-    write_measurement(path := tmp_path / "a.h5", FRAMES, MASKS)
+    save_own(path := tmp_path / "a.h5", FRAMES, MASKS)
     assert problem_in(open_file(path)) == "masked-fourier"
     with h5py.File(path, "r+") as file:
         file.attrs["format_version"] = 2
@@ -36,7 +36,7 @@ def test_a_newer_version_and_other_kinds_of_file_are_refused(tmp_path):
     with h5py.File(path, "r+") as file:
         file.attrs["format"] = "tfpr-result"
     assert "is a result" in refusal(load_measurement, path)
-    write_problem(path, "other", {"values": FRAMES})
+    write_measurement(path, "other", {"values": FRAMES})
     assert problem_in(open_file(path)) == "other" and "other problem" in refusal(
         load_measurement, path
     )
@@ -84,7 +84,7 @@ def test_a_missing_filter_is_named_with_the_cure(tmp_path):
 
 
 def test_a_file_that_a_viewer_holds_open_still_loads(tmp_path):
-    write_measurement(path := tmp_path / "a.h5", FRAMES, MASKS)
+    save_own(path := tmp_path / "a.h5", FRAMES, MASKS)
     hold = "import h5py, sys; f = h5py.File(sys.argv[1], 'r+'); print(flush=True); sys.stdin.read()"
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-c", hold, path], **pipes) as viewer:

@@ -9,7 +9,6 @@ import tifffile
 from data_builders import natural
 from PIL import Image
 
-from phaselift_cli.cli.problem_options import BILINEAR_KEYS
 from phaselift_cli.cli.simulate import command as simulate
 from phaselift_cli.io import limits
 from phaselift_cli.io.config.keys import accepted_by, all_keys, section_at
@@ -21,6 +20,7 @@ DOCS = Path(__file__).parents[2] / "docs"
 REFERENCE, OWN_DATA, SIMULATE = (
     (DOCS / f"{name}.md").read_text(encoding="utf-8") for name in ("config", "own-data", "simulate")
 )
+BILINEAR_KEYS = ("problem", "kernel", "kernel_size", "coils", "acceleration")
 ROWS = re.findall(r"(?m)^\| `([a-z0-9_.]+)` \| (.+?) \| (.+) \|$", REFERENCE)
 
 

@@ -14,7 +14,7 @@ from PIL import Image
 from phaselift_cli.cli import simulate as command
 from phaselift_cli.instruments.coded.masks import MASK_KINDS, draw_masks
 from phaselift_cli.instruments.coded.simulation import simulate
-from phaselift_cli.workflows.simulate import resized
+from phaselift_cli.instruments.simulation import resized
 
 
 def arrays(path):

@@ -6,7 +6,9 @@ from hypothesis import strategies as st
 from scipy.signal import convolve2d
 
 from phaselift_cli import check_adjoints
-from phaselift_cli.instruments.bilinear import Deautoconvolution, Deconvolution, ParallelMri
+from phaselift_cli.instruments.bilinear.deautoconvolution import Deautoconvolution
+from phaselift_cli.instruments.bilinear.deconvolution import Deconvolution
+from phaselift_cli.instruments.bilinear.mri import ParallelMri
 from phaselift_cli.instruments.bilinear.simulation import (
     simulate_deautoconvolution,
     simulate_deconvolution,
@@ -81,8 +83,12 @@ def test_the_models_are_plain_convolutions(real):
     for index, seen in enumerate(masks * image):
         np.testing.assert_allclose(blurred["blurred"][index], convolve2d(seen, kernel))
         np.testing.assert_allclose(squared["autoconvolutions"][index], convolve2d(seen, seen))
-    assert Deconvolution(blurred, "double").residual_of([image, kernel]) < 1e-12
-    assert Deautoconvolution(squared, "double").residual_of([image, image]) < 1e-12
+    for model, answer in (
+        (Deconvolution(blurred, "double"), [image, kernel]),
+        (Deautoconvolution(squared, "double"), [image, image]),
+    ):
+        data = model.shaped(model.data) * model.data_scale
+        assert np.linalg.norm(model.predict(answer) - data) < 1e-12 * np.linalg.norm(data)
 
 
 def test_alignment_removes_each_ambiguity_and_no_more():

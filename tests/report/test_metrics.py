@@ -4,6 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
+from phaselift_cli.instruments.coded.masks import covered_pixels
 from phaselift_cli.report import metrics
 
 
@@ -30,7 +31,7 @@ def test_covered_error_ignores_pixels_that_no_mask_lets_through():
     masks[0, 5] = 0
     image = truth * 1j
     image[:2] = 50
-    comparison = metrics.compare(image, truth, metrics.covered_pixels(masks))
+    comparison = metrics.compare(image, truth, covered_pixels(masks))
     assert comparison.relative_error_covered < 1e-14
     assert comparison.relative_error > 1
 
@@ -38,7 +39,7 @@ def test_covered_error_ignores_pixels_that_no_mask_lets_through():
 def test_a_frame_with_no_valid_pixel_covers_nothing():
     masks = np.array([[[1, 0]], [[0, 1]]])
     valid = np.array([[[True, False]], [[False, False]]])
-    assert metrics.covered_pixels(masks, valid).tolist() == [[True, False]]
+    assert covered_pixels(masks, valid).tolist() == [[True, False]]
 
 
 @pytest.mark.parametrize(("shape", "window"), [((32, 32), 7), ((17, 40), 7), ((6, 9), 5)])

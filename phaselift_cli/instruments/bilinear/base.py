@@ -2,22 +2,15 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import numpy as np
 
 from phaselift_cli.errors import InputError
+from phaselift_cli.instruments.base import Entry, Shapes
 from phaselift_cli.problems.operator_problem import OperatorProblem
 
 Arrays = Mapping[str, np.ndarray]
-Shapes = Mapping[str, tuple[int, ...]]
-
-
-class Entry(NamedTuple):
-    """An array of the measurement file."""
-
-    axes: int  # a stack of one may leave out its first
-    required: bool = False
 
 
 class BilinearProblem(OperatorProblem):
@@ -35,10 +28,6 @@ class BilinearProblem(OperatorProblem):
     @abstractmethod
     def predict(self, answer: Sequence[np.ndarray]) -> np.ndarray:
         """The data of an image and its partner, as the operator gives them."""
-
-    def residual_of(self, answer: Sequence[np.ndarray]) -> float:
-        misfit = self.predict(answer) / self.data_scale - self.shaped(self.data)
-        return float(np.linalg.norm(misfit)) / self.data_norm
 
     @property
     def redundancy(self) -> float:

@@ -9,11 +9,10 @@ import numpy as np
 from scipy.fft import fft2, ifft2
 
 from phaselift_cli.errors import InputError
+from phaselift_cli.instruments.base import Entry, Shapes
 from phaselift_cli.instruments.bilinear.base import (
     Arrays,
     BilinearProblem,
-    Entry,
-    Shapes,
     check_frames,
     common_shape,
     independent_values,

@@ -6,11 +6,10 @@ import numpy as np
 from scipy.fft import fft2, ifft2
 
 from phaselift_cli.errors import InputError
+from phaselift_cli.instruments.base import Entry, Shapes
 from phaselift_cli.instruments.bilinear.base import (
     Arrays,
     BilinearProblem,
-    Entry,
-    Shapes,
     Subspace,
     check_frames,
     common_shape,

@@ -28,3 +28,12 @@ def draw_masks(kind: str, shape: tuple[int, ...], rng: np.random.Generator) -> n
             moduli = rng.choice([np.sqrt(0.5), np.sqrt(3)], shape, p=[0.8, 0.2])
             return moduli * rng.choice(np.array([1, -1, 1j, -1j]), shape)
     raise ValueError(f"unknown mask kind {kind!r}; the kinds are {', '.join(MASK_KINDS)}")
+
+
+def covered_pixels(masks: np.ndarray, valid: np.ndarray | None = None) -> np.ndarray:
+    """The pixels that some mask lets through. A frame with no valid pixel covers nothing."""
+    covered = np.zeros(masks.shape[1:], dtype=bool)
+    for frame, mask in enumerate(masks):
+        if valid is None or valid[frame].any():
+            covered |= mask != 0
+    return covered

@@ -25,6 +25,7 @@ def intensities_of(image: np.ndarray, masks: np.ndarray, shape: tuple[int, ...])
 class MaskedFourier(IntensityProblem):
     """Here T* T is diag(coverage) exactly."""
 
+    has_corner_beam = True
     cure = "more masks"
     suspects = "that masks and frames belong together, and the dark level and the beam centre"
 

@@ -15,6 +15,7 @@ from pydantic import ValidationError
 from ruamel.yaml.nodes import MappingNode, Node, ScalarNode, SequenceNode
 
 from phaselift_cli.errors import InputError
+from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.io.config.keys import (
     Key,
     accepted_by,
@@ -31,6 +32,7 @@ from phaselift_cli.text import Lines
 __all__ = ["Config", "DataSource", "all_keys", "load_config"]
 
 _SWITCHES = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+_NEED_KEYS = {"prior": "{real: true}", "optics": "{wavelength: 633 nm}"}
 _PLAIN_TAGS = "tag:yaml.org,2002"
 _SPELLINGS = {"centre": "center", "centred": "center", "centered": "center"}
 
@@ -51,6 +53,14 @@ def load_config(path: Path | None, overrides: Sequence[str] = ()) -> Config:
             find_key((), name, origin.name), node or ScalarNode(f"{_PLAIN_TAGS}:str", text), origin
         )
     return draft.validated()
+
+
+def load_optics(overrides: Sequence[str]) -> Setup:
+    """For a command that takes no other keys."""
+    config = load_config(None, overrides)
+    for key in config.model_fields_set - {"optics"}:
+        raise InputError(f"--set {key}: only the optics keys shape a simulation")
+    return config.optics
 
 
 @dataclass(frozen=True)
@@ -115,8 +125,8 @@ class _Draft:
             self._store(key, {})
         elif switch is False and first[-1] == "every":
             self._store(key, False if False in accepted_by(key) else {"every": 0})
-        elif key == ("prior",):
-            raise InputError(f"{origin.place(node)}: prior needs keys, such as {{real: true}}")
+        elif example := _NEED_KEYS.get(key[-1]):
+            raise InputError(f"{origin.place(node)}: {key[-1]} needs keys, such as {example}")
         else:
             self._store(key, {})
             self.read(first, node, origin)

@@ -1,10 +1,12 @@
 """What a config may hold: the solver's settings, plus where data come from and results go."""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, ByteSize, Field, TypeAdapter, model_validator
 
+from phaselift_cli.instruments.registry import REGISTRY
+from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.solvers.settings import (
     Count,
     NonNegative,
@@ -19,6 +21,10 @@ from phaselift_cli.solvers.settings import (
 Files = Path | Annotated[tuple[Path, ...], Field(min_length=1)]
 Flip = Literal["none", "vertical", "horizontal", "both"]
 FrameAxis = Literal["auto", "first", "last"]
+if TYPE_CHECKING:
+    ProblemName = str
+else:
+    ProblemName = Literal[tuple(REGISTRY)]
 
 
 def _bytes_of(size: Any) -> int:
@@ -41,6 +47,8 @@ class DataSource(Section):
     mask_2pi: Number | None = None
     mask_order: tuple[Whole, ...] | None = None
     dark: Number | Files | None = None
+    flat: Files | None = None
+    values: Literal["intensities", "amplitudes"] = "intensities"
     valid: Files | None = None
     beamstop: Positive | Path | None = None
     gaps: Literal["auto", "none"] | Number | tuple[Number, ...] = "auto"
@@ -48,8 +56,12 @@ class DataSource(Section):
     exposure: tuple[Positive, ...] | Path | None = None
     transpose: bool = False
     flip: Flip = "none"
-    zero_frequency: Literal["auto", "corner", "center"] | tuple[Whole, Whole] = "auto"
+    zero_frequency: Literal["auto", "corner", "center"] | tuple[NonNegative, NonNegative] = "auto"
     full_shape: tuple[Count, Count] | None = None
+    positions: Path | None = None
+    position_unit: str | None = None
+    probe: Path | None = None
+    angles: Path | None = None
 
     @model_validator(mode="after")
     def _level_belongs_to_phase(self) -> Self:
@@ -73,7 +85,10 @@ class PriorConfig(PriorSettings):
 
 
 class Config(Settings):
+    problem: ProblemName | None = None
     data: Path | DataSource | None = None
+    optics: Setup = Setup()
+    start: Path | None = None
     output: Path | None = None
     prior: PriorConfig = PriorConfig()
     snapshots: SnapshotSettings = SnapshotSettings()

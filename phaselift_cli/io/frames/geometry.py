@@ -37,24 +37,60 @@ def to_model(
     elif stated == "center":
         beam = detector.middle
     elif isinstance(stated, tuple):
-        if np.greater_equal(stated, detector.stored_shape).any():
-            raise InputError(
-                f"{found.frames.name}: data.zero_frequency {list(stated)} lies outside "
-                f"the frames, whose shape is {format_shape(detector.stored_shape)}"
-            )
-        beam = detector.from_stored(stated)
+        row, column = _stated_beam(stated, detector, found)
+        beam = round(row), round(column)
     else:
         is_centred = stated == "near-center" or detector.shape != frames.shape[1:]
         beam = _detect_beam(frames, valid, masks, detector, is_centred, notes)
     if beam != (0, 0):
         for frame in (*frames, *valid):
             frame[:] = np.roll(frame, (-beam[0], -beam[1]), axis=(0, 1))
+    _hide_beamstop(valid, (0, 0), source, notes)
+    return frames, valid
+
+
+def to_camera(
+    frames: np.ndarray, valid: np.ndarray, found: Sources, source: DataSource, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray, tuple[float, float] | None]:
+    """Transposed and flipped alone, with the place of zero frequency if that is stated."""
+    if source.full_shape:
+        raise InputError(
+            f"{found.frames.name}: data.full_shape belongs to masked Fourier data without optics"
+        )
+    detector, stated = _Detector(frames.shape[1:], source), found.zero_frequency
+    frames, valid = (
+        np.ascontiguousarray(turned(each, source.transpose, source.flip))
+        for each in (frames, valid)
+    )
+    beam: tuple[float, float] | None
+    if isinstance(stated, tuple):
+        beam = _stated_beam(stated, detector, found)
+    else:
+        beam = {"corner": (0, 0), "center": detector.middle}.get(stated)
+    _hide_beamstop(valid, beam or detector.middle, source, notes)
+    return frames, valid, beam
+
+
+def _stated_beam(
+    stated: tuple[float, float], detector: "_Detector", found: Sources
+) -> tuple[float, float]:
+    if np.greater_equal(stated, detector.stored_shape).any():
+        raise InputError(
+            f"{found.frames.name}: data.zero_frequency [{stated[0]:g}, {stated[1]:g}] lies outside "
+            f"the frames, whose shape is {format_shape(detector.stored_shape)}"
+        )
+    return detector.from_stored(stated)
+
+
+def _hide_beamstop(
+    valid: np.ndarray, beam: tuple[float, float], source: DataSource, notes: list[str]
+) -> None:
     if isinstance(source.beamstop, float):
-        rows, columns = (np.minimum(np.arange(n), n - np.arange(n)) for n in frames.shape[1:])
+        sides = zip(valid.shape[1:], beam, strict=True)
+        rows, columns = ((np.arange(n) - at + n / 2) % n - n / 2 for n, at in sides)
         shadow = np.hypot(rows[:, None], columns) <= source.beamstop
         valid &= ~shadow
         notes.append(f"left out {np.count_nonzero(shadow):,} pixels a frame behind the beamstop")
-    return frames, valid
 
 
 class _Detector:
@@ -65,13 +101,13 @@ class _Detector:
         self.stored_shape, self.shape = stored_shape, stored_shape[:: self._step]
         self.middle = (self.shape[0] // 2, self.shape[1] // 2)
 
-    def from_stored(self, pixel: Pixel) -> Pixel:
+    def from_stored(self, pixel: tuple[float, float]) -> tuple[float, float]:
         return self._mirrored(*pixel[:: self._step])
 
-    def stored(self, pixel: Pixel) -> list[int]:
+    def stored(self, pixel: Pixel) -> list[float]:
         return list(self._mirrored(*pixel)[:: self._step])
 
-    def _mirrored(self, row: int, column: int) -> Pixel:
+    def _mirrored(self, row: float, column: float) -> tuple[float, float]:
         return (
             self.shape[0] - 1 - row if -2 in self._flipped else row,
             self.shape[1] - 1 - column if -1 in self._flipped else column,

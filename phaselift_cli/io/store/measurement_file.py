@@ -1,6 +1,5 @@
-"""tfpr's own measurement file: its attributes, its checksum, and writing it."""
+"""tfpr's own measurement file: its attributes, and writing it."""
 
-import hashlib
 import json
 import os
 from collections.abc import Mapping
@@ -8,49 +7,38 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pydantic import ValidationError
 
 from phaselift_cli import __version__
 from phaselift_cli.errors import InputError
+from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.io.readers.base import ArrayFile
 from phaselift_cli.io.readers.hdf5 import Hdf5File
 from phaselift_cli.io.readers.locations import open_file
 from phaselift_cli.io.store.atomic_hdf5 import atomic_hdf5
 
 FORMAT = "tfpr-measurement"
-FORMAT_VERSION = 1
-MASKED_FOURIER = "masked-fourier"
+FORMAT_VERSION = 2  # adds `optics`; a file without them is written as version 1
 CHUNK_BYTES = 2**22
 
 
 def write_measurement(
     path: Path,
-    intensities: np.ndarray,
-    masks: np.ndarray,
-    *,
-    valid: np.ndarray | None = None,
-    truth: np.ndarray | None = None,
-    simulation: Mapping[str, Any] | None = None,
-) -> None:
-    """`intensities` have their zero frequency at [0, 0]."""
-    valid = None if valid is None else (valid != 0).astype(np.uint8)
-    arrays = {"intensities": intensities, "masks": masks, "valid": valid, "truth": truth}
-    write_problem(path, MASKED_FOURIER, arrays, simulation)
-
-
-def write_problem(
-    path: Path,
     problem: str,
     arrays: Mapping[str, np.ndarray | None],
     simulation: Mapping[str, Any] | None = None,
+    setup: Setup | None = None,
 ) -> None:
     """Write the measurement file of any problem, atomically."""
     texts = {"format": FORMAT, "problem": problem, "version": __version__}
     if simulation is not None:
         texts["simulation"] = json.dumps(simulation)
+    if setup and setup.stated():
+        texts["optics"] = json.dumps(setup.stated())
     with atomic_hdf5(path) as file:
         # Strings of fixed length lie in the header, which has a checksum. Others do not.
         file.attrs.update({name: np.bytes_(text) for name, text in texts.items()})
-        file.attrs["format_version"] = FORMAT_VERSION
+        file.attrs["format_version"] = FORMAT_VERSION if "optics" in texts else 1
         for name, values in arrays.items():
             if values is not None:
                 file.create_dataset(name, data=values, **_guarded_layout(values))
@@ -65,7 +53,7 @@ def is_own_file(file: ArrayFile) -> bool:
         raise InputError(f"{file.path}: is a result, not a measurement; tfpr evaluate reads it")
     version = file.attribute("format_version")
     is_ours = isinstance(name, str) and name.startswith("tfpr")
-    if is_ours and version != FORMAT_VERSION:
+    if is_ours and version not in range(1, FORMAT_VERSION + 1):
         cause = "newer than" if isinstance(version, int) and version > 1 else "not one that"
         raise InputError(
             f"{file.path}: format version {version} is {cause} this tfpr can read "
@@ -74,9 +62,21 @@ def is_own_file(file: ArrayFile) -> bool:
     return is_ours
 
 
-def problem_in(file: ArrayFile) -> str:
-    """The root attribute `problem`. Files without it hold masked Fourier intensities."""
-    return str((isinstance(file, Hdf5File) and file.attribute("problem")) or MASKED_FOURIER)
+def problem_in(file: ArrayFile) -> str | None:
+    """The root attribute `problem`."""
+    return str((isinstance(file, Hdf5File) and file.attribute("problem")) or "") or None
+
+
+def setup_in(file: ArrayFile) -> Setup:
+    """The root attribute `optics`: the config's section, as JSON."""
+    if not (isinstance(file, Hdf5File) and is_own_file(file) and file.attribute("optics")):
+        return Setup()
+    try:
+        return Setup.model_validate_json(file.attribute("optics"))
+    except ValidationError as error:
+        fault = error.errors()[0]
+        key = ".".join(["optics", *map(str, fault["loc"][:1])])
+        raise InputError(f"{file.path}: its attribute {key} is wrong: {fault['msg']}") from None
 
 
 def simulation_of(path: Path) -> dict[str, Any]:
@@ -87,18 +87,6 @@ def simulation_of(path: Path) -> dict[str, Any]:
     except (InputError, TypeError, ValueError):
         return {}
     return record if isinstance(record, dict) else {}
-
-
-def checksum_of(*arrays: np.ndarray | None) -> str:
-    """SHA-256 of shapes and values. The types that the values are held in do not matter."""
-    digest = hashlib.sha256()
-    for array in arrays:
-        digest.update(repr(None if array is None else array.shape).encode())
-        if array is not None:
-            wide = {"b": "u1", "c": "<c16"}.get(array.dtype.kind, "<f8")
-            for part in array if array.ndim > 2 else [array]:
-                digest.update(np.ascontiguousarray(part, wide).data)
-    return digest.hexdigest()
 
 
 def _guarded_layout(values: np.ndarray) -> dict[str, Any]:

@@ -20,7 +20,10 @@ FORMAT = "tfpr-result"
 FORMAT_VERSION = 1
 CHUNK_BYTES = 2**24
 MAX_COMPRESSION = 1100  # deflate's limit: an array that claims more is not in the file
-PLAIN_ATTRIBUTES = ("status", "stop_reason", "verdict", "iterations", "passes", "residual", "rank")
+PLAIN_ATTRIBUTES = (
+    *("status", "stop_reason", "verdict", "iterations", "passes", "residual", "rank"),
+    *("problem", "amplitude_residual", "pixel_size"),
+)
 
 Arrays = dict[str, np.ndarray]
 
@@ -51,6 +54,8 @@ class Result(Header):
     factors: Arrays = field(kw_only=True)
     log: Arrays = field(kw_only=True)  # `values` has a row per iteration, padded with zeros
     snapshot_iterations: tuple[int, ...] = field(kw_only=True)
+    arrays: Arrays = field(kw_only=True)  # the others at the root, such as a probe
+    fitted: Arrays = field(kw_only=True)  # the instrument's parameters
 
     def snapshot(self, iteration: int) -> Arrays:
         with _opened(self.path) as file:
@@ -64,6 +69,8 @@ def write_result(
     image: np.ndarray,
     factors: Arrays,
     partner: np.ndarray | None = None,
+    arrays: Arrays | None = None,
+    fitted: Arrays | None = None,
     log: Arrays | None = None,
     snapshots: Iterable[tuple[int, Arrays]] = (),
     state: Mapping[str, Any] | None = None,
@@ -71,6 +78,7 @@ def write_result(
     tree = {"image": image, "factors": factors, "log": log or {}, "state": state or {}}
     if partner is not None:
         tree["partner"] = partner
+    tree |= (arrays or {}) | ({"fitted": fitted} if fitted else {})
     with atomic_hdf5(path) as file:
         _write_header(file, header, path.parent)
         _write_tree(file, tree)
@@ -104,6 +112,12 @@ def read_result(path: Path) -> Result:
             factors=_read_tree(file["factors"]),
             log=_read_tree(file["log"]),
             snapshot_iterations=tuple(sorted(map(int, file["snapshots"]))),
+            arrays={
+                name: _read_array(file[name])
+                for name in file
+                if isinstance(file[name], h5py.Dataset) and name not in ("image", "partner")
+            },
+            fitted=_read_tree(file["fitted"]) if "fitted" in file else {},
         )
 
 
@@ -167,7 +181,9 @@ def _write_header(file: h5py.File, header: Header, folder: Path) -> None:
 
 def _read_header(file: h5py.File) -> Header:
     stored = json.loads(file.attrs["header"])
-    return Header(**{each.name: stored[each.name] for each in fields(Header)})
+    return Header(
+        **{each.name: stored[each.name] for each in fields(Header) if each.name in stored}
+    )
 
 
 def _as_text(name: str) -> str:

@@ -1,0 +1,126 @@
+"""What the commands need to know of an instrument. A subclass and a registry row make one."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from phaselift_cli.errors import InputError
+from phaselift_cli.instruments.matching import matched
+from phaselift_cli.instruments.measurement import Measurement
+from phaselift_cli.instruments.setup import RIVALS, Setup, missing
+from phaselift_cli.instruments.simulation import Recipe, Simulated, Specimen
+from phaselift_cli.problems.base import Problem
+from phaselift_cli.problems.intensity import IntensityProblem
+from phaselift_cli.solvers.memory import MemoryPlan, plan_memory
+from phaselift_cli.solvers.settings import Settings
+
+Shape = tuple[int, ...]
+Shapes = Mapping[str, Shape]
+Facts = dict[str, Any]
+
+
+class Entry(NamedTuple):
+    """An array of the measurement. For a camera, `data.NAME` or the frames' file gives it."""
+
+    axes: int  # a stack of one may leave out its first
+    required: bool = False
+    by_frame: bool = False  # its first axis counts the frames
+
+
+FRAMES = {"intensities": Entry(3, True, True), "valid": Entry(3, by_frame=True)}
+
+
+class Build(NamedTuple):
+    """What shapes a problem besides its measurement."""
+
+    precision: str = "single"
+    threads: int = 1
+    support: np.ndarray | None = None  # framed as the image is
+
+    @property
+    def real_type(self) -> type:
+        return np.float32 if self.precision == "single" else np.float64
+
+
+class Answer(NamedTuple):
+    """What a result file holds."""
+
+    signals: Sequence[np.ndarray]  # the image, and its partner if there is one
+    arrays: Mapping[str, np.ndarray]
+    fitted: Mapping[str, np.ndarray]
+    pixel_size: float | None
+
+
+class Instrument(ABC):
+    """The defaults are those of a camera that records intensities."""
+
+    entries: Mapping[str, Entry] = FRAMES  # the data come first
+    has_camera = True  # else its arrays lie in one file, and are taken as they are
+    needs: tuple[str, ...] = ()  # the `optics` keys that it cannot do without
+    takes: tuple[str, ...] = ()  # and the others that it has a use for
+    example = Setup()  # what `simulate` assumes, and `init` suggests
+    faults: Mapping[str, str] = MappingProxyType({})  # what `simulate --fault` takes, explained
+    ambiguity = "factor"  # what a score removes; see `matched`
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def check(self, setup: Setup) -> None:
+        """Refuses keys that are missing, or that would be ignored."""
+        known = {each for key in (*self.needs, *self.takes) for each in (key, RIVALS.get(key))}
+        for key in setup.stated().keys() - known:
+            raise InputError(f"optics.{key} has no meaning for a {self.name} problem")
+        for key in self.needs:
+            if not setup.has(key):
+                raise missing(key)
+
+    def rolls_frames(self, setup: Setup) -> bool:
+        """Whether the loader moves zero frequency to [0, 0]. Else it only turns the frames."""
+        return False
+
+    def image_shape(self, shapes: Shapes, setup: Setup) -> Shape:
+        """From the entries' shapes alone. It refuses those that do not fit together."""
+        return shapes["intensities"][1:]
+
+    def grids(self, shapes: Shapes, setup: Setup) -> tuple[Shape, Shape]:
+        """The shapes of the masks and the patterns in the transform, which set the memory."""
+        return shapes["intensities"], shapes["intensities"]
+
+    def memory(self, shapes: Shapes, setup: Setup, settings: Settings, budget: int) -> MemoryPlan:
+        return plan_memory(*self.grids(shapes, setup), settings, budget)
+
+    @abstractmethod
+    def problem(self, measurement: Measurement, build: Build) -> Problem: ...
+
+    @abstractmethod
+    def simulated_size(self, specimen: Specimen, recipe: Recipe) -> tuple[Shape, int]:
+        """The shape of the frames, and the bytes that it takes to make them."""
+
+    @abstractmethod
+    def simulate(self, specimen: Specimen, recipe: Recipe, seed: Sequence[int]) -> Simulated: ...
+
+    def describe(self, measurement: Measurement) -> tuple[Facts, list[str]]:
+        """What `inspect` shows beside the frames' own statistics, and its warnings."""
+        problem = self.problem(measurement, Build())
+        facts: Facts = {"measurements_per_unknown": 2 * problem.redundancy}
+        if problem.pixel_size:
+            facts["pixel_size"] = problem.pixel_size
+        return facts, list(problem.notes)
+
+    def aligned(
+        self, answer: Answer, truths: Mapping[str, np.ndarray], where: np.ndarray | float
+    ) -> np.ndarray:
+        """The image times `where`, as near to `truths["truth"]` as the ambiguities allow."""
+        return matched(answer.signals[0] * where, truths["truth"] * where, self.ambiguity)
+
+    def patterns(self, problem: Any, answer: Answer) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Each frame as measured, with NaN where it is not used, and as the answer predicts it."""
+        model: IntensityProblem = problem
+        unpack, frames = model.optics.layout.unpack_frame, model.optics.frames
+        arrays = model.data, model.roles, model.predicted(answer.signals[0], answer.fitted)
+        for data, roles, fitted in zip(*(a.reshape(frames, -1) for a in arrays), strict=True):
+            measured = np.where(unpack(roles), unpack(data).astype(float), np.nan)
+            yield measured * model.data_scale, unpack(fitted).astype(float) * model.data_scale

@@ -1,0 +1,82 @@
+"""Lengths and energies as people write them."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, PlainSerializer
+
+# The powers of ten of a metre, and of an electronvolt
+LENGTH_UNITS = {"m": 0, "cm": -2, "mm": -3, "um": -6, "nm": -9, "a": -10, "pm": -12}
+ENERGY_UNITS = {"ev": 0, "kev": 3}
+_SPELLINGS = (
+    (r"metres?|meters?", "m"),
+    (r"microns?", "um"),
+    (r"micro|μ", "u"),
+    (r"milli", "m"),
+    (r"centi", "c"),
+    (r"nano", "n"),
+    (r"pico", "p"),
+    (r"[aå]ngstr[oö]ms?|å", "a"),
+)
+_QUANTITY = re.compile(r"([-+]?) ?((?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d{1,3})?) ?([^\W\d]*)")
+
+
+def unit_named(text: str) -> str:
+    """The key of LENGTH_UNITS or ENERGY_UNITS that the text means, if it means one."""
+    unit = unicodedata.normalize("NFKC", text).strip().lower()
+    for pattern, short in _SPELLINGS:
+        unit = re.sub(pattern, short, unit)
+    return unit
+
+
+def format_length(metres: float, digits: int = 4) -> str:
+    for unit, power in (("m", 0), ("mm", -3), ("um", -6), ("nm", -9)):  # noqa: B007
+        if abs(metres) >= 10.0**power:
+            break
+    return f"{metres / 10.0**power:.{digits}g} {unit}" if metres else "0"
+
+
+def _read(value: Any, units: Mapping[str, int], example: str) -> tuple[float, bool]:
+    """The value in the base unit, and whether a unit was written."""
+    text = " ".join(unicodedata.normalize("NFKC", str(value)).lower().replace("−", "-").split())
+    parts = _QUANTITY.fullmatch(text[:80])
+    if not parts or (parts[3] and unit_named(parts[3]) not in units):
+        raise ValueError(f"expected a number and its unit, such as {example}, not {text[:40]!r}")
+    if re.fullmatch(r"[1-9]\d{0,2},\d{3}", parts[2]):
+        raise ValueError(f"the comma in {text!r} may part thousands or decimals; write none")
+    digits, _, exponent = parts[2].replace(",", ".").partition("e")
+    power = int(exponent or 0) + units.get(unit_named(parts[3]), 0)
+    # Read in one piece, so that 633 nm and 0.633 um are the same number.
+    return float(f"{parts[1]}{digits}e{power}"), bool(parts[3])
+
+
+def length(least: float, most: float, bare: float, example: str, signed: bool = False) -> Any:
+    """The check of a length in metres. Above `bare`, a number must come with its unit."""
+
+    def checked(value: Any) -> float:
+        metres, has_unit = _read(value, LENGTH_UNITS, example)
+        if not has_unit and abs(metres) > bare:
+            raise ValueError(f"{metres:g} would be metres; add its unit, as in {example}")
+        if not least <= (abs(metres) if signed else metres) <= most:
+            limits = f"{format_length(least)} to {format_length(most)}" + ", of any sign" * signed
+            raise ValueError(f"{format_length(metres)} is impossible; expected {limits}")
+        return metres
+
+    return BeforeValidator(checked)
+
+
+def _energy(value: Any) -> float:
+    volts, has_unit = _read(value, ENERGY_UNITS, "12.6 keV")
+    if not has_unit:
+        raise ValueError(f"{volts:g} needs its unit, eV or keV")
+    if not (math.isfinite(volts) and 1e-4 <= volts <= 1e6):
+        raise ValueError(f"{volts:g} eV is impossible; expected 0.0001 eV to 1000 keV")
+    return volts
+
+
+# They are stored with their units, and so read back as they were.
+Metres = Annotated[float, PlainSerializer(lambda metres: f"{metres!r} m")]
+Energy = Annotated[float, BeforeValidator(_energy), PlainSerializer(lambda volts: f"{volts!r} eV")]

@@ -1,0 +1,66 @@
+"""A measurement as every instrument takes it, however it was saved."""
+
+import hashlib
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from phaselift_cli.core.checksums import checksum_of
+from phaselift_cli.errors import InputError
+from phaselift_cli.instruments.registry import instrument_named
+from phaselift_cli.instruments.setup import Setup
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """`arrays` are the instrument's entries. Frames are floats, and 0 where they are not valid."""
+
+    problem: str
+    arrays: Mapping[str, np.ndarray]
+    setup: Setup = field(default_factory=Setup)
+    beam: tuple[float, float] | None = None  # in frames that are not rolled to it, if it is known
+    mask_2pi: float | None = None
+    truths: Mapping[str, np.ndarray] = field(default_factory=dict)  # `truth`, `truth_partner`, …
+    source: str = ""
+    notes: tuple[str, ...] = ()  # what was left out or assumed, to be shown to the user
+
+    @property
+    def intensities(self) -> np.ndarray:
+        return self.arrays["intensities"]
+
+    @property
+    def masks(self) -> np.ndarray:
+        return self.arrays["masks"]
+
+    @property
+    def valid(self) -> np.ndarray | None:
+        """Booleans like the frames; None if every pixel is valid."""
+        return self.arrays.get("valid")
+
+    @property
+    def truth(self) -> np.ndarray | None:
+        return self.truths.get("truth")
+
+    @cached_property
+    def checksum(self) -> str:
+        """Covers all that the solver sees, and nothing else."""
+        arrays = checksum_of(*map(self.arrays.get, instrument_named(self.problem).entries))
+        if not (self.setup.stated() or self.beam):
+            return arrays
+        facts = [arrays, self.problem, self.setup.stated(), self.beam]
+        return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
+
+
+@contextmanager
+def naming(source: object) -> Iterator[None]:
+    """Says in which measurement an instrument has found a fault."""
+    try:
+        yield
+    except InputError as error:
+        if not source or str(error).startswith(str(source)):
+            raise
+        raise InputError(f"{source}: {error}") from None

@@ -1,0 +1,44 @@
+"""Every instrument, by the name that `problem` takes. It imports one only when it is asked for."""
+
+from functools import cache
+from importlib import import_module
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    from phaselift_cli.instruments.base import Instrument
+
+MASKED_FOURIER = "masked-fourier"
+MASK_FLAGS = ("masks", "num_masks")
+
+
+class Row(NamedTuple):
+    place: str  # module and class, below this package
+    clues: tuple[str, ...]  # the arrays or keys that imply it, if `problem` is not given
+    flags: tuple[str, ...]  # the options of `simulate` that it takes, of those that not all do
+
+
+REGISTRY = {
+    MASKED_FOURIER: Row(
+        "coded.instrument:Coded", ("masks",), (*MASK_FLAGS, "oversample", "photons")
+    ),
+    "deconvolution": Row(
+        "bilinear.instruments:DeconvolutionRig",
+        ("blurred",),
+        (*MASK_FLAGS, "kernel", "kernel_size"),
+    ),
+    "deautoconvolution": Row(
+        "bilinear.instruments:DeautoconvolutionRig", ("autoconvolutions",), MASK_FLAGS
+    ),
+    "mri": Row("bilinear.instruments:Scanner", ("kspace",), ("coils", "acceleration")),
+}
+
+
+@cache
+def instrument_named(name: str) -> "Instrument":
+    module, _, kind = REGISTRY[name].place.partition(":")
+    return getattr(import_module(f"{__package__}.{module}"), kind)(name)
+
+
+def owners_of(flag: str) -> list[str]:
+    """The instruments that take an option of `simulate`; none if all do."""
+    return [name for name, row in REGISTRY.items() if flag in row.flags]

@@ -1,0 +1,78 @@
+"""The `optics` keys: the numbers on the bench, with lengths in metres."""
+
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from phaselift_cli.errors import InputError
+from phaselift_cli.instruments.lengths import Energy, Metres, length
+from phaselift_cli.solvers.settings import Positive, Section
+
+HC = 1.239841984e-6  # eV · m
+RIVALS = {"wavelength": "energy", "defocus": "defocus_step"}
+
+Defocus = Annotated[Metres, length(0, 100, 0.45, "[-40 um, 0, 40 um]", signed=True)]
+
+
+class Setup(Section):
+    wavelength: Annotated[Metres, length(1e-13, 0.1, 1e-3, "633 nm")] | None = None
+    energy: Energy | None = None
+    pixel: Annotated[Metres, length(1e-13, 0.1, 1e-2, "0.65 um")] | None = None
+    detector_pixel: Annotated[Metres, length(1e-10, 0.1, 1e-2, "5.86 um")] | None = None
+    distance: Annotated[Metres, length(1e-9, 1e3, 15, "150 mm")] | None = None
+    propagation: Literal["far", "near"] | None = None
+    focus_distance: Annotated[Metres, length(1e-10, 1e3, 1, "3.65 mm", signed=True)] | None = None
+    defocus: Annotated[tuple[Defocus, ...], Field(min_length=1)] | None = None
+    defocus_step: Annotated[Metres, length(1e-11, 10, 0.04, "300 nm", signed=True)] | None = None
+    na: Annotated[Positive, Field(le=2)] | None = None
+    index: Annotated[Positive, Field(ge=0.5, le=5)] | None = None
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        for key, rival in RIVALS.items():
+            if getattr(self, key) is not None and getattr(self, rival) is not None:
+                raise ValueError(f"give optics.{key} or optics.{rival}, not both")
+        return self
+
+    def stated(self) -> dict[str, Any]:
+        """The keys that are set, as a config would hold them."""
+        return self.model_dump(exclude_none=True)
+
+    def over(self, base: "Setup") -> "Setup":
+        """These keys, and those of `base` that they leave open."""
+        given = self.stated()
+        replaced = {key for pair in RIVALS.items() if given.keys() & pair for key in pair}
+        kept = {key: value for key, value in base.stated().items() if key not in replaced}
+        return Setup.model_validate(kept | given)
+
+    def has(self, key: str) -> bool:
+        return any(getattr(self, each) is not None for each in (key, RIVALS.get(key, key)))
+
+    def __getitem__(self, key: str) -> float:
+        """A number that the instrument cannot do without. An energy gives the wavelength."""
+        if not self.has(key):
+            raise missing(key)
+        return HC / self.energy if key == "wavelength" and self.energy else getattr(self, key)
+
+    def distances(self, frames: int) -> tuple[float, ...]:
+        """Each frame's defocus. Steps count from the middle frame, the later of two."""
+        if self.defocus_step is not None:
+            return tuple((at - frames // 2) * self.defocus_step for at in range(frames))
+        if self.defocus is None:
+            raise missing("defocus")
+        if len(self.defocus) != frames:
+            raise InputError(f"optics.defocus has {len(self.defocus)} values for {frames} frames")
+        return self.defocus
+
+    def keeping(self, kept: Sequence[int], frames: int) -> "Setup":
+        """For some of the frames."""
+        if not self.has("defocus") or len(kept) == frames:
+            return self
+        defocus = tuple(self.distances(frames)[at] for at in kept)
+        return self.model_copy(update={"defocus": defocus, "defocus_step": None})
+
+
+def missing(key: str) -> InputError:
+    rival = f", or optics.{RIVALS[key]}," if key in RIVALS else ""
+    return InputError(f"optics.{key}{rival} is missing; this problem needs it")

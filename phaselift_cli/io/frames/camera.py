@@ -1,0 +1,135 @@
+"""A camera's frames and what goes with them, in the form that an instrument expects."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from phaselift_cli.errors import InputError
+from phaselift_cli.instruments.base import Instrument, Shape
+from phaselift_cli.instruments.measurement import Measurement, naming
+from phaselift_cli.instruments.setup import Setup
+from phaselift_cli.io.config.schema import DataSource
+from phaselift_cli.io.frames.corrections import read_intensities
+from phaselift_cli.io.frames.geometry import to_camera, to_model
+from phaselift_cli.io.frames.mask_values import read_masks
+from phaselift_cli.io.frames.sources import find_sources
+from phaselift_cli.io.limits import check_memory, format_shape
+
+# The `data` keys that mean something only beside one of these arrays
+BELONGS_TO = {
+    "masks": ("masks", "mask_type", "mask_2pi", "mask_order"),
+    "positions": ("positions", "position_unit"),
+    "probe": ("probe",),
+    "angles": ("angles",),
+}
+
+
+class CameraFile:
+    """Reads the headers when it is made, and the values in `load`. Empty frames count in
+    `shapes`, though `load` leaves them out."""
+
+    def __init__(self, source: DataSource, instrument: Instrument, setup: Setup) -> None:
+        self._source, self.instrument, self.setup = source, instrument, setup
+        given = source.intensities
+        self._name = str(given[0] if isinstance(given, tuple) else given)
+        self._check_keys()
+        self._found = found = find_sources(source, instrument, setup)
+        self.shapes: dict[str, Shape] = {"intensities": found.full_shape}
+        if found.masks:
+            self.shapes["masks"] = (found.full_shape[0], *found.masks.shape[1:])
+        self.shapes |= {name: each.shape for name, each in found.extras.items()}
+        with naming(self._name):
+            self.image_shape = instrument.image_shape(self.shapes, setup)
+
+    def _check_keys(self) -> None:
+        for name in BELONGS_TO.keys() - self.instrument.entries.keys():
+            for key in BELONGS_TO[name]:
+                if getattr(self._source, key) != DataSource.model_fields[key].default:
+                    problem = f"a {self.instrument.name} problem"
+                    raise InputError(f"{self._name}: data.{key} has no meaning for {problem}")
+
+    def load(self) -> Measurement:
+        found, source, name = self._found, self._source, self._found.frames.name
+        check_memory(
+            name, math.prod(found.full_shape) + 8 * sum(map(math.prod, self.shapes.values()))
+        )
+        notes = [stack.note for stack in (found.frames, found.masks) if stack and stack.note]
+        arrays = {key: stack.read() for key, stack in found.extras.items()}
+        if found.masks:
+            arrays["masks"] = read_masks(found.masks, source, found.is_own, notes)
+        frames, valid = read_intensities(found, source, notes)
+        beam = None
+        if self.instrument.rolls_frames(self.setup):
+            frames, valid = to_model(frames, valid, arrays["masks"], found, source, notes)
+        else:
+            frames, valid, beam = to_camera(frames, valid, found, source, notes)
+        if not valid.all():
+            frames[~valid] = 0
+            arrays["valid"] = valid
+        arrays = {"intensities": frames} | arrays
+        kept = _frames_with_light(frames, arrays.get("masks"), name, notes)
+        for key in arrays:
+            if self.instrument.entries[key].by_frame:
+                arrays[key] = _compacted(arrays[key], kept)
+        if "valid" in arrays and arrays["valid"].all():
+            del arrays["valid"]
+        _check_range(arrays, name)
+        return Measurement(
+            self.instrument.name,
+            arrays,
+            self.setup.keeping(kept, len(frames)),
+            beam,
+            source.mask_2pi,
+            self._truths(notes),
+            self._name,
+            tuple(notes),
+        )
+
+    def _truths(self, notes: list[str]) -> dict[str, np.ndarray]:
+        """Only `evaluate` wants them, so one that is of no use stops nothing."""
+        truths = {}
+        for name, stored in self._found.truths.items():
+            if name == "truth" and "masks" in self.shapes and stored.shape != self.image_shape:
+                shape = format_shape(stored.shape)
+                notes.append(f"ignored the truth: its shape {shape} fits no mask")
+            elif not np.isfinite(values := stored.read()).all():
+                notes.append(f"ignored the {name}: it holds NaN or infinite values")
+            else:
+                truths[name] = values.astype(np.result_type(values, float), copy=False)
+        return truths
+
+
+def _frames_with_light(
+    frames: np.ndarray, masks: np.ndarray | None, name: str, notes: list[str]
+) -> list[int]:
+    if masks is not None and not masks.any():
+        raise InputError(f"{name}: every mask is zero, so no light passes")
+    kept = [at for at, frame in enumerate(frames) if frame.max() > 0]
+    kept = [at for at in kept if masks is None or masks[at].any()]
+    if not kept:
+        raise InputError(f"{name}: all frames are empty: no valid pixel is above zero")
+    if empty := sorted(set(range(len(frames))) - set(kept)):
+        numbers = ", ".join(map(str, empty[:20])) + ", ..." * (len(empty) > 20)
+        which = "each empty frame" + ", or frame of an empty mask" * (masks is not None)
+        notes.append(f"left out {which}: {numbers} (from 0)")
+    return kept
+
+
+def _compacted(stack: np.ndarray, kept: list[int]) -> np.ndarray:
+    """`stack[kept]` without a second copy."""
+    for target, origin in enumerate(kept):
+        if target != origin:
+            stack[target] = stack[origin]
+    return stack[: len(kept)]
+
+
+def _check_range(arrays: Mapping[str, np.ndarray], name: str) -> None:
+    """The solver squares these values."""
+    for what in filter(arrays.__contains__, ("intensities", "masks")):
+        values = arrays[what].view(arrays[what].real.dtype)
+        peak = max(float(values.max()), -float(values.min()))
+        if not 1e-100 < peak < 1e100:
+            raise InputError(
+                f"{name}: the {what} reach {peak:.3g}, outside the limits of 1e-100 to 1e100"
+            )
