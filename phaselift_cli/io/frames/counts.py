@@ -4,25 +4,26 @@ import numpy as np
 
 from phaselift_cli.errors import InputError
 from phaselift_cli.io.config.schema import DataSource
+from phaselift_cli.io.frames.markers import leave_out_markers, unwrapped
 from phaselift_cli.io.frames.sources import Sources
 from phaselift_cli.io.readers.stacks import Stack
-
-FULL_SCALES = tuple(2**bits - 1 for bits in (10, 12, 14, 16))
 
 
 def read_frames(
     found: Sources, source: DataSource, notes: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Values below the dark level stay negative: they show how large the noise is."""
-    raw = _real(found.frames)
+    raw = _real(found.frames, notes)
+    if source.gaps != "none":
+        raw = unwrapped(raw, notes)
     valid = np.ones(raw.shape, bool)
     for stack in found.valid:
-        valid &= np.nan_to_num(_real(stack)) != 0
+        valid &= np.nan_to_num(_real(stack, notes)) != 0
     if found.beamstop is not None:
-        valid &= _real(found.beamstop) == 0
+        valid &= _real(found.beamstop, notes) == 0
     if unused := valid.size - np.count_nonzero(valid):
         notes.append(f"left out {unused:,} pixels that are marked as invalid")
-    _leave_out_gaps(raw, valid, source, notes)
+    leave_out_markers(raw, valid, found.frames.stated, source, notes)
     dark = source.dark if isinstance(source.dark, float) else None
     frames: np.ndarray = np.ascontiguousarray(
         raw, _exact_float(raw, found.dark is not None or bool(dark))
@@ -35,8 +36,8 @@ def read_frames(
     return frames, valid
 
 
-def _real(stack: Stack) -> np.ndarray:
-    values = stack.read()
+def _real(stack: Stack, notes: list[str]) -> np.ndarray:
+    values = stack.read(notes)
     if np.iscomplexobj(values):
         if values.imag.any():
             raise InputError(f"{stack.name}: is complex; detector frames and maps must be real")
@@ -50,56 +51,12 @@ def _exact_float(raw: np.ndarray, will_subtract: bool) -> type:
     return np.float32 if is_narrow and not will_subtract else np.float64
 
 
-def _leave_out_gaps(
-    raw: np.ndarray, valid: np.ndarray, source: DataSource, notes: list[str]
-) -> None:
-    def leave_out(bad: np.ndarray, what: str) -> None:
-        if count := np.count_nonzero(np.logical_and(bad, valid, out=bad)):
-            valid[bad] = False
-            notes.append(f"left out {count:,} invalid pixels that {what}")
-
-    low, high = raw.min(), raw.max()
-    if not (np.isfinite(low) and np.isfinite(high)):
-        leave_out(~np.isfinite(raw), "are NaN or infinite")
-        low = -np.inf
-    for marker in _gap_markers(raw, valid, low, source, notes):
-        with np.errstate(over="ignore"):
-            bad = raw == marker
-        leave_out(bad, f"hold {marker:.15g}, which marks a gap or saturation (data.gaps)")
-    if source.saturation is not None:
-        leave_out(raw >= np.float64(source.saturation), f"are saturated at {source.saturation:g}")
-    elif source.gaps == "auto" and raw.dtype != bool:
-        peak = float(high if valid.all() else raw.max(where=valid, initial=0))
-        if peak in FULL_SCALES and np.count_nonzero(valid & (raw == peak)) > 1:
-            leave_out(raw == peak, f"seem saturated at {peak:.0f} (data.saturation)")
-
-
-def _gap_markers(
-    raw: np.ndarray, valid: np.ndarray, low: float, source: DataSource, notes: list[str]
-) -> list[float]:
-    if source.gaps != "auto":
-        return [] if source.gaps == "none" else np.atleast_1d(source.gaps).tolist()
-    markers: list[float] = []
-    if raw.dtype.kind in "iu":
-        top = int(np.iinfo(raw.dtype).max)
-        markers += [top, top - 1] if raw.dtype == np.uint32 else [top]  # Eiger: gap, bad pixel
-    if low > -1:
-        return markers
-    zero, one, two, three = (np.count_nonzero(valid & (raw == -level)) for level in range(4))
-    if not (two and three):
-        return [*markers, -1, -2]  # Pilatus: gap, bad pixel
-    if one > zero + two + 4 * np.sqrt(one):  # more than noise would put between its neighbours
-        return [*markers, -1]
-    notes.append("took -1 for a count, as lower ones occur too; `data.gaps: [-1]` marks it a gap")
-    return markers
-
-
 def _dark_level(
     stack: Stack, valid: np.ndarray, source: DataSource, notes: list[str]
 ) -> np.ndarray:
-    dark = _real(stack)
+    dark = _real(stack, notes)
     usable: np.ndarray = np.ones(dark.shape, bool)
-    _leave_out_gaps(dark, usable, source, [])
+    leave_out_markers(dark, usable, stack.stated, source, [])
     if len(dark) in (1, len(valid)):
         notes.append(
             f"subtracted the dark {'frame' if len(dark) == 1 else 'frames, one from each'}"

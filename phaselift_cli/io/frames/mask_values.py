@@ -45,10 +45,12 @@ def _look_like_radians(values: np.ndarray) -> bool:
     if not any(start - 1e-3 <= low and high <= start + TURN + 1e-3 for start in (0, -np.pi)):
         return False
     sample = values[0].astype(float)
-    if high - low > 0.9 * TURN:
-        return bool(sample.std() > 1.5)  # 1.81 if uniform
     quarters = sample / (TURN / 4)
-    return high - low > 3 and bool(np.abs(quarters - np.rint(quarters)).max() < 1e-4)
+    if high - low > 3 and np.abs(quarters - np.rint(quarters)).max() < 1e-4:
+        return True
+    if np.unique(np.abs(sample[sample != 0])).size < 2:  # such as 0 and ±3: signs, not angles
+        return False
+    return high - low > 0.9 * TURN and bool(sample.std() > 1.5)  # 1.81 if uniform
 
 
 def _from_phases(values: np.ndarray, name: str, turn: float | None, notes: list[str]) -> np.ndarray:

@@ -54,7 +54,10 @@ class DetectorFile(ArrayFile):
             raise InputError(
                 f"{self.path}: is in the {self.kind} format, which needs fabio: `pip install fabio`"
             ) from None
-        with complaints_raised("fabio", _is_damage), fabio.factory(self._reader) as reader:
+        with (
+            complaints_raised("fabio", _is_damage),
+            fabio.factory(f"{self._reader}image") as reader,
+        ):
             file = reader.read(str(self.path))
             if file.incomplete_file:
                 raise ValueError("part of a frame is missing")

@@ -1,7 +1,6 @@
 """HDF5, and the formats built on it: CXI, NeXus and the master files of Eiger detectors."""
 
 import re
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +10,12 @@ import numpy as np
 from phaselift_cli.errors import InputError
 from phaselift_cli.io.readers.base import ArrayFile, Stated, StoredArray, stacked
 from phaselift_cli.io.readers.hdf5_links import (
-    DanglingLink,
     find,
+    find_if_whole,
     has_unmapped_parts,
     holding_files,
     opened,
+    read_live,
 )
 
 
@@ -58,10 +58,9 @@ class Hdf5File(ArrayFile):
 
     def is_same(self, name: str, other: str) -> bool:
         """Whether two names lead to one object, by whatever links."""
-        with opened(self.path) as file, suppress(DanglingLink):
-            first, second = (find(file, each, self.label(each)) for each in (name, other))
+        with opened(self.path) as file:
+            first, second = find_if_whole(file, name), find_if_whole(file, other)
             return first is not None and second is not None and first == second
-        return False
 
     def signal(self, group: str = "") -> str | None:
         """The dataset to which NeXus's `default` and `signal` attributes lead from a group."""
@@ -74,25 +73,19 @@ class Hdf5File(ArrayFile):
         return None
 
     def _names(self) -> list[str]:
-        names: list[str] = []
-
-        def note(name: str, link: Any) -> None:
-            if isinstance(link, h5py.SoftLink) or name.startswith("#"):
-                return
-            member = file[name] if isinstance(link, h5py.HardLink) else file.get(name)
-            is_array = isinstance(member, h5py.Dataset) and member.shape is not None
-            if (
-                is_array
-                and _number_type(member).kind in "biufc"
-                and (at := _place(member)) not in seen
-            ):
-                seen.add(at)
-                names.append(f"/{name}")
-
-        seen: set[tuple[str, int]] = set()
+        """One name for each array. Soft links only repeat them."""
+        links: list[str] = []
+        names: dict[tuple[str, int], str] = {}
         with opened(self.path) as file:
-            file.visititems_links(note)
-        return names
+            file.visit_links(links.append)
+            for name in links:
+                if name[0] == "#" or isinstance(file.get(name, getlink=True), h5py.SoftLink):
+                    continue
+                member = find_if_whole(file, name)
+                is_array = isinstance(member, h5py.Dataset) and member.shape is not None
+                if is_array and _number_type(member).kind in "biufc":
+                    names.setdefault(_place(member), f"/{name}")
+        return list(names.values())
 
     def _array(self, name: str) -> StoredArray:
         label = self.label(name)
@@ -110,7 +103,7 @@ class Hdf5File(ArrayFile):
     def _joined(self, file: h5py.File, name: str) -> StoredArray:
         """A master file links to as many parts as were planned, even if the series ended early."""
         names, left_out = _numbered_parts(file, name), []
-        while len(names) > 1 and file.get(names[-1]) is None:
+        while len(names) > 1 and find_if_whole(file, names[-1]) is None:
             left_out.append(names.pop())
         whole = stacked(self.label(name), [self._array(part) for part in names])
         remark = f"took the frames before {left_out[-1]}, whose file is missing" if left_out else ""
@@ -125,9 +118,12 @@ def stored_dataset(
     if is_partial := dtype.kind in "iuf" and has_unmapped_parts(dataset):
         dtype = np.result_type(dtype, np.float32)
 
+    def read(file: h5py.File) -> np.ndarray:
+        source = find(file, name, label)
+        return _mapped_parts(source, dtype) if is_partial else np.asarray(source[()])
+
     def fetch() -> np.ndarray:
-        with opened(path) as file:
-            values = _mapped_parts(file[name], dtype) if is_partial else np.asarray(file[name][()])
+        values = read_live(path, read)
         if values.dtype.names:
             parts = {part.lower()[0]: values[part] for part in values.dtype.names}
             values = np.empty(values.shape, dtype)

@@ -2,17 +2,19 @@
 
 import importlib
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import h5py
+import numpy as np
 
 from phaselift_cli.errors import InputError
 from phaselift_cli.io.readers.base import reading
 
-MAX_VIRTUAL_DEPTH = 8
+MAX_DEPTH = 8  # of links, and of virtual datasets
+_BEING_WRITTEN = "open for write"
 _FILTERS = {307: "bzip2", 32001: "Blosc", 32004: "LZ4", 32008: "bitshuffle", 32015: "Zstandard"}
 
 
@@ -22,17 +24,44 @@ class DanglingLink(InputError):
 
 @contextmanager
 def opened(path: Path) -> Iterator[h5py.File]:
-    """Without locks, as a viewer or a detector may hold this file, or one that it links to."""
-    with reading(path):
-        try:
-            file = h5py.File(path, "r", locking=False)
-        except OSError as error:  # this process may hold it, with a lock
-            file = h5py.File(path, "r", swmr="open for write" in str(error))
-        with file:
-            yield file
+    with reading(path), _open(path) as file:
+        yield file
 
 
-def find(file: h5py.File, name: str, label: str) -> Any:
+def read_live(path: Path, read: Callable[[h5py.File], np.ndarray]) -> np.ndarray:
+    """The sources of a virtual dataset are opened by HDF5, which must be told of their writers."""
+    try:
+        with _open(path) as file:
+            return read(file)
+    except OSError as error:
+        if _BEING_WRITTEN not in str(error):
+            raise
+    with h5py.File(path, "r", locking=False, swmr=True) as file:
+        return read(file)
+
+
+def _open(path: Path) -> h5py.File:
+    """Without a lock, as a viewer or a detector may hold the file."""
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError as error:
+        if _BEING_WRITTEN not in str(error):
+            return h5py.File(path, "r")  # this process may hold it, with a lock
+    try:
+        return h5py.File(path, "r", locking=False, swmr=True)
+    except OSError:
+        raise InputError(
+            f"{path}: another program is writing it; if none is, `h5clear -s` frees it"
+        ) from None
+
+
+def _linked_file(own: Path, name: str) -> Path | None:
+    given = own.absolute() if name == "." else Path(name)
+    places = (own.parent / given, given, own.parent / given.name)  # where HDF5 looks
+    return next(filter(os.path.isfile, places), None)
+
+
+def find(file: h5py.Group, name: str, label: str, depth: int = 0) -> Any:
     """The object at a path, or None. A link that leads nowhere is an error."""
     member = file
     for part in filter(None, name.split("/")):
@@ -41,12 +70,35 @@ def find(file: h5py.File, name: str, label: str) -> Any:
         link = member.get(part, getlink=True)
         try:
             member = member[part]
-        except (KeyError, RuntimeError):
+        except (KeyError, RuntimeError, OSError):
             if isinstance(link, h5py.HardLink):
                 raise
-            place = f"{link.filename}:" if isinstance(link, h5py.ExternalLink) else ""
-            raise DanglingLink(f"{label}: links to {place}{link.path}, which is missing") from None
+            member = _followed(member, link, label, depth)
     return member
+
+
+def find_if_whole(file: h5py.File, name: str) -> Any:
+    """None also where a link leads nowhere."""
+    try:
+        return find(file, name, name)
+    except DanglingLink:
+        return None
+
+
+def _followed(group: h5py.Group, link: Any, label: str, depth: int) -> Any:
+    """HDF5 itself follows no link into a file that is being written."""
+    place, target = "", None
+    if isinstance(link, h5py.ExternalLink):
+        place = f"{link.filename}:"
+        if depth < MAX_DEPTH and (path := _linked_file(Path(group.file.filename), link.filename)):
+            target = find(_open(path), link.path, label, depth + 1)
+    elif depth < MAX_DEPTH:
+        target = find(
+            group.file if link.path.startswith("/") else group, link.path, label, depth + 1
+        )
+    if target is None:
+        raise DanglingLink(f"{label}: links to {place}{link.path}, which is missing") from None
+    return target
 
 
 def holding_files(dataset: h5py.Dataset, label: str, depth: int = 0) -> set[Path]:
@@ -55,16 +107,14 @@ def holding_files(dataset: h5py.Dataset, label: str, depth: int = 0) -> set[Path
     if not dataset.is_virtual:
         _check_filters(dataset, label)
         return {own.resolve()}
-    if depth > MAX_VIRTUAL_DEPTH:
+    if depth > MAX_DEPTH:
         raise InputError(f"{label}: its virtual sources form a loop, or nest too deeply")
     files = set()
     for names in {(at.file_name, at.dset_name) for at in dataset.virtual_sources()}:
         # Of a numbered series, HDF5 takes as many as there are.
         file_name, name = ("%".join(p.replace("%b", "0") for p in n.split("%%")) for n in names)
-        given = own.absolute() if file_name == "." else Path(file_name)
-        places = (own.parent / given, given, own.parent / given.name)  # where HDF5 looks
         missing = InputError(f"{label}: its virtual source {file_name}:{name} is missing")
-        if (path := next(filter(os.path.isfile, places), None)) is None:
+        if (path := _linked_file(own, file_name)) is None:
             raise missing
         with opened(path) as file:
             if not isinstance(source := find(file, name, label), h5py.Dataset):
