@@ -31,13 +31,13 @@ def test_a_newer_version_and_other_kinds_of_file_are_refused(tmp_path):
     save_own(path := tmp_path / "a.h5", FRAMES, MASKS)
     assert problem_in(open_file(path)) == "masked-fourier"
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
-    assert "version 2 is newer" in refusal(load_measurement, path)
+        file.attrs["format_version"] = 3
+    assert "version 3 is newer" in refusal(load_measurement, path)
     with h5py.File(path, "r+") as file:
         file.attrs["format"] = "tfpr-result"
     assert "is a result" in refusal(load_measurement, path)
     write_measurement(path, "other", {"values": FRAMES})
-    assert problem_in(open_file(path)) == "other" and "other problem" in refusal(
+    assert problem_in(open_file(path)) == "other" and "problem 'other'" in refusal(
         load_measurement, path
     )
 

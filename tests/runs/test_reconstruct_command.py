@@ -14,7 +14,7 @@ import tifffile
 
 from phaselift_cli import __version__
 from phaselift_cli.cli.main import COMMANDS
-from phaselift_cli.workflows import problems
+from phaselift_cli.io.frames.camera import CameraFile
 from phaselift_cli.workflows import reconstruct as workflow
 
 LIFTED = ["--set=polish=false", "--set=solver.tolerance=0", "--set=solver.iterations=12"]
@@ -122,7 +122,7 @@ def test_an_output_is_replaced_only_with_force(tfpr, measure, here):
 )
 def test_mistakes_are_refused_before_data_are_loaded(tfpr, measure, monkeypatch, arguments, cause):
     measure()
-    monkeypatch.delattr(problems, "load_measurement")
+    monkeypatch.delattr(CameraFile, "load")
     result = tfpr("reconstruct", *arguments, status=2)
     assert cause in result.stderr
     assert result.stdout == ""
@@ -167,7 +167,7 @@ def test_dry_run_estimates_and_the_least_memory_suffices(tfpr, measure, error_of
 
 def test_the_loaded_frames_are_freed_before_the_solve(tfpr, measure, monkeypatch):
     measure()
-    load, solver, frames, alive = problems.load_measurement, workflow.Reconstruction, [], []
+    load, solver, frames, alive = CameraFile.load, workflow.Reconstruction, [], []
 
     def watched_load(source):
         measurement = load(source)
@@ -178,7 +178,7 @@ def test_the_loaded_frames_are_freed_before_the_solve(tfpr, measure, monkeypatch
         alive.append(frames[0]() is not None)
         return solver(*arguments, **options)
 
-    monkeypatch.setattr(problems, "load_measurement", watched_load)
+    monkeypatch.setattr(CameraFile, "load", watched_load)
     monkeypatch.setattr(workflow, "Reconstruction", watched_solver)
     gc.disable()
     try:
