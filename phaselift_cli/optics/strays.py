@@ -8,6 +8,7 @@ LIMIT = 6.0  # in standard deviations
 LEVELS = 12  # of brightness, each with a scatter of its own
 REACH = 3  # of the neighbourhood, in pixels
 MOST = 0.08  # if a larger share seems stray, the model is wrong
+LEAST = 0.025  # the least scatter of amplitudes that is assumed: smaller strays do no harm
 SAMPLE = 1 << 15
 
 
@@ -26,7 +27,7 @@ class _Scatter:
             np.array([np.quantile(each[group], 0.8) / 1.28 for group in groups])
             for each in (self._apart(fitted, data), np.abs(data - fitted))
         )
-        self._amplitudes = np.maximum(amplitudes, max(count**0.5 / 2, 1e-3))
+        self._amplitudes = np.maximum(amplitudes, max(count**0.5 / 2, LEAST))
         self._intensities = intensities + 1e-6
 
     def _apart(self, fitted: np.ndarray, data: np.ndarray) -> np.ndarray:

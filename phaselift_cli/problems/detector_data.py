@@ -75,7 +75,21 @@ class DetectorData(Problem):
         self._strays, self._stray_data = strays, self.data[now]
         self.data[now], self.roles[now] = 0, Role.UNUSED
         self.used_count += len(earlier) - len(now)
+        # Gross values may have made most of the mean. A power of four changes no other bit.
+        mean = abs(float(self.data.sum(dtype=np.float64))) / self.used_count
+        factor = 4.0 ** -round(np.log2(mean or 1) / 2)
+        self.data *= factor
+        self._stray_data *= factor
+        self.data_scale, self.tensor_scale = self.data_scale / factor, self.tensor_scale / factor
         self._forget()
+
+    def with_strays(self) -> tuple[np.ndarray, np.ndarray]:
+        """The data and the map of valid pixels, as if none had been left out."""
+        data, used = self.data, self.roles != Role.UNUSED
+        if len(self._strays):
+            data, at = data.copy(), self._packed_indices(self._strays)
+            data[at], used[at] = self._stray_data, True
+        return data, used
 
     def _packed_indices(self, flat: np.ndarray) -> np.ndarray:
         layout = self.optics.layout

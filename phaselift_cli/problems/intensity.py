@@ -41,6 +41,7 @@ class IntensityProblem(DetectorData):
     choices = Choices()
     chart_is_anchored = False  # whether `image_chart` depends on the image
     wave_shape: tuple[int, ...] | None = None  # of the wave, if each frame is its padded FFT
+    noise_variance: float | None = None  # the mean, in the user's units, if it was measured
     cure = "more frames"  # what makes the problem better posed
     suspects = "the model, and the dark level"  # what to check if the data do not fit
 

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from phaselift_cli.optics.detector import Fit
 
+T = TypeVar("T")
 OwnStep = Callable[[np.ndarray, np.ndarray, tuple[str, ...], int], tuple[np.ndarray, Fit]]
 
 
@@ -16,7 +17,9 @@ class Policy:
     """The defaults suit random masks, whose lifted start is near the image."""
 
     calibrates_first: bool = False  # it begins with its rounds, from `first_image`
+    checks_every_fit: bool = False  # its rounds are offered a fit that is down to the noise too
     regularises: bool = True  # a noisy fit gets a penalty without being asked
+    regularises_above: float = 0.0  # the misfit below which that is not worth its time
     lifted_steps: tuple[int, int] = (2, 10)  # of the start: on ample data, and on scarce
     quick: tuple[int, float] = (8, 0.75)  # a fit stalls after so many steps without this factor
     patient: tuple[int, float] = (20, 0.9)  # the same for the last fit
@@ -42,6 +45,8 @@ class Round:
     fixed: tuple[str, ...] = ()  # kept parameters that rest in this round
     strength: float = 0.0  # of the penalty
     patience: tuple[int, float] = (6, 0.99)  # it ends after so many steps without this factor
+    # Whether the round is worth its time, given the image so far. It must change nothing.
+    applies: Callable[[np.ndarray], bool] | None = None
     # Runs first, on the image so far. It may set parameters and strays, and returns an image.
     prepare: Callable[[np.ndarray], np.ndarray] | None = None
     # In place of L-BFGS: from the image, the roles, the free names and the step's number, the
@@ -57,3 +62,15 @@ class Record(NamedTuple):
     misfit: float  # about the relative error of the fitted intensities
     held_out_misfit: float
     residual: float
+
+
+def once_for_each_image(test: Callable[[np.ndarray], T]) -> Callable[[np.ndarray], T]:
+    """Rounds that are skipped in a row all ask about the same image."""
+    last: list[tuple[np.ndarray, T]] = []
+
+    def answer(image: np.ndarray) -> T:
+        if not last or last[0][0] is not image:
+            last[:] = [(image, test(image))]
+        return last[0][1]
+
+    return answer

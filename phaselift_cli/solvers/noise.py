@@ -24,6 +24,8 @@ def noise_evidence(problem: IntensityProblem) -> NoiseEvidence:
     sample = problem.sample(problem.data).astype(np.float64)
     count = _count_size(sample)
     variance, source = _beyond_autocorrelation(problem), "oversampling"
+    if problem.noise_variance is not None:
+        variance = problem.noise_variance / problem.data_scale**2
     if variance is None:
         negative = sample[sample < 0]
         variance, source = count, "counts" if count else ""  # Poisson, as the mean is 1

@@ -82,6 +82,13 @@ def likely_mismatch(
     )
 
 
+def misplacement(frames: np.ndarray, masks: np.ndarray, valid: np.ndarray | None) -> str | None:
+    """That part of `likely_mismatch` which no calibration can mend."""
+    if masks[0].size < MIN_PIXELS:
+        return None
+    return _wrong_order(frames, masks, valid) or _wrong_orientation(frames, masks, valid)
+
+
 def _wrong_order(frames: np.ndarray, masks: np.ndarray, valid: np.ndarray | None) -> str | None:
     count, shape = len(frames), frames.shape[1:]
     if not 1 < count <= 256:

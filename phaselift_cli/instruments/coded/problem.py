@@ -6,12 +6,20 @@ import numpy as np
 import scipy.fft
 
 from phaselift_cli.errors import InputError
-from phaselift_cli.instruments.coded.alignment import likely_mismatch
+from phaselift_cli.instruments.coded.alignment import likely_mismatch, misplacement
 from phaselift_cli.instruments.coded.ambiguities import mask_ambiguity
+from phaselift_cli.instruments.coded.bench.calibrating import CodedProblem
+from phaselift_cli.instruments.coded.bench.geometry import Geometry
+from phaselift_cli.instruments.coded.bench.modulator import Commands, Holes, has_phases
+from phaselift_cli.instruments.coded.bench.optics import BenchOptics
+from phaselift_cli.instruments.coded.bench.rounds import Rounds
 from phaselift_cli.optics.detector import squared_modulus
+from phaselift_cli.optics.parameters import Values
 from phaselift_cli.optics.tiled import fastest_transform
 from phaselift_cli.problems.findings import Finding
-from phaselift_cli.problems.intensity import IntensityProblem
+from phaselift_cli.problems.policy import Round
+
+PLAIN = -1.0  # the `cells` that stand for the plain transform
 
 
 def intensities_of(image: np.ndarray, masks: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -22,11 +30,11 @@ def intensities_of(image: np.ndarray, masks: np.ndarray, shape: tuple[int, ...])
     return frames
 
 
-class MaskedFourier(IntensityProblem):
-    """Here T* T is diag(coverage) exactly."""
+class MaskedFourier(CodedProblem):
+    """Here T* T is diag(coverage) exactly. The bench's model takes the place of the plain
+    transform only while a calibration needs it."""
 
     has_corner_beam = True
-    cure = "more masks"
     suspects = "that masks and frames belong together, and the dark level and the beam centre"
 
     def __init__(
@@ -35,6 +43,7 @@ class MaskedFourier(IntensityProblem):
         intensities: np.ndarray,
         valid: np.ndarray | None = None,
         *,
+        phases: np.ndarray | None = None,
         support: np.ndarray | None = None,
         precision: str = "single",
         threads: int = 1,
@@ -46,13 +55,51 @@ class MaskedFourier(IntensityProblem):
             masks = masks * support
         masks, coverage, unit = unit_masks(masks, real_type, intensities[0].size)
         self.transform = fastest_transform(masks, intensities.shape[1:], threads)
-        self.wave_shape = masks.shape[1:]
+        self.wave_shape, self._phases = masks.shape[1:], phases
+        self._bench: BenchOptics | None = None
         super().__init__(
             self.transform, intensities, valid, coverage=coverage, unit=unit, support=support
         )
 
+    @property
+    def bench(self) -> BenchOptics:
+        if self._bench is None:
+            plain = self.transform
+            geometry = Geometry.of_points(plain.image_shape, plain.frame_shape)
+            commands, holes = (
+                Commands.of(plain.masks, self._phases),
+                Holes(self.covered, self.holes),
+            )
+            self._bench = BenchOptics(commands, geometry, holes, plain.threads, plain.layout)
+        return self._bench
+
+    @property
+    def values(self) -> Values:
+        return self.optics.values or {"cells": np.array(PLAIN)}
+
+    @values.setter
+    def values(self, values: Values) -> None:
+        if values.get("cells", self.values["cells"]) != PLAIN:
+            self.optics = self.bench
+            self.optics.values = values
+            return
+        self.optics = self.transform
+        if self._bench:
+            self._bench.values = {n: each.start for n, each in self._bench.parameters.items()}
+
+    @property
+    def passes(self) -> int:
+        return self.transform.passes + (self._bench.passes if self._bench else 0)
+
+    def _plan(self) -> list[Round]:
+        return Rounds(
+            self, self._phases is not None or has_phases(self.transform.masks)
+        ).of_points()
+
     def squared_norm_bound(self) -> float:
         """A A* has the entries |⟨a_i, a_j⟩|² ≥ 0, so its largest row sum bounds its norm."""
+        if self.optics is not self.transform:
+            return super().squared_norm_bound()
         masks = self.transform.masks
         return max(float(np.sum(squared_modulus(mask) * self.coverage)) for mask in masks)
 
@@ -70,7 +117,12 @@ class MaskedFourier(IntensityProblem):
 
     def findings(self, image: np.ndarray) -> list[Finding]:
         ambiguity = mask_ambiguity(self.transform.masks, image, self.is_real)
-        return [Finding("uncertain", ambiguity)] if ambiguity else []
+        return [*self.remarks(), *([Finding("uncertain", ambiguity)] if ambiguity else [])]
+
+    @cached_property
+    def _misplacement(self) -> str | None:
+        unpack = self.optics.layout.unpack
+        return misplacement(unpack(self.data), self.transform.masks, unpack(self.roles) != 0)
 
     def mismatch(self) -> str | None:
         unpack = self.optics.layout.unpack

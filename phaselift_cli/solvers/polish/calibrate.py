@@ -100,7 +100,11 @@ class Calibration(Stateful):
     def _is_skipped(self, planned: Round) -> bool:
         if planned.on_trial and self.held_out_loss < (EXACT_FIT / 2) ** 2:
             return True
-        return bool(planned.free) and not any(map(self._problem.may_fit, planned.free))
+        if planned.free and not any(map(self._problem.may_fit, planned.free)):
+            return True
+        is_asked = planned.on_trial and planned.free and self._problem.choices.calibrate != "auto"
+        assert self.image is not None
+        return not (is_asked or planned.applies is None or planned.applies(self.image))
 
     def _next(self) -> None:
         while (planned := self._problem.next_round(self.history)) and self._is_skipped(planned):

@@ -15,6 +15,7 @@ class Standing(NamedTuple):
     can_regularise: bool
     can_calibrate: bool
     must_calibrate: bool = False  # the user has named parameters
+    checks_every_fit: bool = False  # stray values pass for noise
 
 
 def attempts_allowed(now: Standing) -> int:
@@ -26,8 +27,9 @@ def attempts_allowed(now: Standing) -> int:
 def next_stage(now: Standing) -> Choice:
     settled = now.failures >= attempts_allowed(now) or not now.can_attempt
     # On scarce data a misfit is more often a local minimum than a fault of the instrument.
-    is_fault = not now.is_explained and now.is_determined and (now.is_ample or settled)
-    if now.can_calibrate and (is_fault or now.must_calibrate):
+    is_best = settled or (now.is_ample and now.is_smooth)
+    is_fault = now.checks_every_fit if now.is_explained else is_best
+    if now.can_calibrate and ((is_fault and now.is_determined) or now.must_calibrate):
         return "calibrate"
     if now.can_regularise and (settled or now.is_smooth):
         return "regularise"

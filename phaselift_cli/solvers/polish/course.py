@@ -186,6 +186,7 @@ class PolishedCourse(Course):
             return self._end()
         noise = max(self._evidence.level, settings.fidelity.noise or 0.0)
         is_asked = bool(settings.prior.tv) or settings.fidelity.kind not in ("auto", "exact")
+        is_worth_it = self.policy.regularises and self.best_misfit >= self.policy.regularises_above
         standing = Standing(
             is_explained=solved or self.best_residual <= NOISE_MARGIN * noise,
             is_smooth=roughness(self.best, problem.covered) < SMOOTH,
@@ -193,8 +194,9 @@ class PolishedCourse(Course):
             is_determined=problem.is_determined,
             failures=self.failures,
             can_attempt=self.convex is not None,
-            can_regularise=not self.regularised and (self.policy.regularises or is_asked),
+            can_regularise=not self.regularised and (is_worth_it or is_asked),
             can_calibrate=self.calibration.is_possible,
+            checks_every_fit=self.policy.checks_every_fit,
             must_calibrate=settings.calibrate != "auto",
         )
         match next_stage(standing):

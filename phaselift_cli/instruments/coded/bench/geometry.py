@@ -39,14 +39,14 @@ class Geometry:
         """The period of the finest strong fringe, along each axis."""
         return np.maximum(np.divide(self.period, self.mask_shape), self.pitch or 0)
 
-    def compacted(self) -> "Geometry":
+    def compacted(self, largest_bin: int = 64) -> "Geometry":
         """Cropped to where the light goes, and binned as far as loses nothing."""
         reach = (
             FAR_REACH * np.array(self.period) + np.multiply(self.mask_shape, self.pitch or 0) / 2
         )
         low = np.clip(np.floor(self.centre - reach), 0, self.shape).astype(int)
         high = np.clip(np.ceil(self.centre + reach) + 1, 0, self.shape).astype(int)
-        size = int(max(1, min(self.speckle.min() // SAMPLES, (high - low).min() // 8)))
+        size = int(max(1, min(self.speckle.min() // SAMPLES, (high - low).min() // 8, largest_bin)))
         bins, spare = np.divmod(high - low, size)
         corner = low + spare // 2
         return replace(self, shape=tuple(bins.tolist()), bin=size, corner=tuple(corner.tolist()))

@@ -1,6 +1,6 @@
 """The image and the masks on a grid that is finer than the modulator's pixels."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -93,6 +93,12 @@ class Holes:
         return self._covered * (gradient + self._around(self._shares * gradient))
 
 
+def has_phases(masks: np.ndarray) -> bool:
+    """Masks of ±1 come from a phase modulator too."""
+    first = masks[0]
+    return np.iscomplexobj(first) or bool(first.min() < 0 and np.ptp(np.abs(first)) == 0)
+
+
 class Commands(NamedTuple):
     """What was sent to the modulator: masks = strength · amplitudes · exp(i phases)."""
 
@@ -105,13 +111,25 @@ class Commands(NamedTuple):
     def of(cls, masks: np.ndarray, phases: np.ndarray | None = None) -> "Commands":
         strengths = np.array([np.abs(mask).max() for mask in masks], np.float32)
         unit = masks / np.where(strengths > 0, strengths, 1)[:, None, None]
-        if phases is None and not np.iscomplexobj(masks):
+        if phases is None and not has_phases(masks):
             return cls(strengths, unit.astype(np.float32), None)
         phases = (np.angle(unit) + 1e-5) % (2 * np.pi) - 1e-5 if phases is None else phases
         moduli = np.abs(unit).astype(np.float32)
         amplitudes = None if moduli.min() > 1 - 1e-5 else moduli
         span = float(phases.min()), float(phases.max())
         return cls(strengths, amplitudes, phases.astype(np.float32), span)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of one mask."""
+        return next(each.shape[1:] for each in (self.amplitudes, self.phases) if each is not None)
+
+    def changed(self, change: Callable[[np.ndarray], np.ndarray]) -> "Commands":
+        """With the masks turned, or some of them picked."""
+        amplitudes, phases = (
+            None if a is None else change(a) for a in (self.amplitudes, self.phases)
+        )
+        return self._replace(amplitudes=amplitudes, phases=phases)
 
 
 class Mask(NamedTuple):

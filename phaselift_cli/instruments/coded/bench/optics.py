@@ -50,7 +50,9 @@ def bench_parameters(frames: int, geometry: Geometry) -> dict[str, Parameter]:
         "aspect": _scalar(1, 0.05 / across, 0.8, 1.25),
         "rotation": _scalar(0, 3 / across, -15, 15),
         "offset": Parameter(np.zeros(2), 0.03 * speckle, (-reach, reach)),
-        "blur": _scalar(0, 0.002 * speckle**2, -1 / 12, max(0.2 * speckle**2, 2)),
+        "blur": _scalar(
+            0, 0.002 * speckle**2, -geometry.has_squares / 12, max(0.2 * speckle**2, 2)
+        ),
         "gains": Parameter(np.ones(frames), 0.01, (0.02, 50), by_frame=True, gauge=without_mean),
         "background": Parameter(np.zeros(6), 1e-3, in_counts=True),
     }
@@ -65,6 +67,7 @@ class BenchOptics(Optics):
         threads: int = 1,
         layout: Layout | None = None,
     ) -> None:
+        """With a `layout`, data are ordered as for a padded FFT: zero frequency in the corner."""
         self.commands, self.geometry, self._holes = commands, geometry, holes
         frames = len(commands.strengths)
         self.parameters = bench_parameters(frames, geometry)
@@ -113,10 +116,12 @@ class BenchOptics(Optics):
         return np.tile(self._packed(self.stray_light), self.frames)
 
     def _packed(self, frame: np.ndarray) -> np.ndarray:
-        return self.layout.pack_frame(frame) if self._is_packed else frame.ravel()
+        return self.layout.pack_frame(np.fft.ifftshift(frame)) if self._is_packed else frame.ravel()
 
-    def _unpacked(self, flat: np.ndarray) -> np.ndarray:
-        return self.layout.unpack_frame(flat) if self._is_packed else flat.reshape(self.frame_shape)
+    def unpacked(self, flat: np.ndarray) -> np.ndarray:
+        if self._is_packed:
+            return np.fft.fftshift(self.layout.unpack_frame(flat))
+        return flat.reshape(self.frame_shape)
 
     def _sweep(self, image: np.ndarray, respond: Response, free: Collection[str] = ()) -> Pulled:
         """Frames are added up in their order, so that threads change no bit."""
@@ -186,7 +191,7 @@ class BenchOptics(Optics):
 
     def pull(self, image: np.ndarray, weights: np.ndarray, free: Collection[str]) -> Pulled:
         frames = weights.astype(np.float32, copy=False).reshape(self.frames, -1)
-        return self._sweep(image, lambda frame, _: self._unpacked(frames[frame]), free)
+        return self._sweep(image, lambda frame, _: self.unpacked(frames[frame]), free)
 
     def fit(
         self,
@@ -207,7 +212,7 @@ class BenchOptics(Optics):
             slope, sums[frame] = compare(
                 np.maximum(light, darkest), data[frame], roles[frame], loss
             )
-            return self._unpacked((slope * (light > darkest)).astype(np.float32, copy=False))
+            return self.unpacked((slope * (light > darkest)).astype(np.float32, copy=False))
 
         gradient, slopes = self._sweep(image, respond, free)
         return Fit.of(gradient, sums.sum(axis=0), slopes)

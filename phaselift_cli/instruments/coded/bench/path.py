@@ -38,7 +38,7 @@ class Path:
         if cells:
             grid = self._near_grid(NEAR_BAND * cells) if self._is_near else self._far_grid()
             periods, lengths, bands, self._density = grid
-            width, blur = geometry.bin, float(values["blur"])
+            width, blur = geometry.bin * geometry.has_squares, float(values["blur"])
             pairs = zip(bands, self._density, strict=True)
             kernels = [pixel_kernel(band, width * n, n, blur) for band, n in pairs]
             self.camera = Resampler(geometry.shape, self.mapping(values), kernels)

@@ -4,6 +4,7 @@ A frame is the mask's own pattern blurred by the specimen's spectrum, so the two
 they lie in register. The search begins on the camera's middle, which forgives most, and widens.
 """
 
+from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 
-from phaselift_cli.instruments.coded.bench.modulator import Modulator
+from phaselift_cli.instruments.coded.bench.modulator import Commands, Modulator
 from phaselift_cli.instruments.coded.bench.optics import BenchOptics
 from phaselift_cli.instruments.coded.bench.path import Path
 from phaselift_cli.optics.parameters import Values
@@ -30,11 +31,17 @@ class Match(NamedTuple):
     values: Values
 
 
-def find_geometry(optics: BenchOptics, frames: np.ndarray, used: np.ndarray) -> Match:
+def find_geometry(
+    optics: BenchOptics,
+    frames: np.ndarray,
+    used: np.ndarray,
+    commands: Commands | None = None,
+    widens: bool = True,
+) -> Match:
     """The scale, rotation and offset at which the masks' own patterns fit `frames` best."""
-    search, geometry = _Search(optics, frames[:FRAMES], used[:FRAMES]), optics.geometry
-    names, across = ("scale", "rotation", "offset"), FIRST_REGION
-    best = Match(0.0, {name: optics.values[name] for name in names})
+    search = Search(optics, frames[:FRAMES], used[:FRAMES], commands or optics.commands)
+    geometry, across = optics.geometry, FIRST_REGION
+    best = Match(0.0, {name: optics.values[name] for name in ("scale", "rotation", "offset")})
     reach = np.array([SCALES, np.radians(TURN)])
     while True:
         seen = min(across, max(geometry.shape) / search.speckle)
@@ -46,7 +53,7 @@ def find_geometry(optics: BenchOptics, frames: np.ndarray, used: np.ndarray) -> 
             for end, step in zip(reach, steps, strict=True)
         )
         best = search.best(best.values, scales, np.degrees(turns), across)
-        if seen < across and (reach <= steps).all():
+        if not widens or (seen < across and (reach <= steps).all()):
             return best
         reach = np.minimum(reach, steps) / (2 if seen < across else 1)
         across *= 2
@@ -68,9 +75,12 @@ def _contrast(frames: np.ndarray, used: np.ndarray, speckle: float) -> np.ndarra
     return ((frames - around(frames) / share) * used).astype(np.float32)
 
 
-class _Search:
-    def __init__(self, optics: BenchOptics, frames: np.ndarray, used: np.ndarray) -> None:
-        self._optics, self._geometry = optics, optics.geometry
+class Search:
+    def __init__(
+        self, optics: BenchOptics, frames: np.ndarray, used: np.ndarray, commands: Commands
+    ) -> None:
+        self._optics, self._commands = optics, commands
+        self._geometry = replace(optics.geometry, mask_shape=commands.shape)
         self.speckle = max(float(self._geometry.speckle.min()) / self._geometry.bin, 1.0)
         self._seen = _contrast(frames, used, self.speckle)
         self._kernels = [pixel_kernel(0.36, 0, 0, 0)] * 2
@@ -80,7 +90,7 @@ class _Search:
         """The patterns of the masks alone."""
         optics = self._optics
         self._path = Path(self._geometry, 1, {**optics.values, "scale": scale})
-        modulator = Modulator(optics.commands, optics.image_shape, 1, optics.values)
+        modulator = Modulator(self._commands, self._commands.shape, 1, optics.values)
         masks = (modulator.mask(frame).modulated for frame in range(len(self._seen)))
         grids = np.array([self._path.out(mask).grid for mask in masks])
         self._grids = _contrast(grids, np.ones((1, *grids.shape[1:]), bool), 3)

@@ -1,0 +1,80 @@
+"""What the two coded problems share: with or without a stated geometry, they calibrate alike."""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from phaselift_cli.instruments.coded.bench.optics import BenchOptics
+from phaselift_cli.instruments.coded.bench.remarks import Stated, in_users_units, remarks
+from phaselift_cli.problems.findings import Finding
+from phaselift_cli.problems.intensity import STRAYS, IntensityProblem
+from phaselift_cli.problems.policy import Policy, Round
+
+TRIAL_GAIN = 0.04  # less than this, a few more steps would give as well
+
+
+class CodedProblem(IntensityProblem):
+    cure = "more masks"
+    policy = Policy(trial_gain=TRIAL_GAIN, checks_every_fit=True)
+    stated = Stated()
+
+    @property
+    @abstractmethod
+    def bench(self) -> BenchOptics:
+        """The model that has parameters, whether or not it is in use yet."""
+
+    @abstractmethod
+    def _plan(self) -> list[Round]: ...
+
+    @cached_property
+    def rounds(self) -> Sequence[Round]:  # type: ignore[override]
+        return self._plan()
+
+    @cached_property
+    @abstractmethod
+    def _misplacement(self) -> str | None: ...
+
+    def is_misplaced(self) -> bool:
+        """Whether frames and masks are out of order or turned, which no parameter may hide."""
+        return self._misplacement is not None
+
+    def frames(self) -> tuple[np.ndarray, np.ndarray]:
+        """The data as the camera saw them, and which are in use."""
+        data, roles = (
+            np.array([*map(self.bench.unpacked, each.reshape(self.optics.frames, -1))])
+            for each in (self.data, self.roles)
+        )
+        return data, roles != 0
+
+    def fitted_values(self, signal: np.ndarray) -> dict[str, np.ndarray]:
+        fitted = {
+            name: np.asarray(self.values[name] * self._counts(name)) for name in self._moved()
+        }
+        cells = {"cells": self.values["cells"]} if fitted else {}
+        return fitted | cells | ({STRAYS: self.strays} if len(self.strays) else {})
+
+    def adopt(self, fitted: Mapping[str, np.ndarray]) -> None:
+        if "cells" in fitted:
+            self.values = {"cells": np.asarray(fitted["cells"])}
+        super().adopt(fitted)
+
+    def misfit(self, image: np.ndarray) -> float:
+        return 2 * (max(self.fit(image).loss, 0) / self.used_count) ** 0.5
+
+    def _moved(self) -> list[str]:
+        values, parameters = self.values, self.optics.parameters.items()
+        return [name for name, each in parameters if not np.array_equal(values[name], each.start)]
+
+    def calibration(self, fitted: Sequence[str]) -> dict[str, Any]:
+        found: dict[str, Any] = {}
+        if moved := self._moved():
+            found = in_users_units(self.bench, [*fitted, *moved], self.data_scale)
+        return found | ({"outliers": len(self.strays)} if len(self.strays) else {})
+
+    def remarks(self) -> list[Finding]:
+        """What the calibration found, and the keys that state it."""
+        said = remarks(self.calibration(()), self.stated, self.data_scale)
+        return [Finding("good", each, 0.0) for each in said]

@@ -1,0 +1,143 @@
+"""The order in which a bench's parameters are freed, and when each round is worth its time."""
+
+import weakref
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from phaselift_cli.instruments.coded.bench.calibrating import CodedProblem
+from phaselift_cli.instruments.coded.bench.search import CLEAR, find_geometry
+from phaselift_cli.optics.detector import Loss
+from phaselift_cli.problems.policy import Round, once_for_each_image
+from phaselift_cli.solvers.noise import noise_evidence
+from phaselift_cli.solvers.polish.course import NOISE_MARGIN, SOLVED
+from phaselift_cli.solvers.polish.raar import spectral_image
+from phaselift_cli.solvers.polish.strays import stray_round
+
+COARSE, FINE = 2, 4  # cells across a mask pixel
+CLOSE = 0.15  # a misfit that the right image reaches on the coarse grid
+PLACE = ("scale", "rotation")
+LIGHT = ("zero_order", "gains", "background")
+PROMISE = 0.003  # the share of the loss that a first step must promise
+Step = Callable[[np.ndarray], np.ndarray]
+
+
+class Rounds:
+    """Each test and each preparation takes the image so far."""
+
+    def __init__(self, problem: CodedProblem, has_phases: bool) -> None:
+        self._problem: CodedProblem = weakref.proxy(problem)  # a cycle would hold on to the data
+        self._is_above_noise = once_for_each_image(self._exceeds_noise)
+        self._strays = stray_round(self._problem)
+        self._stroke: tuple[str, ...] = ("stroke",) * has_phases
+
+    def of_stated_bench(self) -> list[Round]:
+        everything = (*PLACE, "offset", *self._stroke, "crosstalk", *LIGHT, "blur")
+        strays, refine = self._strays, partial(self._on_cells, FINE)
+        return [
+            Round("as stated", steps=25),
+            strays,
+            Round("fine grid", prepare=refine, applies=self._is_close_on_coarse_grid),
+            self._trial("bench", everything, self._placed),
+            strays,
+            Round("new start", (), 200, True, prepare=self._restarted, applies=self._is_astray),
+            Round("fine grid", prepare=refine, applies=self._is_coarse),
+            strays,
+            self._trial("specimen", ("smoothness",)),
+            *self._refinements(),
+        ]
+
+    def of_points(self) -> list[Round]:
+        """The released model is exact, so it is left one assumption at a time."""
+        strays = self._strays
+        light = self._trial("light", (*self._stroke, *LIGHT), partial(self._on_cells, 0))
+        squares = ("crosstalk", "envelope", "smoothness")
+        return [
+            *[strays] * 3,
+            light,
+            self._trial("camera", (*PLACE, "blur"), self._placed),
+            light,
+            self._trial("square pixels", squares, partial(self._on_cells, FINE)),
+            light,
+            self._trial("camera", (*PLACE, "blur"), partial(self._on_cells, 1)),
+            strays,
+            *self._refinements(),
+        ]
+
+    def _refinements(self) -> list[Round]:
+        curve = self._trial("curve", ("curve",), partial(self._on_cells, 0))
+        shape = self._trial("shape", ("aspect", "envelope"), partial(self._on_cells, 1))
+        return [*[curve] * len(self._stroke), shape, self._strays]
+
+    def _trial(self, name: str, free: tuple[str, ...], prepare: Step | None = None) -> Round:
+        applies = partial(self._is_promising, free, prepare == self._placed)
+        return Round(name, free, 120, on_trial=True, prepare=prepare, applies=applies)
+
+    # Whether a round applies
+
+    def _is_coarse(self, image: np.ndarray) -> bool:
+        return self._problem.bench.cells < FINE
+
+    def _is_close_on_coarse_grid(self, image: np.ndarray) -> bool:
+        return self._is_coarse(image) and self._problem.misfit(image) < CLOSE / 2
+
+    def _is_astray(self, image: np.ndarray) -> bool:
+        problem = self._problem
+        is_far = problem.misfit(image) > CLOSE and self._is_above_noise(image)
+        return is_far and not problem.is_misplaced()
+
+    def _exceeds_noise(self, image: np.ndarray) -> bool:
+        problem = self._problem
+        residual = problem.fit(image).squared_misfit ** 0.5 / problem.data_norm
+        return residual > max(NOISE_MARGIN * noise_evidence(problem).level, SOLVED)
+
+    def _is_promising(self, free: tuple[str, ...], searches: bool, image: np.ndarray) -> bool:
+        """The score test: whether the slopes promise more than noise would."""
+        problem = self._problem
+        if not self._is_above_noise(image):
+            return False
+        if problem.misfit(image) > CLOSE and (searches or problem.is_misplaced()):
+            return not problem.is_misplaced()
+        before, names = problem.values, [name for name in free if name != "offset"]
+        image = self._on_cells(0 if {*PLACE, "aspect"}.isdisjoint(free) else 1, image)
+        fit = problem.optics.fit(image, problem.data, problem.roles, Loss(), names)
+        steps = np.concatenate(
+            [
+                problem.optics.chart(name, image, problem.roles).pull(
+                    fit.slopes[name], problem.values[name]
+                )
+                for name in names
+            ]
+        )
+        problem.values = before
+        return bool(steps @ steps > fit.loss * (PROMISE + 4 * len(steps) / problem.used_count))
+
+    # What comes before a round
+
+    def _on_cells(self, least: int, image: np.ndarray) -> np.ndarray:
+        """Moves to a grid that is at least so fine, and keeps the image's light."""
+        problem = self._problem
+        if problem.values["cells"] >= least:
+            return image
+        light = float(problem.optics.predicted(image).sum(where=problem.roles != 0, dtype=float))
+        problem.values = {"cells": np.array(float(least))}
+        now = float(problem.optics.predicted(image).sum(where=problem.roles != 0, dtype=float))
+        return image * (light / now) ** 0.5
+
+    def _placed(self, image: np.ndarray) -> np.ndarray:
+        problem, bench = self._problem, self._problem.bench
+        image = self._on_cells(1, image)
+        if problem.misfit(image) < CLOSE:
+            return image
+        match = find_geometry(bench, *problem.frames())
+        if match.clarity < CLEAR:
+            return image
+        found = {name: each for name, each in match.values.items() if problem.may_fit(name)}
+        if not bench.geometry.has_squares:  # the beam was looked for when the frames were read
+            found.pop("offset", None)
+        problem.values = found
+        return problem.first_image()
+
+    def _restarted(self, image: np.ndarray) -> np.ndarray:
+        return spectral_image(self._problem.linear(), self._problem.choices.seed, thorough=True)
