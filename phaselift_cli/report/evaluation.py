@@ -22,6 +22,14 @@ class Evaluation:
     snapshots: Mapping[int, np.ndarray] = field(default_factory=dict)  # images, by iteration
     config: Mapping[str, Any] = field(default_factory=dict)
     details: Mapping[str, Any] = field(default_factory=dict)
+    problem: str = ""
+    pixel_size: float | None = None  # in metres
+    wavelength: float | None = None
+    lit: np.ndarray | None = None  # the pixels that the data tell of
+    # As in the result file
+    arrays: Mapping[str, np.ndarray] = field(default_factory=dict)  # `probe`, `uncertainty`, …
+    fitted: Mapping[str, np.ndarray] = field(default_factory=dict)
+    factors: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def shown(self) -> np.ndarray:

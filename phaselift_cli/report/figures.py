@@ -14,6 +14,7 @@ from matplotlib.rcsetup import cycler
 from matplotlib.ticker import NullFormatter
 
 from phaselift_cli.report.maps import Map
+from phaselift_cli.report.units import add_scale_bar
 
 DPI = 120
 WIDTH = 11.0  # inches
@@ -45,8 +46,16 @@ def render(draw: Callable[[], Figure]) -> bytes:
 def show_map(axes: Axes, picture: Map) -> None:
     # Pixels stay sharp when they are enlarged, and are smoothed when they are shrunk.
     enlarged = max(picture.values.shape) <= 128
-    axes.imshow(picture.shrunk(LARGEST_MAP), interpolation="nearest" if enlarged else "antialiased")
-    axes.set_title(picture.title)
+    rows, columns = picture.values.shape
+    axes.imshow(
+        picture.shrunk(LARGEST_MAP),
+        interpolation="nearest" if enlarged else "antialiased",
+        extent=(-0.5, columns - 0.5, rows - 0.5, -0.5),
+    )
+    if picture.pixel:
+        add_scale_bar(axes, picture.pixel)
+    has_unit = picture.title and picture.unit
+    axes.set_title(f"{picture.title} ({picture.unit})" if has_unit else picture.title)
     axes.set(xticks=[], yticks=[])
     axes.spines[:].set(visible=True, color="#bbbbbb")
 
@@ -67,7 +76,8 @@ def map_row(pictures: list[Map], title: str = "") -> Figure:
     panel = WIDTH / 3
     height = 0.8 * panel * min(max(rows / columns, 0.4), 1.6) + (0.85 if title else 0.42)
     figure = Figure(figsize=(panel * len(pictures), height))
-    for axes, picture in zip(figure.subplots(1, len(pictures)), pictures, strict=True):
+    grid = figure.subplots(1, len(pictures), squeeze=False)
+    for axes, picture in zip(grid[0], pictures, strict=True):
         show_map(axes, picture)
         add_colour_bar(axes, picture)
     if title:

@@ -14,6 +14,7 @@ from ruamel.yaml import YAML
 
 from phaselift_cli import __version__
 from phaselift_cli.report.evaluation import Evaluation
+from phaselift_cli.report.panels import panels_of
 from phaselift_cli.report.plots import overview_maps
 from phaselift_cli.report.scores import COLUMNS, VERDICTS, Column, Scores
 from phaselift_cli.text import printable
@@ -37,6 +38,7 @@ def result_page(evaluation: Evaluation, plots: Mapping[str, bytes]) -> str:
         scores=evaluation.scores,
         columns=_known_columns([evaluation.scores]),
         plots=plots,
+        panels=panels_of(evaluation),
         config=_yaml_lines(evaluation.config, compact=True),
         details=_yaml_lines(evaluation.details) if evaluation.details else [],
     )

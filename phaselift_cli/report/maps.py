@@ -2,7 +2,7 @@
 
 import io
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from matplotlib import colormaps
@@ -22,6 +22,11 @@ class Map:
     low: float
     high: float
     ticks: tuple[str, str, str] | None = None  # labels for low, the middle and high
+    pixel: float | None = None  # in metres; it gives a scale bar
+    unit: str = ""  # of the values
+
+    def sized(self, pixel: float | None) -> "Map":
+        return replace(self, pixel=pixel)
 
     def rgba(self) -> np.ndarray:
         """Colours are looked up before any shrinking: phases of π and −π must not average to 0."""
@@ -69,7 +74,8 @@ def phase_map(image: np.ndarray, like: np.ndarray | None = None, title: str = "P
     divisor = next((d for d in (16, 4) if reach <= 0.75 * np.pi / d), 1)
     label = "π" if divisor == 1 else f"π/{divisor}"
     limit = np.pi / divisor
-    return Map(title, np.angle(image), "twilight_shifted", -limit, limit, (f"−{label}", "0", label))
+    ticks = (f"−{label}", "0", label)
+    return Map(title, np.angle(image), "twilight_shifted", -limit, limit, ticks, unit="rad")
 
 
 def error_map(comparison: Comparison) -> Map:

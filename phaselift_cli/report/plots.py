@@ -11,8 +11,9 @@ from matplotlib.ticker import MaxNLocator
 from phaselift_cli.report.evaluation import Evaluation
 from phaselift_cli.report.figures import WIDTH, map_row, render, show_map, show_whole_decades
 from phaselift_cli.report.fit import Pattern
-from phaselift_cli.report.maps import Map, amplitude_map, bright_level, error_map, mosaic, phase_map
+from phaselift_cli.report.maps import Map, amplitude_map, bright_level, error_map, phase_map
 from phaselift_cli.report.metrics import FRC_THRESHOLD, Comparison, RingCurve, align_phase
+from phaselift_cli.report.panels import panels_of
 from phaselift_cli.text import printable, shorten
 
 CURVES_SIZE = (WIDTH, 3.5)
@@ -25,9 +26,7 @@ def render_plots(evaluation: Evaluation) -> dict[str, bytes]:
     comparison, fit = evaluation.comparison, evaluation.fit
     drawers = {"overview": partial(overview, evaluation)}
     if comparison:
-        drawers["truth"] = partial(truth, comparison)
-    if evaluation.partner is not None:
-        drawers["partner"] = partial(partner, evaluation.partner)
+        drawers["truth"] = partial(truth, comparison, evaluation.pixel_size)
     if fit and fit.worst:
         drawers["patterns"] = partial(patterns, fit.worst)
     if len(evaluation.log.get("iteration", ())):
@@ -36,14 +35,16 @@ def render_plots(evaluation: Evaluation) -> dict[str, bytes]:
         drawers["snapshots"] = partial(snapshots, evaluation)
     if comparison or (fit and fit.by_ring):
         drawers["rings"] = partial(rings, evaluation)
-    return {name: render(draw) for name, draw in drawers.items()}
+    panels = {panel.name: panel.draw for panel in panels_of(evaluation) if panel.draw}
+    return {name: render(draw) for name, draw in (drawers | panels).items()}
 
 
 def overview_maps(evaluation: Evaluation) -> list[Map]:
     comparison = evaluation.comparison
     like = comparison.truth if comparison else None
     maps = [amplitude_map(evaluation.shown, like), phase_map(evaluation.shown, like)]
-    return [*maps, error_map(comparison)] if comparison else maps
+    maps += [error_map(comparison)] if comparison else []
+    return [each.sized(evaluation.pixel_size) for each in maps]
 
 
 def overview(evaluation: Evaluation) -> Figure:
@@ -58,18 +59,10 @@ def overview(evaluation: Evaluation) -> Figure:
     return map_row(overview_maps(evaluation), "  ·  ".join(facts))
 
 
-def truth(comparison: Comparison) -> Figure:
+def truth(comparison: Comparison, pixel: float | None) -> Figure:
     image = comparison.truth
-    return map_row(
-        [amplitude_map(image, title="True amplitude"), phase_map(image, title="True phase")]
-    )
-
-
-def partner(values: np.ndarray) -> Figure:
-    image = mosaic(values)
-    return map_row(
-        [amplitude_map(image, title="Partner amplitude"), phase_map(image, title="Partner phase")]
-    )
+    maps = amplitude_map(image, title="True amplitude"), phase_map(image, title="True phase")
+    return map_row([each.sized(pixel) for each in maps])
 
 
 def patterns(pattern: Pattern) -> Figure:

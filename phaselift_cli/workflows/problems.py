@@ -34,6 +34,7 @@ class Loaded:
     checksum: str
     notes: tuple[str, ...] = ()
     support_checksum: str = ""
+    wavelength: float | None = None
 
 
 def size_problem(source: Source, config: Config, budget: int) -> Sizes:
@@ -53,7 +54,10 @@ def load_problem(source: Source, config: Config, threads: int) -> Loaded:
             problem.begin_at(read_image(config.start))
     support_checksum = "" if support is None else hashlib.sha256(support.tobytes()).hexdigest()
     notes = (*measurement.notes, *problem.notes)
-    return Loaded(problem, measurement.problem, measurement.checksum, notes, support_checksum)
+    wavelength = measurement.setup["wavelength"] if measurement.setup.has("wavelength") else None
+    return Loaded(
+        problem, measurement.problem, measurement.checksum, notes, support_checksum, wavelength
+    )
 
 
 def _read_support(path: Path | None, shape: Shape) -> np.ndarray | None:

@@ -73,7 +73,8 @@ class _Run:
         places = {"data": job.source(item), "output": Path(os.path.abspath(item.output))}
         self._header = Header(
             config=job.config.model_copy(update=places).model_dump(),
-            summary={"input": str(item.input), "output": str(item.output), "problem": loaded.name},
+            summary={"input": str(item.input), "output": str(item.output), "problem": loaded.name}
+            | ({"wavelength": loaded.wavelength} if loaded.wavelength else {}),
             input=str(item.input.absolute()),
             checksum=loaded.checksum,
             run=job.run,

@@ -18,6 +18,7 @@ MOST_IN_DOUBLE = 2**24  # values of the data
 class Judgement:
     comparison: Comparison | None  # needs a truth
     fit: DataFit | None  # needs the measurement
+    lit: np.ndarray | None  # so does this
 
 
 def problem_of(result: Result) -> str:
@@ -38,10 +39,11 @@ def judge(result: Result, measurement: Measurement | None, truth: np.ndarray | N
         fit = fit_patterns(instrument.patterns(problem, answer), problem.has_corner_beam)
         lit = problem.lit
     if truth is None:
-        return Judgement(None, fit)
+        return Judgement(None, fit, lit)
     truths = {**(measurement.truths if measurement else {}), "truth": truth}
     lit_error = None
     if lit is not None and (size := np.linalg.norm(truth * lit)):
         error = instrument.aligned(answer, truths, lit) - truth * lit
         lit_error = float(np.linalg.norm(error) / size)
-    return Judgement(score_aligned(instrument.aligned(answer, truths, 1.0), truth, lit_error), fit)
+    aligned = instrument.aligned(answer, truths, 1.0)
+    return Judgement(score_aligned(aligned, truth, lit_error), fit, lit)

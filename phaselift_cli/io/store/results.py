@@ -22,7 +22,7 @@ CHUNK_BYTES = 2**24
 MAX_COMPRESSION = 1100  # deflate's limit: an array that claims more is not in the file
 PLAIN_ATTRIBUTES = (
     *("status", "stop_reason", "verdict", "iterations", "passes", "residual", "rank"),
-    *("problem", "amplitude_residual", "pixel_size"),
+    *("problem", "amplitude_residual", "pixel_size", "wavelength"),
 )
 
 Arrays = dict[str, np.ndarray]
