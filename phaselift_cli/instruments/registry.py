@@ -21,6 +21,7 @@ REGISTRY = {
     MASKED_FOURIER: Row(
         "coded.instrument:Coded", ("masks",), (*MASK_FLAGS, "oversample", "photons")
     ),
+    "ptychography": Row("ptychography.instrument:Ptychography", ("positions",), ("photons",)),
     "deconvolution": Row(
         "bilinear.instruments:DeconvolutionRig",
         ("blurred",),

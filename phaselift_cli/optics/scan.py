@@ -52,8 +52,9 @@ class Steps(NamedTuple):
 class ScanOptics(Optics):
     """Both propagators multiply the light by the pixels of a window, as a plain FFT does.
 
-    Besides the parameters, `values` has the whole `corners` at which a shifted probe meets the
-    image. They stay while a descent moves the positions, so that its loss has no jumps.
+    Besides the parameters, `values` has the image's `shape`, and the whole `corners` at which a
+    shifted probe meets it. They stay while a descent moves the positions, so that its loss has
+    no jumps.
 
     In `fit` and `epoch`, the roles may be those of the first few frames, which then repeat, and
     the data may be 16-bit counts of `count_unit`.
@@ -73,7 +74,7 @@ class ScanOptics(Optics):
         super().__init__(scan.image_shape, frames, scan.frame_shape, real_type, threads)
         self.mean_frame = np.ones(scan.frame_shape)  # of the data; it scales the parameters
         self._use_layout(Layout.row_major(self.window_shape))
-        self.place(scan.positions)
+        self.place(scan.positions, scan.image_shape)
 
     def chart(self, name: str, image: np.ndarray, roles: np.ndarray) -> Chart:
         parameter, probe, corners = (
@@ -105,16 +106,13 @@ class ScanOptics(Optics):
         is_whole = self.window_shape == self.frame_shape
         self.layout = layout if is_whole else PaddedLayout.around(self.frame_shape, layout)
 
-    @property
-    def last_corner(self) -> np.ndarray:
-        return np.subtract(self.image_shape, self.window_shape)
-
-    def place(self, positions: np.ndarray) -> None:
-        """Sets the positions and their whole corners."""
-        corners = np.clip(np.rint(positions), 0, self.last_corner)
-        self.values = {"positions": positions, "corners": corners}
+    def place(self, positions: np.ndarray, image_shape: tuple[int, ...]) -> None:
+        """Sets the positions and their whole corners, in an image of this shape."""
+        corners = np.clip(np.rint(positions), 0, np.subtract(image_shape, self.window_shape))
+        self.values = {"positions": positions, "corners": corners, "shape": np.array(image_shape)}
 
     def _update(self, changed: Collection[str]) -> None:
+        self.image_shape = tuple(self.values["shape"].tolist())
         if "positions" in changed or "corners" in changed:
             self._known_windows: dict[bool, tuple[Windows, Windows]] = {}
 

@@ -49,7 +49,7 @@ class _Planes:
     def __init__(self, count: int, rows: int, columns: int) -> None:
         # Vectors overrun a row's end. An odd number of them keeps rows off the same cache sets.
         stride = _WIDEST * (-(-(columns + 2 * MARGIN) // _WIDEST) + 1 | 1)
-        self._shape = (count, rows + 2 * MARGIN, 2, stride)
+        self.shape, self._shape = (rows, columns), (count, rows + 2 * MARGIN, 2, stride)
         self._inside = np.s_[:, MARGIN : MARGIN + rows, :, MARGIN : MARGIN + columns]
         self.values, self.gradient = (
             aligned_zeros(int(np.prod(self._shape)), np.float32).reshape(self._shape) for _ in "vg"
@@ -127,6 +127,8 @@ class CompiledScan(ScanOptics):
         probe, frame_size = self.values["probe"], self.layout.frame_size
         if is_new := len(probe) != len(self._probe.values):
             self._probe = _Planes(*probe.shape)
+        if self._image.shape != self.image_shape:
+            self._image = _Planes(1, *self.image_shape)
         self._image.load(image[None])
         self._probe.load(probe)
         order, steps = descent or (np.arange(self.frames), None)

@@ -42,6 +42,7 @@ class Round:
     free: tuple[str, ...] = ()
     steps: int = 60  # at most
     on_trial: bool = False  # it is undone unless held-out pixels improve
+    gain: float | None = None  # by this share, if not the policy's; negative to allow a loss
     fixed: tuple[str, ...] = ()  # kept parameters that rest in this round
     strength: float = 0.0  # of the penalty
     patience: tuple[int, float] = (6, 0.99)  # it ends after so many steps without this factor

@@ -161,9 +161,8 @@ class Calibration(Stateful):
     def _close_round(self) -> None:
         descent, problem, plan = self._descent, self._problem, self._round
         held_out = descent.held_out_loss / max(descent.held_out_count, 1)
-        is_kept = (
-            not plan.on_trial or held_out < (1 - problem.policy.trial_gain) * self.held_out_loss
-        )
+        gain = problem.policy.trial_gain if plan.gain is None else plan.gain
+        is_kept = not plan.on_trial or held_out < (1 - gain) * self.held_out_loss
         if is_kept:
             self._settle(self.present)
         else:

@@ -1,0 +1,48 @@
+"""The coordinates in which a descent moves a scan's image."""
+
+import numpy as np
+
+from phaselift_cli.optics.detector import squared_modulus
+from phaselift_cli.optics.parameters import Chart
+from phaselift_cli.optics.stages import phasor
+
+MOST_WAVES = 96  # along an axis
+
+
+class SlowPhaseChart(Chart):
+    """(anchor + scale · pixels) · exp(i slow phase).
+
+    Each frame sees only the differences of the phase across its probe. So a wave of q radians a
+    pixel, longer than the probe's `reach`, has (q · reach)² times a pixel's curvature, and would
+    be the last thing to converge if it had no coordinate of its own.
+    """
+
+    def __init__(self, anchor: np.ndarray, curvature: np.ndarray, reach: float) -> None:
+        self._anchor, self._scale = anchor, (curvature**-0.5).astype(anchor.real.dtype)
+        self._waves, squares = [], []
+        for length in anchor.shape:
+            numbers = np.pi / length * np.arange(min(2 + length // (2 * reach), length, MOST_WAVES))
+            waves = np.cos(np.outer(np.arange(length) + 0.5, numbers))
+            self._waves.append((waves / np.linalg.norm(waves, axis=0)).astype(self._scale.dtype))
+            squares.append((numbers * reach) ** 2)
+        seen = np.add.outer(*squares)
+        seen[0, 0] = 1
+        level = float(np.mean(curvature * squared_modulus(anchor)))
+        self._gains = np.sqrt(np.maximum(1 / seen - 1, 0) / level).astype(self._scale.dtype)
+        self._turn = np.ones_like(anchor)
+
+    def coordinates(self, anchor: np.ndarray) -> np.ndarray:
+        return np.zeros(anchor.size + self._gains.size, anchor.dtype)
+
+    def value(self, coordinates: np.ndarray) -> np.ndarray:
+        pixels, slow = np.split(coordinates, [self._anchor.size])
+        down, across = self._waves
+        self._turn = phasor(down @ (self._gains * slow.real.reshape(self._gains.shape)) @ across.T)
+        return (self._anchor + self._scale * pixels.reshape(self._anchor.shape)) * self._turn
+
+    def pull(self, gradient: np.ndarray, value: np.ndarray) -> np.ndarray:
+        """At the latest `value`."""
+        down, across = self._waves
+        by_phase = gradient.imag * value.real - gradient.real * value.imag
+        by_pixels = self._scale * gradient * self._turn.conj()
+        return np.concatenate([by_pixels, self._gains * (down.T @ by_phase @ across)], axis=None)

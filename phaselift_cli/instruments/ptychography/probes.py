@@ -1,0 +1,136 @@
+"""Guesses of a probe, and what is done to its modes. A probe is (mode, row, column).
+
+A `spread` is wavelength · distance / pixel²: over it, light of f cycles a pixel moves aside by
+spread · f pixels.
+"""
+
+import numpy as np
+import scipy.fft
+import scipy.ndimage
+
+from phaselift_cli.optics.detector import squared_modulus
+
+NEW_MODE = 0.2  # of the first mode's amplitude
+PINHOLE = 4  # its place among the far-field guesses
+
+
+def frequencies(shape: tuple[int, ...]) -> np.ndarray:
+    return np.array(np.meshgrid(*map(np.fft.fftfreq, shape), indexing="ij"))
+
+
+def fresnel(shape: tuple[int, ...], spread: float, wavelength: float = 0.0) -> np.ndarray:
+    """The transfer function of free space, exact for a wavelength in pixels, else paraxial."""
+    squares = np.sum(frequencies(shape) ** 2, axis=0)
+    cosines = np.sqrt(np.maximum(1 - wavelength**2 * squares, 0))
+    return np.exp(-2j * np.pi * spread * squares / (1 + cosines)) * (cosines > 0)
+
+
+def filled(frame: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Each unknown pixel takes the value of the nearest known one."""
+    return frame[*scipy.ndimage.distance_transform_edt(~known, return_indices=True)[1]]
+
+
+def scaled_to(probe: np.ndarray, mean_frame: np.ndarray) -> np.ndarray:
+    """So that a clear specimen would give the mean frame's light."""
+    return probe * (mean_frame.sum() / probe[0].size / squared_modulus(probe).sum()) ** 0.5
+
+
+def defocused(mean_frame: np.ndarray, spread: float) -> np.ndarray:
+    """The beam that the mean far-field frame shows, at a distance from its focus."""
+    spectrum = np.sqrt(mean_frame) * fresnel(mean_frame.shape, spread)
+    return scipy.fft.fftshift(scipy.fft.ifft2(spectrum))[None]
+
+
+def _pinhole(shape: tuple[int, ...], radius: float) -> np.ndarray:
+    distances = np.hypot(*scipy.fft.fftshift(frequencies(shape), axes=(1, 2)))
+    return np.clip((radius - distances) * min(shape) / 2 + 0.5, 0, 1)
+
+
+def _diffused(mean_frame: np.ndarray, pinhole: np.ndarray) -> np.ndarray:
+    """A beam within the pinhole that has about the mean frame's spectrum."""
+    beam = pinhole
+    for _ in range(10):
+        beam = pinhole * scipy.fft.ifft2(np.sqrt(mean_frame) * np.sign(scipy.fft.fft2(beam)))
+    return beam
+
+
+def far_guesses(mean_frame: np.ndarray) -> list[np.ndarray]:
+    """Beams before and after their focus, a bare pinhole, and one with a diffuser. They are
+    wide rather than narrow, as a descent shrinks a probe more readily than it grows one."""
+    shape = mean_frame.shape
+    beam = mean_frame * (mean_frame > 0.05 * np.sum(mean_frame**2) / mean_frame.sum())
+    waves, shares = frequencies(shape), beam / beam.sum()
+    tilt = np.sum(waves * shares, axis=(1, 2), keepdims=True)
+    bandwidth = np.sum((waves - tilt) ** 2 * shares) ** 0.5 + 0.5 / min(shape)
+    spreads = np.array([-0.18, 0.18, -0.09, 0.09]) * min(shape) / bandwidth
+    guesses = [centred(defocused(mean_frame, spread)) for spread in spreads]
+    carrier = np.exp(2j * np.pi * np.sum(tilt * np.indices(shape), axis=0))
+    pinholes = carrier * _pinhole(shape, 0.25), _diffused(mean_frame, _pinhole(shape, 0.22))
+    return guesses + [each[None] for each in pinholes]
+
+
+def near_guess(mean_frame: np.ndarray, transfer: np.ndarray) -> np.ndarray:
+    """The mean frame, with a flat phase, taken back to the specimen."""
+    spare = np.subtract(transfer.shape, mean_frame.shape)
+    beam = np.pad(np.sqrt(mean_frame), np.transpose([spare // 2, spare - spare // 2]), "edge")
+    return scipy.fft.ifft2(scipy.fft.fft2(beam) * transfer.conj())[None]
+
+
+def _offsets(probe: np.ndarray) -> np.ndarray:
+    """Of each pixel from the centre of the light, along each axis."""
+    light, places = squared_modulus(probe).sum(axis=0), np.indices(probe.shape[1:])
+    return places - np.sum(places * light, axis=(1, 2), keepdims=True) / light.sum()
+
+
+def centred(probe: np.ndarray) -> np.ndarray:
+    """Rolled by whole pixels. A far-field probe can drift to its window's edge, and round it."""
+    light = squared_modulus(probe).sum(axis=0)
+    for axis, length in enumerate(light.shape):
+        moment = light.sum(axis=1 - axis) @ np.exp(2j * np.pi * np.arange(length) / length)
+        probe = np.roll(probe, round(-np.angle(-moment) * length / (2 * np.pi)), axis + 1)
+    return probe
+
+
+def radius_of(probe: np.ndarray) -> float:
+    """The root mean square distance of its light from the centre."""
+    light = squared_modulus(probe).sum(axis=0)
+    return float(np.sum(_offsets(probe) ** 2 * light) / light.sum()) ** 0.5
+
+
+def spread_of(probe: np.ndarray) -> float:
+    """From the plane in which the strongest mode is narrowest."""
+    mode, waves = probe[0], frequencies(probe.shape[1:])
+    spectrum = scipy.fft.fft2(mode)
+    power = squared_modulus(spectrum)
+    waves = waves - np.sum(waves * power, axis=(1, 2), keepdims=True) / power.sum()
+    slopes = scipy.fft.ifft2(waves * spectrum)
+    return float(np.vdot(_offsets(probe[:1]) * mode, slopes).real / np.vdot(slopes, slopes).real)
+
+
+def orthogonal(probe: np.ndarray) -> np.ndarray:
+    """The same light as orthogonal modes, strongest first."""
+    if len(probe) == 1:
+        return probe
+    flat = probe.reshape(len(probe), -1)
+    mixture = np.linalg.eigh((flat @ flat.conj().T).astype(complex))[1][:, ::-1].conj().T
+    mixture *= np.exp(-1j * np.angle(np.diag(mixture)))[:, None]  # each keeps its phase
+    return (mixture @ flat).reshape(probe.shape).astype(probe.dtype)
+
+
+def shares_of(probe: np.ndarray) -> np.ndarray:
+    powers = squared_modulus(orthogonal(probe)).sum(axis=(1, 2), dtype=np.float64)
+    return powers / powers.sum()
+
+
+def with_modes(probe: np.ndarray, count: int) -> np.ndarray:
+    """The strongest modes, and if they are too few, the first times polynomials. The light stays."""
+    modes, norm = list(orthogonal(probe)[:count]), np.linalg.norm(probe)
+    down, across = _offsets(probe) / radius_of(probe)
+    powers = [(degree - each, each) for degree in range(count) for each in range(degree + 1)]
+    for first, second in powers[len(modes) : count]:
+        new = modes[0] * (down + 0.5j * across) ** first * (across + 0.5j * down) ** second
+        new = new / (1 + down**2 + across**2) ** ((first + second - 1) / 2)
+        for mode in modes:
+            new = new - mode * np.vdot(mode, new) / np.vdot(mode, mode)
+        modes.append(new * (NEW_MODE / len(modes) ** 0.5 * norm / np.linalg.norm(new)))
+    return (np.array(modes) * (norm / np.linalg.norm(modes))).astype(probe.dtype)

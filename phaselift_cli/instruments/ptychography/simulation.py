@@ -1,0 +1,125 @@
+"""A scan on a grid twice as fine as the image, so that it shares no shortcut with the solver."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.fft
+
+from phaselift_cli.errors import InputError
+from phaselift_cli.instruments.ptychography.geometry import Geometry
+from phaselift_cli.instruments.ptychography.probes import frequencies, fresnel, orthogonal
+from phaselift_cli.instruments.simulation import Recipe, Specimen, brightness, recorded
+from phaselift_cli.optics.detector import squared_modulus
+
+FAULTS = {
+    "positions": "the error of each position along each axis, in pixels rms",
+    "second_mode": "the share of the light in a second mode of the probe",
+    "rotation": "degrees by which the scan is turned",
+    "scale": "the true steps over the stated ones",
+    "mirrored": "1 swaps the columns of the positions",
+    "gains": "the scatter of the frames' brightness, as a share",
+    "background": "even stray light, as a share of the mean intensity",
+    "known_probe": "1 stores the probe with the frames",
+}
+FINE = 2
+SMALLEST = 48  # pixels of a specimen's side
+APERTURE = 0.2  # cycles a pixel
+
+
+def frames_shape(shape: tuple[int, ...], frames: int | None) -> tuple[int, int, int]:
+    """A window is up to a third of the specimen wide, and a step is an eighth of that."""
+    if min(shape) < SMALLEST:
+        raise InputError(f"a scan needs an image of {SMALLEST} pixels a side or more; see --size")
+    side = min(2 ** int(math.log2(min(shape) / 3)), 128)
+    return frames or math.prod((length - side) * 8 // side for length in shape), side, side
+
+
+def _low_passed(fine: np.ndarray) -> np.ndarray:
+    """The spectrum's middle, which the coarse grid holds."""
+    rows, columns = (
+        np.fft.fftfreq(n := length // FINE, 1 / n).round().astype(int) for length in fine.shape[-2:]
+    )
+    return scipy.fft.fft2(fine)[..., rows[:, None], columns]
+
+
+def _coarse(fine: np.ndarray) -> np.ndarray:
+    return scipy.fft.ifft2(_low_passed(fine)) / FINE**2
+
+
+def _probe(side: int, is_near: bool, second: float, rng: np.random.Generator) -> np.ndarray:
+    """A defocused lens with some astigmatism and coma; in the near field, a lit diffuser."""
+    waves = FINE * frequencies((FINE * side,) * 2) / APERTURE
+    radii, places = np.hypot(*waves), scipy.fft.fftshift(frequencies(waves.shape[1:]), (1, 2))
+    if is_near:
+        grain = scipy.fft.ifft2(rng.normal(size=radii.shape) * np.exp(-(radii**2))).real
+        first = np.exp(0.7j * grain / grain.std() - 8 * np.sum(places**2, axis=0))
+    else:
+        flaws = rng.normal(0, 0.5, 2) @ [
+            (waves[0] * waves[1]).ravel(),
+            (waves[0] * radii**2).ravel(),
+        ]
+        phase = np.pi * 1.2 * side * (APERTURE * radii) ** 2 + flaws.reshape(radii.shape)
+        first = scipy.fft.fftshift(scipy.fft.ifft2(np.exp(-1j * phase - radii**12)))
+    other = first * places[1]
+    other -= first * np.vdot(first, other) / np.vdot(first, first)
+    pairs = (first, 1 - second), (other, second)
+    return np.array([mode * share**0.5 / np.linalg.norm(mode) for mode, share in pairs if share])
+
+
+def _grid(count: int, span: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Rows with some scatter, as an even grid leaves its period in image and probe."""
+    rows = int(np.clip(round((count * span[0] / span[1]) ** 0.5), 1, count))
+    cells = np.array([rows, -(-count // rows)])
+    places = np.column_stack(np.divmod(np.arange(count), cells[1]))
+    return (places + rng.uniform(0.25, 0.75, places.shape)) / cells * span
+
+
+def simulate(
+    specimen: Specimen, recipe: Recipe, seed: Sequence[int], spread: float | None
+) -> dict[str, np.ndarray]:
+    """`spread` is that of the near field, if it is one."""
+    fault = dict.fromkeys(FAULTS, 0.0) | {"scale": 1.0} | dict(recipe.faults)
+    _check(fault)
+    rng, *noise_rngs = map(np.random.default_rng, np.random.SeedSequence(seed).spawn(3))
+    count, seen, _ = frames_shape(specimen.shape, recipe.frames)
+    margin = 0 if spread is None else seen // 4
+    side = seen + 2 * margin
+    fine = specimen.on((FINE * specimen.shape[0], FINE * specimen.shape[1]))
+    probe = _probe(side, spread is not None, fault["second_mode"], rng)
+    span = np.subtract(specimen.shape, side)
+    nominal = _grid(count, span, rng)
+    true = np.clip(nominal + rng.normal(0, fault["positions"], nominal.shape), 0, span)
+    frames, spectra = np.empty((count, seen, seen)), scipy.fft.fft2(probe)
+    waves = frequencies(probe.shape[1:])
+    transfer = fresnel(probe.shape[1:], FINE**2 * (spread or 0))
+    for frame, position in zip(frames, FINE * true, strict=True):
+        row, column = corner = np.rint(position).astype(int)
+        ramp = np.exp(-2j * np.pi * np.tensordot(position - corner, waves, 1))
+        wave = scipy.fft.ifft2(spectra * ramp) * fine[row:, column:][: FINE * side, : FINE * side]
+        if spread is None:
+            frame[:] = squared_modulus(_low_passed(wave)).sum(axis=0) / FINE**4
+        else:
+            light = squared_modulus(scipy.fft.ifft2(scipy.fft.fft2(wave) * transfer)).sum(axis=0)
+            binned = light.reshape(side, FINE, side, FINE).mean(axis=(1, 3))
+            frame[:] = binned[margin : margin + seen, margin : margin + seen]
+    frames *= np.exp(rng.normal(0, fault["gains"], count))[:, None, None]
+    frames += fault["background"] * frames.mean()
+    frames *= (light_scale := brightness(frames, recipe.photons))
+    stated = Geometry.of(-fault["rotation"], 1 / fault["scale"]).applied(nominal)
+    coarse = orthogonal(_coarse(probe)) * light_scale**0.5
+    return {
+        "intensities": recorded(frames, bool(recipe.photons), recipe.noise, *noise_rngs),
+        "positions": stated[:, :: -1 if fault["mirrored"] else 1],
+        "truth": _coarse(fine),
+        "truth_probe": coarse,
+        "truth_positions": true,
+    } | ({"probe": coarse} if fault["known_probe"] else {})
+
+
+def _check(fault: dict[str, float]) -> None:
+    limits = {"second_mode": (0, 0.5), "scale": (0.1, 10), "rotation": (-360, 360), "gains": (0, 1)}
+    for name, value in fault.items():
+        low, high = limits.get(name, (0, 100))
+        if not low <= value <= high:
+            raise InputError(f"--fault {name}: {value:g} lies outside {low:g} to {high:g}")
