@@ -4,9 +4,30 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from phaselift_cli.core.spaces import Space
 from phaselift_cli.optics.parameters import Chart, Values
 
 IMAGE = "image"
+FAINT = 0.01  # a mode with less than this share of the light takes no longer steps
+
+
+class ModesChart(Chart):
+    """The loss curves along a mode in proportion to that mode's share of the light."""
+
+    def __init__(self, space: Space, anchor: np.ndarray) -> None:
+        self._space = space
+        light = np.array([np.linalg.norm(space.coordinates(mode)) ** 2 for mode in anchor])
+        self._scales = ((light / light.sum() + FAINT) ** -0.5)[:, None]
+
+    def coordinates(self, anchor: np.ndarray) -> np.ndarray:
+        return np.ravel(np.stack([*map(self._space.coordinates, anchor)]) / self._scales)
+
+    def value(self, coordinates: np.ndarray) -> np.ndarray:
+        rows = coordinates.reshape(len(self._scales), -1) * self._scales
+        return np.stack([*map(self._space.signal, rows)])
+
+    def pull(self, gradient: np.ndarray, value: np.ndarray) -> np.ndarray:
+        return np.ravel(np.stack([*map(self._space.pull, gradient)]) * self._scales)
 
 
 class JointChart:

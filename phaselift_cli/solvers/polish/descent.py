@@ -8,9 +8,10 @@ from phaselift_cli.core.lbfgs import Lbfgs
 from phaselift_cli.core.pointwise import inner
 from phaselift_cli.core.state import State, Stateful
 from phaselift_cli.optics.detector import Fit, Loss, LossKind
+from phaselift_cli.optics.parameters import Chart
 from phaselift_cli.problems.intensity import IntensityProblem
 from phaselift_cli.solvers.course import Progress
-from phaselift_cli.solvers.polish.charts import IMAGE, JointChart
+from phaselift_cli.solvers.polish.charts import IMAGE, JointChart, ModesChart
 from phaselift_cli.solvers.polish.penalties import sobolev, total_variation
 from phaselift_cli.solvers.settings import Settings
 
@@ -19,7 +20,8 @@ TV_CORNER = 0.03  # of the image's root mean square
 
 class Descent(Stateful):
     """The loss is divided by `curvature`, which gives every kind the amplitude loss's scale.
-    `strength` is α in that scale."""
+    `strength` is α in that scale. In place of an image it takes a stack of orthogonal modes,
+    strongest first."""
 
     kept = (
         *("lbfgs", "kind", "shift", "curvature", "strength", "damping", "holds_out"),
@@ -78,13 +80,21 @@ class Descent(Stateful):
     def fitted_count(self) -> int:
         return self.problem.used_count - (self.held_out_count if self.holds_out else 0)
 
+    def _is_stack(self, image: np.ndarray) -> bool:
+        return image.ndim > len(self.problem.optics.image_shape)
+
     def _make_chart(self) -> None:
         problem, optics = self.problem, self.problem.optics
         problem.refresh()
-        charts = {IMAGE: problem.image_chart(self.anchor, self.damping)}
+        image = self.anchor
+        if image is not None and self._is_stack(image):
+            charts: dict[str, Chart] = {IMAGE: ModesChart(problem.coverage_space(), image)}
+            image = image[0]
+        else:
+            charts = {IMAGE: problem.image_chart(image, self.damping)}
         for name in self.free_names.split():
-            assert self.anchor is not None
-            charts[name] = optics.chart(name, self.anchor, problem.roles)
+            assert image is not None
+            charts[name] = optics.chart(name, image, problem.roles)
         self._chart = JointChart(charts, optics.real_type)
 
     def restore(self, state: State) -> None:
@@ -110,7 +120,8 @@ class Descent(Stateful):
         self.strength, self.holds_out, self.steps = strength, holds_out, 0
         self.damping = 1e-6 + 2 * strength  # about the diagonal of the penalty's Hessian
         self.free_names, self.anchors = " ".join(free), dict(values) or None
-        self.anchor = image if free or self.problem.chart_is_anchored else None
+        is_anchored = free or self.problem.chart_is_anchored or self._is_stack(image)
+        self.anchor = image if is_anchored else None
         self._make_chart()
         self.lbfgs.begin(self._chart.coordinates({**values, IMAGE: image}), 1.0)
 
@@ -161,7 +172,7 @@ class Descent(Stateful):
         self.amplitude_residual = self.problem.amplitude_residual(fit.amplitude_misfit)
 
     def progress(self, phase: str, image: np.ndarray) -> Progress:
-        size = np.array([inner(image, image)])
+        size = np.array([inner(mode, mode) for mode in (image if self._is_stack(image) else [image])])
         return Progress(phase, self.residual, size, amplitude_residual=self.amplitude_residual)
 
     @property
