@@ -24,6 +24,7 @@ from phaselift_cli.problems.policy import Policy, Record, Round
 
 UNKNOWN, STRAYS = "unknown", "strays"  # among the fitted values
 PROBES = 8
+DETERMINED = 1.2  # measurements for each unknown
 
 
 class Split(NamedTuple):
@@ -39,6 +40,7 @@ class IntensityProblem(DetectorData):
     policy = Policy()
     rounds: Sequence[Round] = ()
     choices = Choices()
+    mode_count = 1  # of those that count as unknowns
     chart_is_anchored = False  # whether `image_chart` depends on the image
     wave_shape: tuple[int, ...] | None = None  # of the wave, if each frame is its padded FFT
     noise_variance: float | None = None  # the mean, in the user's units, if it was measured
@@ -97,6 +99,12 @@ class IntensityProblem(DetectorData):
         twin._forget()
         return twin
 
+    def with_modes(self, count: int) -> Self:
+        twin = copy.copy(self)
+        twin.mode_count = count
+        twin._forget()
+        return twin
+
     @property
     def field_optics(self) -> FieldOptics | None:
         return self.optics.plain
@@ -113,7 +121,7 @@ class IntensityProblem(DetectorData):
 
     @property
     def real_unknowns(self) -> int:
-        return self.covered_count * (1 if self.is_real else 2)
+        return self.mode_count * self.covered_count * (1 if self.is_real else 2)
 
     @property
     def is_ample(self) -> bool:
@@ -123,7 +131,7 @@ class IntensityProblem(DetectorData):
     @property
     def is_determined(self) -> bool:
         """With fewer measurements, wrong images fit them too."""
-        return self.redundancy >= 1.2
+        return self.redundancy >= DETERMINED
 
     @cached_property
     def split(self) -> Split:

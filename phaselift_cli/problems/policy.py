@@ -20,6 +20,7 @@ class Policy:
     checks_every_fit: bool = False  # its rounds are offered a fit that is down to the noise too
     regularises: bool = True  # a noisy fit gets a penalty without being asked
     regularises_above: float = 0.0  # the misfit below which that is not worth its time
+    has_field_modes: bool = True  # `modes` counts those of the image, and not those of a probe
     lifted_steps: tuple[int, int] = (2, 10)  # of the start: on ample data, and on scarce
     quick: tuple[int, float] = (8, 0.75)  # a fit stalls after so many steps without this factor
     patient: tuple[int, float] = (20, 0.9)  # the same for the last fit

@@ -8,7 +8,7 @@ import numpy as np
 from phaselift_cli.core.factors import Factors
 from phaselift_cli.core.state import State
 from phaselift_cli.problems.intensity import IntensityProblem
-from phaselift_cli.solvers.course import Course, Progress
+from phaselift_cli.solvers.course import Claim, Course, Progress
 from phaselift_cli.solvers.lifted.convex import ConvexCourse
 from phaselift_cli.solvers.polish.calibrate import Calibration
 from phaselift_cli.solvers.polish.descent import Descent
@@ -59,6 +59,9 @@ class CalibratedCourse(Course):
         if self.convex:
             return self.convex.tensor()
         return Factors(np.ones(1), (self.calibration.present.reshape(1, -1),))
+
+    def claim(self) -> Claim:
+        return self.convex.claim() if self.convex else Claim()
 
     def details(self) -> dict[str, Any]:
         chosen = self.convex.details() if self.convex else {"fidelity": "exact"}

@@ -17,6 +17,14 @@ class Progress(NamedTuple):
     amplitude_residual: float | None = None
 
 
+class Claim(NamedTuple):
+    """What a course says of the modes of the light."""
+
+    has_modes: bool | None = False  # the tensor stands for several; None leaves it to the verdict
+    limit: str = ""  # what ended a search that was still gaining: data, memory or count
+    tried: int = 1  # the modes that it had by then
+
+
 class Course(Stateful, ABC):
     @abstractmethod
     def advance(self) -> Progress: ...
@@ -28,6 +36,9 @@ class Course(Stateful, ABC):
     @abstractmethod
     def tensor(self) -> Factors:
         """The best answer so far, with flat signals as factors, in the solver's units."""
+
+    def claim(self) -> Claim:
+        return Claim()
 
     @abstractmethod
     def details(self) -> dict[str, Any]:

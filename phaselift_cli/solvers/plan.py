@@ -29,6 +29,11 @@ def course_for(problem: Problem, settings: Settings, spare_bytes: float) -> Cour
 def _intensity_course(problem: IntensityProblem, settings: Settings) -> Course:
     if settings.polish:
         return PolishedCourse(problem, settings)
+    if not problem.policy.has_field_modes:
+        settings = settings.model_copy(update={"modes": 1})
+    elif settings.modes not in ("auto", 1):  # reweighting would favour fewer
+        solver = settings.solver.model_copy(update={"max_rank": settings.modes})
+        settings = settings.model_copy(update={"solver": solver, "reweighting": False})
 
     def convex(start: np.ndarray | None, residual: float = 0.0) -> ConvexCourse:
         linear = problem.linear()

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from phaselift_cli.core.coherence import coherence_curve, coherence_figures, modes_of
 from phaselift_cli.core.factors import Factors
 from phaselift_cli.core.layout import Layout
 from phaselift_cli.core.state import State, Stateful, reordered
@@ -17,7 +18,8 @@ from phaselift_cli.solvers.lifted.lifting import leading_signals
 from phaselift_cli.solvers.plan import course_for
 from phaselift_cli.solvers.settings import Settings
 from phaselift_cli.solvers.trust.certificate import certificate_of
-from phaselift_cli.solvers.trust.verdict import Evidence, judge
+from phaselift_cli.solvers.trust.tensor import judge_tensor
+from phaselift_cli.solvers.trust.verdict import Evidence
 
 TREND_ROWS = 10
 
@@ -30,7 +32,7 @@ class Outcome:
     iterations: int
     passes: int
     seconds: float
-    residual: float  # of `image`, which is not that of the tensor if its rank is above one
+    residual: float  # of `modes`
     rank: int
     stop_reason: str
     verdict: str
@@ -40,6 +42,13 @@ class Outcome:
     pixel_size: float | None = None  # in metres
     arrays: dict[str, np.ndarray] = field(default_factory=dict)  # such as the probe
     fitted: dict[str, np.ndarray] = field(default_factory=dict)  # the instrument's parameters
+
+    @property
+    def modes(self) -> np.ndarray:
+        """Orthogonal fields whose intensities add, strongest first. Coherent light has `image`."""
+        if "modes" not in self.details:
+            return self.image[None]
+        return _as_complex(modes_of(self.factors["vectors"], self.factors["values"]))
 
 
 def _with_fixed_phase(factors: Factors) -> Factors:
@@ -178,7 +187,7 @@ class Reconstruction(Stateful):
         stop_reason = self.stop_reason() or "interrupted"
         details = self.course.details()
         evidence = Evidence(tensor.rank, stop_reason, details, self.settings.solver.automatic)
-        judgement = judge(self.problem, leading_signals(self.problem, tensor), evidence)
+        judgement, has_modes = judge_tensor(self.problem, tensor, evidence, self.course.claim())
         details |= judgement.details
         if self.settings.certificate and stop_reason != "interrupted":
             details["certificate"] = certificate_of(
@@ -187,12 +196,17 @@ class Reconstruction(Stateful):
         signals = self._signals(tensor)
         image, *partner = map(_as_complex, self.problem.answer(signals))
         arrays, more = self.problem.results(signals[0])
+        factors = self._stored(tensor)
+        if has_modes:
+            curve = coherence_curve(modes_of(factors["vectors"], factors["values"]))
+            arrays = arrays | {"coherence": curve}
+            more = more | {"modes": coherence_figures(factors["values"], curve)}
         passes = self.earlier_passes + self.problem.passes - self._counted
         self._counted = self.problem.passes
         return Outcome(
             image=image,
             partner=partner[0] if partner else None,
-            factors=self._stored(tensor),
+            factors=factors,
             iterations=self.iteration,
             passes=passes,
             seconds=self.seconds + time.perf_counter() - began,

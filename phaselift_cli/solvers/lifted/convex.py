@@ -9,7 +9,7 @@ from phaselift_cli.core.fidelities import Ball, Fidelity, Poisson, Tikhonov
 from phaselift_cli.core.stall import Stall
 from phaselift_cli.core.state import State
 from phaselift_cli.problems.base import Problem
-from phaselift_cli.solvers.course import Course, Progress
+from phaselift_cli.solvers.course import Claim, Course, Progress
 from phaselift_cli.solvers.lifted.algorithms import solver_class
 from phaselift_cli.solvers.lifted.fused import FusedPrimalDual, can_fuse
 from phaselift_cli.solvers.lifted.lifting import Lifting, spaces_for
@@ -124,6 +124,10 @@ class ConvexCourse(Course):
             signal = vector.reshape(problem.unknowns[0].shape)
             signal[:] = problem.confined(signal, self.preconditioned, mu)
         return factors
+
+    def claim(self) -> Claim:
+        asked = self.settings.modes
+        return Claim(None if asked == "auto" else asked > 1)
 
     def details(self) -> dict[str, Any]:
         chosen = self.fidelity.model_dump(include={"alpha", "noise"}, exclude_none=True)

@@ -2,7 +2,7 @@
 
 from typing import Literal, NamedTuple
 
-Choice = Literal["calibrate", "regularise", "attempt", "end"]
+Choice = Literal["calibrate", "modes", "regularise", "attempt", "end"]
 
 
 class Standing(NamedTuple):
@@ -16,6 +16,7 @@ class Standing(NamedTuple):
     can_calibrate: bool
     must_calibrate: bool = False  # the user has named parameters
     checks_every_fit: bool = False  # stray values pass for noise
+    may_have_modes: bool = False
 
 
 def attempts_allowed(now: Standing) -> int:
@@ -31,6 +32,9 @@ def next_stage(now: Standing) -> Choice:
     is_fault = now.checks_every_fit if now.is_explained else is_best
     if now.can_calibrate and ((is_fault and now.is_determined) or now.must_calibrate):
         return "calibrate"
+    awaits_calibration = now.can_calibrate and now.is_determined and not now.is_explained
+    if now.may_have_modes and not awaits_calibration:  # a fault must not become modes
+        return "modes"
     if now.can_regularise and (settled or now.is_smooth):
         return "regularise"
     if settled or (now.is_smooth and (now.is_explained or not now.is_determined)):

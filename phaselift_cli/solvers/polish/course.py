@@ -2,7 +2,8 @@
 
 A fit that stalls above the noise is followed by other attempts, each ending in a new fit:
 reflections, and further lifted iterations. The best fit is kept, and regularised if it is noisy.
-An instrument's rounds of calibration come first, or when the fit points to a fault.
+An instrument's rounds of calibration come first, or when the fit points to a fault. Light
+that one image does not explain is searched for modes.
 """
 
 import json
@@ -16,13 +17,15 @@ from phaselift_cli.core.stall import Stall
 from phaselift_cli.core.state import State
 from phaselift_cli.optics.detector import Loss
 from phaselift_cli.problems.intensity import IntensityProblem
-from phaselift_cli.solvers.course import Course, Progress
+from phaselift_cli.solvers.course import Claim, Course, Progress
 from phaselift_cli.solvers.lifted.convex import EXACT, ConvexCourse
+from phaselift_cli.solvers.lifted.growth import tensor_of
 from phaselift_cli.solvers.lifted.lifting import leading_signals
 from phaselift_cli.solvers.noise import CLEAN, NoiseEvidence, noise_evidence
 from phaselift_cli.solvers.polish.calibrate import Calibration
 from phaselift_cli.solvers.polish.choice import Standing, next_stage
 from phaselift_cli.solvers.polish.descent import Descent
+from phaselift_cli.solvers.polish.modes import ModeSearch
 from phaselift_cli.solvers.polish.penalties import roughness
 from phaselift_cli.solvers.polish.raar import Raar, spectral_image
 from phaselift_cli.solvers.polish.regularise import Regulariser
@@ -36,14 +39,14 @@ BREAKTHROUGH = 0.1  # of the best fit's residual: the reflections have left its 
 
 
 class PolishedCourse(Course):
-    """Its stages: `lifted`, `fit`, `reflect`, `calibrate`, `regularise`, `done`."""
+    """Its stages: `lifted`, `fit`, `reflect`, `calibrate`, `modes`, `regularise`, `done`."""
 
     kept = (
         *("stage", "left", "convex", "descent", "raar", "regulariser", "quick", "patient"),
         *("best", "best_misfit", "best_residual", "attempts", "failures", "regularised"),
-        "calibration",
+        *("calibration", "search"),
     )
-    optional = ("calibration",)
+    optional = ("calibration", "search")
 
     def __init__(self, problem: IntensityProblem, settings: Settings) -> None:
         self.problem, self.settings = problem, settings
@@ -58,10 +61,11 @@ class PolishedCourse(Course):
         self.raar = Raar(problem, policy.relaxation)
         self.regulariser = Regulariser(self.descent)
         self.calibration = Calibration(self.descent)
+        self.search = ModeSearch(self.descent)
         self.quick, self.patient = Stall(*policy.quick), Stall(*policy.patient)
         self.stage = "lifted"
         self.left = policy.lifted_steps[not (self.convex and self.convex.preconditioned)]
-        self.best: np.ndarray | None = None  # of the plain fits
+        self.best: np.ndarray | None = None  # of the plain fits: an image, or a stack of modes
         self.best_misfit = self.best_residual = float("inf")
         self.attempts = self.failures = 0
         self.regularised = False  # whether `best` has been
@@ -75,7 +79,7 @@ class PolishedCourse(Course):
         if "convex" not in state:
             self.convex = None
         if "calibration" not in state:  # it began in a version without, and ends as it would have
-            self.calibration.stage = "done"
+            self.calibration.stage = self.search.stage = "done"
         super().restore(state)
 
     def advance(self) -> Progress:
@@ -83,6 +87,8 @@ class PolishedCourse(Course):
             return self._lift()
         if self.stage == "calibrate":
             return self._advance_calibration()
+        if self.stage == "modes":
+            return self._advance_search()
         if self.stage == "reflect":
             residual, amplitudes = self.raar.step()
             self.left -= 1
@@ -109,6 +115,22 @@ class PolishedCourse(Course):
                 self.best_residual, self.regularised = descent.residual, False
                 self.convex = self.raar.field = self._noise_level = None
             self._choose()
+        return progress
+
+    def _advance_search(self) -> Progress:
+        search = self.search
+        progress = search.step()
+        if not search.is_running:
+            found = search.take_answer()
+            if found is not None and search.is_uncalibrated:
+                self.calibration.fitted = []
+            if found is None:
+                self._choose()
+            elif len(found) == 1:
+                self._begin_fit(found[0])
+            else:
+                self.best, self.regularised = found, False
+                self._end()
         return progress
 
     def _lift(self) -> Progress:
@@ -187,8 +209,10 @@ class PolishedCourse(Course):
         noise = max(self._evidence.level, settings.fidelity.noise or 0.0)
         is_asked = bool(settings.prior.tv) or settings.fidelity.kind not in ("auto", "exact")
         is_worth_it = self.policy.regularises and self.best_misfit >= self.policy.regularises_above
+        is_explained = solved or self.best_residual <= NOISE_MARGIN * noise
+        hides_floor = bool(self.calibration.fitted) and not is_explained
         standing = Standing(
-            is_explained=solved or self.best_residual <= NOISE_MARGIN * noise,
+            is_explained=is_explained,
             is_smooth=roughness(self.best, problem.covered) < SMOOTH,
             is_ample=problem.is_ample,
             is_determined=problem.is_determined,
@@ -198,10 +222,14 @@ class PolishedCourse(Course):
             can_calibrate=self.calibration.is_possible,
             checks_every_fit=self.policy.checks_every_fit,
             must_calibrate=settings.calibrate != "auto",
+            may_have_modes=self.search.is_promising(self.best, hides_floor),
         )
         match next_stage(standing):
             case "calibrate":
                 self._calibrate(self.best)
+            case "modes":
+                self.stage = "modes"
+                self.search.begin(self.best, NOISE_MARGIN * noise, self.calibration.fitted)
             case "regularise":
                 self.stage = "regularise"
                 # Ample data have no local minima to speak of, so what is left there is noise.
@@ -242,9 +270,8 @@ class PolishedCourse(Course):
             if is_final and not self._must_regularise:
                 return "converged"
         if self.stage == "done":
-            return (
-                "converged" if self._is_regularised or self.policy.calibrates_first else "stalled"
-            )
+            is_final = self._is_regularised or self.policy.calibrates_first or self._has_modes
+            return "converged" if is_final else "stalled"
         return None
 
     @property
@@ -255,6 +282,8 @@ class PolishedCourse(Course):
         """The best image so far; the pixels that no mask covers may be unset."""
         if self.stage == "calibrate":
             return self.calibration.present
+        if self.stage == "modes":
+            return self.search.answer
         beats = 0.5 if self._is_regularised else 1.0
         is_fitting = self.stage == "fit" and self.descent.steps
         if self.best is None or (is_fitting and self.descent.misfit < beats * self.best_misfit):
@@ -269,13 +298,20 @@ class PolishedCourse(Course):
             assert self.convex is not None
             return self.convex.tensor()
         image = self._image()
+        modes = image.reshape(-1, *problem.optics.image_shape)
         if image is not self.regulariser.image or not self.regulariser.strength:
-            image = image * problem.covered
-            if space.kind == "sobolev":
-                image = sobolev_fill(image, problem.holes, undarkened(space.mu), 1e-4)
-        if problem.support is not None:
-            image = image * problem.support
-        return Factors(np.ones(1), (image.reshape(1, -1),))
+            modes = modes * problem.covered
+            for mode in modes if space.kind == "sobolev" else ():
+                mode[:] = sobolev_fill(mode, problem.holes, undarkened(space.mu), 1e-4)
+        return tensor_of(modes if problem.support is None else modes * problem.support)
+
+    @property
+    def _has_modes(self) -> bool:
+        is_fitted = self.best is not None or self.stage != "lifted"
+        return is_fitted and self._image().size > self.problem.covered.size
+
+    def claim(self) -> Claim:
+        return Claim(self._has_modes, self.search.limit, self.search.tried)
 
     def details(self) -> dict[str, Any]:
         details: dict[str, Any] = {"fidelity": "exact"}

@@ -172,7 +172,9 @@ class Descent(Stateful):
         self.amplitude_residual = self.problem.amplitude_residual(fit.amplitude_misfit)
 
     def progress(self, phase: str, image: np.ndarray) -> Progress:
-        size = np.array([inner(mode, mode) for mode in (image if self._is_stack(image) else [image])])
+        size = np.array(
+            [inner(mode, mode) for mode in (image if self._is_stack(image) else [image])]
+        )
         return Progress(phase, self.residual, size, amplitude_residual=self.amplitude_residual)
 
     @property

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from phaselift_cli.core.factors import Factors, combine, gram, random_block
-from phaselift_cli.problems.base import Problem
+from phaselift_cli.problems.base import Mu, Problem
 from phaselift_cli.solvers.lifted.convex import fidelity_for
 from phaselift_cli.solvers.lifted.lifting import Lifting, spaces_for
 from phaselift_cli.solvers.lifted.primal_dual import PrimalDual
@@ -43,13 +43,11 @@ def certificate_of(
         else None,
     )
     if settings.polish and tensor.rank:
-        if fidelity.alpha and not settings.fidelity.alpha:  # that α belongs to another penalty
+        is_fit = tensor.rank > 1 and residual > FEASIBLE  # of noisy modes, with no penalty
+        if is_fit or (fidelity.alpha and not settings.fidelity.alpha):  # α of another penalty
             fidelity = FidelitySettings(kind="ball", noise=min(residual, 0.99))
-        if settings.space.kind == "sobolev" and tensor.rank == 1:  # the polish fills with less μ0
-            pairs = zip(tensor.sides, problem.unknowns, strict=True)
-            signals = [side.reshape(unknown.shape) for side, unknown in pairs]
-            signals = problem.filled(signals, settings.space.mu)
-            tensor = Factors(tensor.values, tuple(each.reshape(1, -1) for each in signals))
+        if settings.space.kind == "sobolev":  # the polish fills with less μ0
+            tensor = _filled(problem, tensor, settings.space.mu)
     linear = problem.linear()
     if fidelity.noise and linear is not problem:
         radius = fidelity.noise * problem.data_norm / linear.data_norm
@@ -57,14 +55,25 @@ def certificate_of(
     return certificate(linear, settings, fidelity, tensor)
 
 
+def _filled(problem: Problem, tensor: Factors, mu: Mu) -> Factors:
+    sides = tuple(side.copy() for side in tensor.sides)
+    for vectors in zip(*sides, strict=True):
+        pairs = zip(vectors, problem.unknowns, strict=True)
+        signals = problem.filled([vector.reshape(unknown.shape) for vector, unknown in pairs], mu)
+        for vector, signal in zip(vectors, signals, strict=True):
+            vector[:] = signal.ravel()
+    return Factors(tensor.values, sides)
+
+
 def certificate(
     problem: Problem, settings: Settings, fidelity: FidelitySettings, tensor: Factors
 ) -> dict[str, Any]:
     """`tensor` is the result, with flat signals as factors."""
+    max_rank = max(settings.solver.max_rank, tensor.rank)
     plain = Settings(
         space=settings.space,
         fidelity=fidelity,
-        solver=SolverSettings(max_rank=settings.solver.max_rank, seed=settings.solver.seed),
+        solver=SolverSettings(max_rank=max_rank, seed=settings.solver.seed),
         reweighting=False,
     )
     lifting = Lifting(problem, spaces_for(problem, settings.space))

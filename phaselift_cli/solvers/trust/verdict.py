@@ -1,7 +1,4 @@
-"""Says whether to trust a result, without the truth.
-
-Only the image is judged, never the tensor: extra rank lets a tensor fit data that no image fits.
-"""
+"""Says whether to trust a result, without the truth. A stack of modes may stand for the image."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -59,7 +56,8 @@ def _judge_image(
     residual = fit.squared_misfit**0.5 / problem.data_norm
     misfit = 2 * (fit.loss / problem.used_count) ** 0.5
     findings = [_fit_finding(problem, misfit, residual, evidence)]
-    if not problem.is_determined:
+    image = image.reshape(-1, *problem.optics.image_shape)[0]
+    if not problem.is_determined and problem.mode_count == 1:
         findings.append(_scarcity_finding(problem, image, evidence))
     findings += problem.findings(image)
     verdict = max((finding.verdict for finding in findings), key=RANKING.index)

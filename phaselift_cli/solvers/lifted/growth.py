@@ -1,0 +1,51 @@
+"""Raises a tensor's rank by a conditional-gradient step of the lifted problem.
+
+Over all W ⪰ 0 a loss of A W is convex. Factors that a descent has fitted minimise it, unless
+−A* of its slope has a positive eigenvalue. That eigenvector is then the mode that they lack.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from phaselift_cli.core.coherence import modes_of
+from phaselift_cli.core.factors import Factors, random_block
+from phaselift_cli.core.pointwise import chunks
+from phaselift_cli.optics.detector import Loss, compare
+from phaselift_cli.problems.intensity import IntensityProblem
+from phaselift_cli.solvers.lifted.lifting import Lifting
+from phaselift_cli.solvers.lifted.start import leading_pair
+
+LANCZOS_STEPS = 10
+SHARES = (1e-8, 0.2)  # of the light, between which a new mode begins
+
+
+def tensor_of(modes: np.ndarray) -> Factors:
+    return Factors(np.ones(len(modes)), (modes.reshape(len(modes), -1),))
+
+
+def orthogonal(problem: IntensityProblem, modes: np.ndarray) -> np.ndarray:
+    """The same light, as modes whose fields on the detector are orthogonal; strongest first."""
+    lifting = Lifting(problem, [problem.coverage_space()])
+    tensor = lifting.coordinates(tensor_of(modes))
+    return lifting.images(modes_of(tensor.left, tensor.values))
+
+
+def grown(
+    problem: IntensityProblem, modes: np.ndarray, roles: np.ndarray, loss: Loss, curvature: float
+) -> np.ndarray:
+    """With one mode more. `curvature` is that of the loss, in the amplitude loss's units."""
+    downhill = problem.optics.predicted(modes)
+    for part in chunks(downhill.size):
+        downhill[part] = -compare(downhill[part], problem.data[part], roles[part], loss)[0]
+    space = problem.coverage_space()
+    lifting, rng = (
+        Lifting(problem, [space]),
+        np.random.default_rng([problem.choices.seed, len(modes)]),
+    )
+    guess = space.pull(
+        space.signal(random_block(rng, 1, space.size, space.dtype)) * problem.covered
+    )
+    pair = leading_pair(partial(lifting.adjoint, downhill), guess[None], 0.0, LANCZOS_STEPS)
+    light = float(np.clip(pair.value / curvature / 2, *SHARES)) * problem.total_light
+    return np.concatenate([modes, lifting.images(pair.vector) * light**0.5])

@@ -1,0 +1,94 @@
+"""Judges a tensor of several modes, as an image with that many times the unknowns.
+
+Extra rank lets a tensor fit data that no image fits. So the masks must determine its rank, and
+a tensor that no held-out pixel has tested must explain far more than one image can.
+"""
+
+from typing import cast
+
+import numpy as np
+
+from phaselift_cli.core.coherence import modes_of
+from phaselift_cli.core.factors import Factors
+from phaselift_cli.optics.detector import Loss
+from phaselift_cli.problems.base import Problem
+from phaselift_cli.problems.findings import RANKING, Finding
+from phaselift_cli.problems.intensity import DETERMINED, IntensityProblem
+from phaselift_cli.solvers.course import Claim
+from phaselift_cli.solvers.lifted.lifting import leading_signals
+from phaselift_cli.solvers.polish.incoherence import is_decisive, response_loss
+from phaselift_cli.solvers.trust.verdict import Evidence, Judgement, judge
+
+TRUSTED = 0.15  # the tensor's estimated error, in the Frobenius norm
+
+
+def judge_tensor(
+    problem: Problem, tensor: Factors, evidence: Evidence, claim: Claim
+) -> tuple[Judgement, bool]:
+    """Also says whether the modes are the answer, and not the strongest alone."""
+    lit = cast(IntensityProblem, problem)  # no other course claims modes
+    if tensor.rank > 1 and claim.has_modes:
+        return _judge_modes(lit, tensor, evidence, claim), True
+    single = judge(problem, leading_signals(problem, tensor), evidence)
+    is_open = tensor.rank > 1 and claim.has_modes is None and single.verdict != "good"
+    if is_open and _beats_one_image(lit, _stack(problem, tensor)):
+        return _judge_modes(lit, tensor, evidence, claim), True
+    return _with(single, _limit_findings(claim, single, 1)), False
+
+
+def _stack(problem: Problem, tensor: Factors) -> np.ndarray:
+    return modes_of(tensor.left, tensor.values).reshape(-1, *problem.unknowns[0].shape)
+
+
+def _beats_one_image(problem: IntensityProblem, modes: np.ndarray) -> bool:
+    loss = problem.fit(modes).loss / problem.used_count
+    rival = response_loss(problem, modes[0], Loss())
+    return is_decisive(loss, rival, len(modes) / problem.redundancy)
+
+
+def _judge_modes(
+    problem: IntensityProblem, tensor: Factors, evidence: Evidence, claim: Claim
+) -> Judgement:
+    count, weights = tensor.rank, tensor.values / tensor.values.sum()
+    whole = problem.with_modes(count)
+    judgement = judge(whole, [_stack(problem, tensor)], evidence._replace(rank=1))
+    found = f"The light has {count} modes. The image is the strongest, with {weights[0]:.0%} of it."
+    # Each mode has only its share of the light, and all of the noise.
+    error = min(judgement.details["estimated_error"] * float(2 / (weights @ weights)) ** 0.5, 1.0)
+    findings = [Finding("good", found, error), *_limit_findings(claim, judgement, count)]
+    if error > TRUSTED and judgement.verdict == "good":
+        doubt = f"Their tensor may be off by {error:.0%}. Use more light or {problem.cure}."
+        findings.append(Finding("uncertain", doubt, error))
+    if not whole.is_determined:
+        most = int(problem.redundancy / DETERMINED)
+        scarce = (
+            f"The masks are too few for {count} modes: they determine at most {most}, and wrong "
+            f"modes fit too. Use {problem.cure}."
+        )
+        findings.append(Finding("poor", scarce))
+    return _with(judgement, findings)
+
+
+def _limit_findings(claim: Claim, judgement: Judgement, count: int) -> list[Finding]:
+    """Why a misfit may remain, where the search for modes was cut short."""
+    if judgement.verdict == "good" or not claim.limit:
+        return []
+    causes = {
+        "data": "the masks are too few for more. Use more masks, or oversampling",
+        "memory": "there was no memory for more",
+        "count": f"no more were sought. Set modes above {max(claim.tried, count)}",
+    }
+    reason = (
+        f"Each of {claim.tried} incoherent modes improved the fit, so the light may have more; "
+        f"but {causes[claim.limit]}."
+    )
+    return [Finding("good", reason, 0.0)]
+
+
+def _with(judgement: Judgement, findings: list[Finding]) -> Judgement:
+    verdict = max([judgement.verdict, *(each.verdict for each in findings)], key=RANKING.index)
+    details = judgement.details
+    if error := max((each.error for each in findings), default=0.0):
+        details = details | {"estimated_error": max(details["estimated_error"], error)}
+    reasons = [*judgement.reasons, *(each.reason for each in findings)]
+    return judgement._replace(verdict=verdict, reasons=reasons, details=details)
