@@ -20,7 +20,11 @@ from phaselift_cli.io.readers.suffixes import IMAGE_SUFFIXES
 if TYPE_CHECKING:
     from phaselift_cli.workflows.sweep import Sweep, SweepFiles
 
-SHARED = [each for each in simulate.params if each.name in ("phase", "phase_range", "oversample")]
+SHARED = [
+    each
+    for each in simulate.params
+    if each.name in ("phase", "phase_range", "oversample", "faults")
+]
 
 
 def _axis(name: str, item: click.ParamType, default: str | None, text: str) -> Callable:

@@ -27,6 +27,7 @@ class Measurement:
     truths: Mapping[str, np.ndarray] = field(default_factory=dict)  # `truth`, `truth_partner`, …
     source: str = ""
     notes: tuple[str, ...] = ()  # what was left out or assumed, to be shown to the user
+    phases: np.ndarray | None = None  # of the masks, if they do not all lie from 0 to 2π
 
     @property
     def intensities(self) -> np.ndarray:

@@ -1,7 +1,7 @@
 """What a solver needs to know about a forward model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -89,6 +89,10 @@ class Problem(Stateful, ABC):
             raise InputError("calibrate: this problem has nothing to fit besides its unknowns")
         if choices.modes not in ("auto", 1):
             raise InputError("modes: this problem has no modes")
+
+    def reuse(self, fitted: Mapping[str, np.ndarray]) -> None:
+        """Takes the calibration of an earlier result."""
+        raise InputError("calibration: only a problem of intensities takes one")
 
     def begin_at(self, image: np.ndarray) -> None:
         """Takes the user's start, framed as a result's image is."""

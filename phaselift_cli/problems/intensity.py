@@ -266,6 +266,19 @@ class IntensityProblem(DetectorData):
         self.values = {name: np.asarray(fitted[name] / self._counts(name)) for name in known}
         self.refresh()
 
+    def reuse(self, fitted: Mapping[str, np.ndarray]) -> None:
+        """Takes from the `fitted_values` of another specimen what belongs to the instrument."""
+        parameters = self.optics.parameters
+        lasting = {
+            n: v for n, v in fitted.items() if n in parameters and not parameters[n].by_frame
+        }
+        if not lasting:
+            raise InputError("holds no calibration of such an instrument")
+        for name, value in lasting.items():
+            if value.shape != (shape := parameters[name].start.shape):
+                raise InputError(f"its {name} has the shape {value.shape}, but here it is {shape}")
+        self.adopt(lasting)
+
     def predicted(self, image: np.ndarray, fitted: Mapping[str, np.ndarray]) -> np.ndarray:
         """The packed data of a result's image and `fitted_values`, in the solver's units."""
         self.adopt(fitted)

@@ -17,6 +17,7 @@ class Policy:
     """The defaults suit random masks, whose lifted start is near the image."""
 
     calibrates_first: bool = False  # it begins with its rounds, from `first_image`
+    needs_rounds: bool = True  # if it begins with them, it does so with `polish: false` too
     checks_every_fit: bool = False  # its rounds are offered a fit that is down to the noise too
     regularises: bool = True  # a noisy fit gets a penalty without being asked
     regularises_above: float = 0.0  # the misfit below which that is not worth its time

@@ -42,7 +42,8 @@ def _intensity_course(problem: IntensityProblem, settings: Settings) -> Course:
         return ConvexCourse(linear, settings, fidelity, start)
 
     start, is_first = problem.start, problem.policy.calibrates_first
-    if settings.calibrate == "none" or (settings.calibrate == "auto" and not is_first):
+    is_needed = is_first and problem.policy.needs_rounds
+    if settings.calibrate == "none" or (settings.calibrate == "auto" and not is_needed):
         return convex(start)
     if start is None:
         seed = settings.solver.seed

@@ -12,6 +12,7 @@ from phaselift_cli.instruments.measurement import naming
 from phaselift_cli.io.config.schema import Config, DataSource
 from phaselift_cli.io.images import read_image
 from phaselift_cli.io.measurements import open_measurement
+from phaselift_cli.io.store.results import read_result
 from phaselift_cli.problems.base import Problem
 from phaselift_cli.solvers.memory import MemoryPlan
 
@@ -49,6 +50,9 @@ def load_problem(source: Source, config: Config, threads: int) -> Loaded:
     measurement, support = file.load(), _read_support(config.prior.support, file.image_shape)
     with naming(measurement.source):
         problem = file.instrument.problem(measurement, Build(config.precision, threads, support))
+    if config.calibration is not None:
+        with naming(config.calibration):
+            problem.reuse(read_result(config.calibration).fitted)
     if config.start is not None:
         with naming(config.start):
             problem.begin_at(read_image(config.start))

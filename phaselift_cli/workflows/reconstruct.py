@@ -152,7 +152,9 @@ class _Run:
 
 
 def _check_output(job: Job, item: Item, sizes: Sizes) -> None:
-    sources = filter(None, (job.source(item), job.config.prior.support, job.config.start))
+    sources = filter(
+        None, (job.source(item), job.config.prior.support, job.config.start, job.config.calibration)
+    )
     inputs = [path for source in sources for path in source_files(source)]
     # About the least that a result takes: the image, one factor, and the dual variable.
     size = 16 * math.prod(sizes.image) + 4 * math.prod(sizes.data)

@@ -71,7 +71,7 @@ def checked(recipe: Recipe) -> Recipe:
     for name in recipe.faults.keys() - instrument.faults.keys():
         known = ", ".join(instrument.faults) or "none"
         raise InputError(f"--fault {name}: unknown; {recipe.problem} has {known}")
-    if not instrument.needs and not recipe.optics.stated():
+    if not (instrument.needs or recipe.optics.stated() or recipe.faults):
         return recipe
     optics = recipe.optics.over(instrument.example)
     instrument.check(optics)

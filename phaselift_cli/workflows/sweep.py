@@ -2,16 +2,19 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+
+import numpy as np
 
 from phaselift_cli.core.resources import available_memory, usable_cores
 from phaselift_cli.errors import InputError, TfprError
+from phaselift_cli.instruments.base import Answer, Build
 from phaselift_cli.instruments.coded.masks import covered_pixels
-from phaselift_cli.instruments.coded.problem import MaskedFourier
-from phaselift_cli.instruments.coded.simulation import detector_shape, simulate
-from phaselift_cli.instruments.simulation import MAX_COUNT
+from phaselift_cli.instruments.measurement import Measurement
+from phaselift_cli.instruments.registry import MASKED_FOURIER, instrument_named
+from phaselift_cli.instruments.simulation import MAX_COUNT, Recipe, Specimen
 from phaselift_cli.io.config.schema import Config
 from phaselift_cli.io.frames.sources import source_files
 from phaselift_cli.io.images import read_phase
@@ -20,10 +23,10 @@ from phaselift_cli.io.store.atomic import check_output, write_bytes
 from phaselift_cli.io.store.tables import write_csv
 from phaselift_cli.report.metrics import relative_error
 from phaselift_cli.report.sweep import Experiment, Tested, Trial, summarise
-from phaselift_cli.solvers.memory import MemoryPlan, plan_memory
+from phaselift_cli.solvers.memory import MemoryPlan
 from phaselift_cli.solvers.reconstruction import Reconstruction
 from phaselift_cli.workflows.running.batch import Attempt, attempt
-from phaselift_cli.workflows.simulate import item_seed, load_specimen
+from phaselift_cli.workflows.simulate import checked, item_seed, load_specimen
 
 MAX_RUNS = 10_000
 MAX_NOISE_LEVELS = 12
@@ -45,6 +48,7 @@ class Plan:
     trials: int
     seed: int
     max_error: float
+    faults: Mapping[str, float] = field(default_factory=dict)
 
     def levels(self) -> list[tuple[float, float | None]]:
         """Gaussian and photon noise are levels on one axis, each from weak to strong."""
@@ -73,15 +77,23 @@ class Sweep:
     def __init__(self, images: Sequence[Path], plan: Plan, config: Config) -> None:
         self._plan, self._config = plan, config
         self._seeds = range(plan.seed, plan.seed + plan.trials)
-        self._frame_shape = detector_shape(plan.size, plan.oversample)
+        self._instrument = instrument_named(MASKED_FOURIER)
+        self._recipe = checked(
+            Recipe(oversample=plan.oversample, optics=config.optics, faults=plan.faults)
+        )
+        blank = Specimen(np.broadcast_to(1.0, plan.size), None, plan.size)
+        shape, self._simulation_bytes = self._instrument.simulated_size(
+            blank, replace(self._recipe, num_masks=max(plan.num_masks))
+        )
+        self._frame_shape = shape[1:]
         images = list(dict.fromkeys(images))
         self.run_count = self._check_grid(len(images))
         if config.prior.support is not None:
             raise InputError("prior.support: a sweep crops and scales its images, so none fits")
         phase = None if plan.phase is None else read_phase(plan.phase, plan.phase_range)
-        self._objects = {path: load_specimen(path, plan.size, phase).image for path in images}
-        for path, image in self._objects.items():
-            if not image.any():
+        self._objects = {path: load_specimen(path, plan.size, phase) for path in images}
+        for path, specimen in self._objects.items():
+            if not specimen.image.any():
                 raise InputError(f"{path}: the image is zero everywhere")
         self.rows: list[Tested] = []
 
@@ -105,23 +117,24 @@ class Sweep:
             raise type(error)(f"{run}: {error}") from None
 
     def _solve(self, run: Run) -> Trial:
-        truth = self._objects[run.image]
-        seed, oversample = item_seed(run.seed, run.image), self._plan.oversample
+        instrument, recipe = self._instrument, replace(self._recipe, **vars(run.experiment))
         try:
-            intensities, masks = simulate(
-                truth, **vars(run.experiment), oversample=oversample, seed=seed
+            made = instrument.simulate(
+                self._objects[run.image], recipe, item_seed(run.seed, run.image)
             )
         except InputError as error:  # bad luck in this draw, not bad input
             raise TfprError(str(error)) from None
-        problem = MaskedFourier(
-            masks, intensities, precision=self._config.precision, threads=usable_cores()
-        )
-        del intensities
+        truth, masks = made.arrays["truth"], made.arrays["masks"]
+        build = Build(self._config.precision, usable_cores())
+        problem = instrument.problem(Measurement(MASKED_FOURIER, made.arrays, made.setup), build)
+        del made
         solver = Reconstruction(problem, self._config, spare_bytes=self._memory(len(masks)).spare)
         outcome, covered = solver.complete(), covered_pixels(masks)
+        answer = Answer([outcome.image], outcome.arrays, outcome.fitted, outcome.pixel_size)
+        image = instrument.aligned(answer, {"truth": truth}, 1.0)
         return Trial(
-            error=relative_error(outcome.image, truth),
-            covered_error=relative_error(outcome.image, truth, covered),
+            error=relative_error(image, truth),
+            covered_error=relative_error(image, truth, covered),
             coverage=float(covered.mean()),
             verdict=outcome.verdict,
             passes=outcome.passes,
@@ -155,13 +168,14 @@ class Sweep:
                 f"the largest run needs {format_bytes(need.bytes)} of memory, more than "
                 "it may have. Lower --size or --num-masks"
             )
-        check_memory("the images", 16 * image_count * math.prod(plan.size))
+        check_memory("the images", 16 * image_count * math.prod(plan.size) + self._simulation_bytes)
         return runs
 
     def _memory(self, count: int) -> MemoryPlan:
         free = available_memory()
-        shapes = (count, *self._plan.size), (count, *self._frame_shape)
-        return plan_memory(*shapes, self._config, min(free, self._config.memory or free))
+        shapes = {"masks": (count, *self._plan.size), "intensities": (count, *self._frame_shape)}
+        budget = min(free, self._config.memory or free)
+        return self._instrument.memory(shapes, self._recipe.optics, self._config, budget)
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ from phaselift_cli.instruments.coded.bench.modulator import Commands, Holes
 from phaselift_cli.instruments.coded.bench.optics import BenchOptics
 from phaselift_cli.instruments.coded.bench.search import CLEAR, find_geometry
 from phaselift_cli.instruments.coded.bench.simulation import (
+    CELLS,
     Faults,
     bench_frames,
     pixel_means,
-    specimen_on_cells,
 )
 from phaselift_cli.optics.detector import Loss
 
@@ -25,6 +25,10 @@ VALUES = {"scale": 1.01, "rotation": 0.7, "stroke": 0.9, "crosstalk": 0.1, "blur
 def smooth_image(shape, rng):
     waves = scipy.ndimage.gaussian_filter(rng.normal(size=(2, *shape)), (0, 2.5, 2.5))
     return (1 + waves[0]) * np.exp(4j * waves[1])
+
+
+def specimen_on_cells(image):
+    return scipy.ndimage.zoom(image, CELLS, mode="reflect", grid_mode=True)
 
 
 def bench(geometry, rng, threads=1, **values):

@@ -1,18 +1,46 @@
 """Coded diffraction: masks in the specimen's plane, and a camera behind them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 
 import numpy as np
 
-from phaselift_cli.instruments.base import FRAMES, Build, Entry, Facts, Instrument, Shape, Shapes
+from phaselift_cli.instruments.base import (
+    FRAMES,
+    Answer,
+    Build,
+    Entry,
+    Facts,
+    Instrument,
+    Shape,
+    Shapes,
+)
 from phaselift_cli.instruments.coded.alignment import likely_mismatch
+from phaselift_cli.instruments.coded.bench.calibrating import CodedProblem
+from phaselift_cli.instruments.coded.bench.geometry import Geometry
+from phaselift_cli.instruments.coded.bench.optics import working_bytes
+from phaselift_cli.instruments.coded.bench.problem import Bench
+from phaselift_cli.instruments.coded.bench.remarks import Stated
+from phaselift_cli.instruments.coded.bench.rounds import FINE
+from phaselift_cli.instruments.coded.bench.setup import (
+    EXAMPLE,
+    FAULTS,
+    NEEDS,
+    check_sampling,
+    geometry_of,
+    simulate_bench,
+    simulated_geometry,
+    simulation_bytes,
+)
 from phaselift_cli.instruments.coded.masks import covered_pixels
 from phaselift_cli.instruments.coded.problem import MaskedFourier
 from phaselift_cli.instruments.coded.simulation import detector_shape, simulate
+from phaselift_cli.instruments.matching import matched
 from phaselift_cli.instruments.measurement import Measurement
-from phaselift_cli.instruments.setup import Setup
+from phaselift_cli.instruments.setup import Setup, missing
 from phaselift_cli.instruments.simulation import Recipe, Simulated, Specimen
-from phaselift_cli.problems.base import Problem
+from phaselift_cli.solvers.memory import MemoryPlan
+from phaselift_cli.solvers.settings import Settings
 
 SCARCE = 3.0  # a complex pixel is two real unknowns, and recovery needs some to spare
 ENTRIES = {"intensities": FRAMES["intensities"], "masks": Entry(3, True, True)} | FRAMES
@@ -20,28 +48,71 @@ ENTRIES = {"intensities": FRAMES["intensities"], "masks": Entry(3, True, True)} 
 
 class Coded(Instrument):
     entries = ENTRIES
-    ambiguity = "phase"
+    takes = (*NEEDS, "propagation", "index")
+    example = EXAMPLE
+    faults = MappingProxyType({name: meaning for name, (meaning, _, _) in FAULTS.items()})
+
+    def check(self, setup: Setup) -> None:
+        super().check(setup)
+        for key in NEEDS if setup.stated() else ():
+            if not setup.has(key):
+                raise missing(key)
 
     def rolls_frames(self, setup: Setup) -> bool:
         return not setup.stated()
 
     def image_shape(self, shapes: Shapes, setup: Setup) -> Shape:
+        if setup.stated():
+            check_sampling(_geometry(shapes, setup))
         return shapes["masks"][1:]
 
     def grids(self, shapes: Shapes, setup: Setup) -> tuple[Shape, Shape]:
         return shapes["masks"], shapes["intensities"]
 
-    def problem(self, measurement: Measurement, build: Build) -> Problem:
-        arrays = measurement.masks, measurement.intensities, measurement.valid
-        return MaskedFourier(*arrays, **build._asdict())
+    def memory(self, shapes: Shapes, setup: Setup, settings: Settings, budget: int) -> MemoryPlan:
+        need = super().memory(shapes, setup, settings, budget).bytes
+        if setup.stated():
+            need += working_bytes(_geometry(shapes, setup), FINE)
+        return MemoryPlan(need, budget - need)
+
+    def problem(self, measurement: Measurement, build: Build) -> CodedProblem:
+        setup, phases = measurement.setup, measurement.phases
+        masks, frames, valid = measurement.masks, measurement.intensities, measurement.valid
+        problem: CodedProblem
+        if setup.stated():
+            beam = measurement.beam
+            if beam == (0, 0):  # as an FFT leaves them
+                frames, beam = np.fft.fftshift(frames, (1, 2)), None
+                valid = None if valid is None else np.fft.fftshift(valid, (1, 2))
+            geometry = geometry_of(setup, masks.shape[1:], frames.shape[1:], beam)
+            problem = Bench(masks, frames, valid, geometry, phases, build.support, build.threads)
+        else:
+            problem = MaskedFourier(masks, frames, valid, phases=phases, **build._asdict())
+        problem.stated = Stated(measurement.mask_2pi, setup.distance, setup.propagation == "near")
+        problem.pixel_size = setup.pixel
+        return problem
+
+    def aligned(
+        self, answer: Answer, truths: Mapping[str, np.ndarray], where: np.ndarray | float
+    ) -> np.ndarray:
+        """A camera's offset and distance hide a tilt and a defocus, and its gains a factor."""
+        hidden = (
+            "defocus" if answer.pixel_size else "factor" if "cells" in answer.fitted else "phase"
+        )
+        return matched(answer.signals[0] * where, truths["truth"] * where, hidden)
 
     def simulated_size(self, specimen: Specimen, recipe: Recipe) -> tuple[Shape, int]:
+        if recipe.optics.stated():
+            geometry = simulated_geometry(specimen.shape, recipe)
+            return (recipe.num_masks, *geometry.shape), simulation_bytes(geometry, recipe.num_masks)
         count, (rows, columns) = recipe.num_masks, detector_shape(specimen.shape, recipe.oversample)
         copies = 2 if recipe.noise or recipe.photons else 1
         frames = (8 * copies * count + 40) * rows * columns
         return (count, rows, columns), frames + 32 * count * specimen.image.size
 
     def simulate(self, specimen: Specimen, recipe: Recipe, seed: Sequence[int]) -> Simulated:
+        if recipe.optics.stated():
+            return simulate_bench(specimen, recipe, seed)
         made = simulate(
             specimen.image,
             masks=recipe.masks,
@@ -55,6 +126,8 @@ class Coded(Instrument):
 
     def describe(self, measurement: Measurement) -> tuple[Facts, list[str]]:
         frames, masks, valid = measurement.intensities, measurement.masks, measurement.valid
+        if measurement.setup.stated():
+            return self._describe_bench(measurement)
         usable = frames.size if valid is None else int(np.count_nonzero(valid))
         covered = int(np.count_nonzero(covered_pixels(masks, valid)))
         facts = {
@@ -77,3 +150,18 @@ class Coded(Instrument):
         if mismatch := likely_mismatch(frames, masks, valid):
             warnings.append(mismatch)
         return facts, warnings
+
+    def _describe_bench(self, measurement: Measurement) -> tuple[Facts, list[str]]:
+        bench, masks = self.problem(measurement, Build()), measurement.masks
+        facts = {
+            "oversampling": bench.bench.geometry.speckle.tolist(),
+            "mask_values": "complex" if np.iscomplexobj(masks) else "real",
+            "mask_coverage": bench.covered_count / masks[0].size,
+            "measurements_per_unknown": 2 * bench.redundancy,
+            "pixel_size": bench.pixel_size,
+        }
+        return facts, [*filter(None, [bench.mismatch()])]
+
+
+def _geometry(shapes: Shapes, setup: Setup) -> Geometry:
+    return geometry_of(setup, shapes["masks"][1:], shapes["intensities"][1:])

@@ -89,6 +89,7 @@ class Config(Settings):
     data: Path | DataSource | None = None
     optics: Setup = Setup()
     start: Path | None = None
+    calibration: Path | None = None
     output: Path | None = None
     prior: PriorConfig = PriorConfig()
     snapshots: SnapshotSettings = SnapshotSettings()

@@ -56,8 +56,9 @@ class CameraFile:
         )
         notes = [stack.note for stack in (found.frames, found.masks) if stack and stack.note]
         arrays = {key: stack.read() for key, stack in found.extras.items()}
+        phases = None
         if found.masks:
-            arrays["masks"] = read_masks(found.masks, source, found.is_own, notes)
+            arrays["masks"], phases = read_masks(found.masks, source, found.is_own, notes)
         frames, valid = read_intensities(found, source, notes)
         beam = None
         if self.instrument.rolls_frames(self.setup):
@@ -84,6 +85,7 @@ class CameraFile:
             self._truths(notes),
             self._name,
             tuple(notes),
+            None if phases is None else _compacted(phases, kept),
         )
 
     def _truths(self, notes: list[str]) -> dict[str, np.ndarray]:

@@ -10,8 +10,11 @@ from phaselift_cli.io.readers.stacks import Stack
 TURN = 2 * np.pi
 
 
-def read_masks(stack: Stack, source: DataSource, is_own: bool, notes: list[str]) -> np.ndarray:
-    """One mask for each frame. A longer exposure is a brighter mask, so counts stay counts."""
+def read_masks(
+    stack: Stack, source: DataSource, is_own: bool, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """One mask for each frame, and their phases if these leave the first turn. A longer exposure
+    is a brighter mask, so counts stay counts."""
     values = stack.read(notes)
     if source.mask_order is not None:
         values = values[list(source.mask_order)]
@@ -19,6 +22,7 @@ def read_masks(stack: Stack, source: DataSource, is_own: bool, notes: list[str])
         raise InputError(f"{stack.name}: the masks hold NaN or infinite values")
     if np.iscomplexobj(values) and not values.imag.any():
         values = values.real
+    levels = values
     is_settled = is_own and source.masks is None and source.mask_type == "auto"
     if np.iscomplexobj(values):
         if source.mask_type == "phase" or source.mask_2pi is not None:
@@ -34,7 +38,12 @@ def read_masks(stack: Stack, source: DataSource, is_own: bool, notes: list[str])
         values = values.astype(complex if np.iscomplexobj(values) else float, copy=False)
     if source.exposure is not None:
         values = values * np.sqrt(read_exposures(source.exposure, len(values)))[:, None, None]
-    return np.ascontiguousarray(values)
+    phases, unit = None, TURN / (source.mask_2pi or TURN)
+    if np.iscomplexobj(values) and not np.iscomplexobj(levels):
+        ends = unit * np.array([levels.min(), levels.max()], float)
+        if ends.min() < 0 or ends.max() > TURN - 1e-4:
+            phases = (unit * levels.astype(float)).astype(np.float32)
+    return np.ascontiguousarray(values), phases
 
 
 def _look_like_radians(values: np.ndarray) -> bool:

@@ -7,18 +7,20 @@ from typing import Any
 
 import numpy as np
 
+from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.coded.bench.optics import BenchOptics
 from phaselift_cli.instruments.coded.bench.remarks import Stated, in_users_units, remarks
 from phaselift_cli.problems.findings import Finding
 from phaselift_cli.problems.intensity import STRAYS, IntensityProblem
 from phaselift_cli.problems.policy import Policy, Round
 
+STATED = "stated"  # among the fitted values
 TRIAL_GAIN = 0.04  # less than this, a few more steps would give as well
 
 
 class CodedProblem(IntensityProblem):
     cure = "more masks"
-    policy = Policy(trial_gain=TRIAL_GAIN, checks_every_fit=True)
+    policy = Policy(trial_gain=TRIAL_GAIN, checks_every_fit=True, needs_rounds=False)
     stated = Stated()
 
     @property
@@ -53,8 +55,29 @@ class CodedProblem(IntensityProblem):
         fitted = {
             name: np.asarray(self.values[name] * self._counts(name)) for name in self._moved()
         }
-        cells = {"cells": self.values["cells"]} if fitted else {}
+        cells = {"cells": self.values["cells"], STATED: self._stated_numbers()} if fitted else {}
         return fitted | cells | ({STRAYS: self.strays} if len(self.strays) else {})
+
+    def _stated_numbers(self) -> np.ndarray:
+        """What the parameters are relative to: the kind of bench, its period, level and centre."""
+        geometry, level = self.bench.geometry, self.stated.level_2pi or np.nan
+        kind = geometry.has_squares + (geometry.pitch is not None)
+        return np.array([kind, geometry.period[0], level, *geometry.centre], float)
+
+    def reuse(self, fitted: Mapping[str, np.ndarray]) -> None:
+        """It holds too once the user has corrected the stated numbers, as the remarks advise."""
+        if STATED not in fitted:
+            raise InputError("holds no calibration of a coded bench")
+        then, now = fitted[STATED], self._stated_numbers()
+        if then[0] != now[0] or not 0.7 < then[1] / now[1] < 1.4:
+            raise InputError("holds the calibration of another bench: its optics keys differ")
+        self.values = {"cells": np.asarray(fitted["cells"])}
+        values = {name: each.start for name, each in self.bench.parameters.items()} | dict(fitted)
+        values["scale"] = values["scale"] * then[1] / now[1]
+        values["stroke"] = values["stroke"] * np.nan_to_num(now[2] / then[2], nan=1)
+        if now[0]:
+            values["offset"] = values["offset"] + then[3:] - now[3:]
+        super().reuse(values)
 
     def adopt(self, fitted: Mapping[str, np.ndarray]) -> None:
         if "cells" in fitted:

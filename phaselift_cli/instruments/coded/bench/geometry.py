@@ -39,6 +39,11 @@ class Geometry:
         """The period of the finest strong fringe, along each axis."""
         return np.maximum(np.divide(self.period, self.mask_shape), self.pitch or 0)
 
+    @property
+    def finest_fringe(self) -> float:
+        """Across a gap, the light of the masks' edges makes weak fringes finer than a speckle."""
+        return max(min(np.divide(self.period, self.mask_shape)), (self.pitch or 0) / 3)
+
     def compacted(self, largest_bin: int = 64) -> "Geometry":
         """Cropped to where the light goes, and binned as far as loses nothing."""
         reach = (

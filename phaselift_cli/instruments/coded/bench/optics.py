@@ -1,5 +1,6 @@
 """The bench's whole model, worked through frame by frame."""
 
+import math
 from collections.abc import Callable, Collection
 from functools import cached_property, partial
 
@@ -56,6 +57,14 @@ def bench_parameters(frames: int, geometry: Geometry) -> dict[str, Parameter]:
         "gains": Parameter(np.ones(frames), 0.01, (0.02, 50), by_frame=True, gauge=without_mean),
         "background": Parameter(np.zeros(6), 1e-3, in_counts=True),
     }
+
+
+def working_bytes(geometry: Geometry, cells: int) -> int:
+    """What a pass holds at its peak, with two frames under way."""
+    pixels, side = math.prod(geometry.mask_shape), max(geometry.compacted().shape)
+    across = side * geometry.compacted().bin / geometry.finest_fringe
+    samples = (3 * across) ** 2 * (1 if geometry.pitch is None else 5)
+    return int(120 * cells**2 * pixels + 100 * samples)
 
 
 class BenchOptics(Optics):

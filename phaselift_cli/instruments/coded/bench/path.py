@@ -91,6 +91,7 @@ class Path:
         apart = 1.1 * (
             np.abs(ends).max(axis=0) / geometry.pitch + np.divide(geometry.mask_shape, 2)
         )
+        band = min(band, 1.4 * geometry.pitch / geometry.bin)  # a bin must fit under the kernel
         self._cut = np.minimum(band, (apart + 3 * geometry.spread**0.5) / geometry.spread)
         periods = [fast_length(n) for n in apart + self._cut * geometry.spread]
         finest = np.minimum(np.divide(geometry.mask_shape, geometry.spread), self._cut)

@@ -30,7 +30,6 @@ class Bench(CodedProblem):
         intensities: np.ndarray,
         valid: np.ndarray | None,
         geometry: Geometry,
-        *,
         phases: np.ndarray | None = None,
         support: np.ndarray | None = None,
         threads: int = 1,

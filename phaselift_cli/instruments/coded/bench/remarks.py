@@ -16,7 +16,6 @@ class Stated(NamedTuple):
     level_2pi: float | None = None
     distance: float | None = None  # in metres
     is_near: bool = False
-    exposures: tuple[float, ...] | None = None
 
 
 def in_users_units(bench: BenchOptics, names: Collection[str], count: float) -> dict[str, Any]:
@@ -42,9 +41,8 @@ def remarks(found: Mapping[str, Any], stated: Stated, mean_level: float) -> Iter
     yield from _of_modulator(found, stated)
     yield from _of_camera(found, stated)
     if np.ptp(gains := np.array(found.get("gains", 1))) > 0.02:
-        exposures = gains * (stated.exposures or 1)
-        listed = ", ".join(f"{each:.3g}" for each in exposures[:16]) + ", ..." * (gains.size > 16)
-        yield f"The frames were unevenly exposed: data.exposure: [{listed}] states it."
+        listed = ", ".join(f"{each:.3g}" for each in gains[:16]) + ", ..." * (gains.size > 16)
+        yield f"The frames are unevenly exposed, by [{listed}]: see data.exposure."
     if abs(level := found.get("background", 0)) > 0.01 * mean_level:
         yield (
             f"The frames hold a background of {level:.3g}, which is {level / mean_level:.1%} of "

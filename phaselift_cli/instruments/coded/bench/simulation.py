@@ -20,25 +20,19 @@ MARGIN = 12  # samples around the camera, for the filters' ends
 
 @dataclass(frozen=True)
 class Faults:
-    """How the bench departs from what its owner states."""
+    """How the bench departs from what its owner states. `setup.FAULTS` explains each."""
 
-    scale: float = 1.0  # the true distance or focal length over the stated one
-    rotation: float = 0.0  # of the camera, in degrees
-    offset: float = 0.0  # of the beam on the camera, in its pixels
-    defocus: float = 0.0  # the phase that it adds at the middle of the masks' edge, in radians
-    stroke: float = 1.0  # true phase over commanded
-    curve: float = 0.0  # how far the phase at the middle level leaves the line, in radians
-    crosstalk: float = 0.0  # σ of the masks' blur, in their pixels
-    zero_order: float = 0.0  # the light that is not modulated, as a share of that which is
-    gains: float = 0.0  # the standard deviation of the frames' brightness
-    background: float = 0.0  # stray light, as a share of the mean
-    blur: float = 0.0  # σ of the camera's blur, in its pixels
-    outliers: float = 0.0  # the share of hot pixels
-
-
-def specimen_on_cells(image: np.ndarray) -> np.ndarray:
-    """The smooth field through the image's samples."""
-    return scipy.ndimage.zoom(image.astype(np.complex64), CELLS, mode="reflect", grid_mode=True)
+    scale: float = 1.0
+    rotation: float = 0.0
+    offset: float = 0.0
+    defocus: float = 0.0
+    stroke: float = 1.0
+    curve: float = 0.0
+    crosstalk: float = 0.0
+    zero_order: float = 0.0
+    gains: float = 0.0
+    background: float = 0.0
+    blur: float = 0.0
 
 
 def pixel_means(field: np.ndarray) -> np.ndarray:
@@ -143,8 +137,7 @@ class _Camera:
         centre = geometry.centre + faults.offset * np.array([np.cos(heading), np.sin(heading)])
         y, x = np.indices(geometry.shape) - centre[:, None, None]
         pixels = [np.cos(turn) * y + np.sin(turn) * x, np.cos(turn) * x - np.sin(turn) * y]
-        finest = min(geometry.speckle.min(), (geometry.pitch or np.inf) / 2)
-        step = finest / SAMPLES
+        step = geometry.finest_fringe / SAMPLES
         self._width, self._blur = 1 / step, faults.blur / step
         margin = (MARGIN + self._width + 4 * self._blur) * step
         self.axes = [np.arange(each.min() - margin, each.max() + margin, step) for each in pixels]
