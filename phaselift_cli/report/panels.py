@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
+from phaselift_cli.report.calibration import calibration
 from phaselift_cli.report.evaluation import Evaluation
 from phaselift_cli.report.figures import map_row
 from phaselift_cli.report.maps import amplitude_map, mosaic, phase_map
@@ -24,6 +25,7 @@ def partner(evaluation: Evaluation) -> Panel | None:
 # Each gives None for a result that has nothing for it to show.
 PANELS: list[Callable[[Evaluation], Panel | None]] = [
     partner,
+    calibration,
 ]
 
 

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from phaselift_cli.instruments.coded.instrument import Coded
 from phaselift_cli.report import sweep as statistics
 from phaselift_cli.report.sweep_plot import render_sweep, sweep_figure
-from phaselift_cli.workflows import sweep as workflow
 
 ONE_POINT = ("--size", 8, "--masks", "phase", "--num-masks", 3, "--trials", 1)
 
@@ -72,14 +72,14 @@ def test_a_failed_run_does_not_stop_the_rest(picture, tfpr):
 
 
 def test_an_interrupted_sweep_keeps_its_finished_rows(picture, tfpr, tmp_path, monkeypatch):
-    simulate = workflow.simulate
+    simulate = Coded.simulate
 
-    def until_five_masks(image, **options):
-        if options["num_masks"] == 5:
+    def until_five_masks(self, specimen, recipe, seed):
+        if recipe.num_masks == 5:
             raise KeyboardInterrupt
-        return simulate(image, **options)
+        return simulate(self, specimen, recipe, seed)
 
-    monkeypatch.setattr(workflow, "simulate", until_five_masks)
+    monkeypatch.setattr(Coded, "simulate", until_five_masks)
     tfpr("sweep", picture, *ONE_POINT, "--num-masks", "4-6", status=130)
     assert [row["num_masks"] for row in table()] == ["3", "4"]
     assert (tmp_path / "sweep.png").exists()
