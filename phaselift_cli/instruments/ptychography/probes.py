@@ -123,7 +123,7 @@ def shares_of(probe: np.ndarray) -> np.ndarray:
 
 
 def with_modes(probe: np.ndarray, count: int) -> np.ndarray:
-    """The strongest modes, and if they are too few, the first times polynomials. The light stays."""
+    """The strongest modes, then the first times polynomials. The light stays the same."""
     modes, norm = list(orthogonal(probe)[:count]), np.linalg.norm(probe)
     down, across = _offsets(probe) / radius_of(probe)
     powers = [(degree - each, each) for degree in range(count) for each in range(degree + 1)]
