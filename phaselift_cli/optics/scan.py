@@ -20,10 +20,12 @@ from phaselift_cli.optics.scan_windows import (
     TAPS,
     Windows,
     cut,
+    folded,
     paste,
     windows_at,
     with_margin,
     without_margin,
+    wrapped,
 )
 
 
@@ -204,7 +206,7 @@ class ScanOptics(Optics):
         self.passes += 2
         visit = _Visit(self, image, free)
         sums = self._compare(visit, range(self.frames), data, roles, loss)
-        by_probe = without_margin(visit.by_probe)
+        by_probe = folded(visit.by_probe)
         slopes = self._slopes(free, by_probe, visit.by_corner, visit.by_gain, visit.by_background)
         return Fit.of(without_margin(visit.by_image).copy(), sums, slopes)
 
@@ -245,7 +247,7 @@ class _Visit:
         self._of_image, self._of_probe = optics._windows(free)
         self.step_factors: tuple[float, float, float] | None = None  # turn gradients into steps
         self.image = with_margin(image.astype(optics.complex_type))
-        self.probe = with_margin(optics.values["probe"])
+        self.probe = wrapped(optics.values["probe"])
         self.by_image, self.by_probe = np.zeros_like(self.image), np.zeros_like(self.probe)
         self.by_corner, self.by_gain = np.zeros((optics.frames, 2)), np.zeros(optics.frames)
         self.by_background: np.ndarray = np.zeros(optics.layout.frame_size)

@@ -13,7 +13,7 @@ from phaselift_cli.core.pointwise import NativePointwise
 from phaselift_cli.core.threads import run_together
 from phaselift_cli.optics.detector import Fit, Loss
 from phaselift_cli.optics.scan import Scan, ScanOptics, Steps
-from phaselift_cli.optics.scan_windows import MARGIN, Windows
+from phaselift_cli.optics.scan_windows import MARGIN, Windows, folded, wrapped
 from phaselift_cli.optics.tiled import _Axis, _frequency_order, _radices
 
 _INTENSITY, _NORMAL, _FIT = range(3)
@@ -50,7 +50,6 @@ class _Planes:
         # Vectors overrun a row's end. An odd number of them keeps rows off the same cache sets.
         stride = _WIDEST * (-(-(columns + 2 * MARGIN) // _WIDEST) + 1 | 1)
         self.shape, self._shape = (rows, columns), (count, rows + 2 * MARGIN, 2, stride)
-        self._inside = np.s_[:, MARGIN : MARGIN + rows, :, MARGIN : MARGIN + columns]
         self.values, self.gradient = (
             aligned_zeros(int(np.prod(self._shape)), np.float32).reshape(self._shape) for _ in "vg"
         )
@@ -58,14 +57,18 @@ class _Planes:
         self._is_inside[MARGIN : MARGIN + columns] = 1
         self._turns = np.zeros((count, _PARTS * _CACHE_LINE), np.int64)
 
-    def load(self, arrays: np.ndarray) -> None:
-        inside = self.values[self._inside]
-        inside[:, :, 0], inside[:, :, 1] = arrays.real, arrays.imag
+    def _part(self, planes: np.ndarray, has_margin: bool) -> np.ndarray:
+        (rows, columns), edge = np.add(self.shape, 2 * MARGIN), 0 if has_margin else MARGIN
+        return planes[:, edge : rows - edge, :, edge : columns - edge]
 
-    def read(self, planes: np.ndarray) -> np.ndarray:
-        inside = planes[self._inside]
-        arrays = np.empty(inside[:, :, 0].shape, np.complex64)
-        arrays.real, arrays.imag = inside[:, :, 0], inside[:, :, 1]
+    def load(self, arrays: np.ndarray, has_margin: bool = False) -> None:
+        part = self._part(self.values, has_margin)
+        part[:, :, 0], part[:, :, 1] = arrays.real, arrays.imag
+
+    def read(self, planes: np.ndarray, has_margin: bool = False) -> np.ndarray:
+        part = self._part(planes, has_margin)
+        arrays = np.empty(part[:, :, 0].shape, np.complex64)
+        arrays.real, arrays.imag = part[:, :, 0], part[:, :, 1]
         return arrays
 
     def described(self, windows: Windows, pulls: bool) -> list[_Plane]:
@@ -130,7 +133,7 @@ class CompiledScan(ScanOptics):
         if self._image.shape != self.image_shape:
             self._image = _Planes(1, *self.image_shape)
         self._image.load(image[None])
-        self._probe.load(probe)
+        self._probe.load(wrapped(probe), has_margin=True)
         order, steps = descent or (np.arange(self.frames), None)
         of_image, of_probe = self._windows(free)
         pulls_probe = "probe" in free or ("positions" in free and self.scan.shifts_probe)
@@ -185,7 +188,7 @@ class CompiledScan(ScanOptics):
         free: Collection[str] = (),
     ) -> Fit:
         sums = self._sweep(_FIT + loss.kind, image, data, roles, loss.shift, free)
-        by_probe = self._probe.read(self._probe.gradient)
+        by_probe = folded(self._probe.read(self._probe.gradient, has_margin=True))
         slopes = self._slopes(free, by_probe, sums[:, 5:], sums[:, 4], self._by_background)
         return Fit.of(self._image.read(self._image.gradient)[0], sums[:, :4].sum(axis=0), slopes)
 

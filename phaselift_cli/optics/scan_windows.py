@@ -7,7 +7,7 @@ import numpy as np
 
 TAPS = 8
 SLACK = 4  # pixels by which a window may leave its array
-MARGIN = SLACK + TAPS // 2  # of zeros around an array, as far as the taps reach
+MARGIN = SLACK + TAPS // 2  # around an array, as far as the taps reach
 
 
 class Windows(NamedTuple):
@@ -40,6 +40,22 @@ def with_margin(array: np.ndarray) -> np.ndarray:
 
 def without_margin(array: np.ndarray) -> np.ndarray:
     return array[..., MARGIN:-MARGIN, MARGIN:-MARGIN]
+
+
+def wrapped(array: np.ndarray) -> np.ndarray:
+    """With a margin that repeats it. A sampled pattern folds the probe's tails in just this way."""
+    return np.pad(array, [(0, 0)] * (array.ndim - 2) + [(MARGIN, MARGIN)] * 2, "wrap")
+
+
+def folded(array: np.ndarray) -> np.ndarray:
+    """The adjoint of `wrapped`."""
+    for _ in range(2):
+        length = array.shape[-1] - 2 * MARGIN
+        inner = array[..., MARGIN:-MARGIN].copy()
+        for at in (*range(MARGIN), *range(MARGIN + length, 2 * MARGIN + length)):
+            inner[..., (at - MARGIN) % length] += array[..., at]
+        array = inner.swapaxes(-1, -2)
+    return array
 
 
 def _reach(windows: Windows, frame: int, shape: tuple[int, ...]) -> tuple:

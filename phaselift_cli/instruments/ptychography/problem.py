@@ -45,7 +45,7 @@ class ScanProblem(IntensityProblem):
     """The image is the smallest that holds all windows, so its shape follows the positions."""
 
     optics: ScanOptics
-    policy = Policy(calibrates_first=True, regularises=False, last_steps=60)
+    policy = Policy(calibrates_first=True, regularises=False, has_field_modes=False, last_steps=60)
     chart_is_anchored = True
     cure = "more overlap"
     suspects = "the positions and their unit, the beam centre, and the dark level"
