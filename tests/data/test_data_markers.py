@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from phaselift_cli.instruments.coded.masks import MASK_KINDS, draw_masks
 from phaselift_cli.io.config.schema import DataSource
 from phaselift_cli.io.frames.markers import leave_out_markers, unwrapped
+from phaselift_cli.io.frames.mosaic import undo_mosaic
 from phaselift_cli.io.readers.base import Stated
 
 FRAMES, MASKS = scene("phase")
@@ -55,6 +56,7 @@ def test_clean_frames_lose_no_pixel(kind, image, photons, count, padding):
     raw = rng.poisson(frames * photons / (frames.mean() or 1)) if photons else frames
     valid, notes = np.ones(raw.shape, bool), []
     leave_out_markers(unwrapped(raw, notes), valid, Stated(), DataSource(), notes)
+    undo_mosaic(raw.astype(float), valid, notes)
     assert valid.all() and not notes
 
 
@@ -76,3 +78,24 @@ def test_frames_that_fill_their_type_did_not_wrap(tmp_path):
 def test_masks_of_one_size_and_two_signs_are_no_phases(tmp_path, level):
     masks = level * RNG.integers(-1, 2, MASKS.shape)
     np.testing.assert_array_equal(load(tmp_path, FRAMES, masks).masks, masks)
+
+
+@pytest.mark.parametrize(
+    "gains", [[[0.1, 1], [1, 0.25]], [[1, 0.1], [0.1, 0]], [[0.6, 1], [1, 0.4]]]
+)
+def test_a_bayer_mosaic_is_evened_out(tmp_path, gains):
+    pattern = np.tile(gains, (20, 24))
+    raw = RNG.poisson(pattern * FRAMES * (1e6 / FRAMES.mean()))
+    found = load(tmp_path, raw, MASKS)
+    used = np.ones(raw.shape, bool) if found.valid is None else found.valid
+    assert (used == (pattern > 0.3)).all() and "Bayer" in said(found)
+    expected = used * FRAMES * (1e6 / FRAMES.mean())
+    assert np.linalg.norm(found.intensities - expected) < 0.003 * np.linalg.norm(expected)
+    np.testing.assert_array_equal(load(tmp_path, raw, MASKS, mosaic=False).intensities, raw)
+
+
+@pytest.mark.parametrize("keys", [{"dark": 100}, {}])
+def test_a_frame_with_no_light_over_its_dark_level(tmp_path, keys):
+    light = COUNTS * np.reshape([1, 0, 1, 0.04], (4, 1, 1))  # the last is dim, but lit
+    found = load(tmp_path, np.rint(light + RNG.normal(100, 3, light.shape)), MASKS, **keys)
+    np.testing.assert_array_equal(found.masks, MASKS[[0, 2, 3]])

@@ -49,6 +49,8 @@ class DataSource(Section):
     dark: Number | Files | None = None
     flat: Files | None = None
     values: Literal["intensities", "amplitudes"] = "intensities"
+    channel: Literal["auto", "red", "green", "blue", "grey"] = "auto"
+    mosaic: bool = True
     valid: Files | None = None
     beamstop: Positive | Path | None = None
     gaps: Literal["auto", "none"] | Number | tuple[Number, ...] = "auto"

@@ -11,6 +11,7 @@ from phaselift_cli.instruments.measurement import Measurement, naming
 from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.io.config.schema import DataSource
 from phaselift_cli.io.frames.corrections import read_intensities
+from phaselift_cli.io.frames.empty import frames_with_light
 from phaselift_cli.io.frames.geometry import to_camera, to_model
 from phaselift_cli.io.frames.mask_values import read_masks
 from phaselift_cli.io.frames.sources import find_sources
@@ -55,6 +56,7 @@ class CameraFile:
             name, math.prod(found.full_shape) + 8 * sum(map(math.prod, self.shapes.values()))
         )
         notes = [stack.note for stack in (found.frames, found.masks) if stack and stack.note]
+        notes += dict.fromkeys(found.notes)
         arrays = {key: stack.read() for key, stack in found.extras.items()}
         phases = None
         if found.masks:
@@ -62,14 +64,16 @@ class CameraFile:
         frames, valid = read_intensities(found, source, notes)
         beam = None
         if self.instrument.rolls_frames(self.setup):
-            frames, valid = to_model(frames, valid, arrays["masks"], found, source, notes)
+            frames, valid, arrays["masks"] = to_model(
+                frames, valid, arrays["masks"], found, source, notes
+            )
         else:
             frames, valid, beam = to_camera(frames, valid, found, source, notes)
         if not valid.all():
             frames[~valid] = 0
             arrays["valid"] = valid
         arrays = {"intensities": frames} | arrays
-        kept = _frames_with_light(frames, arrays.get("masks"), name, notes)
+        kept = frames_with_light(arrays, name, notes)
         for key in arrays:
             if self.instrument.entries[key].by_frame:
                 arrays[key] = _compacted(arrays[key], kept)
@@ -100,22 +104,6 @@ class CameraFile:
             else:
                 truths[name] = values.astype(np.result_type(values, float), copy=False)
         return truths
-
-
-def _frames_with_light(
-    frames: np.ndarray, masks: np.ndarray | None, name: str, notes: list[str]
-) -> list[int]:
-    if masks is not None and not masks.any():
-        raise InputError(f"{name}: every mask is zero, so no light passes")
-    kept = [at for at, frame in enumerate(frames) if frame.max() > 0]
-    kept = [at for at in kept if masks is None or masks[at].any()]
-    if not kept:
-        raise InputError(f"{name}: all frames are empty: no valid pixel is above zero")
-    if empty := sorted(set(range(len(frames))) - set(kept)):
-        numbers = ", ".join(map(str, empty[:20])) + ", ..." * (len(empty) > 20)
-        which = "each empty frame" + ", or frame of an empty mask" * (masks is not None)
-        notes.append(f"left out {which}: {numbers} (from 0)")
-    return kept
 
 
 def _compacted(stack: np.ndarray, kept: list[int]) -> np.ndarray:

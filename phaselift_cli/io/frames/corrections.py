@@ -6,6 +6,7 @@ from phaselift_cli.errors import InputError
 from phaselift_cli.io.config.schema import DataSource
 from phaselift_cli.io.frames.counts import read_frames
 from phaselift_cli.io.frames.exposures import read_exposures
+from phaselift_cli.io.frames.mosaic import undo_mosaic
 from phaselift_cli.io.frames.sources import Sources
 
 DIMMEST_FLAT = 0.05  # of the flat's mean: dividing by less would give noise alone
@@ -17,6 +18,8 @@ def read_intensities(
     frames, valid = _squared(found, source, notes)
     if found.flat is not None:
         _divide_by_flat(frames, valid, found, source, notes)
+    elif source.mosaic and not found.is_own:  # a flat evens out a mosaic too
+        undo_mosaic(frames, valid, notes)
     if source.exposure is not None and found.masks is None:  # masks take it as their brightness
         exposures = read_exposures(source.exposure, len(frames))
         frames /= (exposures / exposures.mean())[:, None, None]
@@ -25,7 +28,7 @@ def read_intensities(
 
 def _squared(found: Sources, source: DataSource, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
     frames, valid = read_frames(found, source, notes)
-    if source.values == "amplitudes":
+    if found.are_amplitudes:
         frames = frames.astype(float, copy=False)
         with np.errstate(all="ignore"):
             frames *= np.abs(frames)  # noise below the dark level keeps its sign
@@ -38,6 +41,7 @@ def _divide_by_flat(
     """The frames keep the scale of counts, which the noise model needs."""
     assert found.flat is not None
     alone = Sources(found.flat, None, found.flat.shape, "auto", False, dark=found.dark)
+    alone.are_amplitudes = found.are_amplitudes
     flat, usable = _squared(alone, source, [])
     flat[~usable] = 0
     if len(flat) != len(frames):

@@ -1,5 +1,7 @@
 """From the detector's coordinates to the model's, where zero frequency is at [0, 0]."""
 
+from itertools import product
+
 import numpy as np
 
 from phaselift_cli.errors import InputError
@@ -24,14 +26,14 @@ def to_model(
     found: Sources,
     source: DataSource,
     notes: list[str],
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Transpose, flip, pad to the full pattern, move the beam to the corner, hide the beamstop."""
     detector = _Detector(frames.shape[1:], source)
     frames, valid = (
         _padded(turned(each, source.transpose, source.flip), found.full_shape)
         for each in (frames, valid)
     )
-    stated = found.zero_frequency
+    stated, rest = found.zero_frequency, (0.0, 0.0)
     if stated == "corner":
         beam = (0, 0)
     elif stated == "center":
@@ -39,14 +41,22 @@ def to_model(
     elif isinstance(stated, tuple):
         row, column = _stated_beam(stated, detector, found)
         beam = round(row), round(column)
+        rest = row - beam[0], column - beam[1]
     else:
         is_centred = stated == "near-center" or detector.shape != frames.shape[1:]
         beam = _detect_beam(frames, valid, masks, detector, is_centred, notes)
     if beam != (0, 0):
         for frame in (*frames, *valid):
             frame[:] = np.roll(frame, (-beam[0], -beam[1]), axis=(0, 1))
-    _hide_beamstop(valid, (0, 0), source, notes)
-    return frames, valid
+    _hide_beamstop(valid, rest, source, notes)
+    return frames, valid, _tilted(masks, rest, frames.shape[1:]) if any(rest) else masks
+
+
+def _tilted(masks: np.ndarray, shift: tuple[float, float], period: tuple[int, ...]) -> np.ndarray:
+    """Masks whose patterns lie a fraction of a pixel further on, so no count is resampled."""
+    rows, columns = np.ogrid[: masks.shape[1], : masks.shape[2]]
+    turns = rows * shift[0] / period[0] + columns * shift[1] / period[1]
+    return masks * np.exp(2j * np.pi * turns).astype(np.result_type(masks, np.complex64))
 
 
 def to_camera(
@@ -129,6 +139,7 @@ def _detect_beam(
     notes: list[str],
 ) -> Pixel:
     """A shifted pattern is also that of a tilted object, so only clear evidence moves the beam."""
+    is_centred = is_centred or _is_light_central(frames, masks)
     if not is_centred and is_beam_in_corner(frames, masks, valid):
         return (0, 0)
     usual, name = (detector.middle, "centre") if is_centred else ((0, 0), "corner")
@@ -148,3 +159,21 @@ def _detect_beam(
         doubt = "" if beam.pixel == usual else f", though the light is centred on {place}"
         notes.append(f"took the {name} of the frames for zero frequency{doubt}; {SETTLES}")
     return usual
+
+
+def _is_light_central(frames: np.ndarray, masks: np.ndarray) -> bool:
+    """Smooth masks, such as a defocus, leave a broad spot with no speckle to correlate.
+
+    A pattern's first Fourier coefficient is the likeness of the field's neighbouring pixels. It
+    has the sign of the masks' own, unless the pattern was moved by half a period.
+    """
+    agreement, sample = np.zeros(2), range(0, len(frames), -(-len(frames) // 8))
+    with np.errstate(all="ignore"):
+        for at, axis in product(sample, (0, 1)):
+            profile = frames[at].sum(axis=1 - axis, dtype=float)
+            wave = np.exp(2j * np.pi * np.arange(len(profile)) / len(profile))
+            lines = np.moveaxis(masks[at] / np.abs(masks[at]).max(), axis, 0)
+            expected = np.vdot(lines[:-1], lines[1:]) / np.vdot(lines, lines)
+            seen = profile @ wave / np.abs(profile).sum()
+            agreement[axis] += np.nan_to_num((seen * expected.conj()).real) / len(sample)
+    return bool(agreement.max() < -max(0.01, 4 / masks[0].size))

@@ -54,6 +54,8 @@ def leave_out_markers(
     elif source.gaps != "none" and raw.dtype != bool:
         if level := stated.saturation:
             leave_out(raw >= np.float64(level), f"reach the file's saturation level of {level:.9g}")
+        if stated.least is not None:
+            leave_out(raw < np.float64(stated.least), "are under the file's underload value")
         if (levels := _clipping_levels(raw, valid, stated.white)) is not None:
             found = np.unique(levels[np.isfinite(levels)])
             place = f"{found[0]:.9g}" if len(found) == 1 else "each frame's own peak"
@@ -103,6 +105,7 @@ def _clipping_levels(raw: np.ndarray, valid: np.ndarray, white: int | None) -> n
 
 def _piles_up(values: np.ndarray, least: int) -> bool:
     """Unclipped values grow rarer towards their peak. Clipping puts the whole tail on it."""
+    values = np.rint(values * (1e5 / float(values.max())))  # so that rounding parts no equals
     below = values[values < values.max()]
     count = len(values) - len(below)
     if count < least or len(below) < count + 8:

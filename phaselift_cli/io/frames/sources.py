@@ -1,8 +1,11 @@
 """Finding the arrays that a `data:` entry names. Only their headers are read here."""
 
+import math
 import re
-from dataclasses import dataclass, field
-from itertools import product
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import product, zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -11,20 +14,24 @@ from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.base import Instrument
 from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.io.config.schema import DataSource, Files
+from phaselift_cli.io.frames.companions import (
+    CXI_DETECTOR,
+    as_valid_map,
+    companions_of,
+    frames_member,
+)
 from phaselift_cli.io.frames.extras import find_extras
+from phaselift_cli.io.frames.maps import AVERAGED, file_by_file, laid_on
 from phaselift_cli.io.limits import check_stack_shape, format_shape
 from phaselift_cli.io.readers.base import ArrayFile, StoredArray
-from phaselift_cli.io.readers.locations import choose_member, expand, find_array, open_file
+from phaselift_cli.io.readers.locations import Found, choose_member, expand, find_arrays
 from phaselift_cli.io.readers.stacks import Stack, readings
 from phaselift_cli.io.store.measurement_file import is_own_file
 
-CXI_DETECTOR = "entry_1/instrument_1/detector_1"
-CXI_BAD_BITS = 0x69F
-FRAME_NAMES = ("intensities", f"{CXI_DETECTOR}/data", "entry_1/data_1/data", "entry/data/data")
 _USUAL_NAMES = {
     "masks": ("masks",),
     "dark": ("dark", f"{CXI_DETECTOR}/data_dark"),
-    "valid": ("valid", f"{CXI_DETECTOR}/mask"),
+    "valid": ("valid", f"{CXI_DETECTOR}/mask", "entry/instrument/detector/pixel_mask"),
     "beamstop": ("beamstop",),
     "flat": ("flat", f"{CXI_DETECTOR}/data_white"),
 }
@@ -45,6 +52,8 @@ class Sources:
     flat: Stack | None = None
     extras: dict[str, Stack] = field(default_factory=dict)
     truths: dict[str, StoredArray] = field(default_factory=dict)
+    are_amplitudes: bool = False
+    notes: list[str] = field(default_factory=list)
 
 
 def as_source(source: Path | DataSource) -> DataSource:
@@ -65,33 +74,32 @@ def source_files(source: Path | DataSource) -> list[Path]:
 
 def find_sources(source: DataSource, instrument: Instrument, setup: Setup) -> Sources:
     assert source.intensities is not None
-    locations = expand(source.intensities)
-    home = open_file(locations[0].path)
+    parts = find_arrays(expand(source.intensities), frames_member)
+    (home, member, _), arrays = parts[0], [part.array for part in parts]
     is_own, is_rolled = is_own_file(home), instrument.rolls_frames(setup)
-    member = locations[0].member or choose_member(home, FRAME_NAMES)
-    arrays = [home.array(member), *(find_array(at, FRAME_NAMES) for at in locations[1:])]
-    is_standard = member.lstrip("/") == "intensities" and len(locations) == 1
+    is_standard = member.lstrip("/") == "intensities" and len(parts) == 1
     is_documented = is_standard and home.kind == "HDF5" and arrays[0].origin == "array"
     axis = "first" if is_own and source.frame_axis == "auto" else source.frame_axis
     extras, masks = find_extras(instrument, source, home), None
     if "masks" in instrument.entries:
         given = _arrays(source.masks, "masks") if source.masks else [_masks_beside(home, member)]
-        options = list(product(readings(arrays, axis), readings(given, axis)))
+        options = list(product(readings(arrays, axis, source.channel), readings(given, axis)))
         if is_documented:
             options.sort(key=lambda pair: any(stack.note for stack in pair))
         frames, masks = _fitting_pair(options, source, is_rolled)
     else:
         counted = [each for name, each in extras.items() if instrument.entries[name].by_frame]
-        frames = _counted_frames(readings(arrays, axis), counted, setup)
+        frames = _counted_frames(readings(arrays, axis, source.channel), counted, setup)
     full_shape = (frames.shape[0], *(source.full_shape or _oriented(frames, source)))
     check_stack_shape("data.full_shape", full_shape)
     found = Sources(frames, masks, full_shape, source.zero_frequency, is_own, extras=extras)
+    found.are_amplitudes = source.values == "amplitudes"
+    _add_companions(found, parts, source)
     if is_standard:
-        _add_companions(found, home, source)
+        names = [n.lstrip("/") for n in home.names() if re.fullmatch(r"/?truth(_\w+)?", n)]
+        found.truths = {name: home.array(name) for name in names}
         if is_own and is_rolled and found.zero_frequency == "auto" and source.full_shape is None:
             found.zero_frequency = "corner"
-    elif member.lstrip("/").startswith("entry_") and len(locations) == 1:
-        _add_cxi_companions(found, home, member.lstrip("/"), source)
     _add_maps(found, source)
     return found
 
@@ -123,7 +131,8 @@ def _counted_frames(options: list[Stack], counted: list[Stack], setup: Setup) ->
 
 
 def _arrays(given: Files, role: str) -> list[StoredArray]:
-    return [find_array(location, _USUAL_NAMES[role]) for location in expand(given)]
+    choose = partial(choose_member, usual_names=_USUAL_NAMES[role])
+    return [part.array for part in find_arrays(expand(given), choose)]
 
 
 def _masks_beside(home: ArrayFile, frames_member: str) -> StoredArray:
@@ -169,52 +178,56 @@ def _misfit(frames: Stack, masks: Stack, source: DataSource, is_padded_fft: bool
     return None
 
 
-def _add_companions(found: Sources, home: ArrayFile, source: DataSource) -> None:
-    if home.has("valid"):
-        found.valid.append(_map([home.array("valid")], found.frames, source, "valid"))
-    names = (name.lstrip("/") for name in home.names())
-    found.truths = {name: home.array(name) for name in names if re.fullmatch(r"truth(_\w+)?", name)}
+def _add_companions(found: Sources, parts: list[Found], source: DataSource) -> None:
+    """The config comes before what the files say."""
+    told, frames = [companions_of(part.file, part.member) for part in parts], found.frames
+    sizes = [math.prod(part.array.shape[: 3 if part.array.colour else None]) for part in parts]
+    counts = [size * frames.shape[0] // sum(sizes) for size in sizes]
+
+    def joined(arrays: Iterable[StoredArray | None], role: str) -> Stack | None:
+        maps: list[Stack | None] = []
+        for array, count in zip(arrays, counts, strict=True):
+            try:
+                shape = (count, *frames.shape[1:])
+                maps.append(laid_on(shape, [array], source, role) if array else None)
+            except InputError as error:
+                if not (array and "/pixel_mask" in array.name):  # it may be of the whole sensor
+                    raise
+                found.notes.append(f"did not use {str(error).partition(';')[0]}")
+                maps.append(None)
+        return file_by_file(maps, counts)
+
+    found.valid += filter(None, (joined(a, "valid") for a in zip_longest(*(t.valid for t in told))))
+    if source.dark is None:
+        found.dark = joined((each.dark for each in told), "dark")
+    if source.dark is None and source.flat is None:
+        found.flat = joined((each.flat for each in told), "flat")
+    if found.zero_frequency == "auto" and source.full_shape is None:
+        found.zero_frequency = told[0].zero_frequency
+    if len({each.are_amplitudes for each in told}) > 1:
+        raise InputError(f"{frames.name}: some files hold amplitudes, and others intensities")
+    found.are_amplitudes |= told[0].are_amplitudes
+    found.notes += [note for note in told[0].notes if not _is_settled(note, source)]
+    levels = filter(None, [frames.stated.saturation, *(each.saturation for each in told)])
+    stated = replace(frames.stated, saturation=min(levels, default=None), least=told[0].least)
+    found.frames = replace(frames, stated=stated)
 
 
-def _add_cxi_companions(found: Sources, home: ArrayFile, member: str, source: DataSource) -> None:
-    group = member.rpartition("/")[0]
-    if group.rpartition("/")[2].startswith("data_"):  # links to the detector's frames
-        group = f"{member.partition('/')[0]}/instrument_1/detector_1"
-    if home.has(f"{group}/mask"):
-        found.valid.append(_map([home.array(f"{group}/mask")], found.frames, source, "valid"))
-    if source.dark is None and home.has(f"{group}/data_dark"):
-        found.dark = _map([home.array(f"{group}/data_dark")], found.frames, source, "dark")
-    for flag in (f"{group}/is_fft_shifted", "entry_1/image_1/is_fft_shifted"):
-        is_open = found.zero_frequency == "auto" and source.full_shape is None
-        if is_open and home.has(flag):
-            found.zero_frequency = "corner" if home.array(flag).read().any() else "near-center"
+def _is_settled(note: str, source: DataSource) -> bool:
+    return any(f"data.{key} " in note and getattr(source, key) is not None for key in AVERAGED)
 
 
 def _add_maps(found: Sources, source: DataSource) -> None:
+    def named(given: Files, role: str) -> Stack:
+        arrays = _arrays(given, role)
+        arrays = list(map(as_valid_map, arrays)) if role == "valid" else arrays
+        return laid_on(found.frames.shape, arrays, source, role)
+
     if isinstance(source.dark, Path | tuple):
-        found.dark = _map(_arrays(source.dark, "dark"), found.frames, source, "dark")
+        found.dark = named(source.dark, "dark")
     if source.flat is not None:
-        found.flat = _map(_arrays(source.flat, "flat"), found.frames, source, "flat")
+        found.flat = named(source.flat, "flat")
     if source.valid is not None:
-        found.valid.append(_map(_arrays(source.valid, "valid"), found.frames, source, "valid"))
+        found.valid.append(named(source.valid, "valid"))
     if isinstance(source.beamstop, Path):
-        arrays = _arrays(source.beamstop, "beamstop")
-        found.beamstop = _map(arrays, found.frames, source, "beamstop")
-
-
-def _map(arrays: list[StoredArray], frames: Stack, source: DataSource, role: str) -> Stack:
-    """The reading that lies on the detector's pixels. Darks and flats may come in any number."""
-    options = readings(arrays) + readings(arrays, "first") + readings(arrays, "last")
-    if source.frame_axis != "auto":
-        options = readings(arrays, source.frame_axis) + options
-    fitting = [stack for stack in options if stack.shape[1:] == frames.shape[1:]]
-    counted = [stack for stack in fitting if stack.shape[0] in (1, frames.shape[0])]
-    if not (usable := counted or (fitting if role in ("dark", "flat") else [])):
-        raise InputError(
-            f"{options[0].name}: the {role} map has shape {format_shape(options[0].shape)}, but "
-            f"the frames have shape {format_shape(frames.shape)}; give one frame, or one for each"
-        )
-    stack = usable[0]
-    if role == "valid" and stack.name.endswith("/mask") and ":/entry_" in stack.name:
-        return Stack(stack.name, stack.shape, lambda: stack.read().astype(int) & CXI_BAD_BITS == 0)
-    return stack
+        found.beamstop = named(source.beamstop, "beamstop")

@@ -23,6 +23,7 @@ class Stated:
 
     white: int | None = None  # the level of white, if these are a picture's grey levels
     saturation: float | None = None  # counts from here up mean nothing
+    least: float | None = None  # and so do those below this
     gaps: tuple[float, ...] = ()  # values that stand for no measurement
     remarks: tuple[str, ...] = ()  # what the reader assumed, for the user
 

@@ -3,9 +3,10 @@
 import glob
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from phaselift_cli.errors import InputError
 from phaselift_cli.io.limits import MAX_FRAMES
@@ -19,6 +20,12 @@ from phaselift_cli.text import natural_key
 class Location:
     path: Path
     member: str | None = None
+
+
+class Found(NamedTuple):
+    file: ArrayFile
+    member: str
+    array: StoredArray
 
 
 def expand(given: Path | Sequence[Path]) -> list[Location]:
@@ -42,15 +49,17 @@ def find_array(location: Location, usual_names: Sequence[str]) -> StoredArray:
     return file.array(location.member or choose_member(file, usual_names))
 
 
-def find_arrays(locations: Sequence[Location], usual_names: Sequence[str]) -> list[StoredArray]:
+def find_arrays(locations: Sequence[Location], choose: Callable[[ArrayFile], str]) -> list[Found]:
     """A file whose values another one links to is not counted again."""
-    arrays: list[tuple[Path, StoredArray]] = []
+    found: list[tuple[Path, Found]] = []
     linked: set[Path] = set()
     for location in locations:
         if (path := Path(os.path.realpath(location.path))) not in linked:
-            arrays.append((path, array := find_array(location, usual_names)))
+            file = open_file(location.path)
+            member = location.member or choose(file)
+            found.append((path, Found(file, member, array := file.array(member))))
             linked |= array.linked
-    return [array for path, array in arrays if path not in linked]
+    return [each for path, each in found if path not in linked]
 
 
 def choose_member(file: ArrayFile, usual_names: Sequence[str]) -> str:

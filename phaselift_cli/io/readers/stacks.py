@@ -184,6 +184,7 @@ def _joined(parts: list[Stack]) -> Stack:
     stated = Stated(
         first.stated.white,
         min(cutoffs, default=None),
+        first.stated.least,
         tuple({gap for part in parts for gap in part.stated.gaps}),
         tuple(dict.fromkeys(remark for part in parts for remark in part.stated.remarks)),
     )

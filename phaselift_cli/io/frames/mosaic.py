@@ -1,0 +1,57 @@
+"""Raw frames of a colour sensor, whose pixels lie behind filters that repeat every 2×2."""
+
+from itertools import product
+
+import numpy as np
+
+SAMPLE_FRAMES = 8
+LEAST_CONTRAST = 1.25  # of the strongest site to the weakest
+LEAST_GAIN = 0.3  # the noise of a dimmer site does more harm than its light does good
+SAME_GAIN = 0.97
+_SITES = list(product(range(2), repeat=2))
+
+
+def undo_mosaic(frames: np.ndarray, valid: np.ndarray, notes: list[str]) -> None:
+    if (gains := _gains(frames, valid)) is None:
+        return
+    for (row, column), gain in zip(_SITES, gains, strict=True):
+        if gain < LEAST_GAIN:
+            valid[:, row::2, column::2] = False
+        elif gain < SAME_GAIN:
+            frames[:, row::2, column::2] /= gain
+    shown = np.round(gains, 2).reshape(2, 2).tolist()
+    notes.append(
+        f"took the frames for a Bayer mosaic with gains {shown}; "
+        f"evened them out, and left out pixels under {LEAST_GAIN}. `data.mosaic: false` keeps them"
+    )
+
+
+def _gains(frames: np.ndarray, valid: np.ndarray) -> np.ndarray | None:
+    """Each site's share of the light, if the many lit blocks of every frame agree on it."""
+    if min(frames.shape[1:]) < 16:
+        return None
+    shares, sums = [], np.zeros(4)
+    rows, columns = (length // 2 * 2 for length in frames.shape[1:])
+    for at in range(0, len(frames), -(-len(frames) // SAMPLE_FRAMES)):
+        sites = [np.s_[at, row:rows:2, column:columns:2] for row, column in _SITES]
+        is_whole = np.all([valid[site] for site in sites], axis=0)
+        blocks = np.array([frames[site][is_whole] for site in sites], float)
+        light = np.abs(blocks).sum(axis=0)
+        if (lit := light > np.median(light) if light.size else light > 0).sum() < 30:
+            continue
+        share = blocks[:, lit] / light[lit]  # so that a few bright pixels do not decide
+        shares.append((share.mean(axis=1), share.std(axis=1) / np.sqrt(lit.sum())))
+        sums += blocks.sum(axis=1)
+    if len(shares) < 2 or not np.isfinite(sums).all() or sums.max() <= 0:
+        return None
+    means, errors = np.swapaxes(np.array(shares), 0, 1)
+    mean, error = means.mean(axis=0), errors.mean(axis=0).max() / np.sqrt(len(means))
+    is_clear = np.ptp(mean) > 10 * error and mean.max() > LEAST_CONTRAST * mean.min()
+    is_steady = (np.abs(means - mean) < 4 * errors + 0.2 * np.ptp(mean)).all()
+    # The two green sites lie on a diagonal. Stripes and a lone fine grating do not pass.
+    greens = min((0, 3), (1, 2), key=lambda pair: abs(mean[pair[0]] - mean[pair[1]]))
+    has_greens = abs(mean[greens[0]] - mean[greens[1]]) < 0.1 * np.ptp(mean) + 4 * error
+    if not (is_clear and is_steady and has_greens):
+        return None
+    sums[list(greens)] = sums[list(greens)].mean()
+    return sums / sums.max()
