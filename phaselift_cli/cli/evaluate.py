@@ -8,6 +8,7 @@ import click
 
 from phaselift_cli.cli.console import Tally, emit, iter_inputs, say
 from phaselift_cli.cli.lists import CommaList, joined
+from phaselift_cli.cli.numbers import Finite
 from phaselift_cli.cli.startup import starting_up
 from phaselift_cli.io.readers.suffixes import HDF5_SUFFIXES
 from phaselift_cli.text import printable
@@ -15,7 +16,7 @@ from phaselift_cli.text import printable
 if TYPE_CHECKING:
     from phaselift_cli.report.scores import Scores
 
-FORMATS = ("tiff", "png", "npy", "mat", "cxi")
+FORMATS = ("tiff", "ome-tiff", "png", "npy", "mat", "cxi")
 DEFAULT_FORMATS = ("tiff", "png")
 FILE = click.Path(dir_okay=False, path_type=Path)
 FOLDER = click.Path(file_okay=False, path_type=Path)
@@ -38,6 +39,22 @@ FOLDER = click.Path(file_okay=False, path_type=Path)
     callback=joined,
     help=f"What --export writes, from {', '.join(FORMATS)}. Default: {','.join(DEFAULT_FORMATS)}.",
 )
+@click.option(
+    "--flatten",
+    type=click.Choice(("offset", "tilt", "curvature"), case_sensitive=False),
+    is_flag=False,
+    flag_value="tilt",
+    help="Level the background's phase; curvature removes the tilt too. Alone: tilt.",
+)
+@click.option("--background", type=FILE, help="Marks where to look for the background: non-zero.")
+@click.option("--reference", type=FILE, help="Divide by this result of a run without a specimen.")
+@click.option("--stack", type=FILE, help="Write all images as a time series: .tif or .ome.tif.")
+@click.option(
+    "--interval",
+    type=Finite(min=0, min_open=True),
+    metavar="SECONDS",
+    help="The time between the images of --stack.",
+)
 @click.option("--force", is_flag=True, help="Replace existing outputs.")
 def command(
     results: tuple[str, ...],
@@ -49,6 +66,11 @@ def command(
     plots: Path | None,
     export: Path | None,
     formats: tuple[str, ...],
+    flatten: str | None,
+    background: Path | None,
+    reference: Path | None,
+    stack: Path | None,
+    interval: float | None,
     force: bool,
 ) -> None:
     """Score results, draw them and export their images.
@@ -58,6 +80,7 @@ def command(
     \b
     Example:
       tfpr evaluate result.h5 --report report.html --export images
+      tfpr evaluate series/ --flatten tilt --stack movie.tif
       ls out/*.h5 | tfpr evaluate - --csv scores.csv
     """
     with starting_up():
@@ -67,19 +90,29 @@ def command(
             Outputs,
             without_measurements,
         )
+        from phaselift_cli.workflows.presenting import Presenter
 
     prints_csv = str(csv) == "-"
     if prints_csv and as_json:
         raise click.UsageError("--json and --csv - both print to stdout; give --csv a file")
-    if "-" in map(str, (report, plots, export, truth, data)):
+    if "-" in map(str, (report, plots, export, truth, data, stack, reference, background)):
         raise click.UsageError("only RESULTS and --csv take -; give a name")
     if formats and export is None:
         raise click.UsageError("--format needs --export FOLDER")
-    outputs = Outputs(
-        None if prints_csv else csv, report, plots, export, formats or DEFAULT_FORMATS, force
-    )
+    if interval and stack is None:
+        raise click.UsageError("--interval needs --stack FILE")
+    if (flatten or background or reference) and not (export or stack or report or plots):
+        raise click.UsageError(
+            "--flatten, --background and --reference change no score; "
+            "add --export, --stack, --report or --plots"
+        )
+    table, formats = None if prints_csv else csv, formats or DEFAULT_FORMATS
+    outputs = Outputs(table, report, plots, export, formats, force, stack, interval)
+    presenter = Presenter(flatten, reference, background)
+    for note in presenter.warnings():
+        say(printable(f"warning: {note}"))
     given = [Path(each) for each in (*results, truth, data) if each]
-    batch = EvaluationBatch(load_references(truth, data), outputs, given)
+    batch = EvaluationBatch(load_references(truth, data), presenter, outputs, given)
     is_single = len(results) == 1 and results[0] != "-" and not os.path.isdir(results[0])
     tally = Tally()
     paths = without_measurements(iter_inputs(results, HDF5_SUFFIXES), results)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from phaselift_cli.errors import InputError
-from phaselift_cli.instruments.matching import matched
+from phaselift_cli.instruments.matching import MEANINGS, matched
 from phaselift_cli.instruments.measurement import Measurement
 from phaselift_cli.instruments.setup import RIVALS, Setup, missing
 from phaselift_cli.instruments.simulation import Recipe, Simulated, Specimen
@@ -110,11 +110,19 @@ class Instrument(ABC):
             facts["pixel_size"] = problem.pixel_size
         return facts, list(problem.notes)
 
+    def hidden(self, answer: Answer) -> str:
+        """The `ambiguity`, if it depends on what was fitted."""
+        return self.ambiguity
+
+    def removed(self, answer: Answer) -> str:
+        """What `aligned` removes, in words."""
+        return MEANINGS[self.hidden(answer)]
+
     def aligned(
         self, answer: Answer, truths: Mapping[str, np.ndarray], where: np.ndarray | float
     ) -> np.ndarray:
         """The image times `where`, as near to `truths["truth"]` as the ambiguities allow."""
-        return matched(answer.signals[0] * where, truths["truth"] * where, self.ambiguity)
+        return matched(answer.signals[0] * where, truths["truth"] * where, self.hidden(answer))
 
     def patterns(self, problem: Any, answer: Answer) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Each frame as measured, with NaN where it is not used, and as the answer predicts it."""

@@ -1,14 +1,16 @@
 """Everything that the plots and the page show of one result."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import binary_closing
 
+from phaselift_cli.io.store.picture import Picture
 from phaselift_cli.report.fit import DataFit
 from phaselift_cli.report.metrics import Comparison
-from phaselift_cli.report.scores import Scores
+from phaselift_cli.report.scores import Place, Scores
 
 
 @dataclass(frozen=True)
@@ -26,10 +28,20 @@ class Evaluation:
     pixel_size: float | None = None  # in metres
     wavelength: float | None = None
     lit: np.ndarray | None = None  # the pixels that the data tell of
+    place: Place | None = None
+    picture: Picture | None = None  # what is exported
+    treatment: Sequence[str] = ()  # how that was made of the image
     # As in the result file
     arrays: Mapping[str, np.ndarray] = field(default_factory=dict)  # `probe`, `uncertainty`, …
     fitted: Mapping[str, np.ndarray] = field(default_factory=dict)
     factors: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def seen(self) -> np.ndarray:
+        """The lit region. Unlit pixels that lie scattered in it are filled in, and so count."""
+        if self.lit is None:
+            return np.ones(self.image.shape, bool)
+        return binary_closing(np.pad(self.lit, 2, "edge"), np.ones((3, 3)))[2:-2, 2:-2]
 
     @property
     def shown(self) -> np.ndarray:

@@ -10,11 +10,13 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.offsetbox import AnchoredOffsetbox, AuxTransformBox, TextArea, VPacker
+from matplotlib.patches import Rectangle
 from matplotlib.rcsetup import cycler
 from matplotlib.ticker import NullFormatter
 
 from phaselift_cli.report.maps import Map
-from phaselift_cli.report.units import add_scale_bar
+from phaselift_cli.report.units import bar_length, length_text
 
 DPI = 120
 WIDTH = 11.0  # inches
@@ -58,6 +60,20 @@ def show_map(axes: Axes, picture: Map) -> None:
     axes.set_title(f"{picture.title} ({picture.unit})" if has_unit else picture.title)
     axes.set(xticks=[], yticks=[])
     axes.spines[:].set(visible=True, color="#bbbbbb")
+
+
+def add_scale_bar(axes: Axes, pixel: float) -> None:
+    """For axes that count pixels of this size."""
+    left, right = axes.get_xlim()
+    length = bar_length(abs(right - left) * pixel)
+    bar = AuxTransformBox(axes.transData)
+    bar.add_artist(Rectangle((0, 0), length / pixel, 0, edgecolor="black", linewidth=2.5))
+    label = TextArea(length_text(length), textprops={"size": 9})
+    content = VPacker(children=[label, bar], align="center", sep=3)
+    box = AnchoredOffsetbox("lower right", child=content, pad=0.35, borderpad=0.4)
+    box.patch.set(alpha=0.8, linewidth=0)
+    box.set_in_layout(False)
+    axes.add_artist(box)
 
 
 def add_colour_bar(axes: Axes, picture: Map) -> None:

@@ -17,6 +17,7 @@ from phaselift_cli.report.evaluation import Evaluation
 from phaselift_cli.report.panels import panels_of
 from phaselift_cli.report.plots import overview_maps
 from phaselift_cli.report.scores import COLUMNS, VERDICTS, Column, Scores
+from phaselift_cli.report.units import length_text
 from phaselift_cli.text import printable
 
 
@@ -83,7 +84,7 @@ def _render(template: str, **content: Any) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(base64=_base64, printable=printable)
+    environment.filters.update(base64=_base64, printable=printable, length_text=length_text)
     script = (files("phaselift_cli.report") / "page" / "sort.js").read_text(encoding="utf-8")
     digest = _base64(hashlib.sha256(script.encode()).digest())
     return environment.get_template(template).render(

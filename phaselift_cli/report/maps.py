@@ -78,6 +78,11 @@ def phase_map(image: np.ndarray, like: np.ndarray | None = None, title: str = "P
     return Map(title, np.angle(image), "twilight_shifted", -limit, limit, ticks, unit="rad")
 
 
+def spanning_map(title: str, values: np.ndarray, unit: str) -> Map:
+    low, high = map(float, np.nanquantile(values, (0.001, 0.999)))
+    return Map(title, values, "viridis", low, high if high > low else low + 1, unit=unit)
+
+
 def error_map(comparison: Comparison) -> Map:
     error = np.abs(comparison.aligned - comparison.truth)
     return Map("|image − truth|", error, "magma", 0.0, bright_level(error))

@@ -8,6 +8,7 @@ from phaselift_cli.report.evaluation import Evaluation
 from phaselift_cli.report.figures import map_row
 from phaselift_cli.report.maps import amplitude_map, mosaic, phase_map
 from phaselift_cli.report.panel import Panel
+from phaselift_cli.report.quantities import exported, uncertainty
 
 
 def partner(evaluation: Evaluation) -> Panel | None:
@@ -24,6 +25,8 @@ def partner(evaluation: Evaluation) -> Panel | None:
 
 # Each gives None for a result that has nothing for it to show.
 PANELS: list[Callable[[Evaluation], Panel | None]] = [
+    exported,
+    uncertainty,
     partner,
     calibration,
 ]

@@ -1,12 +1,21 @@
 """The figures reported for one result, and the columns that tables show of them."""
 
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from phaselift_cli.report.metrics import Comparison
 
-TRUTH_KEYS = ("relative_error", "relative_error_covered", "psnr", "ssim", "frc_resolution")
+COMPARED = ("relative_error", "relative_error_covered", "psnr", "ssim", "frc_resolution")
+TRUTH_KEYS = (*COMPARED, "ambiguities")
 VERDICTS = ("good", "uncertain", "poor")
+
+
+class Place(NamedTuple):
+    """Where a result stands in its series."""
+
+    first: str  # the series' first input
+    time: int  # counts the inputs from 0
+    missed: int = 0  # items that failed just before it
 
 
 @dataclass(frozen=True)
@@ -34,6 +43,10 @@ class Scores:
     warnings: list[str] = field(default_factory=list)
     files: list[str] = field(default_factory=list)
     error: str | None = None
+    ambiguities: str | None = None  # what was removed before the image met the truth
+    amplitude_residual: float | None = None
+    pixel_size: float | None = None  # in metres
+    resolution: float | None = None  # in pixels, found without the truth
 
     @property
     def label(self) -> str:
@@ -41,7 +54,7 @@ class Scores:
         return self.verdict or self.status
 
     def with_comparison(self, comparison: Comparison) -> "Scores":
-        return replace(self, **{key: getattr(comparison, key) for key in TRUTH_KEYS})
+        return replace(self, **{key: getattr(comparison, key) for key in COMPARED})
 
     def as_record(self) -> dict[str, Any]:
         """The JSON object: the scores against a truth are left out when there is none."""
@@ -78,6 +91,8 @@ COLUMNS = (
     Column("ssim", "SSIM", "amplitude SSIM", ".4f"),
     Column("frc_resolution", "FRC", "resolution at FRC 0.5, pixels", ".1f"),
     Column("residual", "residual", "data residual", ".2e"),
+    Column("amplitude_residual", "amplitudes", "amplitude residual", ".2e"),
+    Column("resolution", "resolution", "resolution without a truth, pixels", ".1f"),
     Column("rank", "rank", "rank of the lifted iterate", "d"),
     Column("iterations", "iterations", "iterations", "d"),
     Column("passes", "passes", "passes", "d"),

@@ -1,6 +1,7 @@
 """Scores as plain text tables. Widths are fixed, so that rows can be printed as they come."""
 
 from phaselift_cli.report.scores import COLUMNS, Column, Scores
+from phaselift_cli.report.units import length_text
 from phaselift_cli.text import printable
 
 VERDICT_WIDTH = len("interrupted")
@@ -19,6 +20,8 @@ def single_table(scores: Scores) -> str:
     rows = [("result", scores.input), ("verdict", scores.label)]
     rows += [("", reason) for reason in scores.reasons]
     rows += [(c.meaning, c.text(scores)) for c in COLUMNS if c.value(scores) is not None]
+    rows += [("pixel size", length_text(scores.pixel_size))] if scores.pixel_size else []
+    rows += [("removed before scoring", scores.ambiguities)] if scores.ambiguities else []
     width = max(len(label) for label, _ in rows)
     return "\n".join(f"{label:<{width}}  {printable(text)}" for label, text in rows)
 

@@ -1,10 +1,6 @@
-"""Lengths in plots: scale bars, and the unit that suits an axis."""
+"""Lengths as a report shows them."""
 
 import math
-
-from matplotlib.axes import Axes
-from matplotlib.offsetbox import AnchoredOffsetbox, AuxTransformBox, TextArea, VPacker
-from matplotlib.patches import Rectangle
 
 UNITS = (("m", 1.0), ("mm", 1e-3), ("µm", 1e-6), ("nm", 1e-9))
 
@@ -23,17 +19,3 @@ def bar_length(width: float) -> float:
     """The longest of 1, 2 and 5 times a power of ten that spans at most a third of the width."""
     decade = 10.0 ** math.floor(math.log10(width / 3))
     return max(step for step in (1, 2, 5) if step * decade <= 1.0001 * width / 3) * decade
-
-
-def add_scale_bar(axes: Axes, pixel: float) -> None:
-    """For axes that count pixels of this size."""
-    left, right = axes.get_xlim()
-    length = bar_length(abs(right - left) * pixel)
-    bar = AuxTransformBox(axes.transData)
-    bar.add_artist(Rectangle((0, 0), length / pixel, 0, edgecolor="black", linewidth=2.5))
-    label = TextArea(length_text(length), textprops={"size": 9})
-    content = VPacker(children=[label, bar], align="center", sep=3)
-    box = AnchoredOffsetbox("lower right", child=content, pad=0.35, borderpad=0.4)
-    box.patch.set(alpha=0.8, linewidth=0)
-    box.set_in_layout(False)
-    axes.add_artist(box)

@@ -14,11 +14,14 @@ from phaselift_cli.io.store.results import Result
 from phaselift_cli.problems.operator_problem import scaled_to
 from phaselift_cli.report.evaluation import Evaluation
 from phaselift_cli.report.metrics import Comparison, relative_error, scale_mismatch
-from phaselift_cli.report.scores import Scores
+from phaselift_cli.report.scores import Place, Scores
 from phaselift_cli.workflows.lookup import Lookup, find_measurement
 from phaselift_cli.workflows.scoring import Judgement, judge, problem_of
 
-SUMMARY_KEYS = ("verdict", "residual", "rank", "iterations", "passes", "seconds", "stop_reason")
+SUMMARY_KEYS = (
+    *("verdict", "residual", "rank", "iterations", "passes", "seconds", "stop_reason"),
+    *("amplitude_residual", "pixel_size"),
+)
 SNAPSHOTS_SHOWN = 6
 
 
@@ -59,6 +62,7 @@ def evaluate(result: Result, references: References, *, snapshots: bool = False)
         pixel_size=result.summary.get("pixel_size"),
         wavelength=result.summary.get("wavelength"),
         lit=judgement.lit,
+        place=Place(**result.summary["series"]) if "series" in result.summary else None,
         arrays=result.arrays,
         fitted=result.fitted,
         factors=result.factors,
@@ -89,6 +93,8 @@ def _scores(result: Result, lookup: Lookup, judgement: Judgement) -> Scores:
         measurement_status=lookup.status,
         reasons=list(summary.get("reasons") or ()),
         warnings=list(_warnings(result, lookup, comparison)),
+        ambiguities=judgement.ambiguities,
+        resolution=(summary.get("details") or {}).get("resolution"),
         **{key: summary[key] for key in SUMMARY_KEYS if key in summary},
     )
     if judgement.fit is not None:

@@ -1,4 +1,4 @@
-"""Evaluate a stream of results and write what was asked for: exports, plots, CSV and report."""
+"""Evaluate a stream of results and write what was asked for: exports, plots and summaries."""
 
 import os
 from collections.abc import Iterable, Iterator
@@ -9,14 +9,17 @@ from typing import TYPE_CHECKING
 from phaselift_cli.errors import InputError
 from phaselift_cli.io.frames.sources import source_files
 from phaselift_cli.io.store.atomic import Inputs, check_output, write_bytes
-from phaselift_cli.io.store.exports import export_files, export_image
-from phaselift_cli.io.store.results import Result, holds_other_data, read_result
+from phaselift_cli.io.store.exports import export_files, export_picture
+from phaselift_cli.io.store.picture import Picture
+from phaselift_cli.io.store.results import holds_other_data, read_result
 from phaselift_cli.io.store.tables import write_csv
 from phaselift_cli.report.evaluation import Evaluation
 from phaselift_cli.report.scores import Scores
 from phaselift_cli.workflows.evaluate import References, evaluate
 from phaselift_cli.workflows.lookup import measurement_files
+from phaselift_cli.workflows.presenting import Presenter
 from phaselift_cli.workflows.running.batch import Attempt, Item, plan_items, run_items
+from phaselift_cli.workflows.stacking import Timeline, check_stack_name
 
 if TYPE_CHECKING:  # matplotlib is slow to load, so it is imported only for pictures
     from phaselift_cli.report.html import Row
@@ -30,6 +33,8 @@ class Outputs:
     export: Path | None = None
     formats: tuple[str, ...] = ()
     force: bool = False
+    stack: Path | None = None
+    interval: float | None = None  # between the stack's pictures, in seconds
 
 
 def without_measurements(paths: Iterable[Path], arguments: Iterable[str]) -> Iterator[Path]:
@@ -48,17 +53,22 @@ def without_measurements(paths: Iterable[Path], arguments: Iterable[str]) -> Ite
 class EvaluationBatch:
     """Keeps only scores and thumbnails of past items, so that memory stays flat."""
 
-    def __init__(self, references: References, outputs: Outputs, inputs: Iterable[Path]) -> None:
-        self._references = references
+    def __init__(
+        self, references: References, presenter: Presenter, outputs: Outputs, inputs: Iterable[Path]
+    ) -> None:
+        self._references, self._presenter = references, presenter
         self._outputs = outputs
         self._inputs = Inputs(inputs)
-        if references.truth_path:
-            self._inputs.add(source_files(references.truth_path))
+        for path in filter(None, (references.truth_path, *presenter.inputs)):
+            self._inputs.add(source_files(path))
         self._scores: list[Scores] = []
         self._rows: list[Row] = []
         self._only: Evaluation | None = None
         self._only_plots: dict[str, bytes] = {}
+        if outputs.stack:
+            check_stack_name(outputs.stack)
         self._check_summaries()
+        self._timeline = Timeline(outputs.stack, outputs.interval) if outputs.stack else None
 
     def run(self, paths: Iterable[Path]) -> Iterator[tuple[Attempt, Scores]]:
         """Each item as soon as it is done. A failed one has scores too, which hold its error."""
@@ -66,6 +76,8 @@ class EvaluationBatch:
             name = str(attempt.item.input)
             scores = attempt.value or Scores(name, name, "failed", error=str(attempt.error))
             self._scores.append(scores)
+            if self._timeline and attempt.error:
+                self._timeline.add_failure(name)
             if self._outputs.report and attempt.error:
                 from phaselift_cli.report.html import Row
 
@@ -77,6 +89,8 @@ class EvaluationBatch:
         self._check_summaries()  # again: inputs from a pipe were not known at the start
         if len(self._scores) == 1 and self._scores[0].error:
             return
+        if self._timeline and self._outputs.stack and self._timeline.write():
+            yield self._outputs.stack
         if self._outputs.csv:
             write_csv(self._outputs.csv, Scores, self._scores)
             yield self._outputs.csv
@@ -85,9 +99,10 @@ class EvaluationBatch:
             yield self._outputs.report
 
     def _check_summaries(self) -> None:
-        targets = [path for path in (self._outputs.csv, self._outputs.report) if path]
+        outputs = self._outputs
+        targets = [path for path in (outputs.csv, outputs.report, outputs.stack) if path]
         if len({path.resolve() for path in targets}) < len(targets):
-            raise InputError(f"{targets[0]}: --csv and --report need different files")
+            raise InputError(f"{targets[0]}: --stack, --csv and --report need different files")
         self._check(targets)
 
     def _check(self, targets: Iterable[Path]) -> None:
@@ -104,9 +119,14 @@ class EvaluationBatch:
         evaluation = evaluate(
             result, self._references, snapshots=may_be_page or bool(outputs.plots)
         )
-        files = self._export(result, item.output.stem)
+        if outputs.export or outputs.plots or outputs.stack or outputs.report:
+            picture = self._presenter.picture(evaluation)
+            evaluation = replace(evaluation, picture=picture, treatment=self._presenter.steps)
+        files = self._export(evaluation, item.output.stem)
         plots = _render_plots(evaluation) if outputs.plots else {}
         files += self._save_plots(plots, item.output.stem)
+        if self._timeline and evaluation.picture:
+            self._timeline.add(evaluation.picture, str(item.input), evaluation.place)
         if outputs.report:
             from phaselift_cli.report.html import Row
 
@@ -115,15 +135,17 @@ class EvaluationBatch:
             self._only, self._only_plots = evaluation, plots
         return replace(evaluation.scores, files=[str(path) for path in files])
 
-    def _export(self, result: Result, stem: str) -> list[Path]:
+    def _export(self, evaluation: Evaluation, stem: str) -> list[Path]:
         folder, formats = self._outputs.export, self._outputs.formats
-        if folder is None:
+        if folder is None or evaluation.picture is None:
             return []
-        images = {folder / stem: result.image}
-        if result.partner is not None:
-            images[folder / f"{stem}_partner"] = result.partner
-        self._check(path for prefix in images for path in export_files(prefix, formats))
-        return [path for at, image in images.items() for path in export_image(image, at, formats)]
+        pictures = {folder / stem: evaluation.picture}
+        if evaluation.partner is not None:
+            pictures[folder / f"{stem}_partner"] = Picture(evaluation.partner)
+        self._check(
+            path for at, each in pictures.items() for path in export_files(each, at, formats)
+        )
+        return [path for at, each in pictures.items() for path in export_picture(each, at, formats)]
 
     def _save_plots(self, plots: dict[str, bytes], stem: str) -> list[Path]:
         if (folder := self._outputs.plots) is None:

@@ -19,6 +19,7 @@ class Judgement:
     comparison: Comparison | None  # needs a truth
     fit: DataFit | None  # needs the measurement
     lit: np.ndarray | None  # so does this
+    ambiguities: str | None = None
 
 
 def problem_of(result: Result) -> str:
@@ -46,4 +47,4 @@ def judge(result: Result, measurement: Measurement | None, truth: np.ndarray | N
         error = instrument.aligned(answer, truths, lit) - truth * lit
         lit_error = float(np.linalg.norm(error) / size)
     aligned = instrument.aligned(answer, truths, 1.0)
-    return Judgement(score_aligned(aligned, truth, lit_error), fit, lit)
+    return Judgement(score_aligned(aligned, truth, lit_error), fit, lit, instrument.removed(answer))

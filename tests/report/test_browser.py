@@ -86,7 +86,7 @@ def test_one_result_shows_every_panel(browser, make_result, tmp_path, tfpr):
     summary = {"reasons": [SENTENCE], "details": {"fidelity": SENTENCE}}
     made = make_result(tmp_path / MARKUP, verdict="uncertain", summary=summary)
     tfpr("evaluate", made.path, "--report", tmp_path / "r.html", "--plots", tmp_path / "plots")
-    panels = ["overview", "truth", "patterns", "convergence", "snapshots", "rings"]
+    panels = ["overview", "truth", "unwrapped", "patterns", "convergence", "snapshots", "rings"]
     saved = {path.name for path in (tmp_path / "plots").iterdir()}
     assert saved == {f"{made.path.stem}_{panel}.png" for panel in panels}
     with opened(browser, tmp_path / "r.html") as page:

@@ -9,7 +9,8 @@ import pyfive
 import pytest
 from PIL import Image, ImageSequence
 
-from phaselift_cli.io.store.exports import FORMATS, export_files, export_image
+from phaselift_cli.io.store.exports import FORMATS, export_files, export_picture
+from phaselift_cli.io.store.picture import Picture
 
 
 @pytest.fixture(params=[(5, 7), (3, 5, 7), (1, 4)], ids=str)
@@ -55,7 +56,7 @@ def mat_elements(data):
 @pytest.mark.parametrize("precision", [np.complex64, np.complex128])
 def test_tiff_is_a_float32_stack_as_imagej_wants_it(image, precision, tmp_path):
     image = image.astype(precision)
-    export_image(image, tmp_path / "a", ["tiff"])
+    export_picture(Picture(image), tmp_path / "a", ["tiff"])
     for part, expected in (("amplitude", np.abs(image)), ("phase", np.angle(image))):
         with Image.open(tmp_path / f"a_{part}.tif") as tiff:
             assert tiff.mode == "F"
@@ -68,7 +69,7 @@ def test_tiff_is_a_float32_stack_as_imagej_wants_it(image, precision, tmp_path):
 
 
 def test_png_names_its_scale_and_keeps_16_bits(image, tmp_path):
-    export_image(image, tmp_path / "a", ["png"])
+    export_picture(Picture(image), tmp_path / "a", ["png"])
     for part, expected in (("amplitude", np.abs(image)), ("phase", np.angle(image))):
         levels, text = read_png(tmp_path / f"a_{part}.png")
         black, white = float(text["black"]), float(text["white"])
@@ -77,7 +78,7 @@ def test_png_names_its_scale_and_keeps_16_bits(image, tmp_path):
 
 
 def test_npy_holds_the_complex_image(image, tmp_path):
-    export_image(image, tmp_path / "a.b", ["npy"])
+    export_picture(Picture(image), tmp_path / "a.b", ["npy"])
     data = (tmp_path / "a.b.npy").read_bytes()
     end = 10 + struct.unpack_from("<H", data, 8)[0]
     header = ast.literal_eval(data[10:end].decode())
@@ -86,7 +87,7 @@ def test_npy_holds_the_complex_image(image, tmp_path):
 
 
 def test_mat_is_complex_with_frames_last(image, tmp_path):
-    export_image(image, tmp_path / "a", ["mat"])
+    export_picture(Picture(image), tmp_path / "a", ["mat"])
     [(_, matrix)] = mat_elements((tmp_path / "a.mat").read_bytes()[128:])
     flags, shape, name, real, imaginary = (body for _, body in mat_elements(matrix))
     assert name == b"image"
@@ -97,7 +98,7 @@ def test_mat_is_complex_with_frames_last(image, tmp_path):
 
 
 def test_cxi_has_the_image_where_the_standard_puts_it(image, tmp_path):
-    export_image(image, tmp_path / "a", ["cxi"])
+    export_picture(Picture(image), tmp_path / "a", ["cxi"])
     with pyfive.File(str(tmp_path / "a.cxi")) as file:
         assert file["cxi_version"][()] == 160
         assert file["entry_1/image_1/data_space"][()] == b"real"
@@ -106,6 +107,9 @@ def test_cxi_has_the_image_where_the_standard_puts_it(image, tmp_path):
 
 
 def test_a_blank_image_gives_every_announced_file_and_no_other(tmp_path):
-    written = export_image(np.zeros((4, 4), np.complex64), tmp_path / "a", FORMATS)
-    assert set(written) == set(export_files(tmp_path / "a", FORMATS)) == set(tmp_path.iterdir())
+    blank = Picture(np.zeros((4, 4), np.complex64), np.zeros((4, 4)), 1e-6, 5e-7)
+    written = export_picture(blank, tmp_path / "a", FORMATS)
+    assert (
+        set(written) == set(export_files(blank, tmp_path / "a", FORMATS)) == set(tmp_path.iterdir())
+    )
     assert not read_png(tmp_path / "a_amplitude.png")[0].any()

@@ -68,6 +68,9 @@ class Bilinear(Instrument):
             "measurements_per_unknown": float(model.redundancy),
         }, warnings
 
+    def removed(self, answer: Answer) -> str:
+        return self.ambiguity
+
     def aligned(
         self, answer: Answer, truths: Mapping[str, np.ndarray], where: np.ndarray | float
     ) -> np.ndarray:
@@ -102,6 +105,7 @@ def _generators(seed: Sequence[int]) -> list[np.random.Generator]:
 
 
 class DeconvolutionRig(Bilinear):
+    ambiguity = "the factor that image and kernel can trade"
     model = Deconvolution
 
     def simulated_size(self, specimen: Specimen, recipe: Recipe) -> tuple[Shape, int]:
@@ -118,6 +122,7 @@ class DeconvolutionRig(Bilinear):
 
 
 class DeautoconvolutionRig(Bilinear):
+    ambiguity = "the sign"
     model = Deautoconvolution
 
     def simulated_size(self, specimen: Specimen, recipe: Recipe) -> tuple[Shape, int]:
@@ -130,6 +135,7 @@ class DeautoconvolutionRig(Bilinear):
 
 
 class Scanner(Bilinear):
+    ambiguity = "the smooth factor that image and coils can trade; without true coils, all phase"
     model = ParallelMri
 
     def simulated_size(self, specimen: Specimen, recipe: Recipe) -> tuple[Shape, int]:

@@ -1,6 +1,6 @@
 """Coded diffraction: masks in the specimen's plane, and a camera behind them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from types import MappingProxyType
 
 import numpy as np
@@ -35,7 +35,6 @@ from phaselift_cli.instruments.coded.bench.setup import (
 from phaselift_cli.instruments.coded.masks import covered_pixels
 from phaselift_cli.instruments.coded.problem import MaskedFourier
 from phaselift_cli.instruments.coded.simulation import detector_shape, simulate
-from phaselift_cli.instruments.matching import matched
 from phaselift_cli.instruments.measurement import Measurement
 from phaselift_cli.instruments.setup import Setup, missing
 from phaselift_cli.instruments.simulation import Recipe, Simulated, Specimen
@@ -92,14 +91,9 @@ class Coded(Instrument):
         problem.pixel_size = setup.pixel
         return problem
 
-    def aligned(
-        self, answer: Answer, truths: Mapping[str, np.ndarray], where: np.ndarray | float
-    ) -> np.ndarray:
+    def hidden(self, answer: Answer) -> str:
         """A camera's offset and distance hide a tilt and a defocus, and its gains a factor."""
-        hidden = (
-            "defocus" if answer.pixel_size else "factor" if "cells" in answer.fitted else "phase"
-        )
-        return matched(answer.signals[0] * where, truths["truth"] * where, hidden)
+        return "defocus" if answer.pixel_size else "factor" if "cells" in answer.fitted else "phase"
 
     def simulated_size(self, specimen: Specimen, recipe: Recipe) -> tuple[Shape, int]:
         if recipe.optics.stated():

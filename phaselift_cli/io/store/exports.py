@@ -1,102 +1,119 @@
 """Write a complex image in the formats that other programs read."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 
 import h5py
 import numpy as np
 import scipy.io
-import tifffile
 from PIL import Image, PngImagePlugin
+from scipy.constants import c, h
 
 from phaselift_cli import __version__
 from phaselift_cli.io.store.atomic import atomic_path
 from phaselift_cli.io.store.atomic_hdf5 import atomic_hdf5
+from phaselift_cli.io.store.picture import CHANNELS, Picture, channel_title
+from phaselift_cli.io.store.tiffs import Planes, write_imagej, write_ome
 
-Writer = Callable[[Path, np.ndarray], None]
+Writer = Callable[[Path, Picture], None]
 PNG_WHITE = 2**16 - 1
+INCH = 0.0254
 
 
-def _write_tiff(path: Path, values: np.ndarray) -> None:
-    # ImageJ takes neither complex numbers nor float64, and would guess that a stack is channels.
-    axes = "ZYX"[-values.ndim :]
-    metadata = {"axes": axes, "min": float(values.min()), "max": float(values.max())}
+def _write_tiff(channel: str, path: Path, picture: Picture) -> None:
+    values, unit = picture.channel(channel), CHANNELS[channel][1]
+    content = values.reshape(-1, *values.shape[-2:])
+    planes = Planes(content, values.shape, "ZYX"[-values.ndim :], picture.pixel_size)
+    # ImageJ reads the values' unit only with a calibration, so they get the straight line.
+    named = {"cf": 0, "c0": 0, "c1": 1, "vunit": unit} if unit else {}
+    write_imagej(path, planes, min=float(values.min()), max=float(values.max()), **named)
+
+
+def _write_ome(path: Path, picture: Picture) -> None:
+    names, shape = picture.channels, picture.image.shape
+    content = (plane for n in names for plane in picture.channel(n).reshape(-1, *shape[-2:]))
+    planes = Planes(content, (len(names), *shape), "C" + "ZYX"[-len(shape) :], picture.pixel_size)
+    write_ome(path, planes, [*map(channel_title, names)])
+
+
+def _write_png(channel: str, path: Path, picture: Picture) -> None:
+    values = picture.channel(channel).astype(np.float64)
+    black, white = (-np.pi, np.pi) if channel == "phase" else (0.0, float(values.max()) or 1.0)
+    levels = np.rint((values - black) / (white - black) * PNG_WHITE)
+    grey = levels.clip(0, PNG_WHITE).astype(np.uint16).reshape(-1, values.shape[-1])
+    texts, size = PngImagePlugin.PngInfo(), picture.pixel_size
+    for key, value in ({"black": black, "white": white} | _lengths(picture)).items():
+        texts.add_text(key, repr(value))
+    dpi = (INCH / size, INCH / size) if size and size > 2**-31 else None  # whole pixels a metre
     with atomic_path(path) as temporary:
-        tifffile.imwrite(
-            temporary,
-            values.astype(np.float32),
-            imagej=True,
-            photometric="minisblack",
-            metadata=metadata,
-        )
+        Image.fromarray(grey).save(temporary, format="PNG", pnginfo=texts, dpi=dpi)
 
 
-def _write_png(path: Path, values: np.ndarray, black: float, white: float) -> None:
-    levels = np.rint((values.astype(np.float64) - black) / (white - black) * PNG_WHITE)
-    picture = levels.clip(0, PNG_WHITE).astype(np.uint16).reshape(-1, values.shape[-1])
-    scale = PngImagePlugin.PngInfo()
-    scale.add_text("black", repr(black))
-    scale.add_text("white", repr(white))
-    with atomic_path(path) as temporary:
-        Image.fromarray(picture).save(temporary, format="PNG", pnginfo=scale)
+def _lengths(picture: Picture) -> dict[str, float]:
+    both = {"pixel_size": picture.pixel_size, "wavelength": picture.wavelength}
+    return {name: metres for name, metres in both.items() if metres}
 
 
-def _write_amplitude_png(path: Path, image: np.ndarray) -> None:
-    amplitude = np.abs(image)
-    _write_png(path, amplitude, 0.0, float(amplitude.max()) or 1.0)
-
-
-def _write_npy(path: Path, image: np.ndarray) -> None:
+def _write_npy(path: Path, picture: Picture) -> None:
     with atomic_path(path) as temporary, temporary.open("wb") as file:
-        np.save(file, image)
+        np.save(file, picture.image)
 
 
-def _write_mat(path: Path, image: np.ndarray) -> None:
-    frames_last = np.moveaxis(image, 0, -1) if image.ndim == 3 else image
+def _write_mat(path: Path, picture: Picture) -> None:
+    image = picture.image
+    content = {"image": np.moveaxis(image, 0, -1) if image.ndim == 3 else image}
+    content |= {name: picture.channel(name) for name in picture.channels[2:]}
     with atomic_path(path) as temporary, temporary.open("wb") as file:
-        scipy.io.savemat(file, {"image": frames_last})
+        scipy.io.savemat(file, content | _lengths(picture))
 
 
-def _write_cxi(path: Path, image: np.ndarray) -> None:
+def _write_cxi(path: Path, picture: Picture) -> None:
     with atomic_hdf5(path) as file:
         file["cxi_version"] = 160
         file["entry_1/program_name"] = np.bytes_(f"tfpr {__version__}")
         group = file.create_group("entry_1/image_1")
-        group["data"] = image
+        group["data"] = picture.image
         group["data_space"] = np.bytes_("real")
         group["data_type"] = np.bytes_("amplitude")  # CXI's word for phased, complex values
         group["is_fft_shifted"] = 0
         file["entry_1/data_1/data"] = h5py.SoftLink("/entry_1/image_1/data")
+        if size := picture.pixel_size:
+            rows, columns = picture.image.shape[-2:]
+            group["image_size"] = [columns * size, rows * size, 0.0]  # width, height, depth
+            group["x_pixel_size"] = group["y_pixel_size"] = size
+        if picture.wavelength:
+            group["source_1/energy"] = h * c / picture.wavelength
+            group["source_1/wavelength"] = picture.wavelength
+
+
+def _tiffs(picture: Picture) -> dict[str, Writer]:
+    return {f"_{name}.tif": partial(_write_tiff, name) for name in picture.channels}
 
 
 # For each format: the ending of every file's name, and what writes that file.
-FORMATS: dict[str, dict[str, Writer]] = {
-    "tiff": {
-        "_amplitude.tif": lambda path, image: _write_tiff(path, np.abs(image)),
-        "_phase.tif": lambda path, image: _write_tiff(path, np.angle(image)),
-    },
-    "png": {
-        "_amplitude.png": _write_amplitude_png,
-        "_phase.png": lambda path, image: _write_png(path, np.angle(image), -np.pi, np.pi),
-    },
-    "npy": {".npy": _write_npy},
-    "mat": {".mat": _write_mat},
-    "cxi": {".cxi": _write_cxi},
+FORMATS: dict[str, Callable[[Picture], dict[str, Writer]]] = {
+    "tiff": _tiffs,
+    "ome-tiff": lambda _: {".ome.tif": _write_ome},
+    "png": lambda picture: {f"_{n}.png": partial(_write_png, n) for n in picture.channels[:2]},
+    "npy": lambda _: {".npy": _write_npy},
+    "mat": lambda _: {".mat": _write_mat},
+    "cxi": lambda _: {".cxi": _write_cxi},
 }
 
 
-def export_files(prefix: Path, formats: Iterable[str]) -> dict[Path, Writer]:
-    """The files that `export_image` writes, each with its writer."""
+def export_files(picture: Picture, prefix: Path, formats: Iterable[str]) -> dict[Path, Writer]:
+    """The files that `export_picture` writes, each with its writer."""
     return {
         prefix.with_name(prefix.name + ending): writer
         for name in formats
-        for ending, writer in FORMATS[name].items()
+        for ending, writer in FORMATS[name](picture).items()
     }
 
 
-def export_image(image: np.ndarray, prefix: Path, formats: Iterable[str]) -> list[Path]:
-    """Write an image, or a stack of them, to files whose names start with `prefix`."""
-    files = export_files(prefix, formats)
+def export_picture(picture: Picture, prefix: Path, formats: Iterable[str]) -> list[Path]:
+    """To files whose names start with `prefix`."""
+    files = export_files(picture, prefix, formats)
     for path, write in files.items():
-        write(path, image)
+        write(path, picture)
     return list(files)

@@ -101,6 +101,10 @@ def holds_other_data(path: Path) -> bool:
         return False
 
 
+def is_result(path: Path) -> bool:
+    return os.path.isfile(path) and h5py.is_hdf5(path) and not holds_other_data(path)
+
+
 def read_result(path: Path) -> Result:
     with _opened(path) as file:
         return Result(

@@ -1,0 +1,39 @@
+"""An image with all that an export says of it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+# The real maps of a picture, by the word in their files' names: their titles and units.
+CHANNELS = {
+    "amplitude": ("amplitude", ""),
+    "phase": ("phase", "rad"),
+    "unwrapped": ("unwrapped phase", "rad"),
+    "opl": ("optical path length", "nm"),
+}
+
+
+@dataclass(frozen=True)
+class Picture:
+    image: np.ndarray  # complex; only a partner may be a stack
+    unwrapped: np.ndarray | None = None
+    pixel_size: float | None = None  # in metres
+    wavelength: float | None = None
+
+    @property
+    def channels(self) -> list[str]:
+        return list(CHANNELS)[: 2 if self.unwrapped is None else 4 if self.wavelength else 3]
+
+    def channel(self, name: str) -> np.ndarray:
+        if name in ("amplitude", "phase"):
+            return np.abs(self.image) if name == "amplitude" else np.angle(self.image)
+        assert self.unwrapped is not None
+        if name == "unwrapped":
+            return self.unwrapped
+        assert self.wavelength
+        return self.unwrapped * (1e9 * self.wavelength / (2 * np.pi))
+
+
+def channel_title(name: str) -> str:
+    title, unit = CHANNELS[name]
+    return f"{title} ({unit})" if unit else title

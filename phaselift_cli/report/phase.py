@@ -1,0 +1,104 @@
+"""Unwraps a phase, and levels it on the background."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import binary_fill_holes, distance_transform_cdt
+
+TURN = 2 * np.pi
+# How many of the terms 1, y, x, y², xy, x² each kind of flattening removes.
+TERMS = {"offset": 1, "tilt": 3, "curvature": 6}
+DIM = 0.1  # of the typical amplitude: the phase of a darker pixel is mostly noise
+SAMPLES = 1500  # from the rim, and as many from the whole field
+GUESSES = 200
+SHARE = 0.4  # of the samples; the background holds at least so many
+
+
+class Levelled(NamedTuple):
+    image: np.ndarray
+    unwrapped: np.ndarray  # equal to the image's phase but for whole turns
+
+
+def levelled(
+    image: np.ndarray, flatten: str | None = None, where: np.ndarray | None = None
+) -> Levelled:
+    """The background is looked for among the pixels `where`. It ends at 0 if `flatten` is a key
+    of TERMS, and else within half a turn of 0."""
+    phase, usable = unwrapped(image), _usable(image, where)
+    if not usable.any():
+        return Levelled(image, phase)
+    surface = background_surface(phase, usable, TERMS[flatten or "offset"])
+    if flatten:
+        image = (image * np.exp(-1j * surface)).astype(np.result_type(image, np.complex64))
+    else:
+        surface = TURN * np.round(surface / TURN)
+    return Levelled(image, np.where(image == 0, 0, phase - surface))
+
+
+def unwrapped(image: np.ndarray) -> np.ndarray:
+    """By Herráez et al. (2002), in scikit-image. Pixels that are exactly 0 take no part."""
+    from skimage.restoration import unwrap_phase
+
+    image = image.astype(complex) / (np.abs(image).max() or 1)
+    if min(image.shape) == 1:
+        return np.unwrap(np.angle(image).ravel()).reshape(image.shape)
+    # A steep carrier would use up the half turn that neighbours may differ by.
+    down, right = np.vdot(image[:-1], image[1:]), np.vdot(image[:, :-1], image[:, 1:])
+    rows, columns = np.ogrid[: image.shape[0], : image.shape[1]]
+    carrier = np.angle(down) * rows + np.angle(right) * columns
+    wrapped = np.ma.array(np.angle(image * np.exp(-1j * carrier)), mask=image == 0)
+    return np.ma.filled(unwrap_phase(wrapped) + carrier, 0.0)
+
+
+def divided(image: np.ndarray, blank: np.ndarray) -> np.ndarray:
+    """0 where the blank has next to no light."""
+    amplitude = np.abs(blank)
+    is_lit = amplitude > 0.01 * _typical(amplitude)
+    return np.divide(image, blank, out=np.zeros_like(image), where=is_lit)
+
+
+def background_surface(phase: np.ndarray, usable: np.ndarray, terms: int) -> np.ndarray:
+    """The polynomial that most of the field, and of its rim above all, follows closely.
+
+    Least squares would lean towards the specimen. So random guesses are ranked by a quantile of
+    their misfit, and the best is refitted on the pixels that agree with it.
+    """
+    rng = np.random.default_rng(0)
+    depth = distance_transform_cdt(np.pad(binary_fill_holes(usable), 1))[1:-1, 1:-1]
+    rim = usable & (depth <= max(1, 0.15 * depth.max(), depth[usable].min()))
+    picked = np.concatenate([rng.choice(np.flatnonzero(each), SAMPLES) for each in (rim, usable)])
+    basis, values = _basis(picked, phase.shape, terms), phase.flat[picked]
+
+    def fitted(chosen: np.ndarray) -> np.ndarray:
+        return np.linalg.lstsq(basis[chosen], values[chosen])[0]
+
+    def spread(weights: np.ndarray) -> float:
+        return float(np.quantile(np.abs(values - basis @ weights), SHARE))
+
+    def tightened(weights: np.ndarray) -> np.ndarray:
+        for _ in range(8):
+            weights = fitted(np.abs(values - basis @ weights) <= spread(weights))
+        return weights
+
+    guesses = sorted(map(fitted, rng.integers(0, SAMPLES, (GUESSES, terms + 1))), key=spread)
+    weights = min(map(tightened, guesses[:5]), key=spread)
+    for _ in range(3):  # about 2.5 standard deviations of a background that fills the field
+        weights = fitted(np.abs(values - basis @ weights) <= 4.5 * spread(weights))
+    rows = np.arange(phase.size).reshape(phase.shape)
+    return np.array([_basis(row, phase.shape, terms) @ weights for row in rows])
+
+
+def _basis(pixels: np.ndarray, shape: tuple[int, ...], terms: int) -> np.ndarray:
+    y, x = (
+        at / side - 0.5 for at, side in zip(np.unravel_index(pixels, shape), shape, strict=True)
+    )
+    return np.stack([np.ones_like(y), y, x, y * y, x * y, x * x][:terms], axis=1)
+
+
+def _typical(amplitude: np.ndarray) -> float:
+    return float(np.quantile(amplitude[amplitude > 0], 0.9)) if amplitude.any() else 0.0
+
+
+def _usable(image: np.ndarray, where: np.ndarray | None) -> np.ndarray:
+    amplitude = np.abs(image) if where is None else np.abs(image) * where
+    return amplitude > DIM * _typical(amplitude)
