@@ -31,6 +31,7 @@ class Entry(NamedTuple):
 
 
 FRAMES = {"intensities": Entry(3, True, True), "valid": Entry(3, by_frame=True)}
+LISTS = ("positions", "angles")  # a row and a column for each frame: pixels, or direction sines
 
 
 class Build(NamedTuple):
@@ -80,6 +81,10 @@ class Instrument(ABC):
     def rolls_frames(self, setup: Setup) -> bool:
         """Whether the loader moves zero frequency to [0, 0]. Else it only turns the frames."""
         return False
+
+    def extents(self, arrays: Mapping[str, np.ndarray], frame_shape: Shape, setup: Setup) -> Shapes:
+        """The sizes that follow from the values of the `LISTS`. They join the entries' shapes."""
+        return {}
 
     def image_shape(self, shapes: Shapes, setup: Setup) -> Shape:
         """From the entries' shapes alone. It refuses those that do not fit together."""

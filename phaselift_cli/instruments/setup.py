@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.lengths import Energy, Metres, length
-from phaselift_cli.solvers.settings import Positive, Section
+from phaselift_cli.solvers.settings import Number, Positive, Section
 
 HC = 1.239841984e-6  # eV · m
 RIVALS = {"wavelength": "energy", "defocus": "defocus_step"}
@@ -27,6 +27,9 @@ class Setup(Section):
     defocus_step: Annotated[Metres, length(1e-11, 10, 0.04, "300 nm", signed=True)] | None = None
     na: Annotated[Positive, Field(le=2)] | None = None
     index: Annotated[Positive, Field(ge=0.5, le=5)] | None = None
+    scan_mirrored: bool | None = None
+    scan_rotation: Annotated[Number, Field(ge=-360, le=360)] | None = None
+    scan_scale: Annotated[Positive, Field(ge=0.1, le=10)] | None = None
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:

@@ -12,6 +12,7 @@ from phaselift_cli.io.frames.camera import CameraFile
 from phaselift_cli.io.frames.sources import as_source, source_files
 from phaselift_cli.io.readers.base import ArrayFile
 from phaselift_cli.io.readers.locations import Location, expand, open_file
+from phaselift_cli.io.scans.finding import completed, entry_in
 from phaselift_cli.io.store.measurement_file import is_own_file, problem_in, setup_in
 
 __all__ = ["Measurement", "load_measurement", "open_measurement", "source_files"]
@@ -35,6 +36,7 @@ def open_measurement(
     if stated and problem and stated != problem:
         raise InputError(f"{home.path}: holds a {stated} problem, but the config says {problem}")
     instrument = instrument_named(problem or stated or _implied(source, setup, home, location))
+    source, setup = completed(source, setup, home, instrument)
     with naming(home.path):
         instrument.check(setup)
     return (CameraFile if instrument.has_camera else ArraysFile)(source, instrument, setup)
@@ -55,4 +57,7 @@ def _implied(source: DataSource, setup: Setup, home: ArrayFile, location: Locati
         is_meant = len(whole) == 1 and not location.member and not home.has("intensities")
         by_array = whole if is_meant else [name for name in by_array if name not in whole]
     by_optics = [name for name, clue in clues if clue in setup.stated()]
+    if not (by_key or by_array):
+        listed = entry_in(home)
+        by_array = [name for name, clue in clues if clue == listed]
     return [*by_key, *by_array, *by_optics, MASKED_FOURIER][0]

@@ -14,6 +14,7 @@ from phaselift_cli.io.readers.base import ArrayFile, StoredArray
 from phaselift_cli.io.readers.hdf5 import Hdf5File
 from phaselift_cli.io.readers.locations import Location, expand, open_file
 from phaselift_cli.io.readers.suffixes import CONFIG_SUFFIXES
+from phaselift_cli.io.scans.sources import is_whole_scan
 from phaselift_cli.io.store.measurement_file import (
     is_own_file,
     problem_in,
@@ -44,6 +45,7 @@ def describe_measurement(measurement: Measurement) -> Facts:
         next(iter(measurement.arrays.values())),
     )
     shapes = {name: each.shape for name, each in measurement.arrays.items()}
+    shapes |= instrument.extents(measurement.arrays, data.shape[1:], measurement.setup)
     facts: Facts = {
         "problem": measurement.problem,
         "frames": len(data),
@@ -114,7 +116,7 @@ def _is_measurement(file: ArrayFile) -> bool:
     has_frames = file.has("intensities") or file.has("entry_1")
     implied = (name for name, row in REGISTRY.items() if any(map(file.has, row.clues)))
     is_whole = any(has_frames or not instrument_named(name).has_camera for name in implied)
-    return is_whole or bool(problem_in(file))
+    return is_whole or bool(problem_in(file)) or is_whole_scan(file)
 
 
 def _arrays(locations: list[Location]) -> tuple[list[StoredArray], int]:

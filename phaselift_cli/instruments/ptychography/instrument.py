@@ -1,7 +1,7 @@
 """Ptychography: a probe steps across the specimen, and a camera lies in the far or near field."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import scipy.fft
@@ -12,7 +12,12 @@ from phaselift_cli.instruments.measurement import Measurement
 from phaselift_cli.instruments.ptychography import simulation
 from phaselift_cli.instruments.ptychography.probes import fresnel
 from phaselift_cli.instruments.ptychography.problem import ScanProblem, mean_frame
-from phaselift_cli.instruments.ptychography.sampling import image_pixel, magnification
+from phaselift_cli.instruments.ptychography.sampling import (
+    GEOMETRY_KEYS,
+    image_pixel,
+    magnification,
+    stated_geometry,
+)
 from phaselift_cli.instruments.setup import Setup, missing
 from phaselift_cli.instruments.simulation import Recipe, Simulated, Specimen
 
@@ -66,13 +71,22 @@ def _roll_to_corner(measurement: Measurement, notes: list[str]) -> tuple[int, ..
 
 class Ptychography(Instrument):
     entries = FRAMES | {"positions": Entry(2, True, True), "probe": Entry(3)}
-    takes = ("wavelength", "pixel", "detector_pixel", "distance", "propagation", "focus_distance")
+    takes = (
+        "wavelength",
+        "pixel",
+        "detector_pixel",
+        "distance",
+        "propagation",
+        "focus_distance",
+        *GEOMETRY_KEYS,
+    )
     example = Setup.model_validate({"wavelength": 1e-10, "pixel": 1e-7, "distance": 1e-3})
     faults = simulation.FAULTS
     ambiguity = "tilt"
 
-    def pixel(self, setup: Setup, frame_shape: Shape) -> tuple[float, float] | None:
-        return image_pixel(setup, frame_shape)
+    def extents(self, arrays: Mapping[str, np.ndarray], frame_shape: Shape, setup: Setup) -> Shapes:
+        span = np.ptp(stated_geometry(setup).applied(arrays["positions"]), axis=0)
+        return {"span": tuple(map(math.ceil, span))}
 
     def image_shape(self, shapes: Shapes, setup: Setup) -> Shape:
         return tuple(np.add(window_shape(shapes, setup), shapes.get("span", 0)).tolist())
@@ -102,7 +116,7 @@ class Ptychography(Instrument):
             valid = None if valid is None else np.roll(valid, np.negative(beam), (1, 2))
         problem = ScanProblem(
             frames,
-            arrays["positions"].astype(float),
+            stated_geometry(setup).applied(arrays["positions"].astype(float)),
             valid,
             guess=guess,
             transfer=transfer,

@@ -3,10 +3,11 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, ByteSize, Field, TypeAdapter, model_validator
+from pydantic import AfterValidator, BeforeValidator, ByteSize, Field, TypeAdapter, model_validator
 
 from phaselift_cli.instruments.registry import REGISTRY
 from phaselift_cli.instruments.setup import Setup
+from phaselift_cli.io.scans import units
 from phaselift_cli.solvers.settings import (
     Count,
     NonNegative,
@@ -61,9 +62,10 @@ class DataSource(Section):
     zero_frequency: Literal["auto", "corner", "center"] | tuple[NonNegative, NonNegative] = "auto"
     full_shape: tuple[Count, Count] | None = None
     positions: Path | None = None
-    position_unit: str | None = None
+    position_unit: Annotated[str, AfterValidator(units.position_unit)] | None = None
     probe: Path | None = None
     angles: Path | None = None
+    angle_unit: Annotated[str, AfterValidator(units.angle_unit)] | None = None
 
     @model_validator(mode="after")
     def _level_belongs_to_phase(self) -> Self:

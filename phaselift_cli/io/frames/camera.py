@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from phaselift_cli.errors import InputError
-from phaselift_cli.instruments.base import Instrument, Shape
+from phaselift_cli.instruments.base import LISTS, Instrument, Shape
 from phaselift_cli.instruments.measurement import Measurement, naming
 from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.io.config.schema import DataSource
@@ -22,7 +22,7 @@ BELONGS_TO = {
     "masks": ("masks", "mask_type", "mask_2pi", "mask_order"),
     "positions": ("positions", "position_unit"),
     "probe": ("probe",),
-    "angles": ("angles",),
+    "angles": ("angles", "angle_unit"),
 }
 
 
@@ -40,7 +40,9 @@ class CameraFile:
         if found.masks:
             self.shapes["masks"] = (found.full_shape[0], *found.masks.shape[1:])
         self.shapes |= {name: each.shape for name, each in found.extras.items()}
+        lists = {name: found.extras[name].read() for name in LISTS if name in found.extras}
         with naming(self._name):
+            self.shapes |= instrument.extents(lists, found.full_shape[1:], setup)
             self.image_shape = instrument.image_shape(self.shapes, setup)
 
     def _check_keys(self) -> None:
@@ -57,7 +59,7 @@ class CameraFile:
         )
         notes = [stack.note for stack in (found.frames, found.masks) if stack and stack.note]
         notes += dict.fromkeys(found.notes)
-        arrays = {key: stack.read() for key, stack in found.extras.items()}
+        arrays = {key: stack.read(notes) for key, stack in found.extras.items()}
         phases = None
         if found.masks:
             arrays["masks"], phases = read_masks(found.masks, source, found.is_own, notes)

@@ -9,6 +9,7 @@ from phaselift_cli.errors import InputError
 from phaselift_cli.io.readers.base import ArrayFile, StoredArray
 from phaselift_cli.io.readers.hdf5 import Hdf5File
 from phaselift_cli.io.readers.locations import choose_member
+from phaselift_cli.io.scans.series import ptyd_weights
 
 CXI_DETECTOR = "entry_1/instrument_1/detector_1"
 FRAME_NAMES = ("intensities", f"{CXI_DETECTOR}/data", "entry_1/data_1/data", "entry/data/data")
@@ -51,6 +52,8 @@ def companions_of(file: ArrayFile, member: str) -> Companions:
         found.valid = [file.array("valid")] if file.has("valid") else []
         unused = [file.label(name) for name in ("dark", "flat") if file.has(name)]
         found.notes = [f"did not use {name}; data.{name[-4:]} would" for name in unused]
+    if member.startswith("chunks/") and (weights := ptyd_weights(file)):
+        found.valid = [weights]
     if not isinstance(file, Hdf5File) or "/" not in member:
         return found
     if series := re.fullmatch(r"(.*)_data_\d{6}\.h5", file.path.name):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from phaselift_cli.errors import InputError
-from phaselift_cli.instruments.base import Entry, Instrument
+from phaselift_cli.instruments.base import LISTS, Entry, Instrument
 from phaselift_cli.io.config.schema import DataSource
 from phaselift_cli.io.limits import format_shape
 from phaselift_cli.io.readers.base import ArrayFile, StoredArray
@@ -17,7 +17,7 @@ def find_extras(instrument: Instrument, source: DataSource, home: ArrayFile) -> 
     """Each from its key under `data`, or else from the frames' file."""
     found = {}
     for name, entry in instrument.entries.items():
-        if name in STACKS:
+        if name in (*STACKS, *LISTS):
             continue
         if given := getattr(source, name, None):
             found[name] = _shaped(find_array(expand(given)[0], (name,)), entry)
@@ -38,11 +38,14 @@ def _shaped(array: StoredArray, entry: Entry) -> Stack:
         found = format_shape(array.shape)
         raise InputError(f"{array.name}: has shape {found}; expected {entry.axes} axes")
     array.check_size()
-    full = (*[1] * (entry.axes - len(shape)), *shape)
+    stored = (*[1] * (entry.axes - len(shape)), *shape)
+    # MATLAB counts a probe's modes last.
+    turns = int(len(shape) == 3 and 2 * shape[2] < min(shape[:2]))
+    full = stored[-turns:] + stored[:-turns]
 
     def read() -> np.ndarray:
         if not np.isfinite(values := array.read()).all():
             raise InputError(f"{array.name}: holds NaN or infinite values")
-        return values.reshape(full)
+        return np.moveaxis(values.reshape(stored), -turns, 0)
 
     return Stack(array.name, full, read)

@@ -26,6 +26,8 @@ from phaselift_cli.io.limits import check_stack_shape, format_shape
 from phaselift_cli.io.readers.base import ArrayFile, StoredArray
 from phaselift_cli.io.readers.locations import Found, choose_member, expand, find_arrays
 from phaselift_cli.io.readers.stacks import Stack, readings
+from phaselift_cli.io.scans.finding import listed_entry
+from phaselift_cli.io.scans.sources import ScanSources
 from phaselift_cli.io.store.measurement_file import is_own_file
 
 _USUAL_NAMES = {
@@ -74,12 +76,17 @@ def source_files(source: Path | DataSource) -> list[Path]:
 
 def find_sources(source: DataSource, instrument: Instrument, setup: Setup) -> Sources:
     assert source.intensities is not None
-    parts = find_arrays(expand(source.intensities), frames_member)
+    scan = ScanSources(entry, source) if (entry := listed_entry(instrument)) else None
+    parts = (
+        scan.frames(frames_member)
+        if scan
+        else find_arrays(expand(source.intensities), frames_member)
+    )
     (home, member, _), arrays = parts[0], [part.array for part in parts]
     is_own, is_rolled = is_own_file(home), instrument.rolls_frames(setup)
     is_standard = member.lstrip("/") == "intensities" and len(parts) == 1
     is_documented = is_standard and home.kind == "HDF5" and arrays[0].origin == "array"
-    axis = "first" if is_own and source.frame_axis == "auto" else source.frame_axis
+    axis = "first" if scan or (is_own and source.frame_axis == "auto") else source.frame_axis
     extras, masks = find_extras(instrument, source, home), None
     if "masks" in instrument.entries:
         given = _arrays(source.masks, "masks") if source.masks else [_masks_beside(home, member)]
@@ -88,10 +95,12 @@ def find_sources(source: DataSource, instrument: Instrument, setup: Setup) -> So
             options.sort(key=lambda pair: any(stack.note for stack in pair))
         frames, masks = _fitting_pair(options, source, is_rolled)
     else:
-        counted = [each for name, each in extras.items() if instrument.entries[name].by_frame]
-        frames = _counted_frames(readings(arrays, axis, source.channel), counted, setup)
+        counts = {scan.pairs.name: len(scan.pairs)} if scan else {}
+        frames = _counted_frames(readings(arrays, axis, source.channel), counts, setup)
     full_shape = (frames.shape[0], *(source.full_shape or _oriented(frames, source)))
     check_stack_shape("data.full_shape", full_shape)
+    if scan:
+        extras[scan.entry] = scan.converted(setup, full_shape[1:])
     found = Sources(frames, masks, full_shape, source.zero_frequency, is_own, extras=extras)
     found.are_amplitudes = source.values == "amplitudes"
     _add_companions(found, parts, source)
@@ -115,9 +124,8 @@ def _fitting_pair(
     return pair
 
 
-def _counted_frames(options: list[Stack], counted: list[Stack], setup: Setup) -> Stack:
+def _counted_frames(options: list[Stack], counts: dict[str, int], setup: Setup) -> Stack:
     """The reading with as many frames as the other arrays, or the distances, call for."""
-    counts = {each.name: each.shape[0] for each in counted}
     if setup.defocus:
         counts["optics.defocus"] = len(setup.defocus)
     frames = next((each for each in options if each.shape[0] in counts.values()), options[0])

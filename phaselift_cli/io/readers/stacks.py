@@ -23,7 +23,8 @@ class Stack:
     found: list[str] = field(default_factory=list)  # what `fetch` had to assume
 
     def check_size(self) -> None:
-        check_stack_shape(self.name, self.shape)
+        if len(self.shape) == 3:  # else a short list, such as positions
+            check_stack_shape(self.name, self.shape)
 
     def read(self, notes: list[str] | None = None) -> np.ndarray:
         self.check_size()
