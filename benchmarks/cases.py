@@ -16,7 +16,7 @@ HARD = ("gravel+text", "rough", "white")
 
 
 @functools.cache
-def _picture(name: str, size: int) -> np.ndarray:
+def picture(name: str, size: int) -> np.ndarray:
     picture = getattr(data, name)()
     picture = color.rgb2gray(picture) if picture.ndim == 3 else picture / 255
     top, left = ((length - min(picture.shape)) // 2 for length in picture.shape)
@@ -30,9 +30,9 @@ def build_object(name: str, size: int) -> np.ndarray:
     if name == "white":
         return rng.standard_normal((size, size)) + 1j * rng.standard_normal((size, size))
     if name == "rough":
-        return _picture("camera", size) * np.exp(2j * np.pi * rng.random((size, size)))
+        return picture("camera", size) * np.exp(2j * np.pi * rng.random((size, size)))
     amplitude, phase = name.split("+")
-    return _picture(amplitude, size) * np.exp(1j * np.pi * _picture(phase, size))
+    return picture(amplitude, size) * np.exp(1j * np.pi * picture(phase, size))
 
 
 class Case:
