@@ -175,16 +175,21 @@ def coded(labels: dict[str, str], rng: np.random.Generator, seed: int) -> Trial:
     return Trial(labels, problem, Settings(), against(truth, masks.any(axis=0)))
 
 
+class Matrix(LinearOperator):
+    def __init__(self, entries: np.ndarray, shape: tuple, data_shape: tuple) -> None:
+        self.entries, self.shape, self.data_shape = entries.astype(np.complex64), shape, data_shape
+
+    def forward(self, u):
+        return (self.entries @ u.ravel().astype(np.complex64)).reshape(self.data_shape)
+
+    def adjoint(self, y):
+        return (y.ravel().conj().astype(np.complex64) @ self.entries).conj().reshape(self.shape)
+
+
 def users_matrix(labels: dict[str, str], rng: np.random.Generator, seed: int) -> Trial:
     size, rows = 12, pick(rng, (18, 24, 30, 36))
     truth = draw_object(labels["object"], rng, seed, size)
-    matrix = gaussian(rng, (rows**2, size**2), False).astype(np.complex64)
-    adjoint = np.ascontiguousarray(matrix.conj().T)
-    operator = LinearOperator(
-        forward=lambda u: (matrix @ u.ravel().astype(matrix.dtype)).reshape(1, rows, rows),
-        adjoint=lambda y: (adjoint @ y.ravel().astype(matrix.dtype)).reshape(size, size),
-        shape=(size, size),
-    )
+    operator = Matrix(gaussian(rng, (rows**2, size**2), False), truth.shape, (1, rows, rows))
     labels["plan"] = f"{rows**2} rows"
     frames = np.abs(operator.forward(truth)).astype(float) ** 2
     problem = LinearProblem(operator, *recorded(labels, rng, frames))

@@ -71,9 +71,18 @@ def misfits(fitted: np.ndarray, data: np.ndarray, used: np.ndarray) -> tuple[flo
     return total((fitted - data) ** 2, used), total(apart**2, used)
 
 
+def slope_of(loss: Loss, p: np.ndarray, g: np.ndarray) -> np.ndarray:
+    """The loss's derivative by each fitted intensity."""
+    if loss.kind == LossKind.AMPLITUDE:
+        return 1 - modulus_ratio(g, p)
+    if loss.kind == LossKind.GAUSSIAN:
+        return p - g
+    return (p - np.maximum(g, -loss.shift)) / (p + loss.shift)
+
+
 def _loss_and_slope(loss: Loss, p: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if loss.kind == LossKind.AMPLITUDE:
-        slope = 1 - modulus_ratio(g, p)
+        slope = slope_of(loss, p, g)
         return (p + 1e-20) * slope**2, slope
     if loss.kind == LossKind.GAUSSIAN:
         return (p - g) ** 2 / 2, p - g

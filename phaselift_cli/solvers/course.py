@@ -37,6 +37,10 @@ class Course(Stateful, ABC):
     def tensor(self) -> Factors:
         """The best answer so far, with flat signals as factors, in the solver's units."""
 
+    def penalty_strength(self) -> float:
+        """Of the penalty under which the answer was polished, in a descent's scale."""
+        return 0.0
+
     def claim(self) -> Claim:
         return Claim()
 

@@ -119,5 +119,6 @@ class Settings(Section):
     polish: bool = True
     calibrate: Annotated[Calibrate, BeforeValidator(_names_or_word)] = "auto"
     modes: Annotated[Literal["auto"] | int, BeforeValidator(_auto_or_count)] = "auto"
+    uncertainty: Literal["auto", "full"] = "auto"
     certificate: bool = False
     precision: Literal["single", "double"] = "single"

@@ -20,7 +20,7 @@ from phaselift_cli.instruments.simulation import Recipe, Simulated, Specimen
 from phaselift_cli.solvers.memory import MemoryPlan
 from phaselift_cli.solvers.operator_memory import plan_operator_memory
 from phaselift_cli.solvers.settings import Settings
-from phaselift_cli.solvers.trust.twin import LEAST_REDUNDANCY
+from phaselift_cli.solvers.trust.operators import LEAST_REDUNDANCY
 
 BYTES_TO_SIMULATE = 112  # for each value of the frames
 

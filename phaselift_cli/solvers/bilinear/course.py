@@ -18,7 +18,7 @@ from phaselift_cli.solvers.course import Course, Progress
 from phaselift_cli.solvers.lifted.convex import EXACT, ConvexCourse, fidelity_for
 from phaselift_cli.solvers.lifted.lifting import L2, leading_signals, spaces_for
 from phaselift_cli.solvers.settings import Settings
-from phaselift_cli.solvers.trust.twin import NOISE_LIKE, residual_structure
+from phaselift_cli.solvers.trust.operators import NOISE_LIKE, residual_structure
 
 FIRST_HANDOVER = 30
 PATIENCE, PROGRESS = 30, 0.99

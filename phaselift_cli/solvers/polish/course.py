@@ -310,6 +310,10 @@ class PolishedCourse(Course):
         is_fitted = self.best is not None or self.stage != "lifted"
         return is_fitted and self._image().size > self.problem.covered.size
 
+    def penalty_strength(self) -> float:
+        is_penalised = self.best is not None and self._image() is self.regulariser.image
+        return self.regulariser.strength if is_penalised and self._is_regularised else 0.0
+
     def claim(self) -> Claim:
         return Claim(self._has_modes, self.search.limit, self.search.tried)
 

@@ -12,6 +12,7 @@ import numpy as np
 from phaselift_cli.core.stall import Stall
 from phaselift_cli.core.state import Stateful
 from phaselift_cli.optics.detector import Loss, LossKind
+from phaselift_cli.problems.intensity import IntensityProblem
 from phaselift_cli.solvers.noise import variance_model
 from phaselift_cli.solvers.polish.denoise import denoised
 from phaselift_cli.solvers.polish.descent import Descent
@@ -20,6 +21,21 @@ WEAKEST = 2e-4  # a penalty below this is taken as none
 NEAR_GAUSSIAN = 30.0  # a larger shift gains nothing, and bright peaks would slow the descent
 TRUSTED_COVERAGE = 0.05
 PLATEAU = 1.2
+
+
+def likelihood(problem: IntensityProblem, image: np.ndarray, kind: str) -> Loss:
+    """The loss for a kind of fidelity. Under `auto`, the misfits of `image` choose it."""
+    if kind in ("tikhonov", "ball"):
+        return Loss(LossKind.GAUSSIAN)
+    least = 0.01 * problem.typical_level  # keeps the logarithm's slope bounded
+    if kind == "poisson":
+        return Loss(LossKind.POISSON, least)
+    fitted = problem.optics.predicted(image)
+    measured = problem.sample(problem.data)
+    read, gain = variance_model(problem.sample(fitted), measured)
+    # Shifted so, Poisson counts have the variance of counts with read noise.
+    shift = max(read / gain, least, -2 * float(measured.min()))
+    return Loss(LossKind.POISSON, min(shift, NEAR_GAUSSIAN * problem.typical_level))
 
 
 class Regulariser(Stateful):
@@ -50,7 +66,7 @@ class Regulariser(Stateful):
         self.image, self.held_out_loss, self.rises = image, float("inf"), 0
         self.denoises, self.needless, self.choices = False, False, "{}"
         self.is_noisy, self.noise = is_noisy and fidelity.kind != "exact", 1.0
-        descent.use_loss(self._likelihood(image))
+        descent.use_loss(likelihood(problem, image, fidelity.kind))
         if fidelity.alpha:
             power = 2 if fidelity.kind == "tikhonov" else 1
             alpha = fidelity.alpha * problem.tensor_scale / problem.data_scale**power
@@ -64,20 +80,6 @@ class Regulariser(Stateful):
     def _free_share(self, fitted: int) -> float:
         """The share of the measurements that the unknowns cannot follow."""
         return max(1 - self._problem.real_unknowns / fitted, 0.05)
-
-    def _likelihood(self, image: np.ndarray) -> Loss:
-        problem, kind = self._problem, self._fidelity.kind
-        if kind in ("tikhonov", "ball"):
-            return Loss(LossKind.GAUSSIAN)
-        least = 0.01 * problem.typical_level  # keeps the logarithm's slope bounded
-        if kind == "poisson":
-            return Loss(LossKind.POISSON, least)
-        fitted = problem.optics.predicted(image)
-        measured = problem.sample(problem.data)
-        read, gain = variance_model(problem.sample(fitted), measured)
-        # Shifted so, Poisson counts have the variance of counts with read noise.
-        shift = max(read / gain, least, -2 * float(measured.min()))
-        return Loss(LossKind.POISSON, min(shift, NEAR_GAUSSIAN * problem.typical_level))
 
     def _enter(self, stage: str, strength: float, image: np.ndarray | None = None) -> None:
         holds_out = stage != "final" and self._fidelity.kind != "ball"

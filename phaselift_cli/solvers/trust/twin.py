@@ -1,132 +1,159 @@
-"""Says whether to trust the result of a bilinear or a user's problem, without the truth.
+"""Repeats the end of a run in small, on an object that is known, to see how far off it ends.
 
-A small residual is not enough: the data may fit other images as well. So a twin of the run
-starts from a disturbed answer, on the answer's own data plus noise like the residual. How far
-from the answer it ends estimates the error.
+That object is the answer with other fine detail. Its data get the run's own residuals with random
+signs, and the descent gets the run's loss and penalty. So the twin suffers from the same noise,
+smoothing, slow directions and blind spots.
 """
 
-from collections.abc import Sequence
-from typing import Any
+import copy
+from typing import NamedTuple
 
 import numpy as np
 
-from phaselift_cli.core.factors import random_block
-from phaselift_cli.core.pointwise import inner
-from phaselift_cli.core.stall import Stall
-from phaselift_cli.problems.operator_problem import OperatorProblem
-from phaselift_cli.problems.operators import gaussian
-from phaselift_cli.solvers.bilinear.rank_one import RankOneFit
-from phaselift_cli.solvers.lifted.lifting import L2, spaces_for
+from phaselift_cli.core.pointwise import chunks, inner
+from phaselift_cli.optics.detector import Fit, Loss, Role, slope_of
+from phaselift_cli.problems.intensity import IntensityProblem
+from phaselift_cli.solvers.polish.descent import Descent
+from phaselift_cli.solvers.settings import Settings
+from phaselift_cli.solvers.trust.uncertainty import fine_detail
 
-NOISE_LIKE = 1.6
-POWER_STEPS = 8
-EXACT_FIT = 1e-3
-DISTURBANCE = 0.3
-TWIN_STEPS = 200
-GOOD_ERROR, POOR_ERROR = 0.03, 0.2
-# Where the data hold some directions only weakly, wrong minima fit nearly as well as the right one.
-WEAK_ERROR, WEAK_GAIN, ROUNDING = 0.01, 10, 1e-5
-LEAST_REDUNDANCY = 1.2
+MOST_DETAIL = 0.5  # of the image's norm; from further off, a descent could lose its way
+DETAIL = 0.7  # of the answer's own
+SLOW, SLOW_WAVES = 0.05, 8  # a smooth factor, for the slow phase that scans fix last
+SETTLED = 0.03  # the error has changed by less than this over the last third of the steps
+NEAR = 0.02  # an error from which a steady fall may be extrapolated
+LEAST_STEPS = 4
 
 
-def _misfit(problem: OperatorProblem, signals: Sequence[np.ndarray]) -> np.ndarray:
-    misfit = -problem.data
-    problem.lift(signals, 1.0, misfit)
-    return misfit
+class Trace(NamedTuple):
+    """How the twin's error fell with its misfit against its noiseless data."""
+
+    misfits: list[float]
+    errors: list[float]
+    difference: np.ndarray  # of the strongest mode, at the end
+
+    def error_at(self, misfit: float) -> float:
+        """How far off an image is that fits so well."""
+        misfits = np.log(np.minimum.accumulate(self.misfits))
+        errors, wanted = np.log(self.errors), np.log(misfit + 1e-30)
+        if wanted >= misfits[-1]:
+            beyond = max(wanted - misfits[0], 0)
+            return float(np.exp(np.interp(-wanted, -misfits, errors) + beyond))
+        half = len(errors) // 2
+        power = (errors[half] - errors[-1]) / max(misfits[half] - misfits[-1], 1e-3)
+        return float(np.exp(errors[-1] + np.clip(power, 0, 1) * (wanted - misfits[-1])))
 
 
-def _scrambled(misfit: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    return misfit * rng.choice(np.array([-1, 1], misfit.dtype), misfit.size)
+class _NoisyDescent(Descent):
+    """To first order, noise in the data adds a constant to the gradient."""
+
+    push: np.ndarray | None = None
+    origin: np.ndarray
+    misfit_now = 0.0
+
+    def fit(self, image: np.ndarray) -> Fit:
+        fit = super().fit(image)
+        self.misfit_now = 2 * (max(fit.loss, 0) / self.problem.used_count) ** 0.5 + 1e-30
+        if self.push is None:
+            return fit
+        loss = fit.loss + 2 * inner(self.push, image - self.origin)
+        return fit._replace(gradient=fit.gradient + self.push, loss=loss)
 
 
-def _adjoint_norm(problem: OperatorProblem, dual: np.ndarray, rng: np.random.Generator) -> float:
-    """The largest singular value of A* dual, roughly."""
-    spaces = spaces_for(problem, L2)
-    vector, size = random_block(rng, 1, spaces[-1].size, spaces[-1].dtype)[0], 1.0
-    for _ in range(POWER_STEPS):
-        for side, source, target in ((0, spaces[-1], spaces[0]), (1, spaces[0], spaces[-1])):
-            vector = target.pull(problem.adjoint(dual, source.signal(vector / size), side))
-            if not (size := inner(vector, vector) ** 0.5):
-                return 0.0
-    return size
+class Twin:
+    def __init__(
+        self,
+        problem: IntensityProblem,
+        settings: Settings,
+        image: np.ndarray,
+        loss: Loss,
+        strength: float,
+        seed: int,
+    ) -> None:
+        self._problem, self._loss, self._strength = problem, loss, strength
+        self._answer, self._rng = image, np.random.default_rng(seed)
+        self.truth = self._confined(image + self._other_detail())
+        twin = copy.copy(problem)
+        self._descent = _NoisyDescent(twin, settings)
+        self._descent.use_loss(loss)
+        self.curvature = self._descent.curvature
+        twin.data = self.data = problem.optics.predicted(self.truth)
 
+    def _modes(self, image: np.ndarray) -> np.ndarray:
+        return image.reshape(-1, *self._problem.optics.image_shape)
 
-def residual_structure(problem: OperatorProblem, signals: Sequence[np.ndarray]) -> float:
-    """How much better one more rank would fit the residual than the same with random signs."""
-    misfit, rng = _misfit(problem, signals), np.random.default_rng(0)
-    chance = _adjoint_norm(problem, _scrambled(misfit, rng), rng)
-    return _adjoint_norm(problem, misfit, rng) / chance if chance else 0.0
+    def _confined(self, image: np.ndarray) -> np.ndarray:
+        support = self._problem.support
+        return (image if support is None else image * support).astype(self._answer.dtype)
 
+    def _normal(self, shape: tuple[int, ...]) -> np.ndarray:
+        """Of mean square one, and of the image's type."""
+        kind = self._answer.dtype
+        parts = 1 + (kind.kind == "c")
+        values = self._rng.random((*shape[:-1], parts * shape[-1]), self._answer.real.dtype)
+        return ((values - 0.5) * (12 / parts) ** 0.5).view(kind)
 
-def _disturbed(signal: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Half of the push is white, and half has the signal's own spectrum."""
-    white = gaussian(rng, signal.shape, np.isrealobj(signal)) / signal.size**0.5
-    other = np.fft.fftn(gaussian(rng, signal.shape, np.isrealobj(signal)))
-    alike = np.fft.ifftn(np.fft.fftn(signal) * other / np.abs(other))
-    push = white * np.linalg.norm(signal) + (alike.real if np.isrealobj(signal) else alike)
-    return (signal + DISTURBANCE * 0.5**0.5 * push).astype(signal.dtype)
+    def _other_detail(self) -> np.ndarray:
+        covered, answer = self._problem.covered, self._answer
+        sizes = np.sqrt([fine_detail(mode, covered) for mode in self._modes(answer)])
+        detail = (sizes * covered).reshape(answer.shape) * self._normal(answer.shape)
+        relative = (inner(detail, detail) / inner(answer, answer)) ** 0.5
+        return detail * min(DETAIL, MOST_DETAIL / (relative + 1e-30))
 
+    def _slow_factor(self) -> np.ndarray:
+        orders = np.arange(SLOW_WAVES)
+        down, across = (
+            np.cos(np.pi * np.outer(np.linspace(0, 1, length), orders))
+            for length in self._answer.shape[-2:]
+        )
+        sizes = np.hypot(*np.meshgrid(orders, orders))
+        sizes[0, 0] = np.inf
+        weights = self._normal(sizes.shape) / sizes * (2 * SLOW / np.linalg.norm(1 / sizes))
+        return 1 + (down @ weights).astype(weights.dtype) @ across.T
 
-def twin_error(problem: OperatorProblem, signals: Sequence[np.ndarray]) -> float:
-    misfit, rng = _misfit(problem, signals), np.random.default_rng(1)
-    # The fit has absorbed the share 1 / redundancy of the noise.
-    noise = _scrambled(misfit, rng) * float(1 - 1 / problem.redundancy) ** -0.5
-    spaces = spaces_for(problem, L2)
-    twin = RankOneFit(problem, spaces, problem.data + misfit + noise, 0.0)
-    disturbed = [_disturbed(signal, rng) for signal in signals]
-    if problem.tied:
-        disturbed[1] = disturbed[0].conj()
-    for weighted in (True, False):
-        twin.begin(disturbed, weighted)
-        stall = Stall(15, 0.99)
-        for _ in range(TWIN_STEPS // 2):
-            twin.step()
-            stall.observe(twin.search.value**0.5)
-            if stall.stalled or twin.residual < EXACT_FIT / 100:
+    def add_noise(self, fitted: np.ndarray, factor: float) -> None:
+        """`fitted` is the answer's prediction, and `factor` restores what the fit absorbed."""
+        problem, slopes = self._problem, np.zeros_like(fitted)
+        for part in chunks(fitted.size):
+            slope = slope_of(self._loss, fitted[part], problem.data[part])
+            signs = self._rng.integers(0, 2, len(slope), np.int8) * 2 - 1
+            slopes[part] = slope * (signs * (problem.roles[part] == Role.FITTED))
+        pushes = [problem.optics.normal(mode, slopes) for mode in self._modes(self._answer)]
+        push = np.reshape(pushes, self._answer.shape) * (factor / self.curvature)
+        self._descent.push = push.real if problem.is_real else push
+        self._descent.origin = self.truth
+
+    def run(self, most_steps: int, goal: float) -> Trace:
+        """It may stop early while its misfit is far above `goal`."""
+        descent, misfits, errors = self._descent, [], []
+        descent.begin(self._confined(self._answer * self._slow_factor()), self._strength)
+        for step in range(max(most_steps, LEAST_STEPS)):
+            before = descent.lbfgs.point
+            descent.step()
+            if step and descent.lbfgs.point is before:
+                continue
+            difference, error = self._apart(descent.image)
+            misfits.append(descent.misfit_now)
+            errors.append(error)
+            if len(errors) >= LEAST_STEPS and _has_ended(misfits, errors, goal):
                 break
-        disturbed = twin.signals()
-    answer, other = problem.answer(signals), problem.answer(disturbed)
-    if problem.covered is not None:
-        answer[0], other[0] = answer[0] * problem.covered, other[0] * problem.covered
-    size = float(np.linalg.norm(answer[0]))
-    return float(np.linalg.norm(problem.aligned(other, answer) - answer[0])) / size if size else 1.0
+        return Trace(misfits, errors, difference)
+
+    def _apart(self, image: np.ndarray) -> tuple[np.ndarray, float]:
+        """After the best phase, or the best mixing of modes, where the data see the image."""
+        problem = self._problem
+        found, truth = (np.array([*map(problem.framed, self._modes(a))]) for a in (image, self.truth))
+        lit = truth if problem.lit is None else truth * problem.lit
+        left, _, right = np.linalg.svd([[np.vdot(f, t) for f in found] for t in lit])
+        difference = np.tensordot((left @ right).astype(found.dtype), found, 1) - truth
+        seen = difference if problem.lit is None else difference * problem.lit
+        return difference[0], (inner(seen, seen) / (inner(lit, lit) or 1)) ** 0.5 + 1e-30
 
 
-def judge_operator(
-    problem: OperatorProblem, signals: Sequence[np.ndarray]
-) -> tuple[float, str, list[str], dict[str, Any]]:
-    """The residual, the verdict, its reasons, and the figures behind it."""
-    signals = problem.factors_from(signals)
-    misfit = _misfit(problem, signals)
-    residual = inner(misfit, misfit) ** 0.5 / problem.data_norm
-    details: dict[str, Any] = {"redundancy": float(problem.redundancy)}
-    if problem.redundancy < LEAST_REDUNDANCY:
-        reason = (
-            f"There are only {problem.redundancy:.2g} measurements for each unknown, "
-            "so other images may fit the data as well."
-        )
-        return residual, "poor", [reason, problem.advice], details
-    if residual > 0.5:
-        reason = f"The result leaves {residual:.0%} of the data unexplained."
-        return (
-            residual,
-            "poor",
-            [reason, "Check that the data follow the model.", problem.advice],
-            details,
-        )
-    structure = details["residual_structure"] = residual_structure(problem, signals)
-    error = details["estimated_error"] = twin_error(problem, signals)
-    reasons, is_poor = [], not error <= POOR_ERROR
-    if residual > EXACT_FIT and structure >= NOISE_LIKE:
-        is_poor |= residual > 0.05
-        reasons += [
-            f"The residual of {residual:.2g} is not noise: the run has not converged, it rests "
-            "in a wrong minimum, or the data do not follow the model. Try more solver.iterations."
-        ]
-    if not error <= GOOD_ERROR:
-        reasons += [f"The data fix the image only to a relative error of about {error:.2g}."]
-    elif error > max(WEAK_ERROR, WEAK_GAIN * residual) and residual > ROUNDING:
-        reasons += ["The problem is ill-conditioned: a wrong image could fit as closely as this."]
-    if not reasons:
-        return residual, "good", [], details
-    return residual, "poor" if is_poor else "uncertain", [*reasons, problem.advice], details
+def _has_ended(misfits: list[float], errors: list[float], goal: float) -> bool:
+    back = max(3, len(errors) // 3)
+    is_steady = errors[-1] / errors[-1 - back] < (misfits[-1] / misfits[-1 - back]) ** 0.7 < 0.5
+    if is_steady and errors[-1] < NEAR and misfits[-1] > 30 * goal:
+        return True
+    recent = errors[-1 - back :]
+    return len(errors) > 2 * LEAST_STEPS and max(recent) < (1 + SETTLED) * min(recent)

@@ -11,7 +11,7 @@ from phaselift_cli.problems.intensity import IntensityProblem
 from phaselift_cli.solvers.noise import noise_evidence
 from phaselift_cli.solvers.polish.course import NOISE_MARGIN, SMOOTH, SOLVED
 from phaselift_cli.solvers.polish.penalties import roughness
-from phaselift_cli.solvers.trust.twin import judge_operator
+from phaselift_cli.solvers.trust.operators import judge_operator
 
 # Estimated errors up to which a result is good, and uncertain. Noise spreads its error evenly
 # and the estimate is firm. A misfit of unknown origin may stand for a wrong patch of the image.

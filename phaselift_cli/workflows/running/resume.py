@@ -15,7 +15,7 @@ from phaselift_cli.workflows.running.job import Job
 # These say where files are and what is kept. The data themselves are compared by checksum.
 BOOKKEEPING = {"data", "output", "snapshots", "checkpoint", "memory", "start", "calibration"}
 # These decide only where a run ends, and what is computed then.
-EXTENDING = ("solver.iterations", "solver.tolerance", "certificate")
+EXTENDING = ("solver.iterations", "solver.tolerance", "certificate", "uncertainty")
 WAY_OUT = "or add --force to start again"
 
 

@@ -1,0 +1,132 @@
+"""Says whether to trust the result of a bilinear or a user's problem, without the truth.
+
+A small residual is not enough: the data may fit other images as well. So a twin of the run
+starts from a disturbed answer, on the answer's own data plus noise like the residual. How far
+from the answer it ends estimates the error.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from phaselift_cli.core.factors import random_block
+from phaselift_cli.core.pointwise import inner
+from phaselift_cli.core.stall import Stall
+from phaselift_cli.problems.operator_problem import OperatorProblem
+from phaselift_cli.problems.operators import gaussian
+from phaselift_cli.solvers.bilinear.rank_one import RankOneFit
+from phaselift_cli.solvers.lifted.lifting import L2, spaces_for
+
+NOISE_LIKE = 1.6
+POWER_STEPS = 8
+EXACT_FIT = 1e-3
+DISTURBANCE = 0.3
+TWIN_STEPS = 200
+GOOD_ERROR, POOR_ERROR = 0.03, 0.2
+# Where the data hold some directions only weakly, wrong minima fit nearly as well as the right one.
+WEAK_ERROR, WEAK_GAIN, ROUNDING = 0.01, 10, 1e-5
+LEAST_REDUNDANCY = 1.2
+
+
+def _misfit(problem: OperatorProblem, signals: Sequence[np.ndarray]) -> np.ndarray:
+    misfit = -problem.data
+    problem.lift(signals, 1.0, misfit)
+    return misfit
+
+
+def _scrambled(misfit: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    return misfit * rng.choice(np.array([-1, 1], misfit.dtype), misfit.size)
+
+
+def _adjoint_norm(problem: OperatorProblem, dual: np.ndarray, rng: np.random.Generator) -> float:
+    """The largest singular value of A* dual, roughly."""
+    spaces = spaces_for(problem, L2)
+    vector, size = random_block(rng, 1, spaces[-1].size, spaces[-1].dtype)[0], 1.0
+    for _ in range(POWER_STEPS):
+        for side, source, target in ((0, spaces[-1], spaces[0]), (1, spaces[0], spaces[-1])):
+            vector = target.pull(problem.adjoint(dual, source.signal(vector / size), side))
+            if not (size := inner(vector, vector) ** 0.5):
+                return 0.0
+    return size
+
+
+def residual_structure(problem: OperatorProblem, signals: Sequence[np.ndarray]) -> float:
+    """How much better one more rank would fit the residual than the same with random signs."""
+    misfit, rng = _misfit(problem, signals), np.random.default_rng(0)
+    chance = _adjoint_norm(problem, _scrambled(misfit, rng), rng)
+    return _adjoint_norm(problem, misfit, rng) / chance if chance else 0.0
+
+
+def _disturbed(signal: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Half of the push is white, and half has the signal's own spectrum."""
+    white = gaussian(rng, signal.shape, np.isrealobj(signal)) / signal.size**0.5
+    other = np.fft.fftn(gaussian(rng, signal.shape, np.isrealobj(signal)))
+    alike = np.fft.ifftn(np.fft.fftn(signal) * other / np.abs(other))
+    push = white * np.linalg.norm(signal) + (alike.real if np.isrealobj(signal) else alike)
+    return (signal + DISTURBANCE * 0.5**0.5 * push).astype(signal.dtype)
+
+
+def twin_error(problem: OperatorProblem, signals: Sequence[np.ndarray]) -> float:
+    misfit, rng = _misfit(problem, signals), np.random.default_rng(1)
+    # The fit has absorbed the share 1 / redundancy of the noise.
+    noise = _scrambled(misfit, rng) * float(1 - 1 / problem.redundancy) ** -0.5
+    spaces = spaces_for(problem, L2)
+    twin = RankOneFit(problem, spaces, problem.data + misfit + noise, 0.0)
+    disturbed = [_disturbed(signal, rng) for signal in signals]
+    if problem.tied:
+        disturbed[1] = disturbed[0].conj()
+    for weighted in (True, False):
+        twin.begin(disturbed, weighted)
+        stall = Stall(15, 0.99)
+        for _ in range(TWIN_STEPS // 2):
+            twin.step()
+            stall.observe(twin.search.value**0.5)
+            if stall.stalled or twin.residual < EXACT_FIT / 100:
+                break
+        disturbed = twin.signals()
+    answer, other = problem.answer(signals), problem.answer(disturbed)
+    if problem.covered is not None:
+        answer[0], other[0] = answer[0] * problem.covered, other[0] * problem.covered
+    size = float(np.linalg.norm(answer[0]))
+    return float(np.linalg.norm(problem.aligned(other, answer) - answer[0])) / size if size else 1.0
+
+
+def judge_operator(
+    problem: OperatorProblem, signals: Sequence[np.ndarray]
+) -> tuple[float, str, list[str], dict[str, Any]]:
+    """The residual, the verdict, its reasons, and the figures behind it."""
+    signals = problem.factors_from(signals)
+    misfit = _misfit(problem, signals)
+    residual = inner(misfit, misfit) ** 0.5 / problem.data_norm
+    details: dict[str, Any] = {"redundancy": float(problem.redundancy)}
+    if problem.redundancy < LEAST_REDUNDANCY:
+        reason = (
+            f"There are only {problem.redundancy:.2g} measurements for each unknown, "
+            "so other images may fit the data as well."
+        )
+        return residual, "poor", [reason, problem.advice], details
+    if residual > 0.5:
+        reason = f"The result leaves {residual:.0%} of the data unexplained."
+        return (
+            residual,
+            "poor",
+            [reason, "Check that the data follow the model.", problem.advice],
+            details,
+        )
+    structure = details["residual_structure"] = residual_structure(problem, signals)
+    error = details["estimated_error"] = twin_error(problem, signals)
+    reasons, is_poor = [], not error <= POOR_ERROR
+    if residual > EXACT_FIT and structure >= NOISE_LIKE:
+        is_poor |= residual > 0.05
+        reasons += [
+            f"The residual of {residual:.2g} is not noise: the run has not converged, it rests "
+            "in a wrong minimum, or the data do not follow the model. Try more solver.iterations."
+        ]
+    if not error <= GOOD_ERROR:
+        reasons += [f"The data fix the image only to a relative error of about {error:.2g}."]
+    elif error > max(WEAK_ERROR, WEAK_GAIN * residual) and residual > ROUNDING:
+        reasons += ["The problem is ill-conditioned: a wrong image could fit as closely as this."]
+    if not reasons:
+        return residual, "good", [], details
+    return residual, "poor" if is_poor else "uncertain", [*reasons, problem.advice], details

@@ -1,0 +1,91 @@
+"""Splits what an image leaves unexplained into noise and a misfit of the model.
+
+Noise is independent from pixel to pixel, whatever its size in each. What a wrong model or a wrong
+image leaves is alike in neighbours, or in all frames, or it follows the fitted intensity.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from phaselift_cli.problems.intensity import IntensityProblem
+from phaselift_cli.solvers.noise import variance_model
+
+SAMPLE_PIXELS = 1 << 20
+CHANCE = 3.0  # standard errors of a correlation that prove nothing
+SPECKLE = 0.4  # the correlation of neighbours in a pattern that is oversampled twice
+OUTLYING = 5.0  # standard deviations; noise has next to nothing beyond
+LEVELS = 8
+
+
+class Residuals(NamedTuple):
+    """Each share is one of the squared misfit."""
+
+    model_share: float
+    outlying_share: float
+    contrast: float  # the misfit that frames without any pattern would leave
+    is_oversampled: bool  # only then must a wrong image leave neighbours alike
+
+
+def examine(problem: IntensityProblem, fitted: np.ndarray, other: np.ndarray) -> Residuals:
+    """`fitted` is the image's packed prediction, and `other` that of an image nearby."""
+    model, nearby, data, roles = _some_frames(problem, fitted, other, problem.data, problem.roles)
+    used, model = roles != 0, np.maximum(model, 0)
+    step = max(1, used.size >> 14) | 1
+    read, gain = variance_model(*(a.ravel()[::step][used.ravel()[::step]] for a in (model, data)))
+    scatter = np.sqrt(model + np.float32(read / gain + 0.01 * problem.typical_level))
+    scores = _unit((data - model) / scatter, used)
+    inside = np.clip(scores, -OUTLYING, OUTLYING)
+    outlying = float(np.sum(scores**2 * (inside != scores)) / np.count_nonzero(used))
+    scores = _unit(inside, used)
+
+    speckle = _neighbours(_unit((nearby - model) / scatter, used), used, 1)
+    alike = max(_neighbours(scores, used, lag) for lag in (1, 2)) / max(speckle, SPECKLE)
+    share = max(alike, _across_frames(scores, used), _by_level(scores, model, used))
+    amplitudes = np.sqrt(model) * used
+    varying = (amplitudes - _frame_means(amplitudes, used)) * used
+    contrast = 2 * float(np.sum(varying**2) / np.count_nonzero(used)) ** 0.5
+    return Residuals(min(share, 1.0), outlying, contrast, speckle > SPECKLE / 4)
+
+
+def _some_frames(problem: IntensityProblem, *packed: np.ndarray) -> list[np.ndarray]:
+    frames, layout = problem.optics.frames, problem.optics.layout
+    has_data = np.flatnonzero(problem.roles.reshape(frames, -1).any(axis=1))
+    count = min(len(has_data), max(2, SAMPLE_PIXELS // layout.frame_size), 64)
+    chosen = has_data[np.linspace(0, len(has_data) - 1, count).astype(int)]
+    return [np.array([layout.unpack_frame(a.reshape(frames, -1)[k]) for k in chosen]) for a in packed]
+
+
+def _frame_means(values: np.ndarray, used: np.ndarray) -> np.ndarray:
+    means = values.sum(axis=(1, 2), dtype=float) / np.count_nonzero(used, axis=(1, 2))
+    return means.astype(values.dtype)[:, None, None]
+
+
+def _unit(values: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """Each frame in units of its own scatter, as their exposures may differ."""
+    values = values * used
+    return values / np.sqrt(_frame_means(values**2, used) + np.finfo(values.dtype).tiny)
+
+
+def _beyond_chance(first: np.ndarray, second: np.ndarray, both: np.ndarray) -> float:
+    products, count = first * second, max(np.count_nonzero(both), 1)
+    chance = CHANCE * float(np.sum(products**2, dtype=float)) ** 0.5
+    return max(float(products.sum(dtype=float)) - chance, 0.0) / count
+
+
+def _neighbours(scores: np.ndarray, used: np.ndarray, lag: int) -> float:
+    pairs = ((np.s_[:, lag:], np.s_[:, :-lag]), (np.s_[:, :, lag:], np.s_[:, :, :-lag]))
+    return max(_beyond_chance(scores[a], scores[b], used[a] & used[b]) for a, b in pairs)
+
+
+def _across_frames(scores: np.ndarray, used: np.ndarray) -> float:
+    return _beyond_chance(scores[1:], scores[:-1], used[1:] & used[:-1])
+
+
+def _by_level(scores: np.ndarray, model: np.ndarray, used: np.ndarray) -> float:
+    """The share that a response curve would explain."""
+    scores, model = scores[used], model[used]
+    edges = np.quantile(model[:: max(1, len(model) >> 12)], np.arange(1, LEVELS) / LEVELS)
+    levels = np.searchsorted(edges, model)
+    explained = np.sum(np.bincount(levels, scores) ** 2 / np.maximum(np.bincount(levels), 1))
+    return max(float(explained) - CHANCE * LEVELS, 0.0) / len(scores)

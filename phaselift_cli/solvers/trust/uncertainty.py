@@ -1,0 +1,108 @@
+"""Each pixel's standard error, and the resolution, from samples of an image's error."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.fft
+
+from phaselift_cli.optics.detector import squared_modulus
+
+WIDEST = 512  # of the middle part in which the resolution is found
+RINGS = 32
+FINEST = 2.0  # the shortest period that a grid holds
+# A ring is trusted while the image has so many times the error's power: the half-bit criterion.
+SIGNAL_OVER_ERROR = 1.41
+
+
+def smoothed(values: np.ndarray, times: int) -> np.ndarray:
+    """The mean of three neighbours along each axis, so many times over."""
+    for axis in list(range(values.ndim)) * times:
+        values = np.moveaxis(values, axis, 0)
+        total = values.copy(order="K")
+        total[1:] += values[:-1]
+        total[:-1] += values[1:]
+        total[0] += values[0]
+        total[-1] += values[-1]
+        values = np.moveaxis(np.divide(total, 3, out=total), 0, axis)
+    return values
+
+
+def local_mean(values: np.ndarray, where: np.ndarray | None, times: int) -> np.ndarray:
+    """Over the pixels of `where`, and zero far from them."""
+    if where is None or where.all():
+        return smoothed(values, times)
+    return smoothed(values * where, times) / (smoothed(where.astype(values.dtype), times) + 1e-6)
+
+
+def fine_detail(image: np.ndarray, where: np.ndarray | None) -> np.ndarray:
+    """The local mean square of what a pixel's neighbours do not predict."""
+    return local_mean(squared_modulus(image - smoothed(image, 1)), where, 1)
+
+
+def standard_errors(
+    image: np.ndarray,
+    samples: Sequence[np.ndarray],
+    error: float,
+    lit: np.ndarray | None,
+    dimness: np.ndarray | float,
+) -> np.ndarray:
+    """The map has the relative norm `error` on `lit`. `dimness` is what is known beforehand of
+    each pixel's variance; the samples tell the rest."""
+    where = np.ones(image.shape, bool) if lit is None else lit
+    power = squared_modulus(image)
+    squares = np.mean([squared_modulus(each) for each in samples], axis=0) / dimness
+    variance = local_mean(squares, where, 3 if len(samples) < 4 else 1) * dimness
+    total = float(variance.sum(where=where, dtype=float))
+    # A few samples can be near zero by chance.
+    variance = variance / (total or 1) * 0.9 + 0.1 / np.count_nonzero(where)
+    variance *= error**2 * float(power.sum(where=where, dtype=float))
+    if not where.all():  # filled in from the neighbours, or a mere guess if those are unlit too
+        unlit = 1 - smoothed(where.astype(power.dtype), 2)
+        guess = unlit**8 * float(power.mean(where=where))
+        filled = local_mean(variance, where, 1) + 2 * fine_detail(image, where) + guess
+        variance = np.where(where, variance, filled)
+    return np.sqrt(variance).astype(power.dtype)
+
+
+def resolution(
+    image: np.ndarray, samples: Sequence[np.ndarray], error: float, lit: np.ndarray | None
+) -> float:
+    """The period in pixels from which on the error outweighs the image, ring by ring."""
+    where = np.ones(image.shape, bool) if lit is None else lit
+    spans = (np.flatnonzero(where.any(axis=_others(where, axis))) for axis in range(where.ndim))
+    box = tuple(_middle(int(span[0]), int(span[-1]) + 1) for span in spans)
+    signal, counts = _ring_powers(image[box], where[box])
+    noise = np.mean([_ring_powers(each[box], where[box])[0] for each in samples], axis=0)
+    size = np.mean([np.linalg.norm(each * where) ** 2 for each in samples]) ** 0.5
+    noise *= (error * np.linalg.norm(image * where) / (size or 1)) ** 2
+    fails = (signal <= SIGNAL_OVER_ERROR * noise) & (counts > 0)
+    lasting = np.flatnonzero(fails & np.append(fails[1:], True))  # one ring may be a chance zero
+    longest = float(max(image[box].shape))
+    if not len(lasting):
+        return FINEST
+    return min(FINEST * len(fails) / max(int(lasting[0]), 1e-9), longest)
+
+
+def _others(array: np.ndarray, axis: int) -> tuple[int, ...]:
+    return tuple(each for each in range(array.ndim) if each != axis)
+
+
+def _middle(start: int, end: int) -> slice:
+    spare = max(end - start - WIDEST, 0)
+    return slice(start + spare // 2, end - (spare + 1) // 2)
+
+
+def _ring_powers(image: np.ndarray, where: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Tapered, so that neither the borders nor the edge of the light pass for detail."""
+    tapered = image * (smoothed(where.astype(np.float32), 2) > 0.5)
+    radii = np.zeros((1,) * image.ndim, np.float32)
+    for axis, length in enumerate(image.shape):
+        along = [-1 if each == axis else 1 for each in range(image.ndim)]
+        edge = np.minimum(np.arange(length), np.arange(length)[::-1]) + 0.5
+        taper = np.sin(np.pi / 2 * np.minimum(4 * edge / length, 1)) ** 2
+        tapered = tapered * taper.astype(np.float32).reshape(along)
+        radii = radii + scipy.fft.fftfreq(length).astype(np.float32).reshape(along) ** 2
+    count = int(np.clip(max(image.shape) // 4, 1, RINGS))
+    rings = (np.sqrt(radii) * (FINEST * count)).astype(int).ravel()
+    power = squared_modulus(scipy.fft.fftn(tapered)).ravel()
+    return np.bincount(rings, power, count)[:count], np.bincount(rings, minlength=count)[:count]
