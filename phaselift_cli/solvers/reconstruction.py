@@ -17,9 +17,8 @@ from phaselift_cli.problems.base import Problem
 from phaselift_cli.solvers.lifted.lifting import leading_signals
 from phaselift_cli.solvers.plan import course_for
 from phaselift_cli.solvers.settings import Settings
-from phaselift_cli.solvers.trust.certificate import certificate_of
-from phaselift_cli.solvers.trust.tensor import judge_tensor
-from phaselift_cli.solvers.trust.verdict import Evidence
+from phaselift_cli.solvers.trust.assessment import Evidence
+from phaselift_cli.solvers.trust.review import review
 
 TREND_ROWS = 10
 
@@ -184,17 +183,14 @@ class Reconstruction(Stateful):
     def finish(self) -> Outcome:
         """Judges the present answer. The run can go on afterwards as if this had not happened."""
         began, tensor = time.perf_counter(), self._tensor()
-        stop_reason = self.stop_reason() or "interrupted"
-        details = self.course.details()
-        evidence = Evidence(tensor.rank, stop_reason, details, self.settings.solver.automatic)
-        judgement, has_modes = judge_tensor(self.problem, tensor, evidence, self.course.claim())
-        details |= judgement.details
-        if self.settings.certificate and stop_reason != "interrupted":
-            details["certificate"] = certificate_of(
-                self.problem, self.settings, details, judgement.residual, tensor
-            )
+        stop_reason, course = self.stop_reason() or "interrupted", self.course
         signals = self._signals(tensor)
         image, *partner = map(_as_complex, self.problem.answer(signals))
+        figures = tensor.rank, course.penalty_strength(), course.details()
+        evidence = Evidence(self.settings, self.iteration, stop_reason, *figures)
+        judgement, has_modes, details, bars = review(
+            self.problem, tensor, image, evidence, course.claim(), self.residuals
+        )
         arrays, more = self.problem.results(signals[0])
         factors = self._stored(tensor)
         if has_modes:
@@ -218,7 +214,7 @@ class Reconstruction(Stateful):
             details=details | more,
             amplitude_residual=judgement.amplitude_residual,
             pixel_size=self.problem.pixel_size,
-            arrays=arrays,
+            arrays=arrays | bars,
             fitted=self.problem.fitted_values(signals[0]),
         )
 

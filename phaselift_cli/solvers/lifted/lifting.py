@@ -35,7 +35,9 @@ def leading_signals(problem: Problem, tensor: Factors, scale: float = 1.0) -> li
     """The best approximation of rank one to `scale` times a tensor with orthonormal signals."""
     size = float(tensor.values[0] * scale) ** 0.5 if tensor.rank else 0.0
     pairs = zip(tensor.sides, problem.unknowns, strict=True)
-    return [size * side[:1].sum(axis=0).reshape(unknown.shape) for side, unknown in pairs]
+    # Far from one, the squares of a signal would leave the range of single precision.
+    factor = size if not size or 1e-12 < size < 1e12 else np.float64(size)
+    return [factor * side[:1].sum(axis=0).reshape(unknown.shape) for side, unknown in pairs]
 
 
 class Lifting(Stateful):

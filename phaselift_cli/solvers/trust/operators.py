@@ -6,24 +6,26 @@ from the answer it ends estimates the error.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from phaselift_cli.core.factors import random_block
 from phaselift_cli.core.pointwise import inner
 from phaselift_cli.core.stall import Stall
+from phaselift_cli.problems.findings import Finding
 from phaselift_cli.problems.operator_problem import OperatorProblem
 from phaselift_cli.problems.operators import gaussian
 from phaselift_cli.solvers.bilinear.rank_one import RankOneFit
 from phaselift_cli.solvers.lifted.lifting import L2, spaces_for
+from phaselift_cli.solvers.trust.assessment import FULL_TWINS, Evidence
+from phaselift_cli.solvers.trust.judgement import Judgement, Spread, graded
 
 NOISE_LIKE = 1.6
 POWER_STEPS = 8
 EXACT_FIT = 1e-3
 DISTURBANCE = 0.3
 TWIN_STEPS = 200
-GOOD_ERROR, POOR_ERROR = 0.03, 0.2
+LIMITS = (0.03, 0.2)  # errors up to which a result is good, and uncertain
 # Where the data hold some directions only weakly, wrong minima fit nearly as well as the right one.
 WEAK_ERROR, WEAK_GAIN, ROUNDING = 0.01, 10, 1e-5
 LEAST_REDUNDANCY = 1.2
@@ -67,8 +69,10 @@ def _disturbed(signal: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return (signal + DISTURBANCE * 0.5**0.5 * push).astype(signal.dtype)
 
 
-def twin_error(problem: OperatorProblem, signals: Sequence[np.ndarray]) -> float:
-    misfit, rng = _misfit(problem, signals), np.random.default_rng(1)
+def twin_difference(
+    problem: OperatorProblem, signals: Sequence[np.ndarray], seed: int
+) -> np.ndarray:
+    misfit, rng = _misfit(problem, signals), np.random.default_rng(seed)
     # The fit has absorbed the share 1 / redundancy of the noise.
     noise = _scrambled(misfit, rng) * float(1 - 1 / problem.redundancy) ** -0.5
     spaces = spaces_for(problem, L2)
@@ -88,45 +92,54 @@ def twin_error(problem: OperatorProblem, signals: Sequence[np.ndarray]) -> float
     answer, other = problem.answer(signals), problem.answer(disturbed)
     if problem.covered is not None:
         answer[0], other[0] = answer[0] * problem.covered, other[0] * problem.covered
-    size = float(np.linalg.norm(answer[0]))
-    return float(np.linalg.norm(problem.aligned(other, answer) - answer[0])) / size if size else 1.0
+    return problem.aligned(other, answer) - answer[0]
 
 
 def judge_operator(
-    problem: OperatorProblem, signals: Sequence[np.ndarray]
-) -> tuple[float, str, list[str], dict[str, Any]]:
-    """The residual, the verdict, its reasons, and the figures behind it."""
+    problem: OperatorProblem, signals: Sequence[np.ndarray], run: Evidence
+) -> Judgement:
     signals = problem.factors_from(signals)
-    misfit = _misfit(problem, signals)
+    misfit, image = _misfit(problem, signals), problem.answer(signals)[0]
     residual = inner(misfit, misfit) ** 0.5 / problem.data_norm
-    details: dict[str, Any] = {"redundancy": float(problem.redundancy)}
-    if problem.redundancy < LEAST_REDUNDANCY:
-        reason = (
-            f"There are only {problem.redundancy:.2g} measurements for each unknown, "
-            "so other images may fit the data as well."
-        )
-        return residual, "poor", [reason, problem.advice], details
-    if residual > 0.5:
-        reason = f"The result leaves {residual:.0%} of the data unexplained."
-        return (
-            residual,
-            "poor",
-            [reason, "Check that the data follow the model.", problem.advice],
-            details,
-        )
-    structure = details["residual_structure"] = residual_structure(problem, signals)
-    error = details["estimated_error"] = twin_error(problem, signals)
-    reasons, is_poor = [], not error <= POOR_ERROR
+    figures = {"redundancy": float(problem.redundancy)}
+    if hopeless := _hopeless(problem, residual):
+        findings = [Finding("poor", each) for each in (*hopeless, problem.advice)]
+        unknown = Spread(image, [np.ones_like(image)], None) if image.any() else None
+        return Judgement(residual, findings, figures, spread=unknown)
+    structure = figures["residual_structure"] = residual_structure(problem, signals)
+    seeds = range(1, 1 + (FULL_TWINS if run.is_thorough else 1))
+    samples = [twin_difference(problem, signals, seed) for seed in seeds]
+    seen = image if problem.covered is None else image * problem.covered
+    error = float(np.linalg.norm(samples) / np.linalg.norm(seen)) / len(samples) ** 0.5
+    findings = [_error_finding(error, residual)]
     if residual > EXACT_FIT and structure >= NOISE_LIKE:
-        is_poor |= residual > 0.05
-        reasons += [
+        reason = (
             f"The residual of {residual:.2g} is not noise: the run has not converged, it rests "
             "in a wrong minimum, or the data do not follow the model. Try more solver.iterations."
+        )
+        findings.insert(0, Finding("poor" if residual > 0.05 else "uncertain", reason, residual))
+    if any(each.verdict != "good" for each in findings):
+        findings.append(Finding("good", problem.advice, 0.0))
+    return Judgement(residual, findings, figures, spread=Spread(image, samples, problem.covered))
+
+
+def _hopeless(problem: OperatorProblem, residual: float) -> list[str]:
+    if problem.redundancy < LEAST_REDUNDANCY:
+        return [
+            f"There are only {problem.redundancy:.2g} measurements for each unknown, "
+            "so other images may fit the data as well."
         ]
-    if not error <= GOOD_ERROR:
-        reasons += [f"The data fix the image only to a relative error of about {error:.2g}."]
-    elif error > max(WEAK_ERROR, WEAK_GAIN * residual) and residual > ROUNDING:
-        reasons += ["The problem is ill-conditioned: a wrong image could fit as closely as this."]
-    if not reasons:
-        return residual, "good", [], details
-    return residual, "poor" if is_poor else "uncertain", [*reasons, problem.advice], details
+    if residual > 0.5:
+        reason = f"The result leaves {residual:.0%} of the data unexplained."
+        return [reason, "Check that the data follow the model."]
+    return []
+
+
+def _error_finding(error: float, residual: float) -> Finding:
+    if (verdict := graded(error, LIMITS)) != "good":
+        reason = f"The data fix the image only to a relative error of about {error:.2g}."
+        return Finding(verdict, reason, error)
+    if error > max(WEAK_ERROR, WEAK_GAIN * residual) and residual > ROUNDING:
+        reason = "The problem is ill-conditioned: a wrong image could fit as closely as this."
+        return Finding("uncertain", reason, error)
+    return Finding("good", "", error)

@@ -53,7 +53,9 @@ def _some_frames(problem: IntensityProblem, *packed: np.ndarray) -> list[np.ndar
     has_data = np.flatnonzero(problem.roles.reshape(frames, -1).any(axis=1))
     count = min(len(has_data), max(2, SAMPLE_PIXELS // layout.frame_size), 64)
     chosen = has_data[np.linspace(0, len(has_data) - 1, count).astype(int)]
-    return [np.array([layout.unpack_frame(a.reshape(frames, -1)[k]) for k in chosen]) for a in packed]
+    return [
+        np.array([layout.unpack_frame(a.reshape(frames, -1)[k]) for k in chosen]) for a in packed
+    ]
 
 
 def _frame_means(values: np.ndarray, used: np.ndarray) -> np.ndarray:
@@ -68,7 +70,7 @@ def _unit(values: np.ndarray, used: np.ndarray) -> np.ndarray:
 
 
 def _beyond_chance(first: np.ndarray, second: np.ndarray, both: np.ndarray) -> float:
-    products, count = first * second, max(np.count_nonzero(both), 1)
+    products, count = first * second, max(int(np.count_nonzero(both)), 1)
     chance = CHANCE * float(np.sum(products**2, dtype=float)) ** 0.5
     return max(float(products.sum(dtype=float)) - chance, 0.0) / count
 

@@ -12,12 +12,14 @@ from phaselift_cli.core.coherence import modes_of
 from phaselift_cli.core.factors import Factors
 from phaselift_cli.optics.detector import Loss
 from phaselift_cli.problems.base import Problem
-from phaselift_cli.problems.findings import RANKING, Finding
+from phaselift_cli.problems.findings import Finding
 from phaselift_cli.problems.intensity import DETERMINED, IntensityProblem
 from phaselift_cli.solvers.course import Claim
 from phaselift_cli.solvers.lifted.lifting import leading_signals
 from phaselift_cli.solvers.polish.incoherence import is_decisive, response_loss
-from phaselift_cli.solvers.trust.verdict import Evidence, Judgement, judge
+from phaselift_cli.solvers.trust.assessment import Evidence
+from phaselift_cli.solvers.trust.judgement import Judgement
+from phaselift_cli.solvers.trust.verdict import judge
 
 TRUSTED = 0.15  # the tensor's estimated error, in the Frobenius norm
 
@@ -33,7 +35,7 @@ def judge_tensor(
     is_open = tensor.rank > 1 and claim.has_modes is None and single.verdict != "good"
     if is_open and _beats_one_image(lit, _stack(problem, tensor)):
         return _judge_modes(lit, tensor, evidence, claim), True
-    return _with(single, _limit_findings(claim, single, 1)), False
+    return single.adding(_limit_findings(claim, single, 1)), False
 
 
 def _stack(problem: Problem, tensor: Factors) -> np.ndarray:
@@ -53,8 +55,7 @@ def _judge_modes(
     whole = problem.with_modes(count)
     judgement = judge(whole, [_stack(problem, tensor)], evidence._replace(rank=1))
     found = f"The light has {count} modes. The image is the strongest, with {weights[0]:.0%} of it."
-    # Each mode has only its share of the light, and all of the noise.
-    error = min(judgement.details["estimated_error"] * float(2 / (weights @ weights)) ** 0.5, 1.0)
+    error = min(2**0.5 * judgement.error, 1.0)  # the tensor has each mode twice
     findings = [Finding("good", found, error), *_limit_findings(claim, judgement, count)]
     if error > TRUSTED and judgement.verdict == "good":
         doubt = f"Their tensor may be off by {error:.0%}. Use more light or {problem.cure}."
@@ -66,7 +67,7 @@ def _judge_modes(
             f"modes fit too. Use {problem.cure}."
         )
         findings.append(Finding("poor", scarce))
-    return _with(judgement, findings)
+    return judgement.adding(findings)
 
 
 def _limit_findings(claim: Claim, judgement: Judgement, count: int) -> list[Finding]:
@@ -83,12 +84,3 @@ def _limit_findings(claim: Claim, judgement: Judgement, count: int) -> list[Find
         f"but {causes[claim.limit]}."
     )
     return [Finding("good", reason, 0.0)]
-
-
-def _with(judgement: Judgement, findings: list[Finding]) -> Judgement:
-    verdict = max([judgement.verdict, *(each.verdict for each in findings)], key=RANKING.index)
-    details = judgement.details
-    if error := max((each.error for each in findings), default=0.0):
-        details = details | {"estimated_error": max(details["estimated_error"], error)}
-    reasons = [*judgement.reasons, *(each.reason for each in findings)]
-    return judgement._replace(verdict=verdict, reasons=reasons, details=details)

@@ -33,12 +33,9 @@ class Trace(NamedTuple):
     difference: np.ndarray  # of the strongest mode, at the end
 
     def error_at(self, misfit: float) -> float:
-        """How far off an image is that fits so well."""
-        misfits = np.log(np.minimum.accumulate(self.misfits))
-        errors, wanted = np.log(self.errors), np.log(misfit + 1e-30)
-        if wanted >= misfits[-1]:
-            beyond = max(wanted - misfits[0], 0)
-            return float(np.exp(np.interp(-wanted, -misfits, errors) + beyond))
+        """How far off it would end, had it gone on to fit so well."""
+        misfits, errors = np.log(np.minimum.accumulate(self.misfits)), np.log(self.errors)
+        wanted = min(np.log(misfit + 1e-30), misfits[-1])
         half = len(errors) // 2
         power = (errors[half] - errors[-1]) / max(misfits[half] - misfits[-1], 1e-3)
         return float(np.exp(errors[-1] + np.clip(power, 0, 1) * (wanted - misfits[-1])))
@@ -142,7 +139,9 @@ class Twin:
     def _apart(self, image: np.ndarray) -> tuple[np.ndarray, float]:
         """After the best phase, or the best mixing of modes, where the data see the image."""
         problem = self._problem
-        found, truth = (np.array([*map(problem.framed, self._modes(a))]) for a in (image, self.truth))
+        found, truth = (
+            np.array([*map(problem.framed, self._modes(a))]) for a in (image, self.truth)
+        )
         lit = truth if problem.lit is None else truth * problem.lit
         left, _, right = np.linalg.svd([[np.vdot(f, t) for f in found] for t in lit])
         difference = np.tensordot((left @ right).astype(found.dtype), found, 1) - truth

@@ -1,7 +1,6 @@
 """Says whether to trust a result, without the truth. A stack of modes may stand for the image."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,108 +8,114 @@ from phaselift_cli.problems.base import Problem
 from phaselift_cli.problems.findings import RANKING, Finding
 from phaselift_cli.problems.intensity import IntensityProblem
 from phaselift_cli.solvers.noise import noise_evidence
-from phaselift_cli.solvers.polish.course import NOISE_MARGIN, SMOOTH, SOLVED
+from phaselift_cli.solvers.polish.course import NOISE_MARGIN, SMOOTH
 from phaselift_cli.solvers.polish.penalties import roughness
+from phaselift_cli.solvers.trust.assessment import Assessment, Evidence, assess
+from phaselift_cli.solvers.trust.judgement import Judgement, Spread, graded
 from phaselift_cli.solvers.trust.operators import judge_operator
 
 # Estimated errors up to which a result is good, and uncertain. Noise spreads its error evenly
-# and the estimate is firm. A misfit of unknown origin may stand for a wrong patch of the image.
-NOISE_LIMITS = (0.15, 0.5)
-MISFIT_LIMITS = (0.03, 0.25)
-
-
-class Evidence(NamedTuple):
-    """What the run knows besides its image."""
-
-    rank: int
-    stop_reason: str
-    details: dict[str, Any]
-    automatic_steps: bool
-
-
-class Judgement(NamedTuple):
-    residual: float
-    verdict: str
-    reasons: list[str]
-    details: dict[str, Any]
-    amplitude_residual: float | None = None
+# and the estimate is firm. A misfit of the model may stand for a wrong patch of the image.
+NOISE_LIMITS = (0.12, 0.45)
+MODEL_LIMITS = (0.07, 0.3)
+HELD_OUT_LIMITS = (0.03, 0.25)
+# Wrong images fit the patterns this well, as a share of their contrast.
+TRAPPED = 0.3
+OUTLYING = 0.3  # of the squared misfit, in a few pixels
 
 
 def judge(problem: Problem, signals: Sequence[np.ndarray], evidence: Evidence) -> Judgement:
     judges: dict[str, Callable[..., Judgement]] = {
         "intensity": _judge_image,
-        "operator": lambda problem, signals, _: Judgement(*judge_operator(problem, signals)),
+        "operator": judge_operator,
     }
     return judges[problem.family](problem, signals, evidence)
 
 
-def _graded(error: float, limits: tuple[float, float]) -> str:
-    return RANKING[sum(not error <= limit for limit in limits)]
-
-
 def _judge_image(
-    problem: IntensityProblem, signals: Sequence[np.ndarray], evidence: Evidence
+    problem: IntensityProblem, signals: Sequence[np.ndarray], run: Evidence
 ) -> Judgement:
-    image = signals[0]
-    fit = problem.fit(image)
+    fit = problem.fit(signals[0])
     residual = fit.squared_misfit**0.5 / problem.data_norm
-    misfit = 2 * (fit.loss / problem.used_count) ** 0.5
-    findings = [_fit_finding(problem, misfit, residual, evidence)]
-    image = image.reshape(-1, *problem.optics.image_shape)[0]
+    amplitudes = problem.amplitude_residual(fit.amplitude_misfit)
+    figures = {"redundancy": problem.redundancy}
+    image = signals[0].reshape(-1, *problem.optics.image_shape)[0]
+    if not image.any():
+        blank = Finding("poor", f"The image is blank. {_advice(problem, run)}")
+        return Judgement(residual, [blank], figures, amplitudes)
+    found = assess(problem, signals[0], fit, run)
+    share = found.residuals.model_share if found.residuals else 0.0
+    parts = {"noise_misfit": amplitudes * (1 - share) ** 0.5}
+    parts["model_misfit"] = amplitudes * share**0.5
+    findings = [_fit_finding(problem, found, residual, parts, run)]
     if not problem.is_determined and problem.mode_count == 1:
-        findings.append(_scarcity_finding(problem, image, evidence))
+        findings.append(_scarcity_finding(problem, image, run))
     findings += problem.findings(image)
-    verdict = max((finding.verdict for finding in findings), key=RANKING.index)
-    details = {
-        "estimated_error": min(max(finding.error for finding in findings), 1.0),
-        "redundancy": problem.redundancy,
-    }
-    reasons = [finding.reason for finding in findings if finding.reason]
-    return Judgement(
-        residual, verdict, reasons, details, problem.amplitude_residual(fit.amplitude_misfit)
-    )
+    spread = _spread(problem, image, found, run)
+    return Judgement(residual, findings, figures | parts, amplitudes, spread)
+
+
+def _spread(
+    problem: IntensityProblem, image: np.ndarray, found: Assessment, run: Evidence
+) -> Spread:
+    dimness = problem.framed(1 / (problem.coverage + 0.01 + 2 * run.strength))
+    support = None if problem.support is None else problem.framed(problem.support)
+    if np.iscomplexobj(dimness):  # the unknown is a transform of the image
+        return Spread(problem.framed(image), found.samples, problem.lit)
+    return Spread(problem.framed(image), found.samples, problem.lit, dimness, support)
 
 
 def _fit_finding(
-    problem: IntensityProblem, misfit: float, residual: float, run: Evidence
+    problem: IntensityProblem,
+    found: Assessment,
+    residual: float,
+    parts: dict[str, float],
+    run: Evidence,
 ) -> Finding:
-    """How far noise or a misfit in the data moves the image, pixels in dim light included."""
-    dimness = float(np.mean(1 / np.maximum(problem.coverage[problem.covered], 0.05)))
-    surplus = max(problem.used_count / problem.real_unknowns - 1, 0.25)
-    scatter = min(misfit, residual * problem.data_norm / problem.used_count**0.5)
-    from_noise = scatter * (dimness / 2 / surplus * (1 + 1 / surplus)) ** 0.5
-    if problem.optics.frame_shape == problem.wave_shape:
-        # Without oversampling, neighbours give a held-out pixel no help.
-        from_noise = min(from_noise, run.details.get("held_out_error", from_noise))
-    # A misfit that is not noise need not average out, least of all on scarce data.
-    from_misfit = misfit * dimness**0.5 * (1.0 if problem.is_ample else 4.0)
-    if misfit <= SOLVED:
-        return Finding("good", "", from_misfit)
-    noise = noise_evidence(problem)
-    if residual <= NOISE_MARGIN * noise.level:
-        verdict = _graded(from_noise, NOISE_LIMITS)
-        reason = f"The fit is down to the noise, about {noise.level:.2%} of the data."
-        if verdict != "good":
-            reason += (
-                f" Noise this strong could leave an error of {min(from_noise, 1):.0%}, and fine "
-                f"detail comes from the prior. Use more light or {problem.cure}."
-            )
-            if mismatch := problem.mismatch():
-                return Finding("poor", f"{reason} {mismatch}", from_noise)
-        return Finding(verdict, reason, from_noise)
-    verdict = _graded(from_misfit, MISFIT_LIMITS)
+    error, residuals = found.error, found.residuals
+    verdict = graded(error, NOISE_LIMITS)
+    if residuals is None:
+        return Finding(verdict, "" if verdict == "good" else _unseen(problem, error), error)
+    verdict = max(verdict, graded(found.from_model, MODEL_LIMITS), key=RANKING.index)
+    is_shown = residual <= NOISE_MARGIN * noise_evidence(problem).level
+    doubted = found.misfit * (
+        1 if not (is_shown or residuals.is_oversampled) else residuals.model_share**0.5
+    )
+    if is_trapped := doubted > TRAPPED * residuals.contrast:
+        verdict = max(verdict, "uncertain", key=RANKING.index)
+    noise, model = parts.values()
+    if model < noise / 3 and not is_trapped:
+        reason = f"The fit is down to the noise, about {residual:.2%} of the data."
+    else:
+        reason = (
+            f"The image misses the amplitudes by {np.hypot(noise, model):.2%}: {noise:.2%} looks "
+            f"like noise, and {model:.2%} is a misfit of the model or of the image."
+        )
     if verdict == "good":
-        return Finding(verdict, "", from_misfit)
-    known = f"noise explains {noise.level:.2%}" if noise.source else "the noise level is unknown"
-    reason = f"The image misses the data by {residual:.2%}, and {known}."
+        return Finding(verdict, reason if found.misfit > 1e-3 else "", error)
     if mismatch := problem.mismatch():
-        return Finding("poor", f"{reason} {mismatch}", from_misfit)
-    return Finding(verdict, f"{reason} {_advice(problem, run)}", from_misfit)
+        return Finding("poor", f"{reason} {mismatch}", error)
+    if is_trapped or found.from_model > found.from_noise / 2:
+        return Finding(verdict, f"{reason} {_advice(problem, run)}", error)
+    if error > 2 * found.misfit:
+        return Finding(verdict, f"{reason} {_unseen(problem, error)}", error)
+    advice = (
+        f"Noise this strong could leave an error of {min(error, 1):.0%}, and fine "
+        f"detail comes from the prior. Use more light or {problem.cure}."
+    )
+    return Finding(verdict, f"{reason} {advice}", error)
+
+
+def _unseen(problem: IntensityProblem, error: float) -> str:
+    return (
+        f"The data hardly see part of the image: one that differs by {min(error, 1):.0%} fits "
+        f"them as well. Use {problem.cure}, or more of the detector."
+    )
 
 
 def _advice(problem: IntensityProblem, run: Evidence) -> str:
-    model = f"Check {problem.suspects}."
-    if not run.automatic_steps:
+    model = f"The cause is unknown; check {problem.suspects}."
+    if not run.settings.solver.automatic:
         return "Remove solver.tau, solver.sigma and solver.steps, to have the steps chosen for you."
     if run.rank > 1:
         return (
@@ -121,7 +126,8 @@ def _advice(problem: IntensityProblem, run: Evidence) -> str:
         more = " or iterations" if run.stop_reason == "iteration limit" else ""
         return (
             f"With {problem.redundancy:.1f} measurements for each unknown the search may have "
-            f"failed: try {problem.cure}{more}, oversampling, or a prior. {model}"
+            f"failed: try {problem.cure}{more}, oversampling, or a prior. "
+            f"Else check {problem.suspects}."
         )
     if run.stop_reason in ("iteration limit", "interrupted"):
         return "The run had not converged: raise solver.iterations and use --resume."
@@ -136,6 +142,6 @@ def _scarcity_finding(problem: IntensityProblem, image: np.ndarray, run: Evidenc
     if error is None:
         is_smooth = roughness(image, problem.covered) < SMOOTH
         return Finding("uncertain" if is_smooth else "poor", f"{scarce}. {cure}")
-    verdict = _graded(error, MISFIT_LIMITS)
+    verdict = graded(error, HELD_OUT_LIMITS)
     reason = f"{scarce}; this one predicts held-out pixels to {error:.1%}."
     return Finding(verdict, reason if verdict == "good" else f"{reason} {cure}", error)

@@ -1,0 +1,62 @@
+"""What is said of a result, and the error bars that go with it."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from phaselift_cli.problems.findings import RANKING, Finding
+from phaselift_cli.solvers.trust.uncertainty import resolution, standard_errors
+
+
+class Spread(NamedTuple):
+    """Where the error of a framed image lies. Its size is the judgement's."""
+
+    image: np.ndarray
+    samples: Sequence[np.ndarray]
+    lit: np.ndarray | None
+    dimness: np.ndarray | float = 1.0
+    support: np.ndarray | None = None
+
+
+class Judgement(NamedTuple):
+    residual: float
+    findings: Sequence[Finding]
+    figures: dict[str, Any]
+    amplitude_residual: float | None = None
+    spread: Spread | None = None
+
+    @property
+    def verdict(self) -> str:
+        return max((each.verdict for each in self.findings), key=RANKING.index)
+
+    @property
+    def reasons(self) -> list[str]:
+        return [each.reason for each in self.findings if each.reason]
+
+    @property
+    def error(self) -> float:
+        errors = [each.error for each in self.findings]
+        return float(max(errors)) if all(each < 1 for each in errors) else 1.0
+
+    def adding(self, findings: Sequence[Finding]) -> Self:
+        return self._replace(findings=[*self.findings, *findings])
+
+    def details(self) -> dict[str, Any]:
+        details = {"estimated_error": self.error} | self.figures
+        if spread := self.spread:
+            details["resolution"] = resolution(spread.image, spread.samples, self.error, spread.lit)
+        return details
+
+    def uncertainty(self, image: np.ndarray) -> np.ndarray | None:
+        """In the units of `image`, which is the judged one in any scale."""
+        if not (spread := self.spread):
+            return None
+        errors = standard_errors(spread.image, spread.samples, self.error, *spread[2:4])
+        unit = float(np.abs(image).max()) / float(np.abs(spread.image).max())
+        errors = errors.astype(image.real.dtype) * unit
+        return errors if spread.support is None else errors * spread.support
+
+
+def graded(error: float, limits: tuple[float, float]) -> str:
+    return RANKING[sum(not error <= limit for limit in limits)]
