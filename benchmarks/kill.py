@@ -58,7 +58,7 @@ def kill_repeatedly(data: Path, folder: Path, kills: int, seed: int = 0) -> Coun
         if not output.exists() and not reached:
             continue
         result = read_result(output)
-        if result.summary["iterations"] < reached or not read_state(output):
+        if result.summary["iterations"] < reached or not (result.finished or read_state(output)):
             raise RuntimeError(f"the checkpoint of iteration {reached} was lost")
         reached = result.summary["iterations"]
         if result.finished:

@@ -62,6 +62,9 @@ def _complete_key(_ctx: click.Context, _param: click.Parameter, incomplete: str)
 @click.option("--resume", is_flag=True, help="Continue broken-off runs, and skip finished ones.")
 @click.option("--force", is_flag=True, help="Replace existing outputs.")
 @click.option(
+    "--series", is_flag=True, help="Start each input from the one before, with one calibration."
+)
+@click.option(
     "--jobs", type=Jobs(), metavar="N|auto", help="Inputs to work on at once. Default: 1."
 )
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
@@ -79,6 +82,7 @@ def command(
     overrides: tuple[str, ...],
     resume: bool,
     force: bool,
+    series: bool,
     jobs: int | str | None,
     scheduler: str | None,
     threads: int | None,
@@ -94,6 +98,7 @@ def command(
     Example:
       tfpr reconstruct data.h5 -o result.h5
       tfpr reconstruct config.yaml --set solver.iterations=2000 --resume
+      tfpr reconstruct config.yaml movie/ --series -o out
       ls data/*.h5 | tfpr reconstruct - -o out --jobs auto
     """
     configs = [each for each in arguments if _is_config(each)]
@@ -101,6 +106,8 @@ def command(
         raise click.UsageError(f"give one config, not {len(configs)}: {', '.join(configs)!r}")
     if scheduler is not None and jobs is not None:
         raise click.UsageError("--jobs is for this machine; a cluster's workers set their own")
+    if series and (scheduler is not None or jobs not in (None, 1)):
+        raise click.UsageError("--series takes its inputs one by one; use --threads for more cores")
     if "" in (output, scheduler, *arguments):
         raise click.UsageError("an argument is empty; is a shell variable unset?")
     for each in arguments:
@@ -120,6 +127,7 @@ def command(
         path and path.absolute(),
         resume=resume,
         force=force,
+        series=series,
         threads=threads,
     )
     planned = plan(job, [each for each in arguments if each not in configs], output)

@@ -94,6 +94,14 @@ class Problem(Stateful, ABC):
         """Takes the calibration of an earlier result."""
         raise InputError("calibration: only a problem of intensities takes one")
 
+    def take_up(self, image: np.ndarray, fitted: Mapping[str, np.ndarray]) -> None:
+        """Begins where a result on these very data ended."""
+        self.begin_at(image)
+
+    def follow(self, image: np.ndarray, fitted: Mapping[str, np.ndarray]) -> None:
+        """Begins from the result of the acquisition before, and keeps its calibration."""
+        self.begin_at(image)
+
     def begin_at(self, image: np.ndarray) -> None:
         """Takes the user's start, framed as a result's image is."""
         raise InputError("start: only a problem of intensities takes one")

@@ -60,6 +60,11 @@ class DetectorData(Problem):
                 if isinstance(member, cached_property):
                     vars(self).pop(name, None)
 
+    def leave_out(self, pixels: np.ndarray) -> None:
+        """Takes as strays those of another acquisition's that are in use here."""
+        pixels = pixels[pixels < self.optics.frames * np.prod(self.optics.frame_shape)]
+        self.strays = pixels[self.roles[self._packed_indices(pixels)] != Role.UNUSED]
+
     @property
     def strays(self) -> np.ndarray:
         """Valid pixels that the run has left out, as flat indices of (frame, row, column)."""

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -40,6 +41,7 @@ class IntensityProblem(DetectorData):
     policy = Policy()
     rounds: Sequence[Round] = ()
     choices = Choices()
+    inherited: tuple[str, ...] | None = None  # in a series: the parameters fitted, in no rounds
     mode_count = 1  # of those that count as unknowns
     chart_is_anchored = False  # whether `image_chart` depends on the image
     wave_shape: tuple[int, ...] | None = None  # of the wave, if each frame is its padded FFT
@@ -278,6 +280,18 @@ class IntensityProblem(DetectorData):
             if value.shape != (shape := parameters[name].start.shape):
                 raise InputError(f"its {name} has the shape {value.shape}, but here it is {shape}")
         self.adopt(lasting)
+
+    def take_up(self, image: np.ndarray, fitted: Mapping[str, np.ndarray]) -> None:
+        self.strays = fitted.get(STRAYS, self.strays)
+        self.adopt(fitted)
+        self.begin_at(image)
+
+    def follow(self, image: np.ndarray, fitted: Mapping[str, np.ndarray]) -> None:
+        self.leave_out(fitted.get(STRAYS, self.strays))
+        with suppress(InputError):  # there may be nothing that lasts
+            self.reuse(fitted)
+        self.inherited = tuple(name for name in fitted if name in self.optics.parameters)
+        self.begin_at(image)
 
     def predicted(self, image: np.ndarray, fitted: Mapping[str, np.ndarray]) -> np.ndarray:
         """The packed data of a result's image and `fitted_values`, in the solver's units."""

@@ -1,4 +1,4 @@
-"""Unwraps a phase, and levels it on the background."""
+"""Unwraps a phase, levels it on the background, and keeps it steady through a series."""
 
 from typing import NamedTuple
 
@@ -55,6 +55,25 @@ def divided(image: np.ndarray, blank: np.ndarray) -> np.ndarray:
     amplitude = np.abs(blank)
     is_lit = amplitude > 0.01 * _typical(amplitude)
     return np.divide(image, blank, out=np.zeros_like(image), where=is_lit)
+
+
+def steady_turn(image: np.ndarray, last: np.ndarray, first: np.ndarray) -> complex:
+    """The unit factor that leaves still what has not changed since the `last` image of a series.
+
+    Small errors would add up from image to image, so the `first` has the last word.
+    """
+    turn = _commonest_turn(last * image.conj(), (2, 0.6, 0.2, 0.06))
+    return turn * _commonest_turn(first * (image * turn).conj(), (0.06,), reach=0.03)
+
+
+def _commonest_turn(product: np.ndarray, widths: tuple[float, ...], reach: float = TURN) -> complex:
+    """The mode of the phases by mean shift. Their mean would follow a growing cell."""
+    product = product.ravel()[:: 1 + product.size // 2**16].astype(complex)
+    angle = float(np.angle(product.sum())) if len(widths) > 1 else 0.0
+    for width in np.repeat(widths, 6):
+        distances = np.angle(product * np.exp(-1j * angle))
+        angle = float(np.angle(product @ np.exp(-0.5 * (distances / width) ** 2)))
+    return complex(np.exp(1j * np.clip(angle, -reach, reach)))
 
 
 def background_surface(phase: np.ndarray, usable: np.ndarray, terms: int) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The figures reported for one result, and the columns that tables show of them."""
 
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -16,6 +17,11 @@ class Place(NamedTuple):
     first: str  # the series' first input
     time: int  # counts the inputs from 0
     missed: int = 0  # items that failed just before it
+
+    @classmethod
+    def of(cls, summary: Mapping[str, Any]) -> "Place | None":
+        series = summary.get("series")
+        return cls(*(series[key] for key in cls._fields)) if series else None
 
 
 @dataclass(frozen=True)

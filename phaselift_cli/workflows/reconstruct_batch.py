@@ -16,6 +16,7 @@ from phaselift_cli.workflows.reconstruct import reconstruct
 from phaselift_cli.workflows.running.batch import Attempt, Item, attempt, plan_items, run_items
 from phaselift_cli.workflows.running.job import Job, Observer, estimate
 from phaselift_cli.workflows.running.parallel import Pool, run_parallel
+from phaselift_cli.workflows.series import Series
 
 RESULT_SUFFIX = ".result.h5"  # of a result that lies beside its input
 
@@ -40,6 +41,9 @@ def running(
     scheduler: str | None = None,
 ) -> Iterator[Iterator[Attempt]]:
     """The items as they end. `jobs=None` runs as many at once as cores and memory allow."""
+    if job.series:
+        yield run_items(Series(job, observer).reconstruct, items)
+        return
     if jobs is None:
         items = iter(items)
         first = list(itertools.islice(items, 1))

@@ -82,6 +82,7 @@ class SnapshotSettings(Section):
 
 class CheckpointSettings(Section):
     every: NonNegative = 300.0  # seconds; 0 saves only when the run stops
+    keep: bool = False  # whether a finished result keeps the solver's state
 
 
 class PriorConfig(PriorSettings):

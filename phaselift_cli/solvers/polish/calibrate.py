@@ -80,6 +80,7 @@ class Calibration(Stateful):
     def begin(self, image: np.ndarray) -> None:
         self._descent.use_loss(Loss())
         self._settle(image)
+        self.fitted = list(self._problem.inherited or ())
         self._next()
 
     def _settle(self, image: np.ndarray) -> None:
@@ -90,7 +91,9 @@ class Calibration(Stateful):
         if self.stage == "baseline":
             return Round("baseline", steps=20)
         if self.stage == "last":
-            return Round("last", steps=self._problem.policy.last_steps)
+            known, shared = self._problem.optics.parameters, self._problem.inherited or ()
+            fixed = tuple(name for name in shared if not known[name].by_frame)
+            return Round("last", steps=self._problem.policy.last_steps, fixed=fixed)
         planned = self._problem.next_round(self.history)
         assert planned is not None
         is_asked = bool(planned.free) and self._problem.choices.calibrate != "auto"
@@ -106,8 +109,12 @@ class Calibration(Stateful):
         assert self.image is not None
         return not (is_asked or planned.applies is None or planned.applies(self.image))
 
+    def _upcoming(self) -> Round | None:
+        is_inherited = self._problem.inherited is not None
+        return None if is_inherited else self._problem.next_round(self.history)
+
     def _next(self) -> None:
-        while (planned := self._problem.next_round(self.history)) and self._is_skipped(planned):
+        while (planned := self._upcoming()) and self._is_skipped(planned):
             self.history.append(Record(planned.name, False, *[float("inf")] * 3))
         if planned is not None:
             self.stage = "round"

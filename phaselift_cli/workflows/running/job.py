@@ -22,6 +22,7 @@ class Job:
     into_folder: bool = False
     resume: bool = False
     force: bool = False
+    series: bool = False
     threads: int | None = None
     share: Share | None = None  # None: all of this machine
     run: str = field(default_factory=lambda: secrets.token_hex(8))
