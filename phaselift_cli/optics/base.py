@@ -117,7 +117,12 @@ class Optics(ABC):
         return Fit.of(gradient, sums, slopes)
 
     def chart(self, name: str, image: np.ndarray, roles: np.ndarray) -> Chart:
-        """Scales each entry of a parameter by its curvature, found by a step. That takes a pass
+        return ScaledChart(
+            self.parameters[name], self.values[name], self.scales(name, image, roles)
+        )
+
+    def scales(self, name: str, image: np.ndarray, roles: np.ndarray) -> np.ndarray:
+        """For each entry of a parameter, from its curvature, found by a step. That takes a pass
         for each entry, or for each of one frame's: large parameters need a rule of their own."""
         parameter, anchor = self.parameters[name], self.values[name]
         groups = self.frames if parameter.by_frame else 1
@@ -133,4 +138,4 @@ class Optics(ABC):
         self.values = {name: anchor}
         # An entry that the data hardly see must not leap.
         scale = (curvature + 1e-3 * curvature.mean() + (100 * parameter.step) ** -2) ** -0.5
-        return ScaledChart(parameter, anchor, scale.reshape(anchor.shape))
+        return scale.reshape(anchor.shape)

@@ -225,3 +225,17 @@ class BenchOptics(Optics):
 
         gradient, slopes = self._sweep(image, respond, free)
         return Fit.of(gradient, sums.sum(axis=0), slopes)
+
+    def scales(self, name: str, image: np.ndarray, roles: np.ndarray) -> np.ndarray:
+        """The brightest frame, on a coarse grid, stands for all."""
+        powers = self.commands.strengths.astype(float) ** 2 * self.values["gains"]
+        at = int(powers.argmax())
+        commands = self.commands.changed(lambda masks: masks[[at]])
+        one = BenchOptics(
+            commands._replace(strengths=commands.strengths[[at]]), self.geometry, self._holes
+        )
+        cells = np.minimum(self.values["cells"], 2)
+        one.values = {**self.values, "gains": self.values["gains"][[at]], "cells": cells}
+        used = self.unpacked(roles.reshape(self.frames, -1)[at]).ravel()
+        shares = powers / powers[at] if name == "gains" else powers.sum() / powers[at]
+        return Optics.scales(one, name, image, used) / np.sqrt(shares + 1e-6)

@@ -73,6 +73,7 @@ class Path:
             self._delay = -2 * np.pi * geometry.spread * self._squares / (1 + cosines)
             self._transfer = self._transfer * (cosines > 0) * np.outer(*shifts)
             self._transfer *= phasor(self._delay * float(values["scale"]))
+        self._back = self._transfer.conj()
 
     def _far_grid(self) -> tuple[list[int], list[int], list[float], np.ndarray]:
         geometry = self._geometry
@@ -131,7 +132,7 @@ class Path:
             slopes["envelope"] = -np.sum(overlap.real * self._squares, dtype=float) / 2
             if self._is_near:
                 slopes["scale"] = np.sum(overlap.imag * self._delay, dtype=float)
-        gradient *= self._transfer.conj()
+        gradient *= self._back
         return self._lens.adjoint(gradient), slopes
 
     def _moved(self, name: str, by_mapping: np.ndarray) -> np.ndarray:
