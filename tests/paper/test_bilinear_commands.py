@@ -167,7 +167,6 @@ def test_npz_and_mat_files_and_other_units_give_the_same_image(simulated, scores
         ("deconvolution", "blurred", lambda a: a * np.nan, "NaN or infinite"),
         ("deautoconvolution", "autoconvolutions", lambda a: a[:, :9], "larger than the frames"),
         ("mri", "sampling", lambda a: a[1:], "rows and columns must agree"),
-        ("mri", "kspace", lambda a: np.fft.fftshift(a, (1, 2)), "zero frequency in the middle"),
     ],
 )
 def test_a_faulty_file_is_refused_with_its_cause(tfpr, simulated, problem, name, change, cause):

@@ -1,4 +1,4 @@
-"""Blind deconvolution: blurred[l] = kernel ∗ (masks[l] · image), circular on the frames."""
+"""Blind deconvolution: blurred[l] = kernel ∗ (masks[l] · image), circular unless it is cut."""
 
 from collections.abc import Sequence
 
@@ -16,6 +16,8 @@ from phaselift_cli.instruments.bilinear.base import (
     independent_values,
     working,
 )
+from phaselift_cli.instruments.bilinear.cut_frames import BEYOND, Cut, CutBlur
+from phaselift_cli.problems.base import Mu
 from phaselift_cli.problems.operator_problem import scaled_to
 from phaselift_cli.problems.operators import BilinearOperator
 
@@ -64,22 +66,32 @@ class Deconvolution(BilinearProblem):
     }
     advice = "Use more coded masks, or a tighter support or basis for the kernel or the image."
 
-    def __init__(self, arrays: Arrays, precision: str = "single") -> None:
+    def __init__(self, arrays: Arrays, precision: str = "single", cut: Cut | None = None) -> None:
         shapes = {name: values.shape for name, values in arrays.items()}
         shape, blurred = self.image_shape(shapes), arrays["blurred"]
         kernel_shape = common_shape(shapes, *KERNEL_ENTRIES) or ()
         self._masks = arrays.get("masks", np.ones((1, *shape)))
         self._image = Subspace(arrays, "image", shape, precision)
         self._kernel = Subspace(arrays, "kernel", kernel_shape, precision)
-        blur = Blur(working(self._masks, precision), self._image, self._kernel, blurred.shape[1:])
+        parts = working(self._masks, precision), self._image, self._kernel, blurred.shape[1:]
+        lit = self._masks.any(axis=0)
+        self._rim = np.zeros(shape, bool)  # the frames hold too little of it
+        blur: BilinearOperator
+        if cut is None:
+            blur = Blur(*parts)
+        else:
+            blur = cut_blur = CutBlur(*parts, cut)
+            blurred = blurred[:, *cut.kept(blurred.shape[1:], shape, kernel_shape)]
+            self._rim = ~cut_blur.seen
+            origin = "a centred kernel, and " * any(cut.offset)
+            self.notes = (f"the frames fit {origin}a scene that {BEYOND[cut.beyond]}",)
         blur.real = not any(map(np.iscomplexobj, arrays.values()))
         super().__init__(blur, fft2(blurred, norm="ortho"), precision)
-        lit = self._masks.any(axis=0)
         if self._image.basis is None:
-            self.covered = lit | ~self._image.support
+            self.covered = (lit & ~self._rim) | ~self._image.support
         reach = [n + k - 1 for n, k in zip(shape, kernel_shape, strict=True)]
         self.measurements = independent_values(blurred.shape, reach, arrays)
-        pixels = min(self._image.dimension, int(np.sum(lit & self._image.support)))
+        pixels = min(self._image.dimension, int(np.sum(lit & ~self._rim & self._image.support)))
         self.freedom = pixels + self._kernel.dimension - 1
 
     @classmethod
@@ -89,7 +101,7 @@ class Deconvolution(BilinearProblem):
             if shape is None:
                 raise InputError(f"deconvolution needs one of the arrays {', '.join(names)}")
         assert image and kernel
-        check_frames(shapes, "blurred", image, kernel)
+        check_frames(shapes, "blurred", kernel)
         return image
 
     def weights(self, weighted: bool) -> np.ndarray:
@@ -99,9 +111,17 @@ class Deconvolution(BilinearProblem):
         power = np.mean(np.abs(self.shaped(self.data)) ** 2, axis=0)
         return self.fourier_weights(power)
 
+    def filled(self, signals: list[np.ndarray], mu: Mu) -> list[np.ndarray]:
+        """The rim is part of the fit, so only the answer has it filled."""
+        image, kernel = super().filled(signals, mu)
+        is_fitted = self._rim & self._masks.any(axis=0)
+        return [np.where(is_fitted.reshape(image.shape), signals[0], image), kernel]
+
     def answer(self, signals: Sequence[np.ndarray]) -> list[np.ndarray]:
         """The kernel sums to one. One that sums to almost nothing has norm one."""
         image, kernel = self._image.project(signals[0]), self._kernel.project(signals[1].conj())
+        if self._rim.any():
+            image = super().filled([image, kernel], (0, 1, 1))[0]
         total, norm = kernel.sum(), np.linalg.norm(kernel)
         scale = total if abs(total) > 0.1 * norm else norm or 1
         return [image * scale, kernel / scale]

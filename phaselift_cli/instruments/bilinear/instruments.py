@@ -9,9 +9,10 @@ import numpy as np
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.base import Answer, Build, Facts, Instrument, Shape, Shapes
 from phaselift_cli.instruments.bilinear import simulation
-from phaselift_cli.instruments.bilinear.base import BilinearProblem
+from phaselift_cli.instruments.bilinear.base import Arrays, BilinearProblem
 from phaselift_cli.instruments.bilinear.deautoconvolution import Deautoconvolution
 from phaselift_cli.instruments.bilinear.deconvolution import Deconvolution
+from phaselift_cli.instruments.bilinear.edges import find_cut
 from phaselift_cli.instruments.bilinear.mri import ParallelMri
 from phaselift_cli.instruments.coded.masks import draw_masks
 from phaselift_cli.instruments.measurement import Measurement
@@ -46,12 +47,15 @@ class Bilinear(Instrument):
                 f"prior.support belongs to masked Fourier intensities, not to {self.name}; "
                 "the convolution problems take an array image_support in the measurement"
             )
-        return self.model(measurement.arrays, build.precision)
+        return self._built(measurement.arrays, build.precision)
+
+    def _built(self, arrays: Arrays, precision: str) -> BilinearProblem:
+        return self.model(arrays, precision)
 
     def describe(self, measurement: Measurement) -> tuple[Facts, list[str]]:
         model = self.problem(measurement, Build())
         coverage = 1.0 if model.covered is None else float(model.covered.mean())
-        warnings = []
+        warnings = list(model.notes)
         if coverage < 1:
             warnings.append(
                 f"no mask lets {1 - coverage:.1%} of the pixels through; "
@@ -107,6 +111,9 @@ def _generators(seed: Sequence[int]) -> list[np.random.Generator]:
 class DeconvolutionRig(Bilinear):
     ambiguity = "the factor that image and kernel can trade"
     model = Deconvolution
+
+    def _built(self, arrays: Arrays, precision: str) -> BilinearProblem:
+        return Deconvolution(arrays, precision, find_cut(arrays))
 
     def simulated_size(self, specimen: Specimen, recipe: Recipe) -> tuple[Shape, int]:
         reach = (recipe.kernel_size,) * 2 if specimen.kernel is None else specimen.kernel.shape

@@ -16,6 +16,7 @@ from phaselift_cli.instruments.bilinear.base import (
     common_shape,
     working,
 )
+from phaselift_cli.instruments.bilinear.kspace import to_corner
 from phaselift_cli.problems.base import Unknown
 from phaselift_cli.problems.operators import BilinearOperator
 
@@ -61,14 +62,17 @@ class Coils(BilinearOperator):
 
 class ParallelMri(BilinearProblem):
     name = "mri"
-    entries = {"kspace": Entry(3, required=True), "sampling": Entry(2)}  # noqa: RUF012
+    entries = {"kspace": Entry(3, True, True), "sampling": Entry(2)}  # noqa: RUF012
     advice = "Sample more of k-space, above all its middle, or use more coils."
 
     def __init__(self, arrays: Arrays, precision: str = "single") -> None:
         self.image_shape({name: values.shape for name, values in arrays.items()})
         kspace = arrays["kspace"]
         sampling = np.asarray(arrays.get("sampling", kspace.any(axis=0)), bool)
-        _check_samples(np.sum(np.abs(kspace) ** 2, axis=0) * sampling)
+        if not kspace[:, sampling].any():
+            raise InputError("kspace is zero wherever it is sampled")
+        kspace, sampling, notes = to_corner(kspace, sampling)
+        self.notes = tuple(notes)
         self._coils = Coils(len(kspace), sampling, precision)
         super().__init__(self._coils, kspace[:, sampling], precision)
         image, coefficients = self.unknowns
@@ -104,16 +108,3 @@ class ParallelMri(BilinearProblem):
 
     def predict(self, answer: Sequence[np.ndarray]) -> np.ndarray:
         return fft2(answer[0] * answer[1])[:, self._coils.sampling]
-
-
-def _check_samples(power: np.ndarray) -> None:
-    if not power.any():
-        raise InputError("kspace is zero wherever it is sampled")
-    peak = np.array(np.unravel_index(np.argmax(power), power.shape))
-    middle = np.array(power.shape) // 2
-    is_in_middle = (np.abs(peak - middle) <= np.array(power.shape) // 16) & (middle >= 4)
-    if is_in_middle.any() and power.max() > 50 * power[power > 0].mean():
-        raise InputError(
-            "kspace has its zero frequency in the middle, and the model has it at [0, 0]; "
-            "store numpy.fft.fft2 of the coil images, without fftshift"
-        )
