@@ -98,7 +98,7 @@ class Problem(Stateful, ABC):
         """Begins where a result on these very data ended."""
         self.begin_at(image)
 
-    def follow(self, image: np.ndarray, fitted: Mapping[str, np.ndarray]) -> None:
+    def follow(self, image: np.ndarray, fitted: Mapping[str, np.ndarray], rank: int) -> None:
         """Begins from the result of the acquisition before, and keeps its calibration."""
         self.begin_at(image)
 

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -286,7 +287,9 @@ class IntensityProblem(DetectorData):
         self.adopt(fitted)
         self.begin_at(image)
 
-    def follow(self, image: np.ndarray, fitted: Mapping[str, np.ndarray]) -> None:
+    def follow(self, image: np.ndarray, fitted: Mapping[str, np.ndarray], rank: int) -> None:
+        if rank == 1:  # the light has been searched for modes
+            self.policy = replace(self.policy, has_field_modes=False)
         self.leave_out(fitted.get(STRAYS, self.strays))
         with suppress(InputError):  # there may be nothing that lasts
             self.reuse(fitted)

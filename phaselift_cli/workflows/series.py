@@ -65,7 +65,7 @@ class Series:
         tie = Tie(last.summary["input"], *_inheritance(last))
         run = _labelled(new_run(), place, tie)
         try:
-            run.problem.follow(last.image, last.fitted)
+            run.problem.follow(last.image, last.fitted, last.summary["rank"])
             outcome = run.solve(earlier is not None)
         except Interrupted:
             raise
