@@ -4,6 +4,7 @@ import difflib
 import glob
 import importlib
 import os
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -41,7 +42,9 @@ class Commands(click.Group):
             hint = f"Did you mean {near[0]}?" if near else f"Choose from {', '.join(COMMANDS)}."
             ctx.fail(f"No such command {name!r}. {hint}")
         found, command, rest = super().resolve_command(ctx, args)
-        return found, command, expanded(rest, command) if command and os.name == "nt" else rest
+        if command:
+            rest = regrouped(expanded(rest, command) if os.name == "nt" else rest, command)
+        return found, command, rest
 
     def main(self, *arguments: Any, **options: Any) -> Any:
         options["windows_expand_args"] = False  # click would expand `--masks "*.png"` too
@@ -65,6 +68,19 @@ def expanded(words: list[str], command: click.Command) -> list[str]:
         is_literal = before in takes_value or word.startswith("-") or os.path.lexists(word)
         matches = [] if is_literal else glob.glob(os.path.expanduser(word), recursive=True)
         found += sorted(matches, key=natural_key) or [word]
+    return found
+
+
+def regrouped(words: list[str], command: click.Command) -> list[str]:
+    """A shell turns `--masks m*.png` into `--masks m1.png m2.png`. Both files are masks."""
+    options = (each for each in command.params if isinstance(each, click.Option))
+    repeats = {name for each in options if each.multiple for name in each.opts}
+    found: list[str] = []
+    for word in words:
+        is_next = len(found) > 1 and found[-2] in repeats and os.path.isfile(word)
+        if is_next and re.sub(r"\d+", "0", word) == re.sub(r"\d+", "0", found[-1]):
+            found.append(found[-2])
+        found.append(word)
     return found
 
 

@@ -13,7 +13,9 @@ LENGTH_UNITS = {"m": 0, "cm": -2, "mm": -3, "um": -6, "nm": -9, "a": -10, "pm": 
 ENERGY_UNITS = {"ev": 0, "kev": 3}
 _SPELLINGS = (
     (r"metres?|meters?", "m"),
-    (r"microns?", "um"),
+    (r"microns?|^mu$|^[uμ]$", "um"),
+    (r"electron ?volts?", "ev"),
+    (r"kilo", "k"),
     (r"micro|μ", "u"),
     (r"milli", "m"),
     (r"centi", "c"),
@@ -21,6 +23,14 @@ _SPELLINGS = (
     (r"pico", "p"),
     (r"[aå]ngstr[oö]ms?|å", "a"),
 )
+_WAYS_TO_WRITE = (
+    (r"[−–]", "-"),
+    (r" ?[×x*·] ?10(?:\^|\*\*|(?=-))\(?([-+]?\d+)\)?", r"e\1"),
+    (r"^([-+]?\d{1,3})[ '](?=\d{3}\b)", r"\1"),  # 1 064 nm
+    (r"[\[(]([^\W\d]+)[\])]$", r"\1"),
+    (r" ?(/|per) ?(px|pix|pixel)$", ""),
+)
+_BETWEEN_ITEMS = re.compile(r" ?; ?| ?, |(?<=[^\W\d]),|(?<=\w) (?=[-+−–]?\.?\d)")
 _QUANTITY = re.compile(r"([-+]?) ?((?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d{1,3})?) ?([^\W\d]*)")
 
 
@@ -41,8 +51,10 @@ def format_length(metres: float, digits: int = 4) -> str:
 
 def _read(value: Any, units: Mapping[str, int], example: str) -> tuple[float, bool]:
     """The value in the base unit, and whether a unit was written."""
-    text = " ".join(unicodedata.normalize("NFKC", str(value)).lower().replace("−", "-").split())
-    parts = _QUANTITY.fullmatch(text[:80])
+    text = " ".join(unicodedata.normalize("NFKC", str(value)).lower()[:80].split())
+    for pattern, plain in _WAYS_TO_WRITE:
+        text = re.sub(pattern, plain, text)
+    parts = _QUANTITY.fullmatch(text)
     if not parts or (parts[3] and unit_named(parts[3]) not in units):
         raise ValueError(f"expected a number and its unit, such as {example}, not {text[:40]!r}")
     if re.fullmatch(r"[1-9]\d{0,2},\d{3}", parts[2]):
@@ -68,6 +80,30 @@ def length(least: float, most: float, bare: float, example: str, signed: bool = 
     return BeforeValidator(checked)
 
 
+def _listed(given: Any) -> Any:
+    """Lengths in one text, too. A unit on the last alone is that of all numbers of its size."""
+    if isinstance(given, list | tuple) and len(given) == 1:
+        given = given[0]
+    if isinstance(given, str):
+        given = _BETWEEN_ITEMS.split(" ".join(given.strip("()").split()))
+    if not isinstance(given, list | tuple) or not given:
+        return given
+    *others, last = (_QUANTITY.fullmatch(str(each).replace("−", "-").lower()) for each in given)
+    if not (last and last[3] and all(each and not each[3] for each in others)):
+        return given
+    sizes = [float(each[2].replace(",", ".")) for each in (*others, last) if each]
+    halfway = 10 ** (LENGTH_UNITS.get(unit_named(last[3]), 0) / 2)  # from that unit to metres
+    is_shared = max(sizes[:-1], default=0) > halfway * (sizes[-1] or 1)
+    return [*(f"{each} {last[3]}" for each in given[:-1]), given[-1]] if is_shared else given
+
+
+def _degrees(value: Any) -> Any:
+    text = str(value).lower().replace("−", "-").replace(",", ".")
+    if not (parts := re.fullmatch(r"([-+]?(?:\d+\.?\d*|\.\d+)) ?(°|º|deg(?:rees?)?|m?rad)", text)):
+        return value
+    return float(parts[1]) * {"rad": math.degrees(1), "mrad": math.degrees(1e-3)}.get(parts[2], 1)
+
+
 def _energy(value: Any) -> float:
     volts, has_unit = _read(value, ENERGY_UNITS, "12.6 keV")
     if not has_unit:
@@ -77,6 +113,7 @@ def _energy(value: Any) -> float:
     return volts
 
 
+LISTED, DEGREES = BeforeValidator(_listed), BeforeValidator(_degrees)
 # They are stored with their units, and so read back as they were.
 Metres = Annotated[float, PlainSerializer(lambda metres: f"{metres!r} m")]
 Energy = Annotated[float, BeforeValidator(_energy), PlainSerializer(lambda volts: f"{volts!r} eV")]

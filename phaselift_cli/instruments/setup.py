@@ -6,10 +6,11 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from phaselift_cli.errors import InputError
-from phaselift_cli.instruments.lengths import Energy, Metres, length
+from phaselift_cli.instruments.lengths import DEGREES, LISTED, Energy, Metres, length
 from phaselift_cli.solvers.settings import Number, Positive, Section
 
 HC = 1.239841984e-6  # eV · m
+ELECTRON_ENERGY, MICROSCOPE_ENERGY = 510_998.95, 60e3  # eV: at rest, and the least that is usual
 RIVALS = {"wavelength": "energy", "defocus": "defocus_step"}
 
 Defocus = Annotated[Metres, length(0, 100, 0.45, "[-40 um, 0, 40 um]", signed=True)]
@@ -23,12 +24,12 @@ class Setup(Section):
     distance: Annotated[Metres, length(1e-9, 1e3, 15, "150 mm")] | None = None
     propagation: Literal["far", "near"] | None = None
     focus_distance: Annotated[Metres, length(1e-10, 1e3, 1, "3.65 mm", signed=True)] | None = None
-    defocus: Annotated[tuple[Defocus, ...], Field(min_length=1)] | None = None
+    defocus: Annotated[tuple[Defocus, ...], Field(min_length=1), LISTED] | None = None
     defocus_step: Annotated[Metres, length(1e-11, 10, 0.04, "300 nm", signed=True)] | None = None
     na: Annotated[Positive, Field(le=2)] | None = None
     index: Annotated[Positive, Field(ge=0.5, le=5)] | None = None
     scan_mirrored: bool | None = None
-    scan_rotation: Annotated[Number, Field(ge=-360, le=360)] | None = None
+    scan_rotation: Annotated[Number, Field(ge=-360, le=360), DEGREES] | None = None
     scan_scale: Annotated[Positive, Field(ge=0.1, le=10)] | None = None
 
     @model_validator(mode="after")
@@ -57,6 +58,14 @@ class Setup(Section):
         if not self.has(key):
             raise missing(key)
         return HC / self.energy if key == "wavelength" and self.energy else getattr(self, key)
+
+    def doubts(self) -> list[str]:
+        if not self.energy or self.energy < MICROSCOPE_ENERGY:
+            return []
+        electron = HC / (self.energy * (self.energy + 2 * ELECTRON_ENERGY)) ** 0.5
+        return [
+            f"took the energy for a photon's; electrons need `wavelength: {electron * 1e12:.4g} pm`"
+        ]
 
     def distances(self, frames: int) -> tuple[float, ...]:
         """Each frame's defocus. Steps count from the middle frame, the later of two."""

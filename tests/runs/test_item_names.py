@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from phaselift_cli.cli.console import iter_inputs
-from phaselift_cli.cli.main import expanded, main
+from phaselift_cli.cli.main import expanded, main, regrouped
 from phaselift_cli.errors import InputError
 from phaselift_cli.workflows.running.batch import plan_items
 
@@ -79,3 +79,10 @@ def test_without_a_shell_patterns_expand_except_in_options(here):
         (here / name).touch()
     words = expanded(["*.png", "--masks", "*.png", "*.tif"], main.get_command(None, "init"))
     assert words == ["m2.png", "m10.png", "--masks", "*.png", "*.tif"]
+
+
+def test_a_pattern_that_the_shell_expanded_stays_with_its_option(here):
+    for name in ("m1.png", "m10.png", "g1.png"):
+        (here / name).touch()
+    words = regrouped(["--masks", "m1.png", "m10.png", "g1.png"], main.get_command(None, "init"))
+    assert words == ["--masks", "m1.png", "--masks", "m10.png", "g1.png"]

@@ -8,6 +8,7 @@ import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +36,8 @@ _SWITCHES = {"true": True, "yes": True, "on": True, "false": False, "no": False,
 _NEED_KEYS = {"prior": "{real: true}", "optics": "{wavelength: 633 nm}"}
 _PLAIN_TAGS = "tag:yaml.org,2002"
 _SPELLINGS = {"centre": "center", "centred": "center", "centered": "center"}
+_SPELLINGS |= {"far-field": "far", "fraunhofer": "far", "near-field": "near", "fresnel": "near"}
+_SPELLINGS |= {"gray": "grey"}
 
 
 def load_config(path: Path | None, overrides: Sequence[str] = ()) -> Config:
@@ -174,6 +177,10 @@ def _value(key: Key, node: Node, origin: _Origin) -> Any:
         raise InputError(f"{place}: expected a plain value, not a nested list or mapping")
     if any("\0" in item.value or len(item.value) > 4096 for item in items):
         raise InputError(f"{place}: the value is too long or holds a NUL character")
+    if key[0] == "optics" and isinstance(node, SequenceNode) and _has_decimal_commas(items):
+        raise InputError(f"{place}: some commas may be decimal ones; use points, and ', ' between")
+    if key[0] == "optics" and re.fullmatch(r"[-+]?(0,\d+|\d+,\d\d?)(e[-+]?\d+)?", str(node.value)):
+        return _scalar(node.value.replace(",", "."), accepted, origin.folder)
     if isinstance(node, SequenceNode):
         return [_scalar(item.value, accepted, origin.folder) for item in items]
     if type(None) in accepted and (_is_null(node) or node.value.lower() in ("auto", "none")):
@@ -191,6 +198,18 @@ def _value(key: Key, node: Node, origin: _Origin) -> Any:
             "and a list in [brackets]"
         )
     return _scalar(node.value, accepted, origin.folder)
+
+
+def _has_decimal_commas(items: Sequence[Node]) -> bool:
+    """As in [0,5 mm, 1,5 mm], where only some commas have a space."""
+    is_tight = {
+        (
+            after.start_mark.index == before.end_mark.index + 1,
+            before.value[-1:].isdigit() and after.value[:1].isdigit(),
+        )
+        for before, after in pairwise(items)
+    }
+    return (True, True) in is_tight and not all(tight for tight, _ in is_tight)
 
 
 def _scalar(text: str, accepted: list[Any], folder: Path) -> Any:

@@ -15,9 +15,12 @@ from phaselift_cli.io.limits import MAX_CONFIG_DEPTH, MAX_CONFIG_VALUES
 # Where people type tabs, which YAML forbids: indents, and before a value, a comment or the end.
 _GAPS = re.compile(r"(?m)^[ \t]+|(?<![ \t])[ \t]++(?=#|$)|(?<=:)[ \t]+")
 
+_UNIT_AFTER_LIST = re.compile(r"(?m)((?:^|: +)\[[-+−\d.,e ]++)\] *([numcpµμ]?m|microns?)\b")
+
 
 def compose(text: str, name: str) -> Node | None:
     """The tree of the one document in `text`. Aliases stay shared nodes and are not expanded."""
+    text = _UNIT_AFTER_LIST.sub(r"\1 \2]", text)
     has_tabs = "\n\t" in text
     text = _GAPS.sub(lambda gap: gap[0].expandtabs(8), text)
     try:

@@ -58,7 +58,7 @@ class CameraFile:
             name, math.prod(found.full_shape) + 8 * sum(map(math.prod, self.shapes.values()))
         )
         notes = [stack.note for stack in (found.frames, found.masks) if stack and stack.note]
-        notes += dict.fromkeys(found.notes)
+        notes += dict.fromkeys([*found.notes, *self.setup.doubts()])
         arrays = {key: stack.read(notes) for key, stack in found.extras.items()}
         phases = None
         if found.masks:
