@@ -69,13 +69,18 @@ class ScanOptics(Optics):
         self.parameters = {
             "probe": Parameter(scan.probe, 0.01),
             "positions": Parameter(scan.positions, 0.05, by_frame=True, gauge=without_mean),
-            "gains": Parameter(np.ones(frames), 0.01, (0.02, 50), True, _without_trend(scan)),
+            # Gains that rise along the scan are the same as opposite slopes in image and probe.
+            "gains": Parameter(
+                np.ones(frames), 0.01, (0.02, 50), True, _without_trend(scan.positions)
+            ),
             "background": Parameter(np.zeros(scan.frame_shape), 1e-3, (0, np.inf), in_counts=True),
         }
         real_type = scan.probe.real.dtype.type
         super().__init__(scan.image_shape, frames, scan.frame_shape, real_type, threads)
         self.mean_frame = np.ones(scan.frame_shape)  # of the data; it scales the parameters
         self._use_layout(Layout.row_major(self.window_shape))
+        self.values = {"tether": np.zeros(()), "is_rigid": np.array(False)}
+        self.values = {"shifts_probe": np.array(scan.shifts_probe)}
         self.place(scan.positions, scan.image_shape)
 
     def chart(self, name: str, image: np.ndarray, roles: np.ndarray) -> Chart:
@@ -89,8 +94,9 @@ class ScanOptics(Optics):
             curvature = (seen + seen.mean()) / 2 * self.frames * seen.size
         elif name == "positions":
             curvature = position_curvatures(image, probe, corners)
-            curvature += 0.1 * curvature.mean() + 1e-9 * self.mean_frame.sum()
-            parameter = replace(parameter, bounds=(corners - SLACK, corners + SLACK))
+            curvature += 0.1 * curvature.mean() + self.values["tether"] + 1e-9
+            gauge = _without_trend(self.values[name]) if self.values["is_rigid"] else without_mean
+            parameter = replace(parameter, bounds=(corners - SLACK, corners + SLACK), gauge=gauge)
         elif name == "gains":
             curvature = self.mean_frame.sum() / 2
         else:
@@ -108,14 +114,19 @@ class ScanOptics(Optics):
         is_whole = self.window_shape == self.frame_shape
         self.layout = layout if is_whole else PaddedLayout.around(self.frame_shape, layout)
 
+    @property
+    def shifts_probe(self) -> bool:
+        return bool(self.values["shifts_probe"])
+
     def place(self, positions: np.ndarray, image_shape: tuple[int, ...]) -> None:
         """Sets the positions and their whole corners, in an image of this shape."""
         corners = np.clip(np.rint(positions), 0, np.subtract(image_shape, self.window_shape))
         self.values = {"positions": positions, "corners": corners, "shape": np.array(image_shape)}
 
     def _update(self, changed: Collection[str]) -> None:
-        self.image_shape = tuple(self.values["shape"].tolist())
-        if "positions" in changed or "corners" in changed:
+        if "shape" in changed:
+            self.image_shape = tuple(self.values["shape"].tolist())
+        if {"positions", "corners", "shifts_probe"}.intersection(changed):
             self._known_windows: dict[bool, tuple[Windows, Windows]] = {}
 
     def _windows(self, free: Collection[str] = ()) -> tuple[Windows, Windows]:
@@ -124,7 +135,7 @@ class ScanOptics(Optics):
             corners = self.values["corners"]
             rests = np.clip(self.values["positions"] - corners, -SLACK, SLACK)
             taps = TAPS if moves or rests.any() else 1
-            if self.scan.shifts_probe:
+            if self.shifts_probe:
                 pair = windows_at(corners, 1), windows_at(-rests, taps)
             else:
                 pair = windows_at(corners + rests, taps), windows_at(0 * rests, 1)
@@ -191,7 +202,7 @@ class ScanOptics(Optics):
         background: np.ndarray,
     ) -> Slopes:
         slopes = {"probe": probe, "gains": gains / 2}
-        slopes["positions"] = -corners if self.scan.shifts_probe else corners
+        slopes["positions"] = -corners if self.shifts_probe else corners
         slopes["background"] = self.layout.unpack_frame(background) / 2
         return {name: slopes[name] for name in free}
 
@@ -232,9 +243,8 @@ class ScanOptics(Optics):
         return without_margin(visit.image).copy(), sums
 
 
-def _without_trend(scan: Scan) -> Gauge:
-    """Gains that rise along the scan are the same as opposite slopes in image and probe."""
-    trends = np.column_stack([np.ones(len(scan.positions)), scan.positions])
+def _without_trend(positions: np.ndarray) -> Gauge:
+    trends = np.column_stack([np.ones(len(positions)), positions])
     inverse = np.linalg.pinv(trends)
     return lambda change: change - trends @ (inverse @ change)
 
@@ -274,6 +284,6 @@ class _Visit:
         paste(self.by_probe, self._of_probe, frame, by_light)
         if self._moves:
             shifted = (self.probe, self._of_probe, by_light), (self.image, self._of_image, by_seen)
-            array, windows, gradient = shifted[not optics.scan.shifts_probe]
+            array, windows, gradient = shifted[not optics.shifts_probe]
             slopes = (cut(array, windows, frame, shape, axis) for axis in range(2))
             self.by_corner[frame] = [np.vdot(gradient, slope).real for slope in slopes]

@@ -136,7 +136,7 @@ class CompiledScan(ScanOptics):
         self._probe.load(wrapped(probe), has_margin=True)
         order, steps = descent or (np.arange(self.frames), None)
         of_image, of_probe = self._windows(free)
-        pulls_probe = "probe" in free or ("positions" in free and self.scan.shifts_probe)
+        pulls_probe = "probe" in free or ("positions" in free and self.shifts_probe)
         planes = (_Plane * (1 + len(probe)))(
             *self._image.described(of_image, operation != _INTENSITY),
             *self._probe.described(of_probe, pulls_probe),

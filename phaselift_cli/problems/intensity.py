@@ -250,6 +250,10 @@ class IntensityProblem(DetectorData):
     def refresh(self) -> None:
         """Called before each descent, for a coverage that depends on the parameters."""
 
+    def prior(self, name: str) -> tuple[float, np.ndarray | float]:
+        """What a free parameter adds to the amplitude loss where it now is, and the gradient."""
+        return 0.0, 0.0
+
     def _counts(self, name: str) -> float:
         return self.data_scale if self.optics.parameters[name].in_counts else 1.0
 

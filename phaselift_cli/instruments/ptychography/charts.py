@@ -28,7 +28,7 @@ class SlowPhaseChart(Chart):
         seen = np.add.outer(*squares)
         seen[0, 0] = 1
         level = float(np.mean(curvature * squared_modulus(anchor)))
-        self._gains = np.sqrt(np.maximum(1 / seen - 1, 0) / level).astype(self._scale.dtype)
+        self._gains = np.sqrt(2 * np.maximum(1 / seen - 1, 0) / level).astype(self._scale.dtype)
         self._turn = np.ones_like(anchor)
 
     def coordinates(self, anchor: np.ndarray) -> np.ndarray:

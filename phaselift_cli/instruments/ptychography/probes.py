@@ -76,10 +76,13 @@ def near_guess(mean_frame: np.ndarray, transfer: np.ndarray) -> np.ndarray:
     return scipy.fft.ifft2(scipy.fft.fft2(beam) * transfer.conj())[None]
 
 
+def centre_of(probe: np.ndarray) -> np.ndarray:
+    light = squared_modulus(probe).sum(axis=0)
+    return np.sum(np.indices(light.shape) * light, axis=(1, 2)) / light.sum()
+
+
 def _offsets(probe: np.ndarray) -> np.ndarray:
-    """Of each pixel from the centre of the light, along each axis."""
-    light, places = squared_modulus(probe).sum(axis=0), np.indices(probe.shape[1:])
-    return places - np.sum(places * light, axis=(1, 2), keepdims=True) / light.sum()
+    return np.indices(probe.shape[1:]) - centre_of(probe)[:, None, None]
 
 
 def centred(probe: np.ndarray) -> np.ndarray:

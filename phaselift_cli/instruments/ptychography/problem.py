@@ -11,7 +11,7 @@ from phaselift_cli.instruments.ptychography.charts import SlowPhaseChart
 from phaselift_cli.instruments.ptychography.geometry import Geometry, framed, geometry_between
 from phaselift_cli.instruments.ptychography.rounds import NAMES, Rounds
 from phaselift_cli.optics.detector import squared_modulus
-from phaselift_cli.optics.parameters import Chart
+from phaselift_cli.optics.parameters import Chart, without_mean
 from phaselift_cli.optics.scan import Scan, ScanOptics
 from phaselift_cli.optics.scan_compiled import fastest_scan
 from phaselift_cli.optics.scan_scales import brightness, spread
@@ -136,6 +136,16 @@ class ScanProblem(IntensityProblem):
         if anchor is None or self.is_real:
             return super().image_chart(anchor, damping)
         return SlowPhaseChart(anchor, self.coverage + damping, self._phase_reach())
+
+    def prior(self, name: str) -> tuple[float, np.ndarray | float]:
+        """Where the specimen is blank, a position stays where the stage says."""
+        if name != "positions":
+            return super().prior(name)
+        apart, tether = (
+            without_mean(self.values[name] - self.values["expected"]),
+            self.values["tether"],
+        )
+        return float(tether * np.sum(apart**2)), tether * apart
 
     def _phase_reach(self) -> float:
         """The distance over which a frame compares the image's phases."""

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from phaselift_cli.instruments.ptychography import probes
-from phaselift_cli.instruments.ptychography.geometry import framed
-from phaselift_cli.instruments.ptychography.patch import Patch
+from phaselift_cli.instruments.ptychography.geometry import Geometry, framed
+from phaselift_cli.instruments.ptychography.patch import Patch, Trial
 from phaselift_cli.instruments.ptychography.survey import Survey
-from phaselift_cli.optics.detector import Fit, squared_modulus
+from phaselift_cli.optics.detector import Fit, Loss, squared_modulus
 from phaselift_cli.optics.scan import Steps
 from phaselift_cli.problems.policy import Record, Round
 
@@ -20,7 +20,11 @@ if TYPE_CHECKING:
 NAMES = ("probe", "positions", "rotation", "scale", "gains", "background")
 EPOCHS = 6
 MOST_MODES = 6
-PATIENCE = (4, 0.995)
+STAGE_TOLERANCE = 0.01
+LEAST_DOUBT, FIRST_DOUBT = 0.2, 1.5  # pixels
+BRISK, PATIENT = (4, 0.995), (5, 0.998)
+MORE, FEWER = "more modes", "fewer modes"
+FAINT = 0.03  # of the light
 
 
 class Rounds:
@@ -32,37 +36,71 @@ class Rounds:
 
     def after(self, history: Sequence[Record]) -> Round | None:
         done = {record.name for record in history}
-        fixed = (each for each in self._fixed_rounds() if each.name not in done)
+        fixed = (each for each in self._fixed_rounds(history) if each.name not in done)
         return next(fixed, None) or self._mode_round(history)
 
-    def _fixed_rounds(self) -> list[Round]:
-        descent = partial(Round, patience=PATIENCE, prepare=self._tidied)
+    def _fixed_rounds(self, history: Sequence[Record]) -> list[Round]:
+        tidied, moves = partial(self._tidied, history), self._problem.may_fit("positions")
+        trial = partial(Round, on_trial=True, patience=BRISK, prepare=tidied)
         free = self._allowed("probe", "rotation", "scale")
-        return [
+        rounds = [
             Round("epochs", free, EPOCHS, prepare=self._surveyed, step=self._epoch),
-            descent("image", steps=15),
-            descent("positions", ("positions",), 40, on_trial=True),
-            descent("gains", ("gains",), 8, on_trial=True),
-            descent("background", ("background",), 8, on_trial=True),
+            Round("image", (), 10, patience=BRISK, prepare=tidied),
+            trial("plain gains", ("gains",), 8, applies=self._has_plain_gains),
+            # While the probe is still wrong, it would pull the scan's scale astray.
+            trial("positions", ("positions",), 60, gain=0.003, prepare=partial(tidied, rigid=True)),
+            Round("geometry", (), 100, patience=PATIENT, prepare=partial(self._aligned, history)),
         ]
+        if moves and self._optics.scan.shifts_probe:
+            rounds += [
+                trial(
+                    "shift",
+                    (),
+                    60,
+                    patience=PATIENT,
+                    prepare=partial(self._shifted, history),
+                    gain=0,
+                )
+            ]
+        return [*rounds, trial("gains", ("gains",), 10), trial("background", ("background",), 15)]
 
     def _mode_round(self, history: Sequence[Record]) -> Round | None:
         """Modes are added while that helps. Then the weakest goes, if that does no harm."""
         problem, last = self._problem, history[-1]
         if problem.choices.modes != "auto" or not problem.may_fit("probe"):
             return None
-        count = len(problem.probe)
-        if last.name == "fewer modes" and not last.kept:
-            return None
-        if count < MOST_MODES and (
-            (last.kept and last.name == "more modes") or "modes" not in last.name
-        ):
-            more = partial(self._with_modes, count + 1)
-            return Round("more modes", (), 20, True, patience=PATIENCE, prepare=more)
-        if count > 1 and probes.shares_of(problem.probe)[-1] < 0.02:
-            fewer = partial(self._with_modes, count - 1)
-            return Round("fewer modes", (), 12, True, patience=PATIENCE, prepare=fewer, gain=-0.005)
+        count, trial = len(problem.probe), partial(Round, on_trial=True, patience=BRISK)
+        is_growing = last.kept if last.name == MORE else last.name != FEWER
+        if is_growing and count < MOST_MODES:
+            return trial(MORE, steps=25, prepare=partial(self._with_modes, history, count + 1))
+        is_shrinking = last.kept or last.name != FEWER
+        if is_shrinking and count > 1 and probes.shares_of(problem.probe)[-1] < FAINT:
+            fewer = partial(self._with_modes, history, count - 1)
+            return trial(FEWER, steps=15, prepare=fewer, gain=-problem.policy.trial_gain)
         return None
+
+    def _has_plain_gains(self, image: np.ndarray) -> bool:
+        """Whether they would remove a fifth of the loss, which no other fault would let them."""
+        problem, optics = self._problem, self._optics
+        fit = optics.fit(image, problem.data, problem.roles, Loss(), ("gains",))
+        return bool(np.sum(fit.slopes["gains"] ** 2) / (optics.mean_frame.sum() / 4) > fit.loss / 5)
+
+    def _aligned(self, history: Sequence[Record], image: np.ndarray) -> np.ndarray:
+        """Rotation and scale show more sharply now that probe and positions are near."""
+        problem = self._problem
+        survey = self._survey(positions := problem.values["positions"])
+        found = survey.aligned(Trial(Geometry(), problem.probe), (0.03, 0.02, 0.02), 0.98)
+        if found.geometry != Geometry():
+            problem.values = {"probe": found.probe}
+            image = self._balanced(self._restarted(found.geometry.applied(positions)))
+            for number in range(EPOCHS):
+                image, _ = self._epoch(image, problem.split.roles, self._allowed("probe"), number)
+        return self._tidied(history, image)
+
+    def _shifted(self, history: Sequence[Record], image: np.ndarray) -> np.ndarray:
+        """Shifting the image's window is the truer way if the probe reaches its window's edge."""
+        self._problem.values = {"shifts_probe": np.array(False)}
+        return self._tidied(history, image)
 
     def _survey(self, positions: np.ndarray) -> Survey:
         freedoms = map(self._problem.may_fit, ("probe", "rotation", "scale"))
@@ -108,7 +146,9 @@ class Rounds:
         moved, sums = self._optics.epoch(image, problem.data, roles, order, steps)
         return moved.real if problem.is_real else moved, Fit.of(moved[:0], sums, {})
 
-    def _tidied(self, image: np.ndarray) -> np.ndarray:
+    def _tidied(
+        self, history: Sequence[Record], image: np.ndarray, rigid: bool = False
+    ) -> np.ndarray:
         """Fits the image to the positions as they are now, and renews their whole corners."""
         problem, optics = self._problem, self._optics
         positions, shape = framed(before := problem.values["positions"], optics.window_shape)
@@ -119,12 +159,26 @@ class Rounds:
         )
         optics.place(positions, shape)
         image = image[np.ix_(*places)]
+        problem.values = {"is_rigid": np.array(rigid)}
+        self._tether(min(record.misfit for record in history))
         if not problem.may_fit("probe"):
             return image
         norm = problem.probe_norm(problem.probe, optics.frames, shape)
         problem.values = {"probe": probes.orthogonal(problem.probe) / norm}
         return image * norm
 
-    def _with_modes(self, count: int, image: np.ndarray) -> np.ndarray:
+    def _tether(self, misfit: float) -> None:
+        """The prior of the positions: errors that are independent, and as large as the
+        corrections so far. A scan whose geometry is plainly another is held to that."""
+        problem, geometry = self._problem, self._problem.geometry
+        is_stated = geometry.is_near(Geometry(), STAGE_TOLERANCE)
+        expected = problem.given if is_stated else geometry.applied(problem.given)
+        variance = np.var(problem.values["positions"] - expected, axis=0).mean()
+        tether = (misfit / 2) ** 2 / (
+            variance + LEAST_DOUBT**2 if variance > 1e-9 else FIRST_DOUBT**2
+        )
+        problem.values = {"expected": expected, "tether": np.array(tether)}
+
+    def _with_modes(self, history: Sequence[Record], count: int, image: np.ndarray) -> np.ndarray:
         self._problem.values = {"probe": probes.with_modes(self._problem.probe, count)}
-        return self._tidied(image)
+        return self._tidied(history, image)

@@ -38,14 +38,17 @@ class Survey:
         if self.turns and not is_confirmed and (turned := self._turned(best, guess)):
             other = self._best_of([Trial(turned, probe) for probe in guesses])
             best = min(best, other, key=self._merit)
-        best = self._settled(best)
-        for step in (0.08, 0.05, 0.03):
-            if (
-                moved := self.refined(best, step, CLEARLY if best.geometry == STATED else 1)
-            ) is None:
+        return self.aligned(self._settled(best), (0.08, 0.05, 0.03), CLEARLY)
+
+    def aligned(self, trial: Trial, steps: Sequence[float], needed: float) -> Trial:
+        """With a better rotation and scale. To leave the stated ones, the loss must fall by the
+        factor `needed`."""
+        for step in steps:
+            moved = self._refined(trial, step, needed if trial.geometry == STATED else 1)
+            if moved is None:
                 break
-            best = self._settled(moved)
-        return best
+            trial = self._settled(moved)
+        return trial
 
     @cached_property
     def _motion(self) -> Geometry | None:
@@ -122,12 +125,9 @@ class Survey:
             return trial._replace(probe=probes.centred(trial.probe))
         return trial
 
-    def refined(self, trial: Trial, step: float, needed: float) -> Trial | None:
-        """A better rotation and scale, if they lower the loss by the factor `needed`.
-
-        A descent hardly moves them, as the image would have to move along. So each is tried from
-        a clear specimen, a step to either side, and a parabola goes through the three losses.
-        """
+    def _refined(self, trial: Trial, step: float, needed: float) -> Trial | None:
+        """A descent hardly turns or stretches a scan, as the image would have to move along. So
+        each is tried from a clear specimen, a step to either side, and a parabola finds the best."""
         axes = [axis for axis, is_free in ((1j, self.turns), (1, self.stretches)) if is_free]
         if not axes:
             return None

@@ -158,6 +158,9 @@ class Descent(Stateful):
                 penalty, slope = self._penalty(values[IMAGE])
                 value, gradient = value + self.strength * penalty, gradient + self.strength * slope
             slopes = {name: each / self.curvature for name, each in fit.slopes.items()}
+            for name in slopes:
+                penalty, pull = self.problem.prior(name)
+                value, slopes[name] = value + penalty, slopes[name] + pull
             return value, self._chart.pull(slopes | {IMAGE: gradient}, values)
 
         self.steps += 1
