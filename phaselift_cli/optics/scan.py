@@ -14,7 +14,13 @@ from phaselift_cli.core.layout import Layout, PaddedLayout
 from phaselift_cli.optics.base import Optics
 from phaselift_cli.optics.detector import Fit, Loss, Slopes, compare, squared_modulus
 from phaselift_cli.optics.parameters import Chart, Gauge, Parameter, ScaledChart, without_mean
-from phaselift_cli.optics.scan_scales import brightness, position_curvatures, some_windows
+from phaselift_cli.optics.scan_scales import (
+    ProbeChart,
+    brightness,
+    contrast,
+    position_curvatures,
+    some_windows,
+)
 from phaselift_cli.optics.scan_windows import (
     SLACK,
     TAPS,
@@ -79,20 +85,23 @@ class ScanOptics(Optics):
         super().__init__(scan.image_shape, frames, scan.frame_shape, real_type, threads)
         self.mean_frame = np.ones(scan.frame_shape)  # of the data; it scales the parameters
         self._use_layout(Layout.row_major(self.window_shape))
-        self.values = {"tether": np.zeros(()), "is_rigid": np.array(False)}
+        self.values = {"tether": np.zeros(()), "is_rigid": np.array(True)}
         self.values = {"shifts_probe": np.array(scan.shifts_probe)}
         self.place(scan.positions, scan.image_shape)
 
     def chart(self, name: str, image: np.ndarray, roles: np.ndarray) -> Chart:
+        curvature: np.ndarray | float
         parameter, probe, corners = (
             self.parameters[name],
             self.values["probe"],
             self.values["corners"],
         )
         if name == "probe":
-            seen = some_windows(image, corners, self.window_shape).mean(axis=0)
-            curvature = (seen + seen.mean()) / 2 * self.frames * seen.size
-        elif name == "positions":
+            seen = squared_modulus(some_windows(image, corners, self.window_shape))
+            level = float(np.sum(seen * brightness(probe)) / brightness(probe).sum()) / len(seen)
+            curvature = level * self.frames * probe[0].size
+            return ProbeChart(probe, self._carried, curvature, contrast(image, probe, corners))
+        if name == "positions":
             curvature = position_curvatures(image, probe, corners)
             curvature += 0.1 * curvature.mean() + self.values["tether"] + 1e-9
             gauge = _without_trend(self.values[name]) if self.values["is_rigid"] else without_mean
@@ -147,6 +156,9 @@ class ScanOptics(Optics):
             return scipy.fft.ifft2(waves, norm="forward") if adjoint else scipy.fft.fft2(waves)
         factors = (transfer.conj() if adjoint else transfer).astype(waves.dtype)
         return scipy.fft.ifft2(factors * scipy.fft.fft2(waves), norm="ortho")
+
+    def _carried(self, waves: np.ndarray, adjoint: bool) -> np.ndarray:
+        return self.propagated(waves, adjoint) * waves[0].size ** -0.5
 
     def background(self) -> np.ndarray | None:
         return np.tile(self._dark(), self.frames) if self.values["background"].any() else None

@@ -38,7 +38,8 @@ def mean_frame(frames: np.ndarray, valid: np.ndarray | None) -> np.ndarray:
 def _is_smooth(mean: np.ndarray) -> bool:
     """Whether interpolation shifts the far-field probe faithfully."""
     is_fine = np.abs(probes.frequencies(mean.shape)).max(axis=0) > 0.3
-    return bool(mean[is_fine].sum() < 0.15 * mean.sum())
+    beam = mean * (mean > 0.2 * np.sum(mean**2) / mean.sum())
+    return bool(beam[is_fine].sum() < 0.15 * beam.sum())
 
 
 class ScanProblem(IntensityProblem):

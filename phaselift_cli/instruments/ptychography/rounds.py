@@ -24,6 +24,7 @@ STAGE_TOLERANCE = 0.01
 LEAST_DOUBT, FIRST_DOUBT = 0.2, 1.5  # pixels
 BRISK, PATIENT = (4, 0.995), (5, 0.998)
 MORE, FEWER = "more modes", "fewer modes"
+SLIGHT = 0.002  # of the held-out loss
 FAINT = 0.03  # of the light
 
 
@@ -40,26 +41,28 @@ class Rounds:
         return next(fixed, None) or self._mode_round(history)
 
     def _fixed_rounds(self, history: Sequence[Record]) -> list[Round]:
-        tidied, moves = partial(self._tidied, history), self._problem.may_fit("positions")
+        tidied = partial(self._tidied, history)
         trial = partial(Round, on_trial=True, patience=BRISK, prepare=tidied)
         free = self._allowed("probe", "rotation", "scale")
         rounds = [
             Round("epochs", free, EPOCHS, prepare=self._surveyed, step=self._epoch),
             Round("image", (), 10, patience=BRISK, prepare=tidied),
             trial("plain gains", ("gains",), 8, applies=self._has_plain_gains),
-            # While the probe is still wrong, it would pull the scan's scale astray.
-            trial("positions", ("positions",), 60, gain=0.003, prepare=partial(tidied, rigid=True)),
-            Round("geometry", (), 100, patience=PATIENT, prepare=partial(self._aligned, history)),
+            trial("positions", ("positions",), 30, gain=SLIGHT),
+            Round("aligned", (), 150, patience=PATIENT, prepare=partial(self._aligned, history)),
         ]
-        if moves and self._optics.scan.shifts_probe:
+        if any(record.kept and record.name == "positions" for record in history):
+            switch = partial(trial, steps=60, patience=PATIENT, gain=SLIGHT)
+            # The truer way if the probe reaches its window's edge, but not for the finest detail.
+            if self._optics.scan.shifts_probe:
+                rounds += [switch("shifted image", prepare=partial(tidied, shifts_probe=False))]
+            # Until all else is right, a wrong probe would pull the scan's scale astray.
             rounds += [
-                trial(
-                    "shift",
-                    (),
-                    60,
-                    patience=PATIENT,
-                    prepare=partial(self._shifted, history),
-                    gain=0,
+                switch(
+                    "stretch",
+                    prepare=partial(tidied, is_rigid=False),
+                    patience=(8, 0.999),
+                    gain=SLIGHT / 2,
                 )
             ]
         return [*rounds, trial("gains", ("gains",), 10), trial("background", ("background",), 15)]
@@ -95,11 +98,6 @@ class Rounds:
             image = self._balanced(self._restarted(found.geometry.applied(positions)))
             for number in range(EPOCHS):
                 image, _ = self._epoch(image, problem.split.roles, self._allowed("probe"), number)
-        return self._tidied(history, image)
-
-    def _shifted(self, history: Sequence[Record], image: np.ndarray) -> np.ndarray:
-        """Shifting the image's window is the truer way if the probe reaches its window's edge."""
-        self._problem.values = {"shifts_probe": np.array(False)}
         return self._tidied(history, image)
 
     def _survey(self, positions: np.ndarray) -> Survey:
@@ -146,9 +144,7 @@ class Rounds:
         moved, sums = self._optics.epoch(image, problem.data, roles, order, steps)
         return moved.real if problem.is_real else moved, Fit.of(moved[:0], sums, {})
 
-    def _tidied(
-        self, history: Sequence[Record], image: np.ndarray, rigid: bool = False
-    ) -> np.ndarray:
+    def _tidied(self, history: Sequence[Record], image: np.ndarray, **switches: bool) -> np.ndarray:
         """Fits the image to the positions as they are now, and renews their whole corners."""
         problem, optics = self._problem, self._optics
         positions, shape = framed(before := problem.values["positions"], optics.window_shape)
@@ -159,7 +155,7 @@ class Rounds:
         )
         optics.place(positions, shape)
         image = image[np.ix_(*places)]
-        problem.values = {"is_rigid": np.array(rigid)}
+        problem.values = {name: np.array(each) for name, each in switches.items()}
         self._tether(min(record.misfit for record in history))
         if not problem.may_fit("probe"):
             return image
