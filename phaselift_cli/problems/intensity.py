@@ -1,7 +1,7 @@
 """Intensities g = D |T u|² + b of one image, for any optics. Each instrument is a subclass."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -318,6 +318,10 @@ class IntensityProblem(DetectorData):
     def findings(self, image: np.ndarray) -> list[Finding]:
         """What this instrument knows to hold against an image, or to say of it."""
         return []
+
+    def rivals(self, image: np.ndarray) -> Iterator[np.ndarray]:
+        """Starts, far from `image`, that may fit the data as well or better."""
+        return iter(())
 
     def mismatch(self) -> str | None:
         """A likely reason why no image fits the data."""

@@ -1,5 +1,6 @@
 """Masked Fourier intensities: g[l] = |FFT(masks[l] u)|², zero-padded."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +14,7 @@ from phaselift_cli.instruments.coded.bench.geometry import Geometry
 from phaselift_cli.instruments.coded.bench.modulator import Commands, Holes, has_phases
 from phaselift_cli.instruments.coded.bench.optics import BenchOptics
 from phaselift_cli.instruments.coded.bench.rounds import Rounds
+from phaselift_cli.instruments.coded.placements import brightest, holograms, is_concentrated, moved_images
 from phaselift_cli.optics.detector import squared_modulus
 from phaselift_cli.optics.parameters import Values
 from phaselift_cli.optics.tiled import fastest_transform
@@ -118,6 +120,16 @@ class MaskedFourier(CodedProblem):
     def findings(self, image: np.ndarray) -> list[Finding]:
         ambiguity = mask_ambiguity(self.transform.masks, image, self.is_real)
         return [*self.remarks(), *([Finding("uncertain", ambiguity)] if ambiguity else [])]
+
+    def rivals(self, image: np.ndarray) -> Iterator[np.ndarray]:
+        masks, layout = self.transform.masks, self.transform.layout
+        if not is_concentrated(image, masks, self.coverage):
+            return
+        yield from moved_images(image, masks, self.transform.frame_shape)
+        # The fit stands in for the pixels that were not measured.
+        frames = np.where(self.roles, self.data, self.optics.predicted(image)).reshape(len(masks), -1)
+        chosen = brightest(frames.sum(axis=1))
+        yield from holograms(np.array([*map(layout.unpack_frame, frames[chosen])]), masks[chosen])
 
     @cached_property
     def _misplacement(self) -> str | None:

@@ -29,12 +29,14 @@ from phaselift_cli.solvers.polish.modes import ModeSearch
 from phaselift_cli.solvers.polish.penalties import roughness
 from phaselift_cli.solvers.polish.raar import Raar, spectral_image
 from phaselift_cli.solvers.polish.regularise import Regulariser
+from phaselift_cli.solvers.polish.rivals import better_rival
 from phaselift_cli.solvers.settings import Settings
 
 SOLVED = 1e-5  # a misfit that only the right image reaches, if the data determine one
 CONVERGED = 1e-6
 SMOOTH = 0.45
 NOISE_MARGIN = 1.3
+MOVES = 3  # searches for a rival of the best fit
 BREAKTHROUGH = 0.1  # of the best fit's residual: the reflections have left its local minimum
 
 
@@ -44,9 +46,9 @@ class PolishedCourse(Course):
     kept = (
         *("stage", "left", "convex", "descent", "raar", "regulariser", "quick", "patient"),
         *("best", "best_misfit", "best_residual", "attempts", "failures", "regularised"),
-        *("calibration", "search"),
+        *("calibration", "search", "moves_left"),
     )
-    optional = ("calibration", "search")
+    optional = ("moves_left", "calibration", "search")
 
     def __init__(self, problem: IntensityProblem, settings: Settings) -> None:
         self.problem, self.settings = problem, settings
@@ -68,6 +70,7 @@ class PolishedCourse(Course):
         self.best: np.ndarray | None = None  # of the plain fits: an image, or a stack of modes
         self.best_misfit = self.best_residual = float("inf")
         self.attempts = self.failures = 0
+        self.moves_left = MOVES
         self.regularised = False  # whether `best` has been
         self._noise_level: NoiseEvidence | None = None
         if policy.calibrates_first:
@@ -80,6 +83,7 @@ class PolishedCourse(Course):
             self.convex = None
         if "calibration" not in state:  # it began in a version without, and ends as it would have
             self.calibration.stage = self.search.stage = "done"
+            self.moves_left = 0
         super().restore(state)
 
     def advance(self) -> Progress:
@@ -183,6 +187,11 @@ class PolishedCourse(Course):
         if misfit < self.best_misfit:
             self.best, self.best_misfit = self.descent.image, misfit
             self.best_residual = self.descent.residual
+            if misfit > SOLVED and self.moves_left and self.problem.is_determined:
+                self.moves_left -= 1
+                found = better_rival(self.problem, self.settings, self.best, misfit)
+                if found is not None:
+                    return self._begin_fit(found)
         self._choose()
 
     def _after_regularising(self) -> None:

@@ -10,6 +10,7 @@ from phaselift_cli.problems.intensity import IntensityProblem
 from phaselift_cli.solvers.noise import noise_evidence
 from phaselift_cli.solvers.polish.course import NOISE_MARGIN, SMOOTH
 from phaselift_cli.solvers.polish.penalties import roughness
+from phaselift_cli.solvers.polish.rivals import equal_rival
 from phaselift_cli.solvers.trust.assessment import Assessment, Evidence, assess
 from phaselift_cli.solvers.trust.judgement import Judgement, Spread, graded
 from phaselift_cli.solvers.trust.operators import judge_operator
@@ -50,6 +51,8 @@ def _judge_image(
     findings = [_fit_finding(problem, found, residual, parts, run)]
     if not problem.is_determined and problem.mode_count == 1:
         findings.append(_scarcity_finding(problem, image, run))
+    if problem.mode_count == 1 and run.stop_reason != "interrupted":
+        findings += _rival_findings(problem, image, run)
     findings += problem.findings(image)
     spread = _spread(problem, image, found, run)
     return Judgement(residual, findings, figures | parts, amplitudes, spread)
@@ -132,6 +135,16 @@ def _advice(problem: IntensityProblem, run: Evidence) -> str:
     if run.stop_reason in ("iteration limit", "interrupted"):
         return "The run had not converged: raise solver.iterations and use --resume."
     return model
+
+
+def _rival_findings(problem: IntensityProblem, image: np.ndarray, run: Evidence) -> list[Finding]:
+    if (distance := equal_rival(problem, run.settings, image)) <= NOISE_LIMITS[0]:
+        return []
+    reason = (
+        "The light lies in a few pixels, and the data do not say where: a shifted or mirrored "
+        f"image fits them as well. Use {problem.cure} of another kind, or a support."
+    )
+    return [Finding("uncertain", reason, distance)]
 
 
 def _scarcity_finding(problem: IntensityProblem, image: np.ndarray, run: Evidence) -> Finding:
