@@ -1,6 +1,6 @@
 """Hunts for wrong verdicts and wrong error bars among small, hard cases. Prints Markdown.
 
-    python -m benchmarks.trust [--count 1000] [--first SEED] [--list]
+python -m benchmarks.trust [--count 1000] [--first SEED] [--list]
 """
 
 import argparse

@@ -110,7 +110,7 @@ class Instrument(ABC):
     def describe(self, measurement: Measurement) -> tuple[Facts, list[str]]:
         """What `inspect` shows beside the frames' own statistics, and its warnings."""
         problem = self.problem(measurement, Build())
-        facts: Facts = {"measurements_per_unknown": 2 * problem.redundancy}
+        facts: Facts = {"measurements_per_unknown": problem.redundancy}
         if problem.pixel_size:
             facts["pixel_size"] = problem.pixel_size
         return facts, list(problem.notes)

@@ -68,7 +68,7 @@ def _beyond_autocorrelation(problem: IntensityProblem) -> float | None:
 
 def variance_model(fitted: np.ndarray, measured: np.ndarray) -> tuple[float, float]:
     """Read noise and gain in: variance = read + gain · intensity, from the misfits."""
-    fitted = fitted.astype(np.float64)
+    fitted = np.maximum(fitted, 0, dtype=np.float64)
     squares, design = (fitted - measured) ** 2, np.stack([np.ones_like(fitted), fitted], axis=1)
     least = 1e-4 * float(np.median(squares)) + 1e-30
     model = np.array([1.0, 1.0])

@@ -19,7 +19,7 @@ from data_builders import (
     scene,
 )
 
-from phaselift_cli.instruments.coded.alignment import likely_mismatch
+from phaselift_cli.instruments.coded.advice import likely_mismatch
 from phaselift_cli.instruments.coded.masks import MASK_KINDS, draw_masks
 from phaselift_cli.io.measurements import load_measurement
 

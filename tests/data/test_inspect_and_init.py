@@ -30,7 +30,11 @@ def test_a_measurement(tmp_path, tfpr):
     }
     assert (found["frames"], found["image_shape"], found["invalid_pixels"]) == (4, [20, 24], 48)
     assert found["mask_coverage"] == covered.mean()
-    assert found["measurements_per_unknown"] == (frames.size - 48) / covered.sum()
+    assert found["measurements_per_unknown"] == pytest.approx(
+        min(frames.size - 48, len(frames) * np.prod(2 * np.array(covered.shape) - 1))
+        / (2 * covered.sum()),
+        rel=0.01,
+    )
     assert found["mean_intensity"] == pytest.approx(frames[frames >= 0].mean())
     text = tfpr("inspect", path).stdout
     assert "scan[bg].h5" in text and "40×48" in text and "warning: left out 48" in text
@@ -40,7 +44,7 @@ def test_warnings_of_scarce_and_mismatched_data(tmp_path, tfpr):
     frames, masks = scene("phase", count=2, frame_shape=(20, 24))
     path = save_hdf5(tmp_path / "a.h5", intensities=frames, masks=masks[::-1])
     warnings = " ".join(facts(tfpr, path)["warnings"])
-    assert "only 2 measurements" in warnings and "data.mask_order: [1, 0]" in warnings
+    assert "only 1 measurements" in warnings and "data.mask_order: [1, 0]" in warnings
     frames, masks = scene("phase")
     assert facts(tfpr, save_hdf5(path, intensities=frames, masks=masks))["warnings"] == []
 

@@ -1,6 +1,7 @@
 """Masks under which different images give exactly the same patterns."""
 
 import numpy as np
+import scipy.fft
 
 from phaselift_cli.core.pointwise import inner
 
@@ -22,7 +23,26 @@ def mask_ambiguity(masks: np.ndarray, image: np.ndarray, is_real: bool) -> str |
             "With one mask, a mirrored twin of the image gives the same patterns, and it is "
             "about as plausible. Add a different mask."
         )
+    for axis, name in enumerate(("columns", "rows")):
+        if is_striped(masks, axis) and _is_short(image * masks.any(axis=0), axis):
+            return (
+                f"No mask varies along the {name}, and the object does not fill them, so the data "
+                "do not say where along them it lies. Add a mask that does vary so, or a support."
+            )
     return None
+
+
+def is_striped(masks: np.ndarray, axis: int) -> bool:
+    """Whether no mask varies along this axis of the image."""
+    lines = np.moveaxis(masks, axis + 1, 0)
+    return len(lines) > 1 and all(np.allclose(each, lines[0], atol=0) for each in lines[1:])
+
+
+def _is_short(image: np.ndarray, axis: int) -> bool:
+    """Judged by the autocorrelation of each line, which all images that fit have in common."""
+    lines = np.moveaxis(image, axis, 0).astype(complex)
+    lags = np.abs(scipy.fft.ifft(np.abs(scipy.fft.fft(lines, 2 * len(lines), 0)) ** 2, axis=0)) ** 2
+    return bool(lags[len(lines) // 2 : len(lines)].sum() < 3e-3 * lags[: len(lines)].sum())
 
 
 def _likeness(a: np.ndarray, b: np.ndarray) -> float:

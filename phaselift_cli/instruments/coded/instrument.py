@@ -15,7 +15,7 @@ from phaselift_cli.instruments.base import (
     Shape,
     Shapes,
 )
-from phaselift_cli.instruments.coded.alignment import likely_mismatch
+from phaselift_cli.instruments.coded.advice import likely_mismatch
 from phaselift_cli.instruments.coded.bench.calibrating import CodedProblem
 from phaselift_cli.instruments.coded.bench.geometry import Geometry
 from phaselift_cli.instruments.coded.bench.optics import working_bytes
@@ -32,7 +32,7 @@ from phaselift_cli.instruments.coded.bench.setup import (
     simulated_geometry,
     simulation_bytes,
 )
-from phaselift_cli.instruments.coded.masks import covered_pixels
+from phaselift_cli.instruments.coded.masks import aperture, covered_pixels
 from phaselift_cli.instruments.coded.problem import MaskedFourier
 from phaselift_cli.instruments.coded.simulation import detector_shape, simulate
 from phaselift_cli.instruments.measurement import Measurement
@@ -41,7 +41,7 @@ from phaselift_cli.instruments.simulation import Recipe, Simulated, Specimen
 from phaselift_cli.solvers.memory import MemoryPlan
 from phaselift_cli.solvers.settings import Settings
 
-SCARCE = 3.0  # a complex pixel is two real unknowns, and recovery needs some to spare
+SCARCE = 1.5  # measurements for each real unknown
 ENTRIES = {"intensities": FRAMES["intensities"], "masks": Entry(3, True, True)} | FRAMES
 
 
@@ -122,23 +122,24 @@ class Coded(Instrument):
         frames, masks, valid = measurement.intensities, measurement.masks, measurement.valid
         if measurement.setup.stated():
             return self._describe_bench(measurement)
-        usable = frames.size if valid is None else int(np.count_nonzero(valid))
+        redundancy = self.problem(measurement, Build()).redundancy
         covered = int(np.count_nonzero(covered_pixels(masks, valid)))
         facts = {
             "oversampling": [m / n for m, n in zip(frames.shape[1:], masks.shape[1:], strict=True)],
             "mask_values": "complex" if np.iscomplexobj(masks) else "real",
             "mask_coverage": covered / masks[0].size,
-            "measurements_per_unknown": usable / covered,
+            "measurements_per_unknown": redundancy,
         }
         warnings = []
-        if (uncovered := masks[0].size - covered) > 0:
+        inside = aperture(masks)
+        if uncovered := (masks[0].size if inside is None else int(inside.sum())) - covered:
             warnings.append(
                 f"no mask lets {uncovered:,} pixels through ({uncovered / masks[0].size:.1%}); "
                 "they can only be filled in from their neighbours"
             )
-        if usable < SCARCE * covered:
+        if redundancy < SCARCE:
             warnings.append(
-                f"only {usable / covered:.2g} measurements for each unknown pixel; recovery may "
+                f"only {redundancy:.2g} measurements for each unknown; recovery may "
                 "fail. More masks or more oversampling help"
             )
         if mismatch := likely_mismatch(frames, masks, valid):
@@ -151,7 +152,7 @@ class Coded(Instrument):
             "oversampling": bench.bench.geometry.speckle.tolist(),
             "mask_values": "complex" if np.iscomplexobj(masks) else "real",
             "mask_coverage": bench.covered_count / masks[0].size,
-            "measurements_per_unknown": 2 * bench.redundancy,
+            "measurements_per_unknown": bench.redundancy,
             "pixel_size": bench.pixel_size,
         }
         return facts, [*filter(None, [bench.mismatch()])]

@@ -37,3 +37,18 @@ def covered_pixels(masks: np.ndarray, valid: np.ndarray | None = None) -> np.nda
         if valid is None or valid[frame].any():
             covered |= mask != 0
     return covered
+
+
+def aperture(masks: np.ndarray) -> np.ndarray | None:
+    """The area within which the masks are open, if they are closed around it. Gaps inside can be
+    filled in, but nothing tells what lies beyond."""
+    covered = covered_pixels(masks)
+    border = np.concatenate([covered[0], covered[-1], covered[:, 0], covered[:, -1]])
+    if border.mean() >= 0.5:
+        return None
+    between = [
+        np.logical_or.accumulate(each) & np.logical_or.accumulate(each[::-1])[::-1]
+        for each in (covered, covered.T)
+    ]
+    inside = between[0] | between[1].T
+    return inside if covered.any() and border.mean() < covered[inside].mean() / 2 else None

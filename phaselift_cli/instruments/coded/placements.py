@@ -13,6 +13,7 @@ import numpy as np
 import scipy.fft
 
 from phaselift_cli.core.pointwise import inner
+from phaselift_cli.instruments.coded.ambiguities import is_striped
 from phaselift_cli.optics.detector import squared_modulus
 
 FEW_PIXELS, SMALL_SHARE = 200, 0.15
@@ -27,15 +28,10 @@ def is_concentrated(image: np.ndarray, masks: np.ndarray, coverage: np.ndarray) 
     light = squared_modulus(image) * coverage
     light /= light.max() or 1
     pixels = float(light.sum()) ** 2 / (inner(light, light) or 1)
-    share = pixels / np.count_nonzero(coverage)
+    share = pixels / int(np.count_nonzero(coverage))
     if share < SMALL_SHARE and pixels < FEW_PIXELS:
         return True
-    return share < 0.4 and any(_is_striped(masks[:MOST_FRAMES].swapaxes(1, a)) for a in (1, 2))
-
-
-def _is_striped(masks: np.ndarray) -> bool:
-    middle = masks.shape[1] // 2
-    return bool(np.allclose(masks[:, middle], masks[:, middle - 1], atol=0))
+    return share < 0.7 and (is_striped(masks, 0) or is_striped(masks, 1))
 
 
 def moved_images(image: np.ndarray, masks: np.ndarray, shape: Shape) -> Iterator[np.ndarray]:

@@ -7,14 +7,20 @@ import numpy as np
 import scipy.fft
 
 from phaselift_cli.errors import InputError
-from phaselift_cli.instruments.coded.alignment import likely_mismatch, misplacement
+from phaselift_cli.instruments.coded.advice import likely_mismatch, misplacement
 from phaselift_cli.instruments.coded.ambiguities import mask_ambiguity
 from phaselift_cli.instruments.coded.bench.calibrating import CodedProblem
 from phaselift_cli.instruments.coded.bench.geometry import Geometry
 from phaselift_cli.instruments.coded.bench.modulator import Commands, Holes, has_phases
 from phaselift_cli.instruments.coded.bench.optics import BenchOptics
 from phaselift_cli.instruments.coded.bench.rounds import Rounds
-from phaselift_cli.instruments.coded.placements import brightest, holograms, is_concentrated, moved_images
+from phaselift_cli.instruments.coded.masks import aperture
+from phaselift_cli.instruments.coded.placements import (
+    brightest,
+    holograms,
+    is_concentrated,
+    moved_images,
+)
 from phaselift_cli.optics.detector import squared_modulus
 from phaselift_cli.optics.parameters import Values
 from phaselift_cli.optics.tiled import fastest_transform
@@ -52,7 +58,12 @@ class MaskedFourier(CodedProblem):
     ) -> None:
         _check_shapes(masks, intensities, support)
         real_type = np.float32 if precision == "single" else np.float64
-        if support is not None:
+        if valid is not None and valid.ndim == 3 and valid.any():
+            is_seen = np.any(valid, axis=(1, 2), keepdims=True)
+            masks = masks if is_seen.all() else masks * is_seen
+        if support is None:
+            support = aperture(masks)
+        else:
             support = support != 0
             masks = masks * support
         masks, coverage, unit = unit_masks(masks, real_type, intensities[0].size)
@@ -127,7 +138,9 @@ class MaskedFourier(CodedProblem):
             return
         yield from moved_images(image, masks, self.transform.frame_shape)
         # The fit stands in for the pixels that were not measured.
-        frames = np.where(self.roles, self.data, self.optics.predicted(image)).reshape(len(masks), -1)
+        frames = np.where(self.roles, self.data, self.optics.predicted(image)).reshape(
+            len(masks), -1
+        )
         chosen = brightest(frames.sum(axis=1))
         yield from holograms(np.array([*map(layout.unpack_frame, frames[chosen])]), masks[chosen])
 
@@ -137,6 +150,8 @@ class MaskedFourier(CodedProblem):
         return misplacement(unpack(self.data), self.transform.masks, unpack(self.roles) != 0)
 
     def mismatch(self) -> str | None:
+        if "gains" in self.calibration(()):
+            return self._misplacement
         unpack = self.optics.layout.unpack
         return likely_mismatch(unpack(self.data), self.transform.masks, unpack(self.roles) != 0)
 
