@@ -7,12 +7,17 @@ import numpy as np
 from scipy import ndimage
 
 from benchmarks.cases import picture
+from phaselift_cli.instruments.base import Answer, Build
 from phaselift_cli.instruments.coded.masks import MASK_KINDS, draw_masks
 from phaselift_cli.instruments.coded.problem import MaskedFourier, intensities_of
+from phaselift_cli.instruments.measurement import Measurement
+from phaselift_cli.instruments.registry import REGISTRY, instrument_named
+from phaselift_cli.instruments.simulation import Recipe, Specimen
 from phaselift_cli.problems.base import Problem
 from phaselift_cli.problems.linear import LinearProblem
 from phaselift_cli.problems.operators import LinearOperator, gaussian
 from phaselift_cli.solvers.settings import Settings
+from phaselift_cli.workflows.simulate import checked
 
 UNSEEN = 100_000  # The verdict was developed on lower seeds, which also draw other pictures.
 FAMILIAR = ("camera", "cell", "retina", "coins", "text", "gravel")
@@ -196,7 +201,58 @@ def users_matrix(labels: dict[str, str], rng: np.random.Generator, seed: int) ->
     return Trial(labels, problem, Settings(), against(truth, np.ones(truth.shape, bool)))
 
 
-INSTRUMENTS = {"coded": (coded, 16), "user's matrix": (users_matrix, 1)}
+def simulated(name: str, size: int, options: Callable) -> Callable:
+    """By the instrument's own simulator, which draws a picture or a smooth phase object."""
+
+    def draw(labels: dict[str, str], rng: np.random.Generator, seed: int) -> Trial:
+        labels |= {"object": pick(rng, ("picture", "picture", "pure phase")), "fault": "none"}
+        amplitude, phase = (draw_picture(rng, seed, 2 * size) for _ in range(2))
+        amplitude = amplitude if labels["object"] == "picture" else np.ones_like(amplitude)
+        specimen = Specimen(amplitude, rng.uniform(0.3, 3) * phase, (size, size))
+        level = pick(rng, ({}, {"noise": between(rng, 0.002, 0.2)}))
+        if "photons" in REGISTRY[name].flags and rng.random() < 0.6:
+            level = {"photons": between(rng, 3, 1e4)}
+        labels["noise"] = "counts" if "photons" in level else "gaussian" if level else "none"
+        instrument, given = instrument_named(name), options(rng)
+        labels["plan"] = " ".join(map(str, given.values()))
+        made = instrument.simulate(
+            specimen, checked(Recipe(problem=name, **level, **given)), [seed]
+        )
+        truths = {key: each for key, each in made.arrays.items() if key.startswith("truth")}
+        arrays = {key: 1.0 * each for key, each in made.arrays.items() if key not in truths}
+        problem = instrument.problem(Measurement(name, arrays, made.setup), Build())
+
+        def errors(outcome):
+            signals = [each for each in (outcome.image, outcome.partner) if each is not None]
+            answer = Answer(signals, outcome.arrays, outcome.fitted, outcome.pixel_size)
+            where = np.ones(outcome.image.shape, bool) if problem.lit is None else problem.lit
+            aligned = instrument.aligned(answer, truths, where)
+            unit = np.linalg.norm(outcome.image * where) / np.linalg.norm(aligned)
+            return unit * np.abs(aligned - truths["truth"]), unit * truths["truth"], where
+
+        return Trial(labels, problem, Settings(), errors)
+
+    return draw
+
+
+def _masks(rng: np.random.Generator) -> dict:
+    return {
+        "masks": pick(rng, ("phase", "gaussian", "rademacher")),
+        "num_masks": rng.integers(2, 7),
+    }
+
+
+def _coils(rng: np.random.Generator) -> dict:
+    return {"coils": pick(rng, (4, 8)), "acceleration": pick(rng, (1, 2, 3))}
+
+
+INSTRUMENTS = {  # and how often each is drawn
+    "coded": (coded, 32),
+    "user's matrix": (users_matrix, 2),
+    "deconvolution": (simulated("deconvolution", 16, lambda r: _masks(r) | {"kernel_size": 3}), 1),
+    "deautoconvolution": (simulated("deautoconvolution", 12, _masks), 1),
+    "mri": (simulated("mri", 24, _coils), 1),
+}
 
 
 def draw_trial(seed: int) -> Trial:

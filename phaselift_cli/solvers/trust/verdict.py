@@ -19,7 +19,8 @@ from phaselift_cli.solvers.trust.operators import judge_operator
 # and the estimate is firm. A misfit of the model may stand for a wrong patch of the image.
 NOISE_LIMITS = (0.12, 0.45)
 MODEL_LIMITS = (0.07, 0.3)
-HELD_OUT_LIMITS = (0.03, 0.25)
+HELD_OUT_LIMITS = UNFINISHED_LIMITS = (0.03, 0.25)
+UNFINISHED = ("iteration limit", "interrupted")
 # Wrong images fit the patterns this well, as a share of their contrast.
 TRAPPED = 0.3
 OUTLYING = 0.3  # of the squared misfit, in a few pixels
@@ -79,7 +80,8 @@ def _fit_finding(
     verdict = graded(error, NOISE_LIMITS)
     if residuals is None:
         return Finding(verdict, "" if verdict == "good" else _unseen(problem, error), error)
-    verdict = max(verdict, graded(found.from_model, MODEL_LIMITS), key=RANKING.index)
+    limits = UNFINISHED_LIMITS if run.stop_reason in UNFINISHED else MODEL_LIMITS
+    verdict = max(verdict, graded(found.from_model, limits), key=RANKING.index)
     is_shown = residual <= NOISE_MARGIN * noise_evidence(problem).level
     doubted = found.misfit * (
         1 if not (is_shown or residuals.is_oversampled) else residuals.model_share**0.5
@@ -132,7 +134,7 @@ def _advice(problem: IntensityProblem, run: Evidence) -> str:
             f"failed: try {problem.cure}{more}, oversampling, or a prior. "
             f"Else check {problem.suspects}."
         )
-    if run.stop_reason in ("iteration limit", "interrupted"):
+    if run.stop_reason in UNFINISHED:
         return "The run had not converged: raise solver.iterations and use --resume."
     return model
 
