@@ -45,6 +45,10 @@ class Build(NamedTuple):
     def real_type(self) -> type:
         return np.float32 if self.precision == "single" else np.float64
 
+    @property
+    def complex_type(self) -> type:
+        return np.complex64 if self.precision == "single" else np.complex128
+
 
 class Answer(NamedTuple):
     """What a result file holds."""

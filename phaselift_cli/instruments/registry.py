@@ -22,6 +22,10 @@ REGISTRY = {
         "coded.instrument:Coded", ("masks",), (*MASK_FLAGS, "oversample", "photons")
     ),
     "ptychography": Row("ptychography.instrument:Ptychography", ("positions",), ("photons",)),
+    "through-focus": Row(
+        "through_focus:ThroughFocus", ("defocus", "defocus_step"), ("frames", "photons")
+    ),
+    "pupil": Row("pupil:Pupil", (), ("frames", "photons")),
     "deconvolution": Row(
         "bilinear.instruments:DeconvolutionRig",
         ("blurred",),

@@ -67,6 +67,15 @@ class Setup(Section):
             f"took the energy for a photon's; electrons need `wavelength: {electron * 1e12:.4g} pm`"
         ]
 
+    def sine(self) -> float:
+        """Of the steepest ray that reaches the camera."""
+        index = self.index or 1.0
+        if self.na and self.na > index:
+            raise InputError(
+                f"optics.na {self.na:g} is impossible in a medium of optics.index {index:g}"
+            )
+        return self.na / index if self.na else 1.0
+
     def distances(self, frames: int) -> tuple[float, ...]:
         """Each frame's defocus. Steps count from the middle frame, the later of two."""
         if self.defocus_step is not None:

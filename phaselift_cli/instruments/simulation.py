@@ -39,6 +39,12 @@ class Recipe:
     optics: Setup = field(default_factory=Setup)
     faults: Mapping[str, float] = field(default_factory=dict)
 
+    def frame_count(self, usual: int) -> int:
+        listed = len(self.optics.defocus or ())
+        if listed and self.frames not in (None, listed):
+            raise InputError(f"--frames is {self.frames}, but optics.defocus has {listed} values")
+        return listed or self.frames or usual
+
 
 class Simulated(NamedTuple):
     arrays: Mapping[str, np.ndarray]  # the instrument's entries, and `truth`
@@ -102,6 +108,20 @@ def recorded(
         errors *= noise_norm / _norm(errors)
         frames = np.add(errors, frames, out=errors)
     return frames
+
+
+def photographed(
+    frames: np.ndarray, recipe: Recipe, rng: np.random.Generator
+) -> tuple[np.ndarray, float]:
+    """The frames with the recipe's noise, and the factor that gave them its mean count."""
+    light = brightness(frames, recipe.photons)
+    return recorded(frames * light, bool(recipe.photons), recipe.noise, *rng.spawn(2)), light
+
+
+def binned(image: np.ndarray, size: int) -> np.ndarray:
+    """The means of squares of pixels."""
+    rows, columns = image.shape
+    return image.reshape(rows // size, size, columns // size, size).mean(axis=(1, 3))
 
 
 def _norm(values: np.ndarray) -> float:

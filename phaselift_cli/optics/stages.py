@@ -1,6 +1,7 @@
 """Stages that several instruments share."""
 
 from collections.abc import Mapping
+from functools import reduce
 
 import numpy as np
 import scipy.fft
@@ -52,6 +53,7 @@ class Phases(Stage):
     """On the masks: exp(i Σ coefficient · shape), for each frame.
 
     A term is a parameter of shape (frames, count), which starts at zero, and its `count` shapes.
+    One that all frames share has the shape (1, count).
     """
 
     def __init__(self, terms: Mapping[str, tuple[Parameter, np.ndarray]]) -> None:
@@ -60,7 +62,7 @@ class Phases(Stage):
 
     def _factors(self, like: np.ndarray, values: Values) -> np.ndarray:
         parts = (values[name].astype(each.dtype) @ each for name, each in self._shapes.items())
-        return phasor(np.add.reduce(list(parts))).reshape(like.shape)
+        return phasor(reduce(np.add, parts)).reshape(-1, *like.shape[1:])
 
     def forward(self, given: np.ndarray, values: Values) -> np.ndarray:
         return given * self._factors(given, values)
@@ -72,17 +74,18 @@ class Phases(Stage):
         self, name: str, gradient: np.ndarray, given: np.ndarray, made: np.ndarray, values: Values
     ) -> np.ndarray:
         by_phase = gradient.imag * made.real - gradient.real * made.imag
-        return by_phase.reshape(len(made), -1) @ self._shapes[name].T
+        by_frame = by_phase.reshape(len(made), -1) @ self._shapes[name].T
+        return by_frame if self.parameters[name].by_frame else by_frame.sum(axis=0, keepdims=True)
 
 
 class Blur(Stage):
-    """On the detector: a periodic Gaussian blur. Its parameter is the variance in pixels², which
-    unlike the width has a slope at zero."""
+    """On the detector: a periodic Gaussian blur. Its parameter is the variance in camera pixels²,
+    which unlike the width has a slope at zero. The pattern may be `finer` than the camera."""
 
-    def __init__(self, shape: tuple[int, ...], widest: float = 4.0) -> None:
-        self.parameters = {"blur": Parameter(np.zeros(()), 0.02, (0, widest**2))}
+    def __init__(self, shape: tuple[int, ...], finer: int = 1) -> None:
+        self.parameters = {"blur": Parameter(np.zeros(()), 0.02, (0, 4.0**2))}
         squares = np.fft.fftfreq(shape[0])[:, None] ** 2 + np.fft.rfftfreq(shape[1]) ** 2
-        self._exponent = -2 * np.pi**2 * squares
+        self._exponent = -2 * (np.pi * finer) ** 2 * squares
 
     def _filtered(self, frames: np.ndarray, transfer: np.ndarray) -> np.ndarray:
         spectra = scipy.fft.rfft2(frames)

@@ -245,7 +245,13 @@ class IntensityProblem(DetectorData):
 
     def next_round(self, history: Sequence[Record]) -> Round | None:
         """It must follow from `history` and the parameters alone: a resumed run asks again."""
-        return self.rounds[len(history)] if len(history) < len(self.rounds) else None
+        if len(history) >= len(rounds := self.rounds):
+            return None
+        planned = rounds[len(history)]
+        # The penalty rests from the round before some trials to their end, to keep them fair.
+        plain = [at for at, each in enumerate(rounds[: len(history) + 1]) if not each.on_trial]
+        fits = [history[at] for at in range(max(plain, default=0)) if rounds[at].steps > 1]
+        return replace(planned, strength=planned.strength or self.policy.strength(fits))
 
     def refresh(self) -> None:
         """Called before each descent, for a coverage that depends on the parameters."""

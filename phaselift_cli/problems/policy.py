@@ -1,13 +1,15 @@
 """How an instrument steers the one course: its constants, and its rounds of calibration."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
 
 from phaselift_cli.optics.detector import Fit
 
+FIRST_MISFIT = 0.03  # assumed until a round has ended
+STRONGEST = 0.05  # a larger misfit is the model's, which no penalty cures
 T = TypeVar("T")
 OwnStep = Callable[[np.ndarray, np.ndarray, tuple[str, ...], int], tuple[np.ndarray, Fit]]
 
@@ -22,6 +24,7 @@ class Policy:
     regularises: bool = True  # a noisy fit gets a penalty without being asked
     regularises_above: float = 0.0  # the misfit below which that is not worth its time
     has_field_modes: bool = True  # `modes` counts those of the image, and not those of a probe
+    penalty: Literal["tv", "bending", "sobolev"] = "tv"  # unless the user chooses
     lifted_steps: tuple[int, int] = (2, 10)  # of the start: on ample data, and on scarce
     quick: tuple[int, float] = (8, 0.75)  # a fit stalls after so many steps without this factor
     patient: tuple[int, float] = (20, 0.9)  # the same for the last fit
@@ -30,6 +33,12 @@ class Policy:
     lifted_attempt: int = 15
     trial_gain: float = 0.01  # the share of the held-out loss that a round on trial must remove
     last_steps: int = 60  # of the round that takes the held-out pixels back
+    prior: float = 0.0  # in the rounds, the penalty's strength over the squared misfit
+
+    def strength(self, history: Sequence["Record"]) -> float:
+        """It follows the misfit as a prior's weight follows the noise."""
+        misfits = [each.misfit for each in history if each.kept]
+        return min(self.prior * [FIRST_MISFIT, *misfits][-1] ** 2, STRONGEST)
 
 
 @dataclass(frozen=True)

@@ -93,7 +93,9 @@ class Calibration(Stateful):
         if self.stage == "last":
             known, shared = self._problem.optics.parameters, self._problem.inherited or ()
             fixed = tuple(name for name in shared if not known[name].by_frame)
-            return Round("last", steps=self._problem.policy.last_steps, fixed=fixed)
+            policy = self._problem.policy
+            strength = policy.strength(self.history)
+            return Round("last", steps=policy.last_steps, fixed=fixed, strength=strength)
         planned = self._problem.next_round(self.history)
         assert planned is not None
         is_asked = bool(planned.free) and self._problem.choices.calibrate != "auto"

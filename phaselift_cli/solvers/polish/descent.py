@@ -12,7 +12,7 @@ from phaselift_cli.optics.parameters import Chart
 from phaselift_cli.problems.intensity import IntensityProblem
 from phaselift_cli.solvers.course import Progress
 from phaselift_cli.solvers.polish.charts import IMAGE, JointChart, ModesChart
-from phaselift_cli.solvers.polish.penalties import sobolev, total_variation
+from phaselift_cli.solvers.polish.penalties import bending, sobolev, total_variation
 from phaselift_cli.solvers.settings import Settings
 
 TV_CORNER = 0.03  # of the image's root mean square
@@ -56,11 +56,15 @@ class Descent(Stateful):
     def penalty_name(self) -> str:
         space, tv = self.settings.space.kind, self.settings.prior.tv
         is_chosen = self.settings.fidelity.alpha is None
-        return "tv" if tv or (tv is None and is_chosen and space == "sobolev") else space
+        if tv is None and is_chosen and space == "sobolev":
+            return self.problem.policy.penalty
+        return "tv" if tv else space
 
     def _penalty(self, image: np.ndarray) -> tuple[float, np.ndarray]:
-        if self.penalty_name == "tv":
-            level = (self.problem.total_light / self.problem.covered_count) ** 0.5
+        level = (self.problem.total_light / self.problem.covered_count) ** 0.5
+        if self.penalty_name == "bending" and np.iscomplexobj(image):
+            return bending(image, level, TV_CORNER * level)
+        if self.penalty_name in ("tv", "bending"):
             return total_variation(image, TV_CORNER * level)
         if self.penalty_name == "l2":
             return sobolev(image, (1, 0, 0))

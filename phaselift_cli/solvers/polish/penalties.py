@@ -5,6 +5,8 @@ import numpy as np
 from phaselift_cli.core.pointwise import inner
 from phaselift_cli.optics.detector import squared_modulus
 
+STEEPEST = np.pi / 2
+
 
 def _differences(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     across, down = np.zeros_like(image), np.zeros_like(image)
@@ -35,6 +37,28 @@ def total_variation(image: np.ndarray, corner: float) -> tuple[float, np.ndarray
     across *= damping
     down *= damping
     return 2 * inner(squares, damping / (1 + damping)), _differences_adjoint(across, down)
+
+
+def bending(image: np.ndarray, level: float, corner: float) -> tuple[float, np.ndarray]:
+    """The total variation of the steps in amplitude, and in phase times `level`. It spares a slow
+    phase however many radians that spans, where a penalty on the image would flatten it. A vortex
+    needs a step of a quarter turn, so steeper ones cost extra."""
+    amplitude = np.abs(image)
+    steps = _differences(amplitude + 1j * np.angle(image))
+    for each in steps:
+        each.imag = level * (each.imag - 2 * np.pi * np.rint(each.imag / (2 * np.pi)))
+    value = 0.0
+    across, down = np.zeros_like(image), np.zeros_like(image)
+    parts = np.s_[:, :-1], np.s_[:-1, :]
+    for step, slope, part in zip(steps, (across, down), parts, strict=True):
+        more, slope[part] = total_variation(step[part], corner)
+        excess = step.imag - np.clip(step.imag, -level * STEEPEST, level * STEEPEST)
+        slope.imag += excess
+        value += more + inner(excess, excess)
+    polar = _differences_adjoint(across, down)
+    amplitude = np.maximum(amplitude, 1e-6 * level)
+    polar.imag *= level / amplitude
+    return value, polar * image / amplitude
 
 
 def roughness(image: np.ndarray, where: np.ndarray) -> float:

@@ -1,0 +1,278 @@
+"""A pupil from a bead's stack: frame = |ifft2(pupil · exp(i kz defocus))|², centred."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.fft
+import scipy.ndimage
+
+from phaselift_cli.errors import InputError
+from phaselift_cli.instruments.base import Build, Instrument, Shape, Shapes
+from phaselift_cli.instruments.coded.problem import unit_masks
+from phaselift_cli.instruments.lengths import format_length
+from phaselift_cli.instruments.measurement import Measurement
+from phaselift_cli.instruments.setup import Setup
+from phaselift_cli.instruments.simulation import Recipe, Simulated, Specimen, binned, photographed
+from phaselift_cli.optics import zernike
+from phaselift_cli.optics.parameters import Parameter
+from phaselift_cli.optics.propagation import Waves
+from phaselift_cli.optics.staged import StagedOptics
+from phaselift_cli.optics.stages import Background, Blur, Gains, Phases, Sampling
+from phaselift_cli.problems.intensity import IntensityProblem
+from phaselift_cli.problems.policy import Policy, Round
+
+FINER = 3  # the simulator's grid
+FRAMES = 11  # that it makes by default
+LEAST_RADIUS, COARSEST = 2.5, 8
+
+
+class Aperture:
+    """The set-up in camera pixels. The pupil is sampled at the frames' own frequencies."""
+
+    def __init__(self, setup: Setup, frames: Shape) -> None:
+        self.pixel, self.sine, self.frame_shape = setup["pixel"], setup.sine(), frames[1:]
+        self.wavelength = setup["wavelength"] / (setup.index or 1.0) / self.pixel
+        self.distances = np.array(setup.distances(frames[0])) / self.pixel
+        self.cutoff = self.sine / self.wavelength  # in cycles per pixel
+        self.radii = self.cutoff * np.array(frames[1:])
+        self.finer = math.ceil(4 * self.cutoff - 0.05)  # samples that the intensity needs
+        if self.radii.min() < LEAST_RADIUS or self.finer > COARSEST:
+            raise InputError(
+                f"optics.pixel, optics.na and the wavelength give a spot {0.5 / self.cutoff:.3g} "
+                f"pixels wide, in frames of {min(frames[1:])}; check their units"
+            )
+        self.halves = np.ceil(self.radii + 0.5).astype(int)
+        self.box = tuple((2 * self.halves + 1).tolist())
+        self.finer = max(
+            self.finer, *(-(-b // n) for b, n in zip(self.box, frames[1:], strict=True))
+        )
+        self.pattern_shape = tuple(self.finer * side for side in frames[1:])
+        self.image_shape = tuple(map(max, self.box, frames[1:]))
+        rows, columns = (
+            np.arange(-h, h + 1) / n for h, n in zip(self.halves, frames[1:], strict=True)
+        )
+        self.waves = Waves(rows[:, None], columns[None], self.wavelength)
+        starts = [
+            side // 2 - half for side, half in zip(self.image_shape, self.halves, strict=True)
+        ]
+        self.inside = tuple(slice(at, at + n) for at, n in zip(starts, self.box, strict=True))
+
+    @property
+    def disc(self) -> tuple[np.ndarray, np.ndarray]:
+        """y and x of the box, in units of the pupil's radius."""
+        return self.waves.rows / self.cutoff, self.waves.columns / self.cutoff
+
+
+class PupilProblem(IntensityProblem):
+    """The unknown is the box round the aperture, mirrored, as the transform is a forward one."""
+
+    policy = Policy(
+        calibrates_first=True,
+        regularises=False,
+        penalty="sobolev",
+        prior=0.4,
+        has_field_modes=False,
+    )
+    cure = "more planes, on both sides of focus"
+    suspects = "optics.na, optics.pixel, the defocus, and that the frames hold one bead"
+
+    def __init__(self, measurement: Measurement, build: Build) -> None:
+        frames, valid = measurement.intensities, measurement.valid
+        self._aperture = aperture = Aperture(measurement.setup, frames.shape)
+        if not np.ptp(aperture.distances):
+            raise InputError("optics.defocus needs two or more different distances")
+        waves, count = aperture.waves, len(frames)
+        self._floor, self._centre, self._focus = _bead(frames, valid, aperture.distances)
+        # A sample that the rim cuts lets some light through.
+        is_open = np.hypot(*aperture.disc) <= 1 + 0.5 / aperture.radii.min()
+        support = None if build.support is None else build.support[aperture.inside][::-1, ::-1]
+        masks = np.exp(1j * waves.lag * aperture.distances[:, None, None]) * is_open
+        masks *= np.exp(-1j * np.tensordot(self._centre, waves.ramps, 1))
+        masks = masks if support is None else masks * support
+        masks, coverage, unit = unit_masks(masks, build.real_type, frames[0].size)
+        offset = Parameter(np.zeros((1, 2)), 0.05)
+        optics = StagedOptics(
+            masks,
+            aperture.pattern_shape,
+            build.threads,
+            on_masks=[
+                Gains(count),
+                Phases({"centre": (offset, -waves.ramps.astype(build.real_type))}),
+            ],
+            detector=[
+                Blur(aperture.pattern_shape, aperture.finer),
+                Sampling(aperture.finer),
+                Background(np.ones((1, *aperture.frame_shape))),
+            ],
+            frame_shape=aperture.frame_shape,
+        )
+        super().__init__(
+            optics, frames, valid, coverage=coverage, unit=unit / frames[0].size, support=support
+        )
+        self.notes = tuple(_sampling_notes(aperture))
+
+    @property
+    def rounds(self) -> tuple[Round, ...]:  # type: ignore[override]
+        return (
+            Round("stray light", ("background",), 1, fixed=("background",), prepare=self._floored),
+            Round("pupil", steps=40),
+            Round("blur", ("blur",), 40, on_trial=True),
+            Round("gains", ("gains",), 30, on_trial=True),
+            Round("centre", ("centre",), 60, fixed=("centre",), prepare=self._centred),
+        )
+
+    def _floored(self, image: np.ndarray) -> np.ndarray:
+        level = min(self._floor / self.data_scale, 0.99)
+        self.values = {"background": np.array([level])}
+        return image * (1 - level) ** 0.5
+
+    def _centred(self, image: np.ndarray) -> np.ndarray:
+        """A tilt only moves the spot, so it becomes part of the centre."""
+        if self.is_real:
+            return image
+        aperture = self._aperture
+        _, across, down, *_ = zernike.coefficients(image[::-1, ::-1], *aperture.disc)
+        move = -np.array([down, across]) / (np.pi * aperture.cutoff)
+        self.values = {"centre": self.values["centre"] + move}
+        return image * np.exp(1j * np.tensordot(move, aperture.waves.ramps, 1)).astype(image.dtype)
+
+    def first_image(self) -> np.ndarray:
+        """A flat pupil, focused on the sharpest frame."""
+        image = super().first_image() * self.covered
+        focused = image * np.exp(-1j * self._aperture.waves.lag * self._focus)
+        return image if self.is_real else focused.astype(image.dtype)
+
+    def framed(self, signal: np.ndarray) -> np.ndarray:
+        image = np.zeros(self._aperture.image_shape, signal.dtype)
+        image[self._aperture.inside] = (signal * self.covered)[::-1, ::-1]
+        return image
+
+    def unframed(self, image: np.ndarray) -> np.ndarray:
+        if image.shape != (shape := self._aperture.image_shape):
+            raise InputError(f"the start is {image.shape}, but the pupil {shape}")
+        return image[self._aperture.inside][::-1, ::-1].copy()
+
+    @property
+    def lit(self) -> np.ndarray:
+        return self.framed(np.ones(self._aperture.box)) != 0
+
+    @property
+    def holes(self) -> np.ndarray:
+        return np.zeros_like(self.covered)
+
+    def results(self, signal: np.ndarray) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+        pupil = (signal * self.covered)[::-1, ::-1]
+        found = zernike.coefficients(pupil, *self._aperture.disc) if pupil.any() else np.zeros(1)
+        return {}, {"zernike": {str(at): float(each) for at, each in enumerate(found[1:], 2)}}
+
+    def calibration(self, fitted: Sequence[str]) -> dict[str, Any]:
+        found = super().calibration(fitted)
+        found["centre"] = (self._centre + self.values["centre"][0]).tolist()
+        if "background" in found:
+            found["background"] = found["background"][0]
+        if "blur" in found:
+            found["blur"] **= 0.5
+        return found
+
+
+def _bead(
+    frames: np.ndarray, valid: np.ndarray | None, distances: np.ndarray
+) -> tuple[float, np.ndarray, float]:
+    """The level of the background, the spot's row and column, and the defocus at its sharpest."""
+    smooth = scipy.ndimage.median_filter(frames, (1, 3, 3), mode="wrap")  # drops hot pixels
+    sharpest = int(np.argmax(smooth.max(axis=(1, 2))))
+    frame = frames[sharpest]
+    floor = float(np.median(frame if valid is None else frame[valid[sharpest]]))
+    spot = np.maximum(smooth[sharpest] - floor - 0.3 * (smooth[sharpest].max() - floor), 0)
+    if not spot.any():
+        raise InputError("the frames show no bead: none has a spot above its background")
+    return max(floor, 0), np.array(scipy.ndimage.center_of_mass(spot)), float(distances[sharpest])
+
+
+def _sampling_notes(aperture: Aperture) -> list[str]:
+    notes = []
+    if aperture.cutoff > 0.5:
+        finest = format_length(aperture.pixel / 4 / aperture.cutoff, 3)
+        notes.append(
+            f"the sampling is too coarse for optics.na: the spots need an optics.pixel of {finest}"
+        )
+    reach = np.ptp(aperture.distances) / 2 * math.tan(math.asin(min(aperture.sine, 0.9)))
+    if reach > min(aperture.frame_shape) / 2:
+        notes.append(
+            f"the farthest spots are {2 * reach:.0f} pixels wide and overflow the frames, so the "
+            "propagator's sampling is too coarse; crop less, or leave those planes out"
+        )
+    return notes
+
+
+class Pupil(Instrument):
+    needs, takes = ("wavelength", "pixel", "na", "defocus"), ("index",)
+    example = Setup.model_validate(
+        {"wavelength": "520 nm", "pixel": "130 nm", "na": 0.7, "defocus_step": "400 nm"}
+    )
+    faults = {  # noqa: RUF012
+        "offset": "of the bead from the middle, in pixels along each axis",
+        "background": "as a share of the mean intensity",
+        "blur": "the standard deviation of a Gaussian, in pixels",
+        "gains": "the spread of the frames' brightness",
+        **{f"z{index}": "a Zernike term in radians rms" for index in range(4, 23)},
+    }
+    ambiguity = "tilt"
+
+    def image_shape(self, shapes: Shapes, setup: Setup) -> Shape:
+        return Aperture(setup, shapes["intensities"]).image_shape
+
+    def grids(self, shapes: Shapes, setup: Setup) -> tuple[Shape, Shape]:
+        aperture, count = Aperture(setup, shapes["intensities"]), shapes["intensities"][0]
+        return (3 * count, *aperture.box), (2 * count, *aperture.pattern_shape)
+
+    def problem(self, measurement: Measurement, build: Build) -> PupilProblem:
+        return PupilProblem(measurement, build)
+
+    def simulated_size(self, specimen: Specimen, recipe: Recipe) -> tuple[Shape, int]:
+        frames = (recipe.frame_count(FRAMES), *specimen.shape)
+        finer = 2 * FINER * Aperture(recipe.optics, frames).finer
+        return frames, 100 * finer**2 * math.prod(specimen.shape) + 24 * math.prod(frames)
+
+    def simulate(self, specimen: Specimen, recipe: Recipe, seed: Sequence[int]) -> Simulated:
+        """The specimen is laid over the aperture. The grid is finer and twice as wide."""
+        rng, faults = np.random.default_rng([*seed, 1]), recipe.faults
+        aperture = Aperture(recipe.optics, (recipe.frame_count(FRAMES), *specimen.shape))
+        finer = FINER * aperture.finer
+
+        def pupil_at(waves: Waves, scale: int) -> np.ndarray:
+            y, x = np.broadcast_arrays(scale * waves.rows, scale * waves.columns)
+            y, x, side = y / aperture.cutoff, x / aperture.cutoff, 2 * max(aperture.box)
+            places = (np.array([y, x]) + 1) / 2 * (side - 1)
+            pupil = scipy.ndimage.map_coordinates(
+                specimen.on((side, side)), places, order=1, mode="nearest"
+            )
+            terms = ((int(name[1:]), size) for name, size in faults.items() if name[0] == "z")
+            phase = sum(size * zernike.zernike(index, y, x) for index, size in terms)
+            return pupil * np.exp(1j * phase) * (x**2 + y**2 <= 1)
+
+        waves = Waves.of(
+            tuple(2 * finer * side for side in specimen.shape), finer * aperture.wavelength
+        )
+        # The middle of a camera pixel lies between the fine ones.
+        centre = finer * (np.array(specimen.shape) // 2 + faults.get("offset", 0)) + (finer - 1) / 2
+        spectrum = pupil_at(waves, finer) * np.exp(1j * np.tensordot(centre, waves.ramps, 1))
+        frames = []
+        for distance in aperture.distances:
+            spot = (
+                np.abs(scipy.fft.ifft2(spectrum * np.exp(1j * waves.lag * finer * distance))) ** 2
+            )
+            spot = scipy.ndimage.gaussian_filter(
+                spot, finer * abs(faults.get("blur", 0)), mode="wrap"
+            )
+            gain = np.exp(faults.get("gains", 0) * rng.standard_normal())
+            frames.append(gain * binned(spot[: len(spot) // 2, : spot.shape[1] // 2], finer))
+        stack = np.array(frames) * finer**4
+        counts, light = photographed(
+            stack + abs(faults.get("background", 0)) * stack.mean(), recipe, rng
+        )
+        truth = np.zeros(aperture.image_shape, complex)
+        truth[aperture.inside] = pupil_at(aperture.waves, 1) * light**0.5
+        return Simulated({"intensities": counts, "truth": truth}, recipe.optics)

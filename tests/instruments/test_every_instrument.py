@@ -1,0 +1,60 @@
+"""Each row of the registry works in every command."""
+
+import json
+
+import numpy as np
+import pytest
+
+from phaselift_cli.instruments.registry import REGISTRY, instrument_named
+from phaselift_cli.io.config.loading import load_config
+from phaselift_cli.io.store.results import read_result
+from phaselift_cli.solvers.reconstruction import Reconstruction
+from phaselift_cli.workflows.problems import load_problem
+
+CAMERAS = [name for name in REGISTRY if instrument_named(name).has_camera]
+
+
+@pytest.fixture(scope="module", params=CAMERAS)
+def data(request, tfpr, sample_data, tmp_path_factory):
+    path = tmp_path_factory.mktemp("data") / "data.h5"
+    pictures = sample_data / "retina.png", "--phase", sample_data / "cell.png"
+    options = "--size=32", "--photons=3000", f"--problem={request.param}"
+    tfpr("simulate", *pictures, *options, "-o", path)
+    return path
+
+
+def test_it_is_inspected_solved_and_scored(tfpr, data, tmp_path):
+    facts = json.loads(tfpr("inspect", data, "--json").stdout)
+    config, result = tmp_path / "config.yaml", tmp_path / "result.h5"
+    tfpr("init", data, "-o", config)
+    record = json.loads(tfpr("reconstruct", config, "-o", result, "--json").stdout)
+    scores = json.loads(tfpr("evaluate", result, "--json").stdout)
+    stored = read_result(result)
+    assert record["problem"] == facts["problem"] and scores["measurement_status"] == "found"
+    assert list(stored.image.shape) == facts["image_shape"]
+    assert scores["residual"] == pytest.approx(record["residual"], rel=0.02)
+    assert scores["relative_error_covered"] < 0.25
+    assert stored.log["amplitude_residual"][-1] < 0.5 * stored.log["amplitude_residual"][0]
+
+
+def test_the_convex_method_and_the_certificate_run(tfpr, data, tmp_path):
+    keys = ("polish=false", "calibrate=none", "certificate=true", "solver.iterations=8")
+    done = tfpr(
+        "reconstruct", data, "-o", tmp_path / "a.h5", "--json", *(f"--set={k}" for k in keys)
+    )
+    certificate = json.loads(done.stdout)["details"]["certificate"]
+    assert set(read_result(tmp_path / "a.h5").log["phase"]) == {"lifted"}
+    assert certificate["objective"] > 0 and np.isfinite(certificate["lower_bound"])
+
+
+def test_a_run_goes_on_from_any_step_as_if_it_had_not_stopped(data):
+    config = load_config(None, ["solver.iterations=100"])
+
+    def solver(state=None):
+        return Reconstruction(load_problem(data, config, 1).problem, config, state=state)
+
+    whole = [row["residual"] for row in solver().steps()]
+    pieces, part = [], solver()
+    while rows := [row["residual"] for _, row in zip(range(13), part.steps(), strict=False)]:
+        pieces, part = pieces + rows, solver(part.state())
+    assert pieces == whole

@@ -1,0 +1,42 @@
+"""Imports point down the layers, and nothing asks a problem for its class."""
+
+import ast
+from pathlib import Path
+
+import phaselift_cli
+
+ROOT = Path(phaselift_cli.__file__).parent
+LAYERS = ["errors", "text", "core", "optics", "problems", "solvers", "instruments", "io"]
+LAYERS += ["report", "workflows", "api", "cli", "__init__", "__main__"]
+TREES = {path.relative_to(ROOT): ast.parse(path.read_bytes()) for path in ROOT.rglob("*.py")}
+
+
+def imported(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom):
+            assert not node.level, "imports are absolute"
+            yield from (f"{node.module}.{each.name}".split(".") for each in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (each.name.split(".") for each in node.names)
+
+
+def test_no_module_imports_from_a_layer_above_its_own():
+    upward = [
+        f"{path} imports {'.'.join(name)}"
+        for path, tree in TREES.items()
+        for name in imported(tree)
+        if name[0] == ROOT.name and name[1:] not in ([], ["__version__"])
+        if LAYERS.index(name[1]) > LAYERS.index(path.parts[0].removesuffix(".py"))
+    ]
+    assert not upward
+
+
+def test_nothing_forks_on_the_class_of_a_problem_or_an_instrument():
+    forks = [
+        f"{path}:{node.lineno}"
+        for path, tree in TREES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance"
+        if ast.unparse(node.args[0]).endswith(("problem", "instrument", "measurement"))
+    ]
+    assert not forks
