@@ -1,6 +1,8 @@
 """The Python interface. `phaselift_cli` exports its names."""
 
 import difflib
+import os
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,7 @@ from pydantic import ValidationError
 
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.coded.problem import MaskedFourier
+from phaselift_cli.io.images import read_image
 from phaselift_cli.problems.base import Problem
 from phaselift_cli.problems.linear import LinearProblem
 from phaselift_cli.problems.operator_problem import OperatorProblem
@@ -21,6 +24,7 @@ from phaselift_cli.problems.operators import (
 from phaselift_cli.solvers.reconstruction import Outcome, Reconstruction
 from phaselift_cli.solvers.settings import Settings
 
+Start = ArrayLike | Outcome | os.PathLike[str] | None
 GROSS_MISMATCH = 1e-3  # well above the rounding of an operator in single precision
 
 
@@ -30,7 +34,7 @@ def retrieve_phase(
     *,
     valid: ArrayLike | None = None,
     support: ArrayLike | None = None,
-    start: ArrayLike | Outcome | None = None,
+    start: Start = None,
     **settings: Any,
 ) -> Outcome:
     """The image u with intensities[l] = |fft2(masks[l] * u, s=intensities.shape[1:])|².
@@ -52,13 +56,13 @@ def solve(
     *,
     valid: ArrayLike | None = None,
     support: ArrayLike | None = None,
-    start: ArrayLike | Outcome | None = None,
+    start: Start = None,
     **settings: Any,
 ) -> Outcome:
     """The unknowns for which `operator` gives `data`. Checks the adjoints first.
 
     The data of a LinearOperator are |forward(u)|², and all keywords are as in `retrieve_phase`.
-    The other operators take the keys of a config file alone, and their default `space` is L2.
+    The other operators take `start` and the keys of a config file, and their default `space` is L2.
     """
     check_adjoints(operator, tolerance=GROSS_MISMATCH)
     if isinstance(operator, LinearOperator):
@@ -69,17 +73,19 @@ def solve(
         frames, used = _intensities(data, valid)
         linear = LinearProblem(operator, frames, used, support=inside, precision=chosen.precision)
         return _solved(linear, chosen, start)
-    for name, value in (("valid", valid), ("support", support), ("start", start)):
+    for name, value in (("valid", valid), ("support", support)):
         if value is not None:
             raise InputError(f"{name}: it needs a LinearOperator, whose data are intensities")
     chosen = _settings({"space": {"kind": "l2"}} | settings)
-    return _solved(OperatorProblem(operator, _numbers("data", data), chosen.precision), chosen)
+    return _solved(
+        OperatorProblem(operator, _numbers("data", data), chosen.precision), chosen, start
+    )
 
 
-def _solved(
-    problem: Problem, settings: Settings, start: ArrayLike | Outcome | None = None
-) -> Outcome:
-    if start is not None:
+def _solved(problem: Problem, settings: Settings, start: Start = None) -> Outcome:
+    if isinstance(start, str | os.PathLike):
+        problem.begin_at(read_image(Path(start)))
+    elif start is not None:
         problem.begin_at(start.image if isinstance(start, Outcome) else _numbers("start", start))
     return Reconstruction(problem, settings).complete()
 

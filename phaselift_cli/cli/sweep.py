@@ -11,6 +11,7 @@ import click
 from phaselift_cli.cli.console import emit, iter_inputs
 from phaselift_cli.cli.lists import CommaList, joined
 from phaselift_cli.cli.numbers import Finite, Size
+from phaselift_cli.cli.reconstruct import Jobs
 from phaselift_cli.cli.simulate import MASK_KINDS
 from phaselift_cli.cli.simulate import command as simulate
 from phaselift_cli.cli.startup import starting_up
@@ -18,7 +19,8 @@ from phaselift_cli.errors import TfprError
 from phaselift_cli.io.readers.suffixes import IMAGE_SUFFIXES
 
 if TYPE_CHECKING:
-    from phaselift_cli.workflows.sweep import Sweep, SweepFiles
+    from phaselift_cli.workflows.sweep import Sweep
+    from phaselift_cli.workflows.sweep_files import SweepFiles
 
 SHARED = [
     each
@@ -61,6 +63,13 @@ def _axis(name: str, item: click.ParamType, default: str | None, text: str) -> C
 )
 @click.option("--set", "overrides", multiple=True, metavar="KEY=VALUE", help="Change a setting.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object for each row.")
+@click.option(
+    "--support",
+    type=click.Path(path_type=Path),
+    help="Non-zero where the object lies; it is scaled like the images. Short for prior.support.",
+)
+@click.option("--jobs", type=Jobs(), default="1", metavar="N|auto", help="Runs at once.")
+@click.option("--resume", is_flag=True, help="Keep the rows that the CSV file already has.")
 @click.option("--force", is_flag=True, help="Replace existing outputs.")
 def command(
     images: tuple[str, ...],
@@ -68,6 +77,9 @@ def command(
     config: Path | None,
     overrides: tuple[str, ...],
     as_json: bool,
+    support: Path | None,
+    jobs: int | str,
+    resume: bool,
     force: bool,
     **options: Any,
 ) -> None:
@@ -81,12 +93,21 @@ def command(
     """
     with starting_up():
         from phaselift_cli.io.config.loading import load_config
-        from phaselift_cli.workflows.sweep import Plan, Sweep, SweepFiles
+        from phaselift_cli.workflows.sweep import Plan, Sweep
+        from phaselift_cli.workflows.sweep_files import SweepFiles
 
     plan, paths = Plan(**options), list(iter_inputs(images, IMAGE_SUFFIXES))
-    sweep = Sweep(paths, plan, load_config(config, overrides))
-    inputs = [path for path in (*paths, plan.phase, config) if path]
-    files = SweepFiles.checked(Path(os.path.expanduser(output)), inputs, force)
+    settings = load_config(config, overrides)
+    if support is not None:
+        prior = settings.prior.model_copy(update={"support": support})
+        settings = settings.model_copy(update={"prior": prior})
+    sweep = Sweep(paths, plan, settings, None if isinstance(jobs, str) else jobs)
+    inputs = [path for path in (*paths, plan.phase, config, settings.prior.support) if path]
+    files = SweepFiles.checked(Path(os.path.expanduser(output)), inputs, force, resume)
+    if resume:
+        sweep.take_up(files.earlier_rows(sweep.fingerprint(), force))
+        for row in sweep.rows if as_json else ():
+            emit(asdict(row))
     try:
         failed = _run(sweep, files, as_json)
     finally:  # an interrupted sweep keeps its finished rows
@@ -104,10 +125,11 @@ def _run(sweep: "Sweep", files: "SweepFiles", as_json: bool) -> int:
     from phaselift_cli.report.sweep import Tested
 
     progress = Progress(is_batch=True, total=sweep.run_count)
-    progress.start()
+    failed = 0
     try:
-        for event in sweep.run():
+        for event in sweep.run(progress.start):
             if isinstance(event, Tested):
+                failed += event.failed
                 files.save_table(sweep.rows)
                 progress.note(event.summary())
                 if as_json:
@@ -119,4 +141,4 @@ def _run(sweep: "Sweep", files: "SweepFiles", as_json: bool) -> int:
             progress.count(event.error is None)
     finally:
         progress.stop()
-    return sum(row.failed for row in sweep.rows)
+    return failed

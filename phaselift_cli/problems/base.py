@@ -102,9 +102,9 @@ class Problem(Stateful, ABC):
         """Begins from the result of the acquisition before, and keeps its calibration."""
         self.begin_at(image)
 
+    @abstractmethod
     def begin_at(self, image: np.ndarray) -> None:
         """Takes the user's start, framed as a result's image is."""
-        raise InputError("start: only a problem of intensities takes one")
 
     @property
     def is_ample(self) -> bool:

@@ -77,6 +77,16 @@ class OperatorProblem(Problem):
         unknowns = sum(math.prod(each.shape) for each in self.unknowns)
         return self.data.size / (unknowns * (1 if self.is_real else 2))
 
+    def begin_at(self, image: np.ndarray) -> None:
+        unknown = self.unknowns[0]
+        if image.shape != unknown.shape:
+            raise InputError(f"the start is {image.shape}, but the image {unknown.shape}")
+        if self.is_real:
+            image = (image * np.exp(-0.5j * np.angle(np.sum(image.astype(complex) ** 2)))).real
+        if not 0 < (peak := float(np.abs(image).max())) < np.inf:
+            raise InputError("the start holds " + ("NaN or infinity" if peak else "only zeros"))
+        self.start = (image / peak).astype(unknown.dtype)
+
     def factors_from(self, signals: Sequence[np.ndarray]) -> list[np.ndarray]:
         """The factors nearest to `signals` that the problem allows."""
         if not self.tied:

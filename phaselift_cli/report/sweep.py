@@ -47,6 +47,11 @@ class Tested(Experiment):
     coverage: float | None = None
     median_passes: float | None = None
     failed: int = 0
+    fingerprint: str = ""  # of the pictures, options and settings, for --resume
+
+    @property
+    def experiment(self) -> Experiment:
+        return Experiment(self.masks, self.num_masks, self.noise, self.photons)
 
     def summary(self) -> str:
         text = f"{self}: {round(self.success_rate * self.trials)} of {self.trials} succeeded"

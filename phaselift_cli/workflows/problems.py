@@ -12,7 +12,7 @@ from phaselift_cli.instruments.measurement import naming
 from phaselift_cli.io.config.schema import Config, DataSource
 from phaselift_cli.io.images import read_image
 from phaselift_cli.io.measurements import open_measurement
-from phaselift_cli.io.store.results import read_result
+from phaselift_cli.io.store.results import is_result, read_result
 from phaselift_cli.problems.base import Problem
 from phaselift_cli.solvers.memory import MemoryPlan
 
@@ -55,13 +55,21 @@ def load_problem(source: Source, config: Config, threads: int) -> Loaded:
             problem.reuse(read_result(config.calibration).fitted)
     if config.start is not None:
         with naming(config.start):
-            problem.begin_at(read_image(config.start))
+            _begin(problem, config.start, measurement.checksum)
     support_checksum = "" if support is None else hashlib.sha256(support.tobytes()).hexdigest()
     notes = (*measurement.notes, *problem.notes)
     wavelength = measurement.setup["wavelength"] if measurement.setup.has("wavelength") else None
     return Loaded(
         problem, measurement.problem, measurement.checksum, notes, support_checksum, wavelength
     )
+
+
+def _begin(problem: Problem, start: Path, checksum: str) -> None:
+    """A result of these very data brings its calibration, such as the probe, along."""
+    if is_result(start) and (earlier := read_result(start)).checksum == checksum:
+        problem.take_up(earlier.image, earlier.fitted)
+    else:
+        problem.begin_at(read_image(start))
 
 
 def _read_support(path: Path | None, shape: Shape) -> np.ndarray | None:

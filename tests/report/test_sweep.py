@@ -100,7 +100,7 @@ def test_an_interrupted_sweep_keeps_its_finished_rows(picture, tfpr, tmp_path, m
         (["--photons", "1e300"], "too many"),
         (["--masks", "phase,gauss"], "gauss"),
         (["--set", "solver.iteration=3"], "solver.iterations"),
-        (["--set", "prior.support=s.png"], "prior.support"),
+        (["--set", "prior.support=s.png"], "s.png"),
         (["--size", 256, "--set", "thresholding.method=dense"], "dense"),
         (["-o", "plan.png"], ".csv"),
         (["-o", "-"], ".csv"),

@@ -5,11 +5,16 @@ import io
 from collections.abc import Iterable
 from dataclasses import astuple, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
+from pydantic import TypeAdapter
+
+from phaselift_cli.errors import InputError
 from phaselift_cli.io.store.atomic import atomic_path
+from phaselift_cli.io.text import read_text
 from phaselift_cli.text import printable
 
+T = TypeVar("T")
 FORMULA_STARTS = ("=", "+", "-", "@")
 
 
@@ -28,6 +33,18 @@ def write_csv(path: Path, record_type: type, records: Iterable[Any]) -> None:
     encoding = "ascii" if text.isascii() else "utf-8-sig"
     with atomic_path(path) as temporary:
         temporary.write_text(text, encoding=encoding)
+
+
+def read_csv(path: Path, record_type: type[T]) -> list[T]:
+    """What `write_csv` wrote."""
+    rows = csv.DictReader(io.StringIO(read_text(path), newline=""))
+    try:
+        cells = [{key: cell or None for key, cell in row.items()} for row in rows]
+        if rows.fieldnames == csv_header(record_type).split(","):
+            return [*map(TypeAdapter(record_type).validate_python, cells)]
+    except (ValueError, csv.Error):
+        pass
+    raise InputError(f"{path}: is not a table as this tfpr writes it")
 
 
 def _line(values: Iterable[Any]) -> str:

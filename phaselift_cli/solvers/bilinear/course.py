@@ -14,6 +14,7 @@ from phaselift_cli.core.stall import Stall
 from phaselift_cli.errors import InputError
 from phaselift_cli.problems.operator_problem import OperatorProblem
 from phaselift_cli.solvers.bilinear.rank_one import RankOneFit
+from phaselift_cli.solvers.bilinear.start import completed
 from phaselift_cli.solvers.course import Course, Progress
 from phaselift_cli.solvers.lifted.convex import EXACT, ConvexCourse, fidelity_for
 from phaselift_cli.solvers.lifted.lifting import L2, leading_signals, spaces_for
@@ -49,6 +50,10 @@ class OperatorCourse(Course):
         self.phase, self.handover = "lifted", FIRST_HANDOVER  # then "polish", then "rested"
         self.best: list[np.ndarray] | None = None  # the signals of the best polish that is over
         self.best_value = float("inf")
+        if problem.start is not None:
+            if not settings.polish:
+                raise InputError("start: this problem takes one only with polish: true")
+            self._polish(completed(problem, problem.start), False)
 
     def advance(self) -> Progress:
         solver = self.convex.solver
@@ -82,7 +87,7 @@ class OperatorCourse(Course):
             is_again = abs(fit.search.value / self.best_value - 1) < 0.02
             is_noise = is_again or residual_structure(self.problem, signals) < NOISE_LIKE
             self.phase = "rested" if is_noise else "lifted"
-            self.handover = 3 * self.convex.solver.iteration
+            self.handover = 3 * self.convex.solver.iteration or FIRST_HANDOVER
             if fit.search.value < self.best_value:
                 self.best, self.best_value = signals, fit.search.value
 

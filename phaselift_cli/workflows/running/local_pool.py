@@ -11,9 +11,9 @@ from multiprocessing.connection import Connection
 from queue import SimpleQueue
 from typing import Any
 
-from phaselift_cli.workflows.running.batch import Attempt, Item, attempt, libraries_silent
+from phaselift_cli.workflows.running.batch import Attempt, attempt, libraries_silent
 from phaselift_cli.workflows.running.interrupts import Interrupted, handling_signals, stop_requested
-from phaselift_cli.workflows.running.parallel import Deliver, Work, lost
+from phaselift_cli.workflows.running.parallel import Deliver, Task, Work, lost
 
 
 class LocalPool:
@@ -29,7 +29,7 @@ class LocalPool:
     def capacity(self) -> int:
         return len(self._workers) + 1  # with one in hand, no worker waits for the next input
 
-    def submit(self, item: Item, deliver: Deliver) -> None:
+    def submit(self, item: Task, deliver: Deliver) -> None:
         self._waiters.submit(lambda: deliver(self._run(item)))
 
     def stop(self) -> None:
@@ -46,7 +46,7 @@ class LocalPool:
                 worker.process.kill()
                 worker.process.join()
 
-    def _run(self, item: Item) -> Attempt:
+    def _run(self, item: Task) -> Attempt:
         slot = self._idle.get()
         try:
             if not self._stopping and not self._workers[slot].process.is_alive():
@@ -72,7 +72,7 @@ class _Worker:
         self.process.start()
         far_end.close()
 
-    def run(self, item: Item) -> Attempt:
+    def run(self, item: Task) -> Attempt:
         self._pipe.send(item)
         done = self._pipe.recv()
         if isinstance(done.error, Interrupted):

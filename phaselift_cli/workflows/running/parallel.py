@@ -3,16 +3,24 @@
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import suppress
+from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import Any, Protocol
 
 from phaselift_cli.errors import TfprError
-from phaselift_cli.workflows.running.batch import Attempt, Item
+from phaselift_cli.workflows.running.batch import Attempt
 from phaselift_cli.workflows.running.interrupts import Interrupted, deferred, stop_requested
 
 POLL_SECONDS = 0.1
 
-Work = Callable[[Item], Any]
+
+class Task(Protocol):
+    @property
+    def input(self) -> Path:
+        """It names the task in messages."""
+
+
+Work = Callable[[Any], Any]
 Deliver = Callable[[Attempt], None]
 
 
@@ -20,7 +28,7 @@ class Pool(Protocol):
     def capacity(self) -> int:
         """How many items to keep under way."""
 
-    def submit(self, item: Item, deliver: Deliver) -> None:
+    def submit(self, item: Any, deliver: Deliver) -> None:
         """Start an item. `deliver` is called once, from any thread, whatever happens to it."""
 
     def stop(self) -> None:
@@ -29,9 +37,9 @@ class Pool(Protocol):
     def close(self) -> None: ...
 
 
-def run_parallel(pool: Pool, items: Iterable[Item]) -> Generator[Attempt, None, None]:
+def run_parallel(pool: Pool, items: Iterable[Task]) -> Generator[Attempt, None, None]:
     """Yield each item as it ends, also while the next input has yet to arrive."""
-    events: SimpleQueue[Item | Attempt | Exception] = SimpleQueue()
+    events: SimpleQueue[Task | Attempt | Exception] = SimpleQueue()
     demand = threading.Semaphore(0)
     threading.Thread(target=_feed, args=(iter(items), demand, events), daemon=True).start()
     running, asked, stopping = 0, False, False
@@ -60,7 +68,7 @@ def run_parallel(pool: Pool, items: Iterable[Item]) -> Generator[Attempt, None, 
         raise end
 
 
-def lost(item: Item, cause: str) -> Attempt:
+def lost(item: Task, cause: str) -> Attempt:
     return Attempt(item, error=TfprError(f"{item.input}: {cause}"))
 
 
@@ -71,7 +79,7 @@ def _failed_if_stopped(done: Attempt) -> Attempt:
     return lost(done.item, f"its worker was told to stop. {done.error}".strip())
 
 
-def _feed(items: Iterator[Item], demand: threading.Semaphore, events: SimpleQueue) -> None:
+def _feed(items: Iterator[Task], demand: threading.Semaphore, events: SimpleQueue) -> None:
     """Runs in a thread, as waiting for stdin must not hold back finished items."""
     try:
         while demand.acquire():
