@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from phaselift_cli.errors import InputError
+from phaselift_cli.instruments.base import Instrument
 from phaselift_cli.instruments.measurement import Measurement, naming
 from phaselift_cli.instruments.registry import MASKED_FOURIER, REGISTRY, instrument_named
 from phaselift_cli.instruments.setup import Setup
@@ -15,7 +16,7 @@ from phaselift_cli.io.readers.locations import Location, expand, open_file
 from phaselift_cli.io.scans.finding import completed, entry_in
 from phaselift_cli.io.store.measurement_file import is_own_file, problem_in, setup_in
 
-__all__ = ["Measurement", "load_measurement", "open_measurement", "source_files"]
+__all__ = ["Measurement", "instrument_of", "load_measurement", "open_measurement", "source_files"]
 
 
 def open_measurement(
@@ -23,6 +24,27 @@ def open_measurement(
 ) -> CameraFile | ArraysFile:
     """Reads the headers alone. The config's `problem` and `optics` come before the file's."""
     source = as_source(source)
+    instrument, home, setup = _identify(source, problem, optics)
+    source, setup = completed(source, setup, home, instrument)
+    with naming(home.path):
+        instrument.check(setup)
+    return (CameraFile if instrument.has_camera else ArraysFile)(source, instrument, setup)
+
+
+def load_measurement(
+    source: Path | DataSource, problem: str | None = None, optics: Setup | None = None
+) -> Measurement:
+    return open_measurement(source, problem, optics).load()
+
+
+def instrument_of(source: DataSource, problem: str | None, optics: Setup | None) -> Instrument:
+    """It is known even if the measurement still lacks something."""
+    return _identify(source, problem, optics)[0]
+
+
+def _identify(
+    source: DataSource, problem: str | None, optics: Setup | None
+) -> tuple[Instrument, ArrayFile, Setup]:
     if source.intensities is None:
         raise InputError("data.intensities is missing: name the detector frames")
     location = expand(source.intensities)[0]
@@ -36,16 +58,7 @@ def open_measurement(
     if stated and problem and stated != problem:
         raise InputError(f"{home.path}: holds a {stated} problem, but the config says {problem}")
     instrument = instrument_named(problem or stated or _implied(source, setup, home, location))
-    source, setup = completed(source, setup, home, instrument)
-    with naming(home.path):
-        instrument.check(setup)
-    return (CameraFile if instrument.has_camera else ArraysFile)(source, instrument, setup)
-
-
-def load_measurement(
-    source: Path | DataSource, problem: str | None = None, optics: Setup | None = None
-) -> Measurement:
-    return open_measurement(source, problem, optics).load()
+    return instrument, home, setup
 
 
 def _implied(source: DataSource, setup: Setup, home: ArrayFile, location: Location) -> str:

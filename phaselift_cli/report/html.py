@@ -17,6 +17,7 @@ from phaselift_cli.report.evaluation import Evaluation
 from phaselift_cli.report.panels import panels_of
 from phaselift_cli.report.plots import overview_maps
 from phaselift_cli.report.scores import COLUMNS, VERDICTS, Column, Scores
+from phaselift_cli.report.series import Glimpse, series_plots
 from phaselift_cli.report.units import length_text
 from phaselift_cli.text import printable
 
@@ -27,10 +28,16 @@ class Row:
 
     scores: Scores
     thumbnails: Sequence[bytes] = ()
+    glimpse: Glimpse | None = None  # if it belongs to a series
 
     @classmethod
     def of(cls, evaluation: Evaluation) -> "Row":
-        return cls(evaluation.scores, [each.thumbnail() for each in overview_maps(evaluation)])
+        thumbnails = [each.thumbnail() for each in overview_maps(evaluation)]
+        return cls(evaluation.scores, thumbnails, Glimpse.of(evaluation))
+
+    @property
+    def time(self) -> int:
+        return self.glimpse.place.time if self.glimpse else -1
 
 
 def result_page(evaluation: Evaluation, plots: Mapping[str, bytes]) -> str:
@@ -49,9 +56,13 @@ def batch_page(rows: Sequence[Row]) -> str:
     scores = [row.scores for row in rows]
     labels = [each.label for each in scores]
     order = (*VERDICTS, *sorted(set(labels) - set(VERDICTS)))
+    in_time = sorted(rows, key=lambda row: row.time)
+    series = series_plots([row.glimpse for row in in_time if row.glimpse])
+    worst_first = sorted(rows, key=lambda row: row.scores.badness(), reverse=True)
     return _render(
         "batch.html",
-        rows=sorted(rows, key=lambda row: row.scores.badness(), reverse=True),
+        rows=in_time if series else worst_first,
+        series=series,
         columns=_known_columns(scores),
         pictures=("amplitude", "phase", "error map")[: max(len(r.thumbnails) for r in rows)],
         counts={label: labels.count(label) for label in order if label in labels},
