@@ -20,6 +20,17 @@ def _faults(_: click.Context, option: click.Parameter, given: tuple[str, ...]) -
     return faults
 
 
+def _weights(_: click.Context, option: click.Parameter, given: str | None) -> tuple[float, ...]:
+    if given is None:
+        return ()
+    if given.strip().isdecimal():
+        return tuple(0.5**index for index in range(click.IntRange(1, 32)(given, option)))
+    weights = [Finite(1e-12, 1e12)(word, option) for word in given.replace(",", " ").split()]
+    if len(weights) < 2:
+        raise click.BadParameter(f"expected a count, or several weights, not {given!r}.")
+    return tuple(weights)
+
+
 OPTIONS = (
     click.option(
         "--problem",
@@ -44,6 +55,18 @@ OPTIONS = (
     ),
     click.option(
         "--frames", type=click.IntRange(min=1), help="How many frames, where there are no masks."
+    ),
+    click.option(
+        "--coherence",
+        type=Finite(0.1, 1e6),
+        metavar="PIXELS",
+        help="Light the image by a Gaussian Schell-model beam of this coherence length.",
+    ),
+    click.option(
+        "--modes",
+        metavar="N|WEIGHTS",
+        callback=_weights,
+        help="Light it by N modes, each half as strong as the last, or by such as 0.6,0.3,0.1.",
     ),
     click.option(
         "--kernel", type=click.Path(path_type=Path), help="Deconvolution: an image of the blur."
@@ -86,5 +109,7 @@ def check_problem_options(context: click.Context) -> None:
         raise click.UsageError("--masks none belongs to deconvolution and deautoconvolution.")
     if is_unmasked and "num_masks" in given:
         raise click.UsageError("--masks none gives one frame; leave out --num-masks.")
+    if {"coherence", "modes"} <= given:
+        raise click.UsageError("--coherence sets the modes itself; leave out --modes.")
     if {"kernel", "kernel_size"} <= given:
         raise click.UsageError("--kernel has its own size; leave out --kernel-size.")

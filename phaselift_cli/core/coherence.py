@@ -4,6 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from phaselift_cli.core.factors import Factors
+
+AS_STRONG = 0.02
 DISTANCES = 48
 LINES = 128  # of each direction, over which the coherence is averaged
 AT_LENGTH = np.exp(-0.5)  # so that exp(−d² / 2σ²) has the length σ
@@ -49,7 +52,40 @@ def coherence_figures(values: np.ndarray, curve: np.ndarray) -> dict[str, Any]:
     }
 
 
+def tensor_of(modes: np.ndarray) -> Factors:
+    return Factors(np.ones(len(modes)), (modes.reshape(len(modes), -1),))
+
+
 def modes_of(vectors: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Each of a tensor's unit vectors with its own light."""
     sizes = np.sqrt(np.maximum(values, 0)).astype(vectors.real.dtype)
     return vectors * sizes.reshape(-1, *[1] * (vectors.ndim - 1))
+
+
+def _tensor(modes: np.ndarray) -> Factors:
+    return tensor_of(modes.astype(complex)).diagonalised()
+
+
+def diagonal_modes(modes: np.ndarray) -> np.ndarray:
+    """The same light as orthogonal modes, strongest first."""
+    tensor = _tensor(modes)
+    return modes_of(tensor.left, tensor.values).reshape(-1, *modes.shape[1:])
+
+
+def tensor_error(modes: np.ndarray, truth: np.ndarray) -> float:
+    """The relative distance of two mutual intensities, in the Frobenius norm."""
+    expected = _tensor(truth)
+    return expected.distance(tensor_of(modes.astype(complex))) / float(
+        np.linalg.norm(expected.values)
+    )
+
+
+def strongest_mode(modes: np.ndarray, near: np.ndarray) -> np.ndarray:
+    """Where several are about as strong, their mixture that is nearest to an image."""
+    modes = diagonal_modes(modes)
+    light = np.sum(np.abs(modes) ** 2, axis=(1, 2))
+    rivals = modes[light >= (1 - AS_STRONG) * light[0]]
+    shares = np.tensordot(rivals.conj(), near, 2)
+    if len(rivals) == 1 or not shares.any():
+        return modes[0]
+    return np.tensordot(shares / np.linalg.norm(shares), rivals, 1)

@@ -57,6 +57,7 @@ class Answer(NamedTuple):
     arrays: Mapping[str, np.ndarray]
     fitted: Mapping[str, np.ndarray]
     pixel_size: float | None
+    modes: np.ndarray | None = None  # of partially coherent light
 
 
 class Instrument(ABC):
@@ -137,7 +138,8 @@ class Instrument(ABC):
         """Each frame as measured, with NaN where it is not used, and as the answer predicts it."""
         model: IntensityProblem = problem
         unpack, frames = model.optics.layout.unpack_frame, model.optics.frames
-        arrays = model.data, model.roles, model.predicted(answer.signals[0], answer.fitted)
+        light = answer.signals[0] if answer.modes is None else answer.modes
+        arrays = model.data, model.roles, model.predicted(light, answer.fitted)
         for data, roles, fitted in zip(*(a.reshape(frames, -1) for a in arrays), strict=True):
             measured = np.where(unpack(roles), unpack(data).astype(float), np.nan)
             yield measured * model.data_scale, unpack(fitted).astype(float) * model.data_scale

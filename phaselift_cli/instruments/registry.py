@@ -19,7 +19,9 @@ class Row(NamedTuple):
 
 REGISTRY = {
     MASKED_FOURIER: Row(
-        "coded.instrument:Coded", ("masks",), (*MASK_FLAGS, "oversample", "photons")
+        "coded.instrument:Coded",
+        ("masks",),
+        (*MASK_FLAGS, "oversample", "photons", "coherence", "modes"),
     ),
     "ptychography": Row("ptychography.instrument:Ptychography", ("positions",), ("photons",)),
     "through-focus": Row(

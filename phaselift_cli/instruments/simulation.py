@@ -36,6 +36,8 @@ class Recipe:
     coils: int = 8
     acceleration: int = 2
     frames: int | None = None
+    coherence: float | None = None
+    modes: tuple[float, ...] = ()  # their weights
     optics: Setup = field(default_factory=Setup)
     faults: Mapping[str, float] = field(default_factory=dict)
 

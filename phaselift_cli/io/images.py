@@ -17,6 +17,22 @@ def read_image(path: Path) -> np.ndarray:
     return _read(path)[0]
 
 
+def read_modes(path: Path) -> np.ndarray:
+    """An image as `read_image` gives it, or a complex array of (mode, row, column)."""
+    array = find_array(expand(path)[0], _USUAL_NAMES)
+    if len(array.shape) != 3 or array.dtype.kind != "c" or 1 in array.shape:
+        return read_image(path)
+    check_stack_shape(array.name, array.shape)
+    check_memory(array.name, 6 * array.bytes)
+    return _finite(array.read().astype(complex), array.name)
+
+
+def _finite(values: np.ndarray, name: str) -> np.ndarray:
+    if bad := np.count_nonzero(~np.isfinite(values)):
+        raise InputError(f"{name}: {bad:,} values are NaN or infinite")
+    return values
+
+
 def read_phase(path: Path, white: float) -> np.ndarray:
     """Radians. Grey levels run from 0 to `white`; other arrays hold radians already."""
     values, is_levels = _read(path)
@@ -44,7 +60,5 @@ def _read(path: Path) -> tuple[np.ndarray, bool]:
     with np.errstate(all="ignore"):
         values = grey(values[..., : array.channels]) if is_colour else values
         values = np.ascontiguousarray(values, complex if np.iscomplexobj(values) else float)
-    if bad := np.count_nonzero(~np.isfinite(values)):
-        raise InputError(f"{array.name}: {bad:,} values are NaN or infinite")
-    white = array.stated.white
+    values, white = _finite(values, array.name), array.stated.white
     return (values / white if white else values), white is not None

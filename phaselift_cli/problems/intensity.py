@@ -25,6 +25,7 @@ from phaselift_cli.problems.operators import gaussian
 from phaselift_cli.problems.policy import Policy, Record, Round
 
 UNKNOWN, STRAYS = "unknown", "strays"  # among the fitted values
+BLUR = "blur"  # of the camera. No data tell it from light of a short coherence length
 PROBES = 8
 DETERMINED = 1.2  # measurements for each unknown
 
@@ -241,6 +242,8 @@ class IntensityProblem(DetectorData):
 
     def may_fit(self, name: str) -> bool:
         asked = self.choices.calibrate
+        if name == BLUR and asked == "auto" and self.choices.modes not in ("auto", 1):
+            return False
         return asked == "auto" if isinstance(asked, str) else name in asked
 
     def next_round(self, history: Sequence[Record]) -> Round | None:
@@ -307,10 +310,11 @@ class IntensityProblem(DetectorData):
         self.begin_at(image)
 
     def predicted(self, image: np.ndarray, fitted: Mapping[str, np.ndarray]) -> np.ndarray:
-        """The packed data of a result's image and `fitted_values`, in the solver's units."""
+        """The packed data of a result's image or modes, and `fitted_values`; in solver's units."""
         self.adopt(fitted)
         self.strays = fitted.get(STRAYS, self.strays)
-        signal = fitted[UNKNOWN] if UNKNOWN in fitted else self.unframed(image)
+        modes = image.reshape(-1, *image.shape[-2:])
+        signal = fitted[UNKNOWN] if UNKNOWN in fitted else np.stack([*map(self.unframed, modes)])
         scaled = signal.astype(complex) / self.tensor_scale**0.5
         return self.optics.predicted(scaled.astype(self.optics.complex_type))
 

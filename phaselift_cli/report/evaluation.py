@@ -18,6 +18,7 @@ class Evaluation:
     scores: Scores
     image: np.ndarray
     partner: np.ndarray | None = None  # the second unknown of a bilinear problem
+    modes: np.ndarray | None = None  # of partially coherent light
     comparison: Comparison | None = None
     fit: DataFit | None = None
     log: Mapping[str, np.ndarray] = field(default_factory=dict)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
+from phaselift_cli.report import coherence
 from phaselift_cli.report.calibration import calibration
 from phaselift_cli.report.evaluation import Evaluation
 from phaselift_cli.report.figures import map_row
@@ -28,6 +29,8 @@ PANELS: list[Callable[[Evaluation], Panel | None]] = [
     exported,
     uncertainty,
     partner,
+    coherence.modes,
+    coherence.coherence,
     calibration,
 ]
 

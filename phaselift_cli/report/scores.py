@@ -53,6 +53,7 @@ class Scores:
     amplitude_residual: float | None = None
     pixel_size: float | None = None  # in metres
     resolution: float | None = None  # in pixels, found without the truth
+    tensor_error: float | None = None
 
     @property
     def label(self) -> str:
@@ -64,7 +65,8 @@ class Scores:
 
     def as_record(self) -> dict[str, Any]:
         """The JSON object: the scores against a truth are left out when there is none."""
-        absent = TRUTH_KEYS if self.relative_error is None else ()
+        absent = [*TRUTH_KEYS] if self.relative_error is None else []
+        absent += ["tensor_error"] * (self.tensor_error is None)
         return {key: value for key, value in asdict(self).items() if key not in absent}
 
     def badness(self) -> tuple[bool, float, int, float]:
@@ -93,6 +95,7 @@ class Column:
 COLUMNS = (
     Column("relative_error", "error", "relative error, whole image", ".2e"),
     Column("relative_error_covered", "covered", "relative error, covered pixels", ".2e"),
+    Column("tensor_error", "tensor", "relative error of all modes together", ".2e"),
     Column("psnr", "PSNR", "amplitude PSNR, dB", ".1f"),
     Column("ssim", "SSIM", "amplitude SSIM", ".4f"),
     Column("frc_resolution", "FRC", "resolution at FRC 0.5, pixels", ".1f"),

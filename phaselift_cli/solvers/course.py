@@ -23,6 +23,7 @@ class Claim(NamedTuple):
     has_modes: bool | None = False  # the tensor stands for several; None leaves it to the verdict
     limit: str = ""  # what ended a search that was still gaining: data, memory or count
     tried: int = 1  # the modes that it had by then
+    hidden: float = 0.0  # the light's share in the strongest mode that held-out pixels refused
 
 
 class Course(Stateful, ABC):

@@ -14,6 +14,7 @@ from phaselift_cli.core.layout import Layout
 from phaselift_cli.core.state import State, Stateful, reordered
 from phaselift_cli.errors import TfprError
 from phaselift_cli.problems.base import Problem
+from phaselift_cli.problems.intensity import UNKNOWN
 from phaselift_cli.solvers.lifted.lifting import leading_signals
 from phaselift_cli.solvers.plan import course_for
 from phaselift_cli.solvers.settings import Settings
@@ -192,10 +193,13 @@ class Reconstruction(Stateful):
             self.problem, tensor, image, evidence, course.claim(), self.residuals
         )
         arrays, more = self.problem.results(signals[0])
-        factors = self._stored(tensor)
+        factors, fitted = self._stored(tensor), self.problem.fitted_values(signals[0])
         if has_modes:
             curve = coherence_curve(modes_of(factors["vectors"], factors["values"]))
             arrays = arrays | {"coherence": curve}
+            if UNKNOWN in fitted:
+                whole = modes_of(tensor.left, tensor.values * self.problem.tensor_scale)
+                fitted[UNKNOWN] = whole.reshape(-1, *signals[0].shape)
             more = more | {"modes": coherence_figures(factors["values"], curve)}
         passes = self.earlier_passes + self.problem.passes - self._counted
         self._counted = self.problem.passes
@@ -215,7 +219,7 @@ class Reconstruction(Stateful):
             amplitude_residual=judgement.amplitude_residual,
             pixel_size=self.problem.pixel_size,
             arrays=arrays | bars,
-            fitted=self.problem.fitted_values(signals[0]),
+            fitted=fitted,
         )
 
 

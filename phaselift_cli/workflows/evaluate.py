@@ -9,7 +9,7 @@ import numpy as np
 
 from phaselift_cli.errors import InputError, TfprError
 from phaselift_cli.io.frames.sources import source_files
-from phaselift_cli.io.images import read_image
+from phaselift_cli.io.images import read_modes
 from phaselift_cli.io.store.results import Result
 from phaselift_cli.problems.operator_problem import scaled_to
 from phaselift_cli.report.evaluation import Evaluation
@@ -35,7 +35,7 @@ class References:
 
 
 def load_references(truth: Path | None, data: Path | None) -> References:
-    image = None if truth is None else read_image(truth)
+    image = None if truth is None else read_modes(truth)
     if image is not None and not image.any():
         raise InputError(f"{truth}: the truth is zero everywhere, so no relative error exists")
     if data is not None and not any(map(os.path.exists, source_files(data))):
@@ -52,6 +52,7 @@ def evaluate(result: Result, references: References, *, snapshots: bool = False)
         scores=_scores(result, lookup, judgement),
         image=result.image,
         partner=result.partner,
+        modes=result.modes,
         comparison=judgement.comparison,
         fit=judgement.fit,
         log=result.log,
@@ -72,10 +73,11 @@ def evaluate(result: Result, references: References, *, snapshots: bool = False)
 def _choose_truth(result: Result, references: References, lookup: Lookup) -> np.ndarray | None:
     truth, name = references.truth, str(references.truth_path)
     if truth is None and lookup.measurement is not None:
-        truth, name = lookup.measurement.truth, lookup.name
+        truths, name = lookup.measurement.truths, lookup.name
+        truth = truths.get("truth_modes", truths.get("truth"))
     if truth is None or not truth.any():
         return None
-    if truth.shape != result.image.shape:
+    if result.image.shape not in (truth.shape, truth.shape[1:]):
         raise InputError(
             f"{result.path}: the image has shape {result.image.shape}, "
             f"but the truth in {name} has shape {truth.shape}"
@@ -89,6 +91,7 @@ def _scores(result: Result, lookup: Lookup, judgement: Judgement) -> Scores:
         input=str(result.path),
         output=str(result.path),
         status=summary["status"],
+        tensor_error=judgement.tensor_error,
         measurement=lookup.name,
         measurement_status=lookup.status,
         reasons=list(summary.get("reasons") or ()),

@@ -142,6 +142,9 @@ class EvaluationBatch:
         pictures = {folder / stem: evaluation.picture}
         if evaluation.partner is not None:
             pictures[folder / f"{stem}_partner"] = Picture(evaluation.partner)
+        if evaluation.modes is not None:
+            modes = Picture(evaluation.modes, pixel_size=evaluation.pixel_size)
+            pictures[folder / f"{stem}_modes"] = modes
         self._check(
             path for at, each in pictures.items() for path in export_files(each, at, formats)
         )

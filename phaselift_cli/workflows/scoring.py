@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from phaselift_cli.core.coherence import strongest_mode, tensor_error
 from phaselift_cli.instruments.base import Answer, Build
 from phaselift_cli.instruments.measurement import Measurement, naming
 from phaselift_cli.instruments.registry import MASKED_FOURIER, REGISTRY, instrument_named
@@ -20,6 +21,7 @@ class Judgement:
     fit: DataFit | None  # needs the measurement
     lit: np.ndarray | None  # so does this
     ambiguities: str | None = None
+    tensor_error: float | None = None  # on the lit pixels, if the result or the truth has modes
 
 
 def problem_of(result: Result) -> str:
@@ -28,9 +30,11 @@ def problem_of(result: Result) -> str:
 
 
 def judge(result: Result, measurement: Measurement | None, truth: np.ndarray | None) -> Judgement:
+    """The truth may be a stack of modes."""
     instrument = instrument_named(measurement.problem if measurement else problem_of(result))
     signals = [each for each in (result.image, result.partner) if each is not None]
-    answer = Answer(signals, result.arrays, result.fitted, result.summary.get("pixel_size"))
+    pixel_size, modes = result.summary.get("pixel_size"), result.modes
+    answer = Answer(signals, result.arrays, result.fitted, pixel_size, modes)
     lit = fit = None
     if measurement is not None:
         is_small = next(iter(measurement.arrays.values())).size <= MOST_IN_DOUBLE
@@ -41,10 +45,19 @@ def judge(result: Result, measurement: Measurement | None, truth: np.ndarray | N
         lit = problem.lit
     if truth is None:
         return Judgement(None, fit, lit)
+    apart = None
+    if modes is not None or truth.ndim > result.image.ndim:
+        found, known = (
+            each.reshape(-1, *result.image.shape)
+            for each in (result.image if modes is None else modes, truth)
+        )
+        where = lit if lit is not None and (known * lit).any() else 1.0
+        apart, truth = tensor_error(found * where, known * where), strongest_mode(known, found[0])
     truths = {**(measurement.truths if measurement else {}), "truth": truth}
     lit_error = None
     if lit is not None and (size := np.linalg.norm(truth * lit)):
         error = instrument.aligned(answer, truths, lit) - truth * lit
         lit_error = float(np.linalg.norm(error) / size)
     aligned = instrument.aligned(answer, truths, 1.0)
-    return Judgement(score_aligned(aligned, truth, lit_error), fit, lit, instrument.removed(answer))
+    comparison = score_aligned(aligned, truth, lit_error)
+    return Judgement(comparison, fit, lit, instrument.removed(answer), apart)

@@ -131,9 +131,16 @@ def _record(recipe: Recipe, path: Path, specimen: Specimen) -> dict[str, Any]:
     image, problem = specimen.image, recipe.problem
     record = {k: v for k, v in vars(recipe).items() if problem in (owners_of(k) or [problem])}
     record["optics"] = json.loads(json.dumps(recipe.optics.stated()))
+    record["modes"] = list(recipe.modes)
     if problem == MASKED_FOURIER:
         del record["problem"]
-    for key in ("optics", "faults", "frames"):  # as a file of a version without them has it
+    for key in (
+        "optics",
+        "faults",
+        "frames",
+        "coherence",
+        "modes",
+    ):  # as a file of a version without them has it
         if not record.get(key):
             record.pop(key, None)
     if recipe.kernel:

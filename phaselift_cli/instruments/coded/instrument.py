@@ -32,6 +32,8 @@ from phaselift_cli.instruments.coded.bench.setup import (
     simulated_geometry,
     simulation_bytes,
 )
+from phaselift_cli.instruments.coded.bench.simulation import CELLS
+from phaselift_cli.instruments.coded.light import illuminated, light_bytes, truths_of
 from phaselift_cli.instruments.coded.masks import aperture, covered_pixels
 from phaselift_cli.instruments.coded.problem import MaskedFourier
 from phaselift_cli.instruments.coded.simulation import detector_shape, simulate
@@ -98,17 +100,21 @@ class Coded(Instrument):
     def simulated_size(self, specimen: Specimen, recipe: Recipe) -> tuple[Shape, int]:
         if recipe.optics.stated():
             geometry = simulated_geometry(specimen.shape, recipe)
-            return (recipe.num_masks, *geometry.shape), simulation_bytes(geometry, recipe.num_masks)
+            need = simulation_bytes(geometry, recipe.num_masks)
+            need += light_bytes(specimen.shape, recipe, CELLS)
+            return (recipe.num_masks, *geometry.shape), need
         count, (rows, columns) = recipe.num_masks, detector_shape(specimen.shape, recipe.oversample)
-        copies = 2 if recipe.noise or recipe.photons else 1
+        copies = 2 if recipe.noise or recipe.photons or recipe.coherence or recipe.modes else 1
         frames = (8 * copies * count + 40) * rows * columns
+        frames += light_bytes(specimen.shape, recipe)
         return (count, rows, columns), frames + 32 * count * specimen.image.size
 
     def simulate(self, specimen: Specimen, recipe: Recipe, seed: Sequence[int]) -> Simulated:
         if recipe.optics.stated():
             return simulate_bench(specimen, recipe, seed)
+        modes = illuminated(specimen.image, recipe, seed)
         made = simulate(
-            specimen.image,
+            modes,
             masks=recipe.masks,
             num_masks=recipe.num_masks,
             oversample=recipe.oversample,
@@ -116,7 +122,7 @@ class Coded(Instrument):
             photons=recipe.photons,
             seed=seed,
         )
-        return Simulated(made._asdict() | {"truth": specimen.image})
+        return Simulated(made._asdict() | truths_of(modes))
 
     def describe(self, measurement: Measurement) -> tuple[Facts, list[str]]:
         frames, masks, valid = measurement.intensities, measurement.masks, measurement.valid

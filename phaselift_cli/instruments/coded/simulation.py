@@ -26,14 +26,18 @@ def simulate(
     photons: float | None = None,
     seed: int | Sequence[int] = 0,
 ) -> Patterns:
-    """Draw masks and measure `image` through them. A seed gives the same masks at any noise.
+    """Draw masks and measure an image, or a stack of incoherent modes, through them. A seed gives
+    the same masks at any noise.
 
     `photons` is the mean count per detector pixel. The masks are scaled to that brightness, so
     the model holds for `image` itself. `noise` then adds Gaussian noise of norm noise·‖g‖.
     """
     mask_rng, photon_rng, noise_rng = np.random.default_rng(seed).spawn(3)
-    drawn = draw_masks(masks, (num_masks, *image.shape), mask_rng)
-    frames = intensities_of(image, drawn, detector_shape(image.shape, oversample))
+    first, *others = image.reshape(-1, *image.shape[-2:])
+    drawn = draw_masks(masks, (num_masks, *first.shape), mask_rng)
+    frames = intensities_of(first, drawn, detector_shape(first.shape, oversample))
+    for mode in others:
+        frames += intensities_of(mode, drawn, frames.shape[1:])
     factor = brightness(frames, photons)
     if photons is not None:
         drawn *= np.sqrt(factor)

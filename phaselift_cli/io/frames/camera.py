@@ -98,7 +98,10 @@ class CameraFile:
         """Only `evaluate` wants them, so one that is of no use stops nothing."""
         truths = {}
         for name, stored in self._found.truths.items():
-            if name == "truth" and "masks" in self.shapes and stored.shape != self.image_shape:
+            is_coded = name == "truth" and "masks" in self.shapes
+            if is_coded and stored.shape[1:] == self.image_shape:
+                name, is_coded = "truth_modes", False
+            if is_coded and stored.shape != self.image_shape:
                 shape = format_shape(stored.shape)
                 notes.append(f"ignored the truth: its shape {shape} fits no mask")
             elif not np.isfinite(values := stored.read()).all():

@@ -15,7 +15,7 @@ CHANNELS = {
 
 @dataclass(frozen=True)
 class Picture:
-    image: np.ndarray  # complex; only a partner may be a stack
+    image: np.ndarray  # complex; a partner or modes may be a stack
     unwrapped: np.ndarray | None = None
     pixel_size: float | None = None  # in metres
     wavelength: float | None = None

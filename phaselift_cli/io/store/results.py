@@ -12,6 +12,7 @@ import h5py
 import numpy as np
 
 from phaselift_cli import __version__
+from phaselift_cli.core.coherence import modes_of
 from phaselift_cli.errors import InputError
 from phaselift_cli.io.store.atomic import cause_of
 from phaselift_cli.io.store.atomic_hdf5 import atomic_hdf5
@@ -56,6 +57,13 @@ class Result(Header):
     snapshot_iterations: tuple[int, ...] = field(kw_only=True)
     arrays: Arrays = field(kw_only=True)  # the others at the root, such as a probe
     fitted: Arrays = field(kw_only=True)  # the instrument's parameters
+
+    @property
+    def modes(self) -> np.ndarray | None:
+        """Of partially coherent light, each with its own share."""
+        if "modes" not in (self.summary.get("details") or {}):
+            return None
+        return modes_of(self.factors["vectors"], self.factors["values"])
 
     def snapshot(self, iteration: int) -> Arrays:
         with _opened(self.path) as file:

@@ -8,8 +8,8 @@ from functools import partial
 
 import numpy as np
 
-from phaselift_cli.core.coherence import modes_of
-from phaselift_cli.core.factors import Factors, random_block
+from phaselift_cli.core.coherence import modes_of, tensor_of
+from phaselift_cli.core.factors import random_block
 from phaselift_cli.core.pointwise import chunks
 from phaselift_cli.optics.detector import Loss, compare
 from phaselift_cli.problems.intensity import IntensityProblem
@@ -18,10 +18,6 @@ from phaselift_cli.solvers.lifted.start import leading_pair
 
 LANCZOS_STEPS = 10
 SHARES = (1e-8, 0.2)  # of the light, between which a new mode begins
-
-
-def tensor_of(modes: np.ndarray) -> Factors:
-    return Factors(np.ones(len(modes)), (modes.reshape(len(modes), -1),))
 
 
 def orthogonal(problem: IntensityProblem, modes: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from phaselift_cli.core.coherence import tensor_of
 from phaselift_cli.core.factors import Factors
 from phaselift_cli.core.fill import sobolev_fill, undarkened
 from phaselift_cli.core.stall import Stall
@@ -19,7 +20,6 @@ from phaselift_cli.optics.detector import Loss
 from phaselift_cli.problems.intensity import IntensityProblem
 from phaselift_cli.solvers.course import Claim, Course, Progress
 from phaselift_cli.solvers.lifted.convex import EXACT, ConvexCourse
-from phaselift_cli.solvers.lifted.growth import tensor_of
 from phaselift_cli.solvers.lifted.lifting import leading_signals
 from phaselift_cli.solvers.noise import CLEAN, NoiseEvidence, noise_evidence
 from phaselift_cli.solvers.polish.calibrate import Calibration
@@ -219,7 +219,7 @@ class PolishedCourse(Course):
         is_asked = bool(settings.prior.tv) or settings.fidelity.kind not in ("auto", "exact")
         is_worth_it = self.policy.regularises and self.best_misfit >= self.policy.regularises_above
         is_explained = solved or self.best_residual <= NOISE_MARGIN * noise
-        hides_floor = bool(self.calibration.fitted) and not is_explained
+        fitted = self.calibration.fitted
         standing = Standing(
             is_explained=is_explained,
             is_smooth=roughness(self.best, problem.covered) < SMOOTH,
@@ -231,14 +231,14 @@ class PolishedCourse(Course):
             can_calibrate=self.calibration.is_possible,
             checks_every_fit=self.policy.checks_every_fit,
             must_calibrate=settings.calibrate != "auto",
-            may_have_modes=self.search.is_promising(self.best, hides_floor),
+            may_have_modes=self.search.is_promising(self.best, self.best_misfit, fitted),
         )
         match next_stage(standing):
             case "calibrate":
                 self._calibrate(self.best)
             case "modes":
                 self.stage = "modes"
-                self.search.begin(self.best, NOISE_MARGIN * noise, self.calibration.fitted)
+                self.search.begin(self.best, NOISE_MARGIN * noise, fitted)
             case "regularise":
                 self.stage = "regularise"
                 # Ample data have no local minima to speak of, so what is left there is noise.
@@ -324,7 +324,8 @@ class PolishedCourse(Course):
         return self.regulariser.strength if is_penalised and self._is_regularised else 0.0
 
     def claim(self) -> Claim:
-        return Claim(self._has_modes, self.search.limit, self.search.tried)
+        search = self.search
+        return Claim(self._has_modes, search.limit, search.tried, search.hidden)
 
     def details(self) -> dict[str, Any]:
         details: dict[str, Any] = {"fidelity": "exact"}

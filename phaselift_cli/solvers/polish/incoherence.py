@@ -6,14 +6,43 @@ linear, but only another mode fills them with a speckle of its own.
 
 import numpy as np
 
-from phaselift_cli.optics.detector import Loss, Role, compare
-from phaselift_cli.problems.intensity import IntensityProblem
+from phaselift_cli.core.lbfgs import MEMORY
+from phaselift_cli.optics.detector import Loss, Role, compare, squared_modulus
+from phaselift_cli.problems.intensity import DETERMINED, IntensityProblem
 from phaselift_cli.solvers.noise import variance_model
 
+MAX_MODES = 16
+VECTORS_PER_MODE = 2 * MEMORY + 20  # of memory
+DARK_EDGE = 0.25  # of the mean intensity
 SIGNIFICANT = 4.0  # standard errors
 DECISIVE = 0.4
+GAP = 0.5  # a refused mode that is fainter, beside the last one kept, marks the end of the modes
 KNOTS = 12
 PIXELS_PER_KNOT = 30
+
+
+def mode_limits(problem: IntensityProblem) -> dict[str, float]:
+    """How many modes there may be, by the reason of a Claim."""
+    if (asked := problem.choices.modes) != "auto":
+        return {"count": min(asked, problem.covered_count)}
+    image_bytes = 2 * problem.covered.size * problem.data.itemsize
+    return {
+        "data": problem.redundancy / DETERMINED,
+        "memory": 1 + problem.choices.spare_bytes / (VECTORS_PER_MODE * image_bytes),
+        "count": MAX_MODES,
+    }
+
+
+def faintest_share(modes: np.ndarray) -> float:
+    light = squared_modulus(modes).sum(axis=(1, 2), dtype=float)
+    return float(light.min() / light.sum())
+
+
+def is_beam(image: np.ndarray) -> bool:
+    """Whether the light fades toward every edge."""
+    light = squared_modulus(image)
+    edges = light[0], light[-1], light[:, 0], light[:, -1]
+    return bool(max(edge.mean() for edge in edges) < DARK_EDGE * light.mean())
 
 
 def has_floor(problem: IntensityProblem, image: np.ndarray) -> bool:

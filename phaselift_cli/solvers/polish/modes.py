@@ -7,23 +7,33 @@ calibrated or seen through any detector response.
 
 import numpy as np
 
-from phaselift_cli.core.lbfgs import MEMORY
 from phaselift_cli.core.stall import Stall
 from phaselift_cli.core.state import Stateful
 from phaselift_cli.optics.detector import Loss, LossKind
-from phaselift_cli.problems.intensity import DETERMINED
+from phaselift_cli.problems.intensity import BLUR
 from phaselift_cli.solvers.course import Progress
 from phaselift_cli.solvers.lifted.growth import grown, orthogonal
 from phaselift_cli.solvers.polish.descent import Descent
-from phaselift_cli.solvers.polish.incoherence import DECISIVE, has_floor, is_decisive, response_loss
+from phaselift_cli.solvers.polish.incoherence import (
+    DECISIVE,
+    GAP,
+    faintest_share,
+    has_floor,
+    is_beam,
+    is_decisive,
+    mode_limits,
+    response_loss,
+)
 from phaselift_cli.solvers.polish.strays import stray_round
 
-MAX_MODES = 16
-VECTORS_PER_MODE = 2 * MEMORY + 20  # of memory
 EXACT_FIT = 1e-6
 CHANCE = 20  # over the number of held-out pixels: a gain that luck seldom gives
 DULL = 0.6  # of one image's loss: what a response leaves of it where patterns have lost contrast
 FIRST_MODES = 5  # by then real modes have drawn level with the rival
+MODEL_ERROR = 0.1  # a misfit that the calibrated model of a real instrument may leave
+BLURRED = 0.05  # of the loss
+MOST_AGAINST_BLUR = 8
+CLOSE = 0.005  # a residual that is not worth another search
 ROUND_STEPS = 150
 
 
@@ -31,23 +41,14 @@ class ModeSearch(Stateful):
     """Its stages: `waiting`, `baseline`, `grow`, `prune`, `last`, `done`.
 
     A calibration may have taken the modes for a fault. If it leaves more than noise, a search on
-    the uncalibrated instrument comes before the one that moves its parameters too.
+    the uncalibrated instrument comes before the one that moves its parameters too. So it does for
+    a blurred beam: a beam is measured to learn its coherence, and gets the benefit of the doubt.
     """
 
     kept = (
         *("stage", "stall", "noise", "free_names", "is_uncalibrated", "calibrated", "image"),
-        *(
-            "modes",
-            "loss",
-            "residual",
-            "rival",
-            "first",
-            "bar",
-            "found",
-            "found_values",
-            "found_names",
-        ),
-        *("limit", "tried"),
+        *("modes", "loss", "residual", "rival", "first", "bar"),
+        *("found", "found_values", "found_names", "limit", "tried", "hidden", "is_blurred"),
     )
 
     def __init__(self, descent: Descent) -> None:
@@ -57,6 +58,7 @@ class ModeSearch(Stateful):
         self.noise = 0.0  # the residual up to which a fit is explained
         self.free_names = ""  # the parameters that the calibration has fitted
         self.is_uncalibrated = False  # whether they are set aside for now
+        self.is_blurred = False  # whether a blur among them has explained nearly all
         self.calibrated: dict[str, np.ndarray] | None = None
         self.image: np.ndarray | None = None  # that the search began from
         # The best stack of this search, with its mean held-out loss, its residual and its rival's.
@@ -66,7 +68,7 @@ class ModeSearch(Stateful):
         self.found: np.ndarray | None = None  # the answer, if it is not `image`
         self.found_values: dict[str, np.ndarray] | None = None
         self.found_names = ""
-        self.limit, self.tried = "", 1  # as in a Claim
+        self.limit, self.tried, self.hidden = "", 1, 0.0  # as in a Claim
 
     @property
     def is_running(self) -> bool:
@@ -77,27 +79,18 @@ class ModeSearch(Stateful):
         asked = self._problem.choices.modes
         return None if asked == "auto" else asked
 
-    def _limits(self) -> dict[str, float]:
-        problem = self._problem
-        if self._asked:
-            return {"count": min(self._asked, problem.covered_count)}
-        image_bytes = 2 * problem.covered.size * problem.data.itemsize
-        return {
-            "data": problem.redundancy / DETERMINED,
-            "memory": 1 + problem.choices.spare_bytes / (VECTORS_PER_MODE * image_bytes),
-            "count": MAX_MODES,
-        }
-
     def _has_room(self, count: int) -> bool:
-        return count + 1 <= min(self._limits().values())
+        return count + 1 <= min(mode_limits(self._problem).values())
 
-    def is_promising(self, image: np.ndarray, hides_floor: bool) -> bool:
+    def is_promising(self, image: np.ndarray, misfit: float, fitted: list[str]) -> bool:
         problem = self._problem
         if self.stage != "waiting" or not problem.policy.has_field_modes or not self._has_room(1):
             return False
-        return bool(self._asked) or (
-            problem.is_ample and (hides_floor or has_floor(problem, image))
-        )
+        if self._asked:
+            return True
+        if not problem.is_ample or (problem.policy.calibrates_first and misfit < MODEL_ERROR):
+            return False
+        return BLUR in fitted or has_floor(problem, image)  # a blur fills the dark places too
 
     def begin(self, image: np.ndarray, noise: float, fitted: list[str]) -> None:
         problem = self._problem
@@ -122,11 +115,13 @@ class ModeSearch(Stateful):
 
     @property
     def answer(self) -> np.ndarray:
-        """A stack that has passed every test, or else the image. It may be of one mode."""
+        """The best stack so far for the parameters as they are now. It may be of one mode."""
+        assert self.image is not None
         if self.stage == "last":
             return self._descent.image
-        assert self.image is not None
-        return self.image[None] if self.found is None else self.found
+        if self.modes is None:
+            return self.image[None]
+        return self.modes if self._is_real else self.modes[:1]
 
     def take_answer(self) -> np.ndarray | None:
         """Hands it over, so that a checkpoint holds it once."""
@@ -136,8 +131,10 @@ class ModeSearch(Stateful):
     def step(self) -> Progress:
         descent = self._descent
         descent.step()
-        self.stall.observe(descent.lbfgs.value)
         progress = descent.progress("modes", descent.image)
+        # Many modes converge slowly, and the next round goes on where this one ends.
+        haste = 5 if len(progress.values) > FIRST_MODES and self.stage != "last" else 1
+        self.stall.observe(max(descent.lbfgs.value, 0) ** (1 / haste))
         goal = descent.settings.solver.tolerance if self.stage == "last" else EXACT_FIT
         is_long = descent.steps >= ROUND_STEPS and self.stage != "last"
         if self.stall.stalled or is_long or descent.misfit <= goal:
@@ -163,6 +160,8 @@ class ModeSearch(Stateful):
             "grow": bool(self._asked) or self._beats(loss, self.loss),
             "prune": not self._beats(self.loss, loss),
         }[stage]
+        if stage == ("prune" if is_kept else "grow") and self.modes is not None:
+            self.hidden = faintest_share(self.modes if is_kept else modes)
         if is_kept:
             self._keep(modes, loss)
         elif descent.anchors:
@@ -170,8 +169,13 @@ class ModeSearch(Stateful):
         assert self.modes is not None
         if stage == "baseline" and self.bar == float("inf"):
             self.bar = self.first = loss
-            if self.free_names and self.residual > self.noise and self._may_uncalibrate:
+            is_doubted = self._is_blurred_beam or not self._is_explained
+            if self.free_names and self._may_uncalibrate and is_doubted:
                 return self._begin_again(is_uncalibrated=True)
+        if stage == "baseline" and self._has_blur and not (self._asked or self._is_blurred_beam):
+            self.is_blurred = self.is_uncalibrated and self.first < BLURRED * loss
+            if not self.is_uncalibrated and self._is_explained:
+                return self._conclude()
         if is_kept and stage != "prune" and self._goes_on:
             chosen = Loss(LossKind(descent.kind), descent.shift)
             more = grown(self._problem, self.modes, descent.roles, chosen, descent.curvature)
@@ -199,35 +203,54 @@ class ModeSearch(Stateful):
     def _goes_on(self) -> bool:
         assert self.modes is not None
         is_futile = len(self.modes) >= FIRST_MODES and self.loss > self.rival and not self._asked
+        is_futile = is_futile or (self.is_blurred and len(self.modes) >= MOST_AGAINST_BLUR)
         return self._has_room(len(self.modes)) and not (is_futile or self._is_exact(self.loss))
 
     def _begin_again(self, is_uncalibrated: bool) -> None:
         assert self.image is not None and self.calibrated is not None
-        self.is_uncalibrated = is_uncalibrated
+        self.is_uncalibrated, self.modes = is_uncalibrated, None
+        self.hidden *= self.found is not None
         self._problem.values = self._uncalibrated if is_uncalibrated else self.calibrated
         self._open("baseline", self.image[None])
 
+    @property
+    def _has_blur(self) -> bool:
+        return BLUR in self.free_names.split()
+
+    @property
+    def _is_blurred_beam(self) -> bool:
+        assert self.image is not None
+        return self._has_blur and is_beam(self.image)
+
+    @property
+    def _is_explained(self) -> bool:
+        return self.residual <= self.noise or self._is_exact(self.loss)
+
+    @property
+    def _is_real(self) -> bool:
+        assert self.modes is not None
+        followed = len(self.modes) / self._problem.redundancy
+        is_clear = self._is_explained or is_decisive(self.loss, self.rival, followed)
+        if self.is_blurred:  # a blur's own modes fade without an end
+            is_clear = self._is_explained and self.hidden < GAP**2 * faintest_share(self.modes)
+        return bool(self._asked) or (is_clear and self._beats(self.loss, self.rival))
+
     def _conclude(self) -> None:
         assert self.modes is not None
-        is_explained = self.residual <= self.noise or self._is_exact(self.loss)
-        followed = len(self.modes) / self._problem.redundancy
-        is_real = self._beats(self.loss, self.rival) and (
-            is_explained or is_decisive(self.loss, self.rival, followed)
-        )
-        if not (is_explained or self._has_room(len(self.modes))) and self.rival < DULL * self.first:
-            limits = self._limits()
-            self.limit, self.tried = min(limits, key=limits.__getitem__), len(self.modes)
-        if len(self.modes) == 1:  # the detour through a higher rank can leave a local minimum
+        count, is_close = len(self.modes), self._is_explained or self.residual <= CLOSE
+        is_cut_short = not (self._is_explained or self._has_room(count) or self.is_blurred)
+        if is_cut_short and self.rival < DULL * self.first:
+            limits = mode_limits(self._problem)
+            self.limit, self.tried = min(limits, key=limits.__getitem__), count
+        if count == 1:  # the detour through a higher rank can leave a local minimum
             is_better = self.loss < DECISIVE * self.bar
         else:
-            is_first_asked = bool(self._asked) and self.found is None
-            is_better = is_first_asked or (
-                (is_real or bool(self._asked)) and self._beats(self.loss, self.bar)
-            )
+            is_due = self.found is None and (self._asked or (is_close and self._is_blurred_beam))
+            is_better = self._is_real and bool(is_due or self._beats(self.loss, self.bar))
         if is_better:
             self.found, self.bar = self.modes, self.loss
             self.found_values, self.found_names = dict(self._problem.values), self._free
-        if self.is_uncalibrated and not (is_better and is_explained):
+        if self.is_uncalibrated and not (self.is_blurred or (is_better and is_close)):
             return self._begin_again(is_uncalibrated=False)
         self._problem.values = self.found_values or self.calibrated or {}
         self.modes, self.is_uncalibrated = None, self.found_names != self.free_names

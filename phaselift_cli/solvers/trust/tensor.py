@@ -16,12 +16,13 @@ from phaselift_cli.problems.findings import Finding
 from phaselift_cli.problems.intensity import DETERMINED, IntensityProblem
 from phaselift_cli.solvers.course import Claim
 from phaselift_cli.solvers.lifted.lifting import leading_signals
-from phaselift_cli.solvers.polish.incoherence import is_decisive, response_loss
+from phaselift_cli.solvers.polish.incoherence import GAP, is_decisive, response_loss
 from phaselift_cli.solvers.trust.assessment import Evidence
 from phaselift_cli.solvers.trust.judgement import Judgement
 from phaselift_cli.solvers.trust.verdict import judge
 
 TRUSTED = 0.15  # the tensor's estimated error, in the Frobenius norm
+HIDDEN = 4  # modes that were not found, in that norm, over the first of them
 
 
 def judge_tensor(
@@ -55,7 +56,11 @@ def _judge_modes(
     whole = problem.with_modes(count)
     judgement = judge(whole, [_stack(problem, tensor)], evidence._replace(rank=1))
     found = f"The light has {count} modes. The image is the strongest, with {weights[0]:.0%} of it."
-    error = min(2**0.5 * judgement.error, 1.0)  # the tensor has each mode twice
+    # The tensor has each mode twice. Where the weights fade into the noise, many more hide there.
+    hidden = min(claim.hidden, weights[-1]) if claim.hidden > GAP * weights[-1] else 0.0
+    error = min(
+        max(2**0.5 * judgement.error, float(HIDDEN * hidden / np.linalg.norm(weights))), 1.0
+    )
     findings = [Finding("good", found, error), *_limit_findings(claim, judgement, count)]
     if error > TRUSTED and judgement.verdict == "good":
         doubt = f"Their tensor may be off by {error:.0%}. Use more light or {problem.cure}."

@@ -93,4 +93,7 @@ def _of_camera(found: Mapping[str, Any], stated: Stated) -> Iterator[str]:
             "(data.zero_frequency), or the specimen tilts it so far."
         )
     if (blur := found.get("blur", 0)) > 0.3:
-        yield f"The camera blurs by {blur:.2f} of its pixels."
+        yield (
+            f"The camera blurs by {blur:.2f} of its pixels, or the light is partially coherent, "
+            "which looks the same: for its modes, set modes to a number."
+        )

@@ -17,6 +17,7 @@ from phaselift_cli.instruments.coded.bench.simulation import (
     pixel_means,
     with_hot_pixels,
 )
+from phaselift_cli.instruments.coded.light import illuminated, truths_of
 from phaselift_cli.instruments.coded.masks import draw_masks
 from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.instruments.simulation import Recipe, Simulated, Specimen, brightness, recorded
@@ -98,12 +99,16 @@ def simulate_bench(specimen: Specimen, recipe: Recipe, seed: Sequence[int]) -> S
     faults = Faults(**{k: v for k, v in recipe.faults.items() if k not in ("crop", "outliers")})
     field = specimen.on(tuple(CELLS * n for n in specimen.shape))
     peak = float(np.abs(field).max())  # the simulation is in single precision
-    frames = bench_frames(
-        (field / peak).astype(np.complex64), commands, geometry, faults, fault_rng
-    )
+    modes, frames = illuminated(field, recipe, seed, CELLS), np.zeros((len(masks), *geometry.shape))
+    drawn = fault_rng.bit_generator.state
+    for mode in modes:
+        fault_rng.bit_generator.state = drawn  # every mode meets the same faults
+        frames += bench_frames(
+            (mode / peak).astype(np.complex64), commands, geometry, faults, fault_rng
+        )
     frames *= peak**2
     light = brightness(frames, recipe.photons)
     frames = recorded(frames * light, bool(recipe.photons), recipe.noise, photon_rng, noise_rng)
     frames = with_hot_pixels(frames, recipe.faults.get("outliers", 0), fault_rng)
-    arrays = {"intensities": frames, "masks": masks * light**0.5, "truth": pixel_means(field)}
-    return Simulated(arrays, recipe.optics)
+    arrays = {"intensities": frames, "masks": masks * light**0.5}
+    return Simulated(arrays | truths_of(np.stack([*map(pixel_means, modes)])), recipe.optics)
