@@ -18,7 +18,7 @@ CAMERAS = [name for name in REGISTRY if instrument_named(name).has_camera]
 def data(request, tfpr, sample_data, tmp_path_factory):
     path = tmp_path_factory.mktemp("data") / "data.h5"
     pictures = sample_data / "retina.png", "--phase", sample_data / "cell.png"
-    options = "--size=32", "--photons=3000", f"--problem={request.param}"
+    options = "--size=48", "--photons=3000", f"--problem={request.param}"
     tfpr("simulate", *pictures, *options, "-o", path)
     return path
 

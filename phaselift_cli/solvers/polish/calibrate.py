@@ -68,6 +68,7 @@ class Calibration(Stateful):
         return self.stage not in ("waiting", "done")
 
     def restore(self, state: State) -> None:
+        self.image = self.values = self.strays = None  # of a run that has begun again
         super().restore(state)
         if self.is_running:
             problem, now = self._problem, self._problem.values

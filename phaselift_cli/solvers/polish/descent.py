@@ -102,6 +102,7 @@ class Descent(Stateful):
         self._chart = JointChart(charts, optics.real_type)
 
     def restore(self, state: State) -> None:
+        self.anchor = self.anchors = None  # of a run that has begun again
         super().restore(state)
         if self.damping:
             problem, now = self.problem, self.problem.values
