@@ -5,7 +5,7 @@ PYTEST_ARGS ?= -n 2
 
 SOURCES := pyproject.toml $(wildcard setup.py phaselift_cli/core/native/*.[ch])
 
-.PHONY: demo test lint bench quality paper paper-large
+.PHONY: demo test lint bench measured quality paper paper-large
 
 demo: $(VENV)/.has-base
 	$(BIN)/tfpr simulate sample_data/camera.png --phase sample_data/cell.png --size 256 \
@@ -24,6 +24,9 @@ lint: $(VENV)/.has-dev
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.speed
+
+measured: $(VENV)/.has-base
+	$(BIN)/python -m benchmarks.measured "$(or $(DATA),$(error name the data's folder: make measured DATA=folder))"
 
 quality: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.quality
