@@ -21,6 +21,8 @@ from phaselift_cli.report.series import Glimpse, series_plots
 from phaselift_cli.report.units import length_text
 from phaselift_cli.text import printable
 
+TOO_WIDE = ("amplitude_residual", "ssim")  # for the table of a batch; the CSV file has them
+
 
 @dataclass(frozen=True)
 class Row:
@@ -63,7 +65,7 @@ def batch_page(rows: Sequence[Row]) -> str:
         "batch.html",
         rows=in_time if series else worst_first,
         series=series,
-        columns=_known_columns(scores),
+        columns=[each for each in _known_columns(scores) if each.key not in TOO_WIDE],
         pictures=("amplitude", "phase", "error map")[: max(len(r.thumbnails) for r in rows)],
         counts={label: labels.count(label) for label in order if label in labels},
         order=order,

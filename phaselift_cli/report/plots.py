@@ -14,6 +14,7 @@ from phaselift_cli.report.fit import Pattern
 from phaselift_cli.report.maps import Map, amplitude_map, bright_level, error_map, phase_map
 from phaselift_cli.report.metrics import FRC_THRESHOLD, Comparison, RingCurve, align_phase
 from phaselift_cli.report.panels import panels_of
+from phaselift_cli.report.units import unit_for
 from phaselift_cli.text import printable, shorten
 
 CURVES_SIZE = (WIDTH, 3.5)
@@ -138,7 +139,18 @@ def rings(evaluation: Evaluation) -> Figure:
             show_whole_decades(panels[-1])
     for axes in panels:
         axes.set(xlabel="spatial frequency (cycles per pixel)", xlim=(0, 0.5))
+        if evaluation.pixel_size:
+            _add_frequency_units(axes, evaluation.pixel_size)
     return figure
+
+
+def _add_frequency_units(axes: Axes, pixel: float) -> None:
+    name, size = unit_for(20 * pixel)
+    scale = size / pixel
+    top = axes.secondary_xaxis(
+        "top", (lambda f: np.multiply(f, scale), lambda f: np.divide(f, scale))
+    )
+    top.set_xlabel(f"cycles per {name}")
 
 
 def _correlation(axes: Axes, frc: RingCurve) -> None:

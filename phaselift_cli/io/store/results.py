@@ -20,6 +20,7 @@ from phaselift_cli.io.store.atomic_hdf5 import atomic_hdf5
 FORMAT = "tfpr-result"
 FORMAT_VERSION = 1
 CHUNK_BYTES = 2**24
+HEADER_BYTES = 2**15
 MAX_COMPRESSION = 1100  # deflate's limit: an array that claims more is not in the file
 PLAIN_ATTRIBUTES = (
     *("status", "stop_reason", "verdict", "iterations", "passes", "residual", "rank"),
@@ -234,6 +235,11 @@ def _write_array(group: h5py.Group, name: str, array: np.ndarray) -> None:
         array = np.char.encode(array)
     if array.ndim == 0 or array.size == 0:
         group.create_dataset(name, data=array)
+        return
+    if array.nbytes <= HEADER_BYTES:  # under the header's checksum, and spared an index of chunks
+        layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+        layout.set_layout(h5py.h5d.COMPACT)
+        group.create_dataset(name, data=array, dcpl=layout)
         return
     chunks = list(array.shape)
     while np.prod(chunks) * array.itemsize > CHUNK_BYTES:
