@@ -22,7 +22,7 @@ class Policy:
     needs_rounds: bool = True  # if it begins with them, it does so with `polish: false` too
     checks_every_fit: bool = False  # its rounds are offered a fit that is down to the noise too
     regularises: bool = True  # a noisy fit gets a penalty without being asked
-    regularises_above: float = 0.0  # the misfit below which that is not worth its time
+    close_enough: float = 0.0  # below this misfit, neither that nor a search for modes pays
     has_field_modes: bool = True  # `modes` counts those of the image, and not those of a probe
     penalty: Literal["tv", "bending", "sobolev"] = "tv"  # unless the user chooses
     lifted_steps: tuple[int, int] = (2, 10)  # of the start: on ample data, and on scarce

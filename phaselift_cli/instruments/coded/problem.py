@@ -130,7 +130,7 @@ class MaskedFourier(CodedProblem):
 
     def findings(self, image: np.ndarray) -> list[Finding]:
         ambiguity = mask_ambiguity(self.transform.masks, image, self.is_real)
-        return [*self.remarks(), *([Finding("uncertain", ambiguity)] if ambiguity else [])]
+        return [*self.remarks(image), *([Finding("uncertain", ambiguity)] if ambiguity else [])]
 
     def rivals(self, image: np.ndarray) -> Iterator[np.ndarray]:
         masks, layout = self.transform.masks, self.transform.layout

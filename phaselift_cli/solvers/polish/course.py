@@ -217,7 +217,8 @@ class PolishedCourse(Course):
             return self._end()
         noise = max(self._evidence.level, settings.fidelity.noise or 0.0)
         is_asked = bool(settings.prior.tv) or settings.fidelity.kind not in ("auto", "exact")
-        is_worth_it = self.policy.regularises and self.best_misfit >= self.policy.regularises_above
+        is_close = self.best_misfit < self.policy.close_enough
+        is_worth_it = self.policy.regularises and not is_close
         is_explained = solved or self.best_residual <= NOISE_MARGIN * noise
         fitted = self.calibration.fitted
         standing = Standing(
@@ -231,7 +232,8 @@ class PolishedCourse(Course):
             can_calibrate=self.calibration.is_possible,
             checks_every_fit=self.policy.checks_every_fit,
             must_calibrate=settings.calibrate != "auto",
-            may_have_modes=self.search.is_promising(self.best, self.best_misfit, fitted),
+            may_have_modes=not (is_close and settings.modes == "auto")
+            and self.search.is_promising(self.best, self.best_misfit, fitted),
         )
         match next_stage(standing):
             case "calibrate":

@@ -8,12 +8,16 @@ from typing import Any
 import numpy as np
 
 from phaselift_cli.errors import InputError
+from phaselift_cli.instruments.coded.bench import detail
 from phaselift_cli.instruments.coded.bench.optics import BenchOptics
 from phaselift_cli.instruments.coded.bench.remarks import Stated, in_users_units, remarks
 from phaselift_cli.problems.findings import Finding
 from phaselift_cli.problems.intensity import STRAYS, IntensityProblem
 from phaselift_cli.problems.policy import Policy, Round
+from phaselift_cli.solvers.noise import noise_evidence
+from phaselift_cli.solvers.polish.course import SOLVED
 
+LOST = 0.35  # a misfit that leaves most of the speckle unexplained
 STATED = "stated"  # among the fitted values
 TRIAL_GAIN = 0.04  # less than this, a few more steps would give as well
 
@@ -77,7 +81,7 @@ class CodedProblem(IntensityProblem):
         values["stroke"] = values["stroke"] * np.nan_to_num(now[2] / then[2], nan=1)
         if now[0]:
             values["offset"] = values["offset"] + then[3:] - now[3:]
-        super().reuse(values)
+        super().reuse({name: each for name, each in values.items() if name not in detail.NAMES})
 
     def adopt(self, fitted: Mapping[str, np.ndarray]) -> None:
         if "cells" in fitted:
@@ -97,7 +101,27 @@ class CodedProblem(IntensityProblem):
             found = in_users_units(self.bench, [*fitted, *moved], self.data_scale)
         return found | ({"outliers": len(self.strays)} if len(self.strays) else {})
 
-    def remarks(self) -> list[Finding]:
+    def noise_share(self, image: np.ndarray) -> float:
+        """Of the residual."""
+        residual = self.fit(image).squared_misfit ** 0.5 / self.data_norm
+        return float(max(noise_evidence(self).level, SOLVED) / (residual + 1e-30))
+
+    def remarks(self, image: np.ndarray) -> list[Finding]:
         """What the calibration found, and the keys that state it."""
-        said = remarks(self.calibration(()), self.stated, self.data_scale)
-        return [Finding("good", each, 0.0) for each in said]
+        found = self.calibration(())
+        if (
+            found.keys() - {"outliers"}
+            and self.misfit(image) > LOST
+            and self.noise_share(image) < 0.5
+        ):
+            return [
+                Finding("poor", "No calibration explains the frames, so its figures mean little.")
+            ]
+        said = [Finding("good", each, 0.0) for each in remarks(found, self.stated, self.data_scale)]
+        for name in found.keys() & {"scale", "rotation", "stroke", "crosstalk", "zero_order"}:
+            bounds = self.bench.parameters[name].bounds or ()
+            if np.isin(self.values[name], [each for each in bounds if each]).any():
+                said.append(
+                    Finding("uncertain", f"The calibration's {name} ran to its limit.", 0.0)
+                )
+        return said + (detail.findings(self.values) if self.optics.parameters else [])

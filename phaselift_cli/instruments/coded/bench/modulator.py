@@ -29,6 +29,9 @@ class Spread:
     def forward(self, pixels: np.ndarray) -> np.ndarray:
         return _times(self._shares[0], _times(self._shares[1], pixels.T).T)
 
+    def back(self, gradient: np.ndarray) -> np.ndarray:
+        return _times(self._back[1], _times(self._back[0], gradient).T).T
+
     def pull(self, gradient: np.ndarray, pixels: np.ndarray) -> tuple[np.ndarray, float]:
         """The gradients by the pixels and by the parameter."""
         half, changed = (_times(each[0], gradient).T for each in (self._back, self._slopes))

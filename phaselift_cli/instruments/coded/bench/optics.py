@@ -8,6 +8,7 @@ import numpy as np
 
 from phaselift_cli.core.layout import Layout
 from phaselift_cli.core.threads import run_together
+from phaselift_cli.instruments.coded.bench.detail import Detail, detail_parameters
 from phaselift_cli.instruments.coded.bench.geometry import Geometry
 from phaselift_cli.instruments.coded.bench.modulator import (
     CURVE_TERMS,
@@ -56,6 +57,7 @@ def bench_parameters(frames: int, geometry: Geometry) -> dict[str, Parameter]:
         ),
         "gains": Parameter(np.ones(frames), 0.01, (0.02, 50), by_frame=True, gauge=without_mean),
         "background": Parameter(np.zeros(6), 1e-3, in_counts=True),
+        **detail_parameters(),
     }
 
 
@@ -91,6 +93,7 @@ class BenchOptics(Optics):
             "path": {"cells", "envelope", "blur", *PLACEMENT},
             "modulator": {"cells", *ON_MASKS},
             "_basis": {"cells", "smoothness"},
+            "_detail": {"cells", "detail_anchor", "detail_weight"},
             "stray_light": {"background"},
         }
         for name, causes in needs.items():
@@ -114,6 +117,10 @@ class BenchOptics(Optics):
         return interpolation(self.image_shape, max(self.cells, 1), float(self.values["smoothness"]))
 
     @cached_property
+    def _detail(self) -> Detail | None:
+        return Detail(self.values, self.cells) if self.values["detail"].size else None
+
+    @cached_property
     def stray_light(self) -> np.ndarray:
         terms = np.zeros((3, 3), np.float32)
         terms[QUADRATIC] = self.values["background"]
@@ -134,8 +141,10 @@ class BenchOptics(Optics):
 
     def _sweep(self, image: np.ndarray, respond: Response, free: Collection[str] = ()) -> Pulled:
         """Frames are added up in their order, so that threads change no bit."""
-        filled = self._holes.forward(image.astype(np.complex64))
+        filled, detail = self._holes.forward(image.astype(np.complex64)), self.values["detail"]
         field = self._basis.forward(filled)
+        if self._detail:
+            field += self._detail.on_cells(detail, filled)
         stages = self.modulator, self.path
         total, slopes = np.zeros_like(field), {name: np.zeros(()) for name in free}
         done: dict[int, Pulled | None] = {}
@@ -154,9 +163,14 @@ class BenchOptics(Optics):
         if not pulled:
             return image, {}
         gradient, by_smoothness = self._basis.pull(total, filled)
-        if "smoothness" in free:
-            slopes["smoothness"] = np.array(by_smoothness)
-        return self._holes.adjoint(gradient), slopes
+        slopes["smoothness"] = np.array(by_smoothness)
+        if self._detail:
+            more, slopes["detail"] = self._detail.pull(detail, filled, total)
+            gradient += more
+        return self._holes.adjoint(gradient), {name: slopes[name] for name in free}
+
+    def filled(self, image: np.ndarray) -> np.ndarray:
+        return self._holes.forward(image)
 
     def _frame(
         self,
@@ -224,10 +238,16 @@ class BenchOptics(Optics):
             return self.unpacked((slope * (light > darkest)).astype(np.float32, copy=False))
 
         gradient, slopes = self._sweep(image, respond, free)
+        if self._detail and "detail" in free:
+            penalty, slope = self._detail.penalty(self.values["detail"])
+            sums[0, 0] += penalty
+            slopes["detail"] = slopes["detail"] + slope
         return Fit.of(gradient, sums.sum(axis=0), slopes)
 
     def scales(self, name: str, image: np.ndarray, roles: np.ndarray) -> np.ndarray:
         """The brightest frame, on a coarse grid, stands for all."""
+        if self._detail and name == "detail":
+            return self._detail.scales()
         powers = self.commands.strengths.astype(float) ** 2 * self.values["gains"]
         at = int(powers.argmax())
         commands = self.commands.changed(lambda masks: masks[[at]])

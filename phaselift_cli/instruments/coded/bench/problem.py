@@ -21,7 +21,7 @@ from phaselift_cli.problems.policy import Round
 class Bench(CodedProblem):
     """`intensities` are as the camera saw them. `phases` are those of the masks, not wrapped."""
 
-    policy = replace(CodedProblem.policy, calibrates_first=True, regularises_above=0.06)
+    policy = replace(CodedProblem.policy, calibrates_first=True, close_enough=0.06)
     suspects = "that masks and frames belong together, the optics keys and the beam centre"
 
     def __init__(
@@ -71,7 +71,7 @@ class Bench(CodedProblem):
     def findings(self, image: np.ndarray) -> list[Finding]:
         is_far = self._bench.geometry.pitch is None
         ambiguity = is_far and mask_ambiguity(self._masks, image, self.is_real)
-        return [*self.remarks(), *([Finding("uncertain", ambiguity)] if ambiguity else [])]
+        return [*self.remarks(image), *([Finding("uncertain", ambiguity)] if ambiguity else [])]
 
     @cached_property
     def _misplacement(self) -> str | None:

@@ -7,16 +7,17 @@ from functools import partial
 import numpy as np
 
 from phaselift_cli.instruments.coded.bench.calibrating import CodedProblem
+from phaselift_cli.instruments.coded.bench.detail import begin_detail
 from phaselift_cli.instruments.coded.bench.search import CLEAR, find_geometry
 from phaselift_cli.optics.detector import Loss
 from phaselift_cli.problems.policy import Round, once_for_each_image
-from phaselift_cli.solvers.noise import noise_evidence
-from phaselift_cli.solvers.polish.course import NOISE_MARGIN, SOLVED
+from phaselift_cli.solvers.polish.course import NOISE_MARGIN
 from phaselift_cli.solvers.polish.raar import spectral_image
 from phaselift_cli.solvers.polish.strays import stray_round
 
 COARSE, FINE = 2, 4  # cells across a mask pixel
 CLOSE = 0.15  # a misfit that the right image reaches on the coarse grid
+NEGLIGIBLE = 0.015
 PLACE = ("scale", "rotation")
 LIGHT = ("zero_order", "gains", "background")
 PROMISE = 0.003  # the share of the loss that a first step must promise
@@ -68,7 +69,10 @@ class Rounds:
     def _refinements(self) -> list[Round]:
         curve = self._trial("curve", ("curve",), partial(self._on_cells, 0))
         shape = self._trial("shape", ("aspect", "envelope"), partial(self._on_cells, 1))
-        return [*[curve] * len(self._stroke), shape, self._strays]
+        detail = Round(
+            "detail", ("detail",), 25, True, prepare=self._detailed, applies=self._may_have_detail
+        )
+        return [*[curve] * len(self._stroke), shape, self._strays, detail]
 
     def _trial(self, name: str, free: tuple[str, ...], prepare: Step | None = None) -> Round:
         applies = partial(self._is_promising, free, prepare == self._placed)
@@ -87,10 +91,15 @@ class Rounds:
         is_far = problem.misfit(image) > CLOSE and self._is_above_noise(image)
         return is_far and not problem.is_misplaced()
 
-    def _exceeds_noise(self, image: np.ndarray) -> bool:
+    def _may_have_detail(self, image: np.ndarray) -> bool:
+        """Only a small misfit on ample data may be put down to it, or it would hide faults."""
         problem = self._problem
-        residual = problem.fit(image).squared_misfit ** 0.5 / problem.data_norm
-        return residual > max(NOISE_MARGIN * noise_evidence(problem).level, SOLVED)
+        if problem.values["cells"] < FINE or not problem.is_ample:
+            return False
+        return NEGLIGIBLE < problem.misfit(image) < CLOSE and self._is_above_noise(image)
+
+    def _exceeds_noise(self, image: np.ndarray) -> bool:
+        return self._problem.noise_share(image) * NOISE_MARGIN < 1
 
     def _is_promising(self, free: tuple[str, ...], searches: bool, image: np.ndarray) -> bool:
         """The score test: whether the slopes promise more than noise would."""
@@ -138,6 +147,11 @@ class Rounds:
             found.pop("offset", None)
         problem.values = found
         return problem.first_image()
+
+    def _detailed(self, image: np.ndarray) -> np.ndarray:
+        weight = max(0.05 * self._problem.noise_share(image) ** 2, 1e-3)
+        self._problem.values = begin_detail(self._problem.bench.filled(image), weight)
+        return image
 
     def _restarted(self, image: np.ndarray) -> np.ndarray:
         return spectral_image(self._problem.linear(), self._problem.choices.seed, thorough=True)
