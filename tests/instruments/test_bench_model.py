@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.ndimage
 
+from phaselift_cli.instruments.coded.bench.detail import begin_detail
 from phaselift_cli.instruments.coded.bench.geometry import Geometry
 from phaselift_cli.instruments.coded.bench.modulator import Commands, Holes
 from phaselift_cli.instruments.coded.bench.optics import BenchOptics
@@ -69,12 +70,15 @@ def test_every_slope_is_the_derivative_of_the_loss(geometry):
     optics, _ = bench(geometry, rng, background=[0.3, 0, 0, 0, 0, 0], **VALUES)
     image = smooth_image(SHAPE, rng) / (1 if geometry.pitch else 10)
     data = optics.predicted(image * (1 + 0.3 * smooth_image(SHAPE, rng)))
-    roles, free = np.ones(data.size, np.uint8), optics.parameters.keys() - {"cells"}
+    optics.values = begin_detail(image, 0.01) | {"cells": np.array(4.0)}
+    optics.values = {"detail": 0.03 * np.tile(image, (2, 2)).astype(np.complex64)}
+    roles = np.ones(data.size, np.uint8)
+    free = optics.parameters.keys() - {"cells", "detail_anchor", "detail_weight"}
     fit = optics.fit(image, data, roles, Loss(), free)
 
     def loss(change=0, **values):
         before, optics.values = optics.values, values
-        value = optics.fit(image + change, data, roles, Loss()).loss
+        value = optics.fit(image + change, data, roles, Loss(), ["detail"]).loss
         optics.values = before
         return value
 
@@ -85,7 +89,7 @@ def test_every_slope_is_the_derivative_of_the_loss(geometry):
         value, slope = optics.values[name], fit.slopes[name]
         step = 0.5 * optics.parameters[name].step * slope / np.linalg.norm(slope)
         change = loss(**{name: value + step}) - loss(**{name: value - step})
-        assert change == pytest.approx(4 * np.sum(slope * step), rel=0.05), name
+        assert change == pytest.approx(4 * np.vdot(slope, step).real, rel=0.05), name
 
 
 def test_threads_change_no_bit():

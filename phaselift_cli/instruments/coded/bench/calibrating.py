@@ -120,7 +120,7 @@ class CodedProblem(IntensityProblem):
         said = [Finding("good", each, 0.0) for each in remarks(found, self.stated, self.data_scale)]
         for name in found.keys() & {"scale", "rotation", "stroke", "crosstalk", "zero_order"}:
             bounds = self.bench.parameters[name].bounds or ()
-            if np.isin(self.values[name], [each for each in bounds if each]).any():
+            if any(each and (self.values[name] == each).any() for each in bounds):
                 said.append(
                     Finding("uncertain", f"The calibration's {name} ran to its limit.", 0.0)
                 )

@@ -19,7 +19,7 @@ NAMES = ("detail", "detail_anchor", "detail_weight")
 def detail_parameters() -> dict[str, Parameter]:
     """They are empty until `begin_detail` gives their values."""
     empty = np.zeros((0, 0), np.complex64)
-    return {name: Parameter(empty, 1, gauge=_without_means) for name in NAMES}
+    return {name: Parameter(empty, 0.1, gauge=_without_means) for name in NAMES}
 
 
 def begin_detail(image: np.ndarray, weight: float) -> Values:
