@@ -44,7 +44,7 @@ def test_arrays_in_structs_and_cells_have_matlab_s_names(tmp_path, compressed):
     np.testing.assert_array_equal(file.array("scan.raw.z").read(), 1j * LAST)
     for name in ("c{2}", "s(2).frame"):
         np.testing.assert_array_equal(file.array(name).read(), COUNTS[1])
-    assert "no array of numbers" in refusal(file.array, "note")
+    assert "has no array" in refusal(file.array, "note")
 
 
 def test_structs_and_cells_of_version_7_3(tmp_path):

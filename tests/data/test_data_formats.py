@@ -2,6 +2,7 @@
 
 import json
 
+import fabio
 import h5py
 import numpy as np
 import pytest
@@ -134,7 +135,52 @@ def listed(at, g, m):
     }
 
 
+def with_masks(at, m, frames):
+    np.save(at / "m.npy", m)
+    return {"intensities": at / frames, "masks": at / "m.npy"}
+
+
+def mat_struct_and_cell(at, g, m):
+    cell = np.empty(len(m), object)
+    cell[:] = list(m)
+    scan = {"who": "me", "intensities": last(g), "masks": cell}
+    scipy.io.savemat(at / "a.mat", {"scan": scan}, do_compression=len(g) == 3)
+    return {"intensities": at / "a.mat"}
+
+
+def pgm(at, g, m):
+    for number, frame in enumerate(g):
+        header = b"P5 %d %d 65535\n" % frame.shape[::-1]
+        (at / f"{number}.pgm").write_bytes(header + frame.astype(">u2").tobytes())
+    return with_masks(at, m, "*.pgm")
+
+
+def edf(at, g, m):
+    stack = fabio.edfimage.EdfImage(g[0])
+    for frame in g[1:]:
+        stack.append_frame(data=frame)
+    stack.write(str(at / "g.edf"))
+    return with_masks(at, m, "g.edf")
+
+
+def cbf(at, g, m):
+    for number, frame in enumerate(g):
+        fabio.cbfimage.CbfImage(frame.astype("i4")).write(str(at / f"{number}.cbf"))
+    return with_masks(at, m, "*.cbf")
+
+
+def eiger(at, g, m):
+    master = {"entry/instrument/detector/detectorSpecific/pixel_mask": np.zeros_like(g[0])}
+    for number, part in enumerate((g[:2], g[2:]), start=1):
+        name = save_hdf5(at / f"a_data_{number:06}.h5", **{"entry/data/data": part}).name
+        master[f"entry/data/data_{number:06}"] = h5py.ExternalLink(name, "/entry/data/data")
+    save_hdf5(at / "a_master.h5", **master)
+    return with_masks(at, m, "a_master.h5")
+
+
 WAYS = [
+    *(mat_struct_and_cell, pgm, edf, cbf, eiger),
+    tiff_writer("tiff_ome", photometric="minisblack", ome=True),
     *(own, plain_hdf5, any_dataset, hdf5_for_each_frame, npy, npz, npz_frames_last, cxi),
     *(mat, mat_frames_first, mat73, tiff_appended, folders, globs, listed),
     tiff_writer("tiff", photometric="minisblack"),

@@ -11,6 +11,7 @@ from data_builders import counts, scene
 from test_config_reading import TEXT
 
 from phaselift_cli.errors import InputError
+from phaselift_cli.instruments.registry import REGISTRY
 from phaselift_cli.io.config.loading import Config, DataSource, all_keys, load_config
 from phaselift_cli.io.measurements import load_measurement, source_files
 from phaselift_cli.workflows.inspect import inspect
@@ -19,10 +20,12 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 SCALE = int(os.environ.get("TFPR_FUZZ", "1"))
 WITH_CHECKSUMS = ("own", "npz", "npz_frames_last", "globs")
+UNITS = ("pm", "nm", "um", "mm", "m", "eV")
 WORDS = [
     *"[]{},:#&*!|>'\"%@-?~\t\n\\ \0é\u2028",
     *("&a ", "*a", "<<: ", "!!binary ", "--- ", "%YAML 1.3\n", "? ", "- ", "null", "true", "auto"),
     *("1e999", "-1", "0", "0x1F", ".inf", "9" * 5000, "[]", "{}", "[1, 2]", "[a]", "''", "~x/y"),
+    *(" nm", "µm", " keV", "°", "×10^", "e-999", "0,5", "1 000", "−4", "] um", ";", "633", "1e-7"),
 ]
 
 
@@ -107,3 +110,18 @@ def test_damaged_results(tmp_path, tfpr):
             assert inspect(path)["residual"] == clean["residual"]
         except InputError as error:
             assert str(path) in str(error)
+
+
+@pytest.mark.parametrize("problem", REGISTRY)
+def test_any_optics_give_a_plan_or_a_message(tmp_path, tfpr, sample_data, problem):
+    path, rng = tmp_path / "a.h5", random.Random(problem)
+    tfpr("simulate", sample_data / "cell.png", "--problem", problem, "--size", 48, "-o", path)
+    keys = [".".join(key) for key in all_keys(("optics",))]
+    bench = ["optics.wavelength=633nm", "optics.pixel=32um", "optics.detector_pixel=6um"]
+    bench = [*bench, "optics.distance=0.15"] if problem == "masked-fourier" else []
+    for _ in range(12 * SCALE):
+        number = f"{rng.choice('+++-')}{10 ** rng.uniform(-4, 4):.3g}"
+        value = rng.choice([number, f"{number} {rng.choice(UNITS)}", f"[0, {number} um]", "near"])
+        settings = [f"--set={each}" for each in (*bench, f"{rng.choice(keys)}={value}")]
+        result = tfpr("reconstruct", path, "--dry-run", *settings, status=None)
+        assert result.exit_code == 0 or (result.exit_code == 2 and "error: " in result.stderr)

@@ -1,5 +1,7 @@
 """EDF, CBF and the other formats of X-ray and electron detectors, through fabio."""
 
+import gzip
+import io
 import logging
 import re
 from collections.abc import Iterator
@@ -12,6 +14,7 @@ import numpy as np
 from phaselift_cli.errors import InputError
 from phaselift_cli.io.readers.base import ArrayFile, Stated, StoredArray, complaints_raised
 
+MAX_CBF_BYTES = 2**29  # it holds one frame
 _CUTOFF = re.compile(r"(?i)(?:Count_cutoff|SATURATED_VALUE|CCD_IMAGE_SATURATION)\W{1,9}(\d{1,15})")
 _DAMAGE = re.compile(r"(?i)incomplete|truncat|checksum|corrupt|padd|not enough|too short")
 
@@ -58,10 +61,26 @@ class DetectorFile(ArrayFile):
             complaints_raised("fabio", _is_damage),
             fabio.factory(f"{self._reader}image") as reader,
         ):
-            file = reader.read(str(self.path))
+            file = reader.read(_Ending(self.path) if self._reader == "cbf" else str(self.path))
             if file.incomplete_file:
                 raise ValueError("part of a frame is missing")
             yield file
+
+
+class _Ending(io.BytesIO):
+    """In a broken CBF file, fabio would go on reading at the end for ever."""
+
+    def __init__(self, path: Path) -> None:
+        with (gzip.open if path.suffix == ".gz" else open)(path, "rb") as stream:
+            super().__init__(stream.read(MAX_CBF_BYTES))
+        self._empty_reads = 0
+
+    def read(self, size: int | None = -1) -> bytes:
+        content = super().read(size)
+        self._empty_reads += not content
+        if self._empty_reads > 100:
+            raise ValueError("it ends before its frame does")
+        return content
 
 
 def _is_damage(record: logging.LogRecord) -> bool:

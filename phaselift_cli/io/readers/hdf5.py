@@ -87,6 +87,10 @@ class Hdf5File(ArrayFile):
                     names.setdefault(_place(member), f"/{name}")
         return list(names.values())
 
+    def _passed_over(self) -> dict[str, str]:
+        is_raw_mri = {"data", "xml"} <= set(self.members("dataset"))
+        return {"/dataset": "is in the ISMRMRD format, which is unsupported"} if is_raw_mri else {}
+
     def _array(self, name: str) -> StoredArray:
         label = self.label(name)
         with opened(self.path) as file:

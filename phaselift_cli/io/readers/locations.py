@@ -68,18 +68,13 @@ def choose_member(file: ArrayFile, usual_names: Sequence[str]) -> str:
         return name
     names = file.names()
     if len(names) > 1:
-        names = [name for name in names if _own_name(name) in usual_names] or [
+        names = [name for name in names if name.lstrip("/").lower() in usual_names] or [
             name for name in names if sum(length > 1 for length in file.array(name).shape) > 1
         ]
     if len(names) == 1:
         return names[0]
     hint = f"; name the one to use, as in {file.label(names[0])}" if names else ""
     raise InputError(f"{file.path}: has no array {usual_names[0]!r}; {file.listing()}{hint}")
-
-
-def _own_name(name: str) -> str:
-    """Without the struct that holds it."""
-    return name.lstrip("/").rpartition(".")[2].lower()
 
 
 def _split(given: Path) -> tuple[Path, str | None]:

@@ -28,7 +28,7 @@ class MatFile(ArrayFile):
 
     def has(self, name: str) -> bool:
         with reading(self.path):
-            return _dotted(name) in self._entries
+            return self._entries.get(self._full(name), mat5.NO_NUMBERS) != mat5.NO_NUMBERS
 
     def _names(self) -> list[str]:
         arrays = [name for name, entry in self._entries.items() if isinstance(entry, StoredArray)]
@@ -41,9 +41,20 @@ class MatFile(ArrayFile):
         return {name: why for name, why in self._entries.items() if why == mat5.SPARSE}
 
     def _array(self, name: str) -> StoredArray:
-        if isinstance(entry := self._entries[_dotted(name)], str):
+        if isinstance(entry := self._entries[self._full(name)], str):
             raise InputError(f"{self.label(name)}: {entry}; {self.listing()}")
         return entry
+
+    def _full(self, name: str) -> str:
+        """Where one struct holds all the images, its fields need not be named through it."""
+        name = name.strip("/").replace("/", ".")
+        entry = self._entries.get(inner := f"{self._only_struct}.{name}")
+        return inner if name not in self._entries and _is_image(entry) else name
+
+    @cached_property
+    def _only_struct(self) -> str:
+        owners = {name.partition(".")[0] for name, each in self._entries.items() if _is_image(each)}
+        return owners.pop() if len(owners) == 1 else ""
 
     @cached_property
     def _entries(self) -> dict[str, Entry]:
@@ -61,8 +72,8 @@ class MatFile(ArrayFile):
     def _walk(self) -> Iterator[tuple[str, Entry]]: ...
 
 
-def _dotted(name: str) -> str:
-    return name.strip("/").replace("/", ".")
+def _is_image(entry: Entry | None) -> bool:
+    return isinstance(entry, StoredArray) and sum(length > 1 for length in entry.shape) > 1
 
 
 class Mat5File(MatFile):
