@@ -24,7 +24,8 @@ class Lbfgs(Stateful):
         *("moves", "changes", "curvatures"),
     )
 
-    def __init__(self) -> None:
+    def __init__(self, memory: int = MEMORY) -> None:
+        self._memory = memory
         self.begin(np.zeros(0), 1.0)
 
     def begin(self, point: np.ndarray, scale: float) -> None:
@@ -59,9 +60,9 @@ class Lbfgs(Stateful):
             return False
         change = gradient - self.gradient
         if (curvature := inner(move, change)) > 0 and (square := inner(change, change)) > 0:
-            self.moves = [*self.moves[1 - MEMORY :], move]
-            self.changes = [*self.changes[1 - MEMORY :], change]
-            self.curvatures = [*self.curvatures[1 - MEMORY :], curvature]
+            self.moves = [*self.moves[1 - self._memory :], move]
+            self.changes = [*self.changes[1 - self._memory :], change]
+            self.curvatures = [*self.curvatures[1 - self._memory :], curvature]
             self.scale = curvature / square
         self.point, self.value, self.gradient = trial, value, gradient
         self._aim()

@@ -31,6 +31,7 @@ class Entry(NamedTuple):
 
 
 FRAMES = {"intensities": Entry(3, True, True), "valid": Entry(3, by_frame=True)}
+LONG_SCAN = 2**26  # values, beyond which counts stay in 16 bits
 LISTS = ("positions", "angles")  # a row and a column for each frame: pixels, or direction sines
 
 
@@ -65,6 +66,7 @@ class Instrument(ABC):
 
     entries: Mapping[str, Entry] = FRAMES  # the data come first
     has_camera = True  # else its arrays lie in one file, and are taken as they are
+    keeps_counts = False  # whether it takes a long scan's frames as integers
     needs: tuple[str, ...] = ()  # the `optics` keys that it cannot do without
     takes: tuple[str, ...] = ()  # and the others that it has a use for
     example = Setup()  # what `simulate` assumes, and `init` suggests
@@ -119,6 +121,10 @@ class Instrument(ABC):
         if problem.pixel_size:
             facts["pixel_size"] = problem.pixel_size
         return facts, list(problem.notes)
+
+    def under(self, answer: Answer, truth: np.ndarray) -> np.ndarray:
+        """The truth in the image's frame, if that is for the instrument to find."""
+        return truth
 
     def hidden(self, answer: Answer) -> str:
         """The `ambiguity`, if it depends on what was fitted."""

@@ -88,7 +88,7 @@ class Setup(Section):
 
     def keeping(self, kept: Sequence[int], frames: int) -> "Setup":
         """For some of the frames."""
-        if not self.has("defocus") or len(kept) == frames:
+        if not self.has("defocus") or len(kept) == frames or len(self.defocus or ()) == 1:
             return self
         defocus = tuple(self.distances(frames)[at] for at in kept)
         return self.model_copy(update={"defocus": defocus, "defocus_step": None})

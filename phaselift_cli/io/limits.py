@@ -6,7 +6,7 @@ from phaselift_cli.core.resources import available_memory
 from phaselift_cli.errors import InputError
 
 MAX_FRAME_PIXELS = 2**28
-MAX_FRAMES = 10_000
+MAX_FRAMES = 2**18
 MAX_ELEMENTS = 2**32
 MAX_EXPOSURE_RATIO = 10**9
 MAX_TEXT_BYTES = 256 * 1024

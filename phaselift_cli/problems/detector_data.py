@@ -24,7 +24,11 @@ class DetectorData(Problem):
         self.optics, self.threads = optics, optics.threads
         self.pointwise, self.layout = optics.pointwise, optics.layout
         if valid is not None:
-            valid = None if valid.all() else np.broadcast_to(valid != 0, intensities.shape)
+            valid = (
+                None
+                if valid.all()
+                else np.broadcast_to(valid.astype(bool, copy=False), intensities.shape)
+            )
         self._take_data(intensities, valid)
         self._strays, self._stray_data = np.zeros(0, np.int64), self.data[:0]
 

@@ -329,6 +329,10 @@ class IntensityProblem(DetectorData):
         """What this instrument knows to hold against an image, or to say of it."""
         return []
 
+    def excerpt(self, image: np.ndarray) -> tuple[Self, np.ndarray]:
+        """A part that stands for the whole, if that is too large to be judged, and its image."""
+        return self, image
+
     def rivals(self, image: np.ndarray) -> Iterator[np.ndarray]:
         """Starts, far from `image`, that may fit the data as well or better."""
         return iter(())

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
 
+from phaselift_cli.core.lbfgs import MEMORY
 from phaselift_cli.optics.detector import Fit
 
 FIRST_MISFIT = 0.03  # assumed until a round has ended
@@ -31,6 +32,7 @@ class Policy:
     reflections: int = 60  # steps of the first attempt to leave a local minimum
     relaxation: float = 0.99
     lifted_attempt: int = 15
+    memory: int = MEMORY  # of L-BFGS, in steps
     trial_gain: float = 0.01  # the share of the held-out loss that a round on trial must remove
     last_steps: int = 60  # of the round that takes the held-out pixels back
     prior: float = 0.0  # in the rounds, the penalty's strength over the squared misfit

@@ -51,7 +51,7 @@ def psnr(amplitude: np.ndarray, truth: np.ndarray) -> float:
     return float(-20 * np.log10(max(error, np.finfo(float).eps)))
 
 
-def ssim(amplitude: np.ndarray, truth: np.ndarray) -> float | None:
+def ssim(amplitude: np.ndarray, truth: np.ndarray, lit: np.ndarray | None = None) -> float | None:
     """Mean structural similarity (Wang et al., 2004) over the windows inside the image.
 
     The data range is max(truth). The window shrinks for tiny images; under 3 pixels there is none.
@@ -72,7 +72,8 @@ def ssim(amplitude: np.ndarray, truth: np.ndarray) -> float | None:
     variances = unbiased * (local_mean(x * x + y * y) - mean_x**2 - mean_y**2)
     luminance = (2 * mean_x * mean_y + 0.01**2) / (mean_x**2 + mean_y**2 + 0.01**2)
     structure = (2 * covariance + 0.03**2) / (variances + 0.03**2)
-    return float(np.mean(luminance * structure))
+    whole = True if lit is None else local_mean(lit.astype(float)) > 0.999
+    return float(np.mean(luminance * structure, where=whole)) if np.any(whole) else None
 
 
 class Rings:
@@ -110,9 +111,13 @@ def frc_resolution(frc: RingCurve) -> float | None:
 
 
 def score_aligned(
-    aligned: np.ndarray, truth: np.ndarray, covered_error: float | None = None
+    aligned: np.ndarray,
+    truth: np.ndarray,
+    covered_error: float | None = None,
+    lit: np.ndarray | None = None,
 ) -> Comparison:
-    """Score an image whose ambiguities are already removed. The truth must not be zero."""
+    """Score an image whose ambiguities are already removed. The truth must not be zero. With
+    `lit`, both are zero elsewhere, and that counts for nothing."""
     truth = np.asarray(truth, dtype=np.complex128)
     amplitude, true_amplitude = np.abs(aligned), np.abs(truth)
     frc = fourier_ring_correlation(aligned, truth)
@@ -121,8 +126,8 @@ def score_aligned(
         truth=truth,
         relative_error=_distance(aligned, truth),
         relative_error_covered=covered_error,
-        psnr=psnr(amplitude, true_amplitude),
-        ssim=ssim(amplitude, true_amplitude),
+        psnr=psnr(*(each if lit is None else each[lit] for each in (amplitude, true_amplitude))),
+        ssim=ssim(amplitude, true_amplitude, lit),
         frc=frc,
         frc_resolution=frc_resolution(frc),
     )

@@ -16,7 +16,7 @@ from phaselift_cli.report.evaluation import Evaluation
 from phaselift_cli.report.metrics import Comparison, relative_error, scale_mismatch
 from phaselift_cli.report.scores import Place, Scores
 from phaselift_cli.workflows.lookup import Lookup, find_measurement
-from phaselift_cli.workflows.scoring import Judgement, judge, problem_of
+from phaselift_cli.workflows.scoring import Judgement, judge, laid_under, problem_of
 
 SUMMARY_KEYS = (
     *("verdict", "residual", "rank", "iterations", "passes", "seconds", "stop_reason"),
@@ -77,6 +77,7 @@ def _choose_truth(result: Result, references: References, lookup: Lookup) -> np.
         truth = truths.get("truth_modes", truths.get("truth"))
     if truth is None or not truth.any():
         return None
+    truth = laid_under(result, truth)
     if result.image.shape not in (truth.shape, truth.shape[1:]):
         raise InputError(
             f"{result.path}: the image has shape {result.image.shape}, "

@@ -29,13 +29,20 @@ def problem_of(result: Result) -> str:
     return str(name) if name in REGISTRY else MASKED_FOURIER
 
 
+def _answer(result: Result) -> Answer:
+    signals = [each for each in (result.image, result.partner) if each is not None]
+    pixel_size = result.summary.get("pixel_size")
+    return Answer(signals, result.arrays, result.fitted, pixel_size, result.modes)
+
+
+def laid_under(result: Result, truth: np.ndarray) -> np.ndarray:
+    return instrument_named(problem_of(result)).under(_answer(result), truth)
+
+
 def judge(result: Result, measurement: Measurement | None, truth: np.ndarray | None) -> Judgement:
     """The truth may be a stack of modes."""
     instrument = instrument_named(measurement.problem if measurement else problem_of(result))
-    signals = [each for each in (result.image, result.partner) if each is not None]
-    pixel_size, modes = result.summary.get("pixel_size"), result.modes
-    answer = Answer(signals, result.arrays, result.fitted, pixel_size, modes)
-    lit = fit = None
+    answer, modes, lit, fit = _answer(result), result.modes, result.arrays.get("lit"), None
     if measurement is not None:
         is_small = next(iter(measurement.arrays.values())).size <= MOST_IN_DOUBLE
         build = Build("double" if is_small and not result.fitted else "single")
@@ -59,5 +66,5 @@ def judge(result: Result, measurement: Measurement | None, truth: np.ndarray | N
         error = instrument.aligned(answer, truths, lit) - truth * lit
         lit_error = float(np.linalg.norm(error) / size)
     aligned = instrument.aligned(answer, truths, 1.0)
-    comparison = score_aligned(aligned, truth, lit_error)
+    comparison = score_aligned(aligned, truth, lit_error, result.arrays.get("lit"))
     return Judgement(comparison, fit, lit, instrument.removed(answer), apart)

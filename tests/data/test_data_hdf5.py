@@ -120,8 +120,8 @@ def test_a_small_file_that_declares_a_huge_array_is_refused_first(tmp_path, shap
 
 
 def test_too_many_frames(tmp_path):
-    assert "10,000 frames" in refusal(
-        load, tmp_path, *[np.ones((10_001, 1, 1))] * 2, frame_axis="first"
+    assert "262,144 frames" in refusal(
+        load, tmp_path, *[np.ones((2**18 + 1, 1, 1))] * 2, frame_axis="first"
     )
 
 

@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from phaselift_cli.instruments.ptychography.probes import radius_of
 from phaselift_cli.optics.detector import squared_modulus
 from phaselift_cli.optics.parameters import Chart
+from phaselift_cli.optics.scan import ScanOptics
 from phaselift_cli.optics.stages import phasor
 
 MOST_WAVES = 96  # along an axis
@@ -46,3 +48,15 @@ class SlowPhaseChart(Chart):
         by_phase = gradient.imag * value.real - gradient.real * value.imag
         by_pixels = self._scale * gradient * self._turn.conj()
         return np.concatenate([by_pixels, self._gains * (down.T @ by_phase @ across)], axis=None)
+
+
+def phase_reach(optics: ScanOptics) -> float:
+    """The distance over which a frame compares the image's phases, along an axis."""
+    probe = optics.values["probe"]
+    if optics.scan.transfer is None:
+        return max(radius_of(probe) / 2**0.5, 1.0)
+    waves, places = optics.propagated(probe), np.indices(probe.shape[1:])[:, None]
+    moved = optics.propagated(places * probe) - places * waves
+    # What crosses the window's edge has not moved by the whole window.
+    shifts = np.minimum(squared_modulus(moved), squared_modulus(waves) * len(probe[0]) ** 2 / 16)
+    return max(float(shifts.sum() / squared_modulus(waves).sum() / 2) ** 0.5, 1.0)

@@ -59,3 +59,9 @@ def framed(positions: np.ndarray, window: tuple[int, ...]) -> tuple[np.ndarray, 
     """The positions in the smallest image that holds their windows, and its shape."""
     positions = positions - np.floor(positions.min(axis=0) + 1e-6)
     return positions, tuple((np.ceil(positions.max(axis=0) - 1e-6).astype(int) + window).tolist())
+
+
+def reframed(image: np.ndarray, origin: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """The part that begins at a whole `origin`. Beyond the image, its edge repeats."""
+    spans = zip(origin.astype(int), shape, image.shape, strict=True)
+    return image[np.ix_(*(np.clip(first + np.arange(n), 0, old - 1) for first, n, old in spans))]

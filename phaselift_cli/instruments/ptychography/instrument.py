@@ -1,17 +1,30 @@
 """Ptychography: a probe steps across the specimen, and a camera lies in the far or near field."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import scipy.fft
 
 from phaselift_cli.errors import InputError
-from phaselift_cli.instruments.base import FRAMES, Build, Entry, Instrument, Shape, Shapes
+from phaselift_cli.instruments.base import (
+    FRAMES,
+    LONG_SCAN,
+    Answer,
+    Build,
+    Entry,
+    Facts,
+    Instrument,
+    Shape,
+    Shapes,
+)
 from phaselift_cli.instruments.measurement import Measurement
-from phaselift_cli.instruments.ptychography import simulation
-from phaselift_cli.instruments.ptychography.probes import fresnel
-from phaselift_cli.instruments.ptychography.problem import ScanProblem, mean_frame
+from phaselift_cli.instruments.ptychography import beam, simulation
+from phaselift_cli.instruments.ptychography.overlap import check_overlap
+from phaselift_cli.instruments.ptychography.probes import defocused, fresnel
+from phaselift_cli.instruments.ptychography.problem import EXCERPT, LARGE_IMAGE, ScanProblem
+from phaselift_cli.instruments.ptychography.registration import registered
 from phaselift_cli.instruments.ptychography.sampling import (
     GEOMETRY_KEYS,
     image_pixel,
@@ -20,6 +33,10 @@ from phaselift_cli.instruments.ptychography.sampling import (
 )
 from phaselift_cli.instruments.setup import Setup, missing
 from phaselift_cli.instruments.simulation import Recipe, Simulated, Specimen
+from phaselift_cli.solvers.memory import PROGRAM_BYTES, MemoryPlan, plan_memory
+from phaselift_cli.solvers.settings import Settings
+
+LENGTH_KEYS = ("wavelength", "pixel", "detector_pixel", "distance", "focus_distance", "defocus")
 
 
 def near_spread(setup: Setup, frame_shape: Shape) -> float | None:
@@ -44,45 +61,54 @@ def window_shape(shapes: Shapes, setup: Setup) -> Shape:
     return scipy.fft.next_fast_len(rows, real=True), scipy.fft.next_fast_len(columns, real=True)
 
 
-def _beam_in(mean: np.ndarray, has_probe: bool, notes: list[str]) -> tuple[int, ...]:
-    """The corner or the middle, whichever the light is nearer to, unless it is near neither."""
-    shape = np.array(mean.shape)
-    turns = [
-        mean.sum(axis=1 - axis) @ np.exp(2j * np.pi * np.arange(length) / length)
-        for axis, length in enumerate(shape)
-    ]
-    usual = shape // 2 if sum(turns).real < -0.05 * mean.sum() else 0 * shape
-    found = np.rint(np.angle(turns) / (2 * np.pi) * shape).astype(int) % shape
-    offset = np.abs((found - usual + shape // 2) % shape - shape // 2)
-    if has_probe or np.abs(turns).min() < 0.3 * mean.sum() or (offset <= shape / 12).all():
-        return tuple(usual)
-    notes.append(f"took the centre of the light, {found.tolist()}, for zero frequency")
-    return tuple(found)
-
-
-def _roll_to_corner(measurement: Measurement, notes: list[str]) -> tuple[int, ...]:
+def _without_hot_pixels(measurement: Measurement, notes: list[str]) -> np.ndarray | None:
     frames, valid = measurement.intensities, measurement.valid
-    if measurement.beam is not None:
-        return tuple(round(each) for each in measurement.beam)
-    every = -(-len(frames) // 256)
-    mean = mean_frame(frames[::every], None if valid is None else valid[::every])
-    return _beam_in(mean, "probe" in measurement.arrays, notes)
+    if not (is_hot := beam.hot_pixels(beam.mean_frame(frames, valid))).any():
+        return valid
+    notes.append(f"left out {np.count_nonzero(is_hot):,} pixels that are hot in all frames")
+    if valid is None or not valid.strides[0]:
+        return np.broadcast_to(~is_hot if valid is None else valid[0] & ~is_hot, frames.shape)
+    return valid & ~is_hot
+
+
+def _far_field(measurement: Measurement, valid: np.ndarray | None, notes: list[str]) -> Facts:
+    setup, guess = measurement.setup, measurement.arrays.get("probe")
+    mean = beam.mean_frame(measurement.intensities, valid)
+    row, column = measurement.beam or beam.zero_frequency(mean, guess is not None, notes)
+    origin = round(row), round(column)
+    if setup.defocus and guess is None:
+        metres = _metres_per_spread(setup, mean.shape)
+        if not metres or len(setup.defocus) > 1:
+            raise InputError(
+                "optics.defocus of a scan is one length, and needs the wavelength and the pixel"
+            )
+        guess = defocused(np.roll(mean, np.negative(origin), (0, 1)), setup.defocus[0] / metres)
+    return {"guess": guess, "beam": origin}
+
+
+def _near_field(measurement: Measurement, spread: float) -> Facts:
+    setup, guess = measurement.setup, measurement.arrays.get("probe")
+    window = window_shape({name: each.shape for name, each in measurement.arrays.items()}, setup)
+    if guess is not None:
+        spare = np.subtract((len(guess), *window), guess.shape)
+        guess = np.pad(guess, np.transpose([spare // 2, spare - spare // 2]), "edge")
+    pixel = image_pixel(setup, window)
+    wavelength = setup["wavelength"] / pixel[0] if pixel and magnification(setup) == 1 else 0
+    return {"guess": guess, "transfer": fresnel(window, spread, wavelength)}
+
+
+def _metres_per_spread(setup: Setup, frame_shape: Shape) -> float | None:
+    pixel = image_pixel(setup, frame_shape)
+    return math.prod(pixel) / setup["wavelength"] if pixel and setup.has("wavelength") else None
 
 
 class Ptychography(Instrument):
     entries = FRAMES | {"positions": Entry(2, True, True), "probe": Entry(3)}
-    takes = (
-        "wavelength",
-        "pixel",
-        "detector_pixel",
-        "distance",
-        "propagation",
-        "focus_distance",
-        *GEOMETRY_KEYS,
-    )
+    takes = (*LENGTH_KEYS, "propagation", *GEOMETRY_KEYS)
     example = Setup.model_validate({"wavelength": 1e-10, "pixel": 1e-7, "distance": 1e-3})
     faults = simulation.FAULTS
     ambiguity = "tilt"
+    keeps_counts = True
 
     def extents(self, arrays: Mapping[str, np.ndarray], frame_shape: Shape, setup: Setup) -> Shapes:
         span = np.ptp(stated_geometry(setup).applied(arrays["positions"]), axis=0)
@@ -96,36 +122,55 @@ class Ptychography(Instrument):
             raise InputError(
                 "prior.support has no meaning for a scan, whose image has no fixed frame"
             )
-        arrays, setup, notes = measurement.arrays, measurement.setup, list[str]()
-        frames, guess = measurement.intensities, arrays.get("probe")
-        window = window_shape({name: each.shape for name, each in arrays.items()}, setup)
-        pixel, transfer, beam = image_pixel(setup, frames.shape[1:]), None, tuple[int, ...]()
+        frames, setup, notes = measurement.intensities, measurement.setup, list[str]()
+        valid, stated = _without_hot_pixels(measurement, notes), stated_geometry(setup)
         if (spread := near_spread(setup, frames.shape[1:])) is None:
-            beam = _roll_to_corner(measurement, notes)
+            light = _far_field(measurement, valid, notes)
         else:
-            is_plane = pixel is not None and magnification(setup) == 1
-            transfer = fresnel(
-                window, spread, setup["wavelength"] / pixel[0] if pixel and is_plane else 0
-            )
-            if guess is not None:
-                spare = np.subtract((len(guess), *window), guess.shape)
-                guess = np.pad(guess, np.transpose([spare // 2, spare - spare // 2]), "edge")
-        valid = measurement.valid
-        if any(beam):
-            frames = np.roll(frames, np.negative(beam), (1, 2))
-            valid = None if valid is None else np.roll(valid, np.negative(beam), (1, 2))
+            light = _near_field(measurement, spread)
+        positions = stated.applied(measurement.arrays["positions"].astype(float))
         problem = ScanProblem(
-            frames,
-            stated_geometry(setup).applied(arrays["positions"].astype(float)),
-            valid,
-            guess=guess,
-            transfer=transfer,
-            real_type=build.real_type,
-            threads=build.threads,
+            frames, positions, valid, real_type=build.real_type, threads=build.threads, **light
         )
-        problem.pixel_size = pixel and math.sqrt(math.prod(pixel))
-        problem.notes = (*notes, *problem.notes)
+        if pixel := image_pixel(setup, frames.shape[1:]):
+            problem.pixel_size = math.sqrt(math.prod(pixel))
+        problem.metres_per_spread = _metres_per_spread(setup, frames.shape[1:])
+        if problem.has_guess:
+            notes += check_overlap(positions, problem.probe)
+        problem.stated, problem.notes = stated, tuple(notes)
         return problem
+
+    def memory(self, shapes: Shapes, setup: Setup, settings: Settings, budget: int) -> MemoryPlan:
+        """A long scan is taken for counts, as only its values will tell."""
+        frames, image = shapes["intensities"][0], self.image_shape(shapes, setup)
+        size = frames * math.prod(window_shape(shapes, setup))
+        if not settings.polish or settings.certificate:
+            return plan_memory(
+                (1, *image), (frames, *window_shape(shapes, setup)), settings, budget
+            )
+        real = 4 if settings.precision == "single" else 8
+        if math.prod(shapes["intensities"]) > LONG_SCAN:
+            loading, solving = 5 * size, 2 * size + 5 * real * EXCERPT
+        else:
+            loading, solving = (11 + real) * size, (4 * real + 2) * size
+        images = 30 if math.prod(image) > LARGE_IMAGE else 42
+        least = PROGRAM_BYTES + max(loading, solving + images * 2 * real * math.prod(image))
+        return MemoryPlan(least, budget - least)
+
+    def under(self, answer: Answer, truth: np.ndarray) -> np.ndarray:
+        return registered(answer.signals[0], answer.arrays["lit"], truth) * answer.arrays["lit"]
+
+    def aligned(
+        self, answer: Answer, truths: Mapping[str, np.ndarray], where: np.ndarray | float
+    ) -> np.ndarray:
+        return super().aligned(answer, truths, answer.arrays["lit"])
+
+    def removed(self, answer: Answer) -> str:
+        return "a complex factor, a tilt, a shift and a conjugate half turn, in the lit region"
+
+    def patterns(self, problem: Any, answer: Answer) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        problem.adopt(answer.fitted)
+        return problem.patterns(answer.signals[0])
 
     def simulated_size(self, specimen: Specimen, recipe: Recipe) -> tuple[Shape, int]:
         shape = simulation.frames_shape(specimen.shape, recipe.frames)

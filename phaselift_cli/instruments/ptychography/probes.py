@@ -6,7 +6,6 @@ spread · f pixels.
 
 import numpy as np
 import scipy.fft
-import scipy.ndimage
 
 from phaselift_cli.optics.detector import squared_modulus
 
@@ -23,11 +22,6 @@ def fresnel(shape: tuple[int, ...], spread: float, wavelength: float = 0.0) -> n
     squares = np.sum(frequencies(shape) ** 2, axis=0)
     cosines = np.sqrt(np.maximum(1 - wavelength**2 * squares, 0))
     return np.exp(-2j * np.pi * spread * squares / (1 + cosines)) * (cosines > 0)
-
-
-def filled(frame: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """Each unknown pixel takes the value of the nearest known one."""
-    return frame[*scipy.ndimage.distance_transform_edt(~known, return_indices=True)[1]]
 
 
 def scaled_to(probe: np.ndarray, mean_frame: np.ndarray) -> np.ndarray:

@@ -127,7 +127,7 @@ class Survey:
 
     def _refined(self, trial: Trial, step: float, needed: float) -> Trial | None:
         """A descent hardly turns or stretches a scan, as the image would have to move along. So
-        each is tried from a clear specimen, a step to either side, and a parabola finds the best."""
+        each is tried from a clear specimen, a step to either side, and a parabola decides."""
         axes = [axis for axis, is_free in ((1j, self.turns), (1, self.stretches)) if is_free]
         if not axes:
             return None

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from phaselift_cli.errors import InputError
-from phaselift_cli.instruments.base import LISTS, Instrument, Shape
+from phaselift_cli.instruments.base import LISTS, LONG_SCAN, Instrument, Shape
 from phaselift_cli.instruments.measurement import Measurement, naming
 from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.io.config.schema import DataSource
@@ -54,16 +54,17 @@ class CameraFile:
 
     def load(self) -> Measurement:
         found, source, name = self._found, self._source, self._found.frames.name
-        check_memory(
-            name, math.prod(found.full_shape) + 8 * sum(map(math.prod, self.shapes.values()))
-        )
+        size = math.prod(found.full_shape)
+        keeps_counts = self.instrument.keeps_counts and size > LONG_SCAN
+        as_floats = size + 8 * sum(map(math.prod, self.shapes.values()))
+        check_memory(name, 4 * size if keeps_counts else as_floats)
         notes = [stack.note for stack in (found.frames, found.masks) if stack and stack.note]
         notes += dict.fromkeys([*found.notes, *self.setup.doubts()])
         arrays = {key: stack.read(notes) for key, stack in found.extras.items()}
         phases = None
         if found.masks:
             arrays["masks"], phases = read_masks(found.masks, source, found.is_own, notes)
-        frames, valid = read_intensities(found, source, notes)
+        frames, valid = read_intensities(found, source, notes, keeps_counts)
         beam = None
         if self.instrument.rolls_frames(self.setup):
             frames, valid, arrays["masks"] = to_model(
@@ -72,7 +73,8 @@ class CameraFile:
         else:
             frames, valid, beam = to_camera(frames, valid, found, source, notes)
         if not valid.all():
-            frames[~valid] = 0
+            for frame, is_valid in zip(frames, valid, strict=True):
+                frame[~is_valid] = 0
             arrays["valid"] = valid
         arrays = {"intensities": frames} | arrays
         kept = frames_with_light(arrays, name, notes)
@@ -114,7 +116,7 @@ class CameraFile:
 def _compacted(stack: np.ndarray, kept: list[int]) -> np.ndarray:
     """`stack[kept]` without a second copy."""
     for target, origin in enumerate(kept):
-        if target != origin:
+        if target != origin and stack.strides[0]:
             stack[target] = stack[origin]
     return stack[: len(kept)]
 

@@ -13,8 +13,13 @@ DIMMEST_FLAT = 0.05  # of the flat's mean: dividing by less would give noise alo
 
 
 def read_intensities(
-    found: Sources, source: DataSource, notes: list[str]
+    found: Sources, source: DataSource, notes: list[str], keeps_counts: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
+    """`keeps_counts` is for a long scan. If nothing is to be corrected, it may stay in 16 bits."""
+    if keeps_counts and found.flat is None and source.exposure is None and not found.are_amplitudes:
+        frames, valid = read_frames(found, source, notes, keeps_counts)
+        is_steady = all(np.array_equal(each, valid[0]) for each in valid)
+        return frames, np.broadcast_to(valid[0].copy(), valid.shape) if is_steady else valid
     frames, valid = _squared(found, source, notes)
     if found.flat is not None:
         _divide_by_flat(frames, valid, found, source, notes)

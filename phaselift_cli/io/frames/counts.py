@@ -6,13 +6,15 @@ from phaselift_cli.errors import InputError
 from phaselift_cli.io.config.schema import DataSource
 from phaselift_cli.io.frames.markers import leave_out_markers, unwrapped
 from phaselift_cli.io.frames.sources import Sources
+from phaselift_cli.io.limits import check_memory
 from phaselift_cli.io.readers.stacks import Stack
 
 
 def read_frames(
-    found: Sources, source: DataSource, notes: list[str]
+    found: Sources, source: DataSource, notes: list[str], keeps_counts: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Values below the dark level stay negative: they show how large the noise is."""
+    """Values below the dark level stay negative: they show how large the noise is. With
+    `keeps_counts`, integers that 16 bits hold stay so, unless there is a dark."""
     raw = _real(found.frames, notes)
     if source.gaps != "none":
         raw = unwrapped(raw, notes)
@@ -25,9 +27,13 @@ def read_frames(
         notes.append(f"left out {unused:,} pixels that are marked as invalid")
     leave_out_markers(raw, valid, found.frames.stated, source, notes)
     dark = source.dark if isinstance(source.dark, float) else None
-    frames: np.ndarray = np.ascontiguousarray(
-        raw, _exact_float(raw, found.dark is not None or bool(dark))
-    )
+    has_dark = found.dark is not None or bool(dark)
+    if keeps_counts and not has_dark and _fits_16_bits(raw, valid):
+        return np.ascontiguousarray(raw, np.uint16), valid
+    if keeps_counts:
+        check_memory(found.frames.name, 9 * raw.size)
+    kind = np.float32 if keeps_counts and raw.dtype != float else _exact_float(raw, has_dark)
+    frames: np.ndarray = np.ascontiguousarray(raw, kind)
     with np.errstate(all="ignore"):
         if found.dark is not None:
             frames -= _dark_level(found.dark, valid, source, notes)
@@ -43,6 +49,12 @@ def _real(stack: Stack, notes: list[str]) -> np.ndarray:
             raise InputError(f"{stack.name}: is complex; detector frames and maps must be real")
         return values.real
     return values
+
+
+def _fits_16_bits(raw: np.ndarray, valid: np.ndarray) -> bool:
+    if raw.dtype.kind not in "iu" or np.can_cast(raw.dtype, np.uint16):
+        return raw.dtype.kind == "u"
+    return bool(raw.min(where=valid, initial=0) >= 0 and raw.max(where=valid, initial=0) < 2**16)
 
 
 def _exact_float(raw: np.ndarray, will_subtract: bool) -> type:

@@ -68,9 +68,10 @@ def to_camera(
             f"{found.frames.name}: data.full_shape belongs to masked Fourier data without optics"
         )
     detector, stated = _Detector(frames.shape[1:], source), found.zero_frequency
+    # One map may stand for all frames.
     frames, valid = (
         np.ascontiguousarray(turned(each, source.transpose, source.flip))
-        for each in (frames, valid)
+        for each in (frames, valid if valid.strides[0] else valid[:1])
     )
     beam: tuple[float, float] | None
     if isinstance(stated, tuple):
@@ -78,7 +79,11 @@ def to_camera(
     else:
         beam = {"corner": (0, 0), "center": detector.middle}.get(stated)
     _hide_beamstop(valid, beam or detector.middle, source, notes)
-    return frames, valid, beam
+    return (
+        frames,
+        valid if len(valid) == len(frames) else np.broadcast_to(valid, frames.shape),
+        beam,
+    )
 
 
 def _stated_beam(

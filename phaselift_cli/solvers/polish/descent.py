@@ -32,7 +32,7 @@ class Descent(Stateful):
 
     def __init__(self, problem: IntensityProblem, settings: Settings) -> None:
         self.problem, self.settings = problem, settings
-        self.lbfgs = Lbfgs()
+        self.lbfgs = Lbfgs(problem.policy.memory)
         self.use_loss(Loss())
         self.strength = self.damping = 0.0
         self.holds_out = False

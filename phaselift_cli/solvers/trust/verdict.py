@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from phaselift_cli.optics.detector import Fit
 from phaselift_cli.problems.base import Problem
 from phaselift_cli.problems.findings import RANKING, Finding
 from phaselift_cli.problems.intensity import IntensityProblem
@@ -45,7 +46,7 @@ def _judge_image(
     if not image.any():
         blank = Finding("poor", f"The image is blank. {_advice(problem, run)}")
         return Judgement(residual, [blank], figures, amplitudes)
-    found = assess(problem, signals[0], fit, run)
+    found = _assessed(problem, signals[0], fit, run)
     share = found.residuals.model_share if found.residuals else 0.0
     parts = {"noise_misfit": amplitudes * (1 - share) ** 0.5}
     parts["model_misfit"] = amplitudes * share**0.5
@@ -57,6 +58,18 @@ def _judge_image(
     findings += problem.findings(image)
     spread = _spread(problem, image, found, run)
     return Judgement(residual, findings, figures | parts, amplitudes, spread)
+
+
+def _assessed(problem: IntensityProblem, image: np.ndarray, fit: Fit, run: Evidence) -> Assessment:
+    part, seen = problem.excerpt(image)
+    if part is problem:
+        return assess(problem, image, fit, run)
+    found = assess(part, seen, part.fit(seen), run)
+    # The errors in the excerpt's middle stand for those all over the image.
+    middle = tuple(slice(length // 4, length - length // 4) for length in seen.shape)
+    crops = (each[middle] for each in found.samples)
+    tiled = (np.tile(crop, -(-np.array(image.shape) // crop.shape)) for crop in crops)
+    return found._replace(samples=[each[tuple(map(slice, image.shape))] for each in tiled])
 
 
 def _spread(

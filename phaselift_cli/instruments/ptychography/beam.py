@@ -1,0 +1,59 @@
+"""What the mean frame of a scan shows."""
+
+import numpy as np
+import scipy.ndimage
+
+from phaselift_cli.errors import InputError
+from phaselift_cli.instruments.ptychography.probes import frequencies
+
+SAMPLED_FRAMES = 1024
+HOT = 10  # times the brightest neighbour
+
+
+def mean_frame(frames: np.ndarray, valid: np.ndarray | None) -> np.ndarray:
+    """A pixel that is never valid takes the value of the nearest that is."""
+    every = -(-len(frames) // SAMPLED_FRAMES)
+    valid = np.broadcast_to(True if valid is None else valid, frames.shape)[::every]
+    counts = valid.sum(axis=0)
+    mean = frames[::every].sum(axis=0, dtype=np.float64, where=valid) / np.maximum(counts, 1)
+    if not 0 < mean.sum() < np.inf:
+        cause = "hold no light" if np.isfinite(mean.sum()) else "hold NaN or infinity"
+        raise InputError(f"the intensities {cause} in their valid pixels")
+    nearest = scipy.ndimage.distance_transform_edt(counts == 0, return_indices=True)[1]
+    return np.maximum(mean, 0)[*nearest]
+
+
+def hot_pixels(mean: np.ndarray) -> np.ndarray:
+    """A probe within its window lights no lone pixel, but for zero frequency."""
+    around = scipy.ndimage.maximum_filter(
+        mean, footprint=np.arange(9).reshape(3, 3) != 4, mode="wrap"
+    )
+    is_hot = mean > HOT * around + 0.1 * np.mean(around)
+    is_hot[0, 0] = is_hot[len(mean) // 2, mean.shape[1] // 2] = False
+    return is_hot
+
+
+def zero_frequency(mean: np.ndarray, has_probe: bool, notes: list[str]) -> tuple[int, int]:
+    """The corner or the middle, whichever the light is nearer to, unless it is near neither."""
+    shape = np.array(mean.shape)
+    turns = [
+        mean.sum(axis=1 - axis) @ np.exp(2j * np.pi * np.arange(length) / length)
+        for axis, length in enumerate(shape)
+    ]
+    beam = shape // 2 if sum(turns).real < -0.05 * mean.sum() else 0 * shape
+    found = np.rint(np.angle(turns) / (2 * np.pi) * shape).astype(int) % shape
+    offset = np.abs((found - beam + shape // 2) % shape - shape // 2)
+    if not has_probe and np.abs(turns).min() > 0.3 * mean.sum() and (offset > shape / 12).any():
+        beam = found
+        notes.append(
+            f"took the centre of the light, {found.tolist()}, for zero frequency; "
+            "data.zero_frequency settles it"
+        )
+    return int(beam[0]), int(beam[1])
+
+
+def is_smooth(mean: np.ndarray) -> bool:
+    """Whether interpolation shifts the far-field probe faithfully."""
+    is_fine = np.abs(frequencies(mean.shape)).max(axis=0) > 0.3
+    beam = mean * (mean > 0.2 * np.sum(mean**2) / mean.sum())
+    return bool(beam[is_fine].sum() < 0.15 * beam.sum())
