@@ -37,7 +37,19 @@ def misplacement(frames: np.ndarray, masks: np.ndarray, valid: np.ndarray | None
     """That part of `likely_mismatch` which no calibration can mend."""
     if masks[0].size < MIN_PIXELS:
         return None
-    return _wrong_order(frames, masks, valid) or _wrong_orientation(frames, masks, valid)
+    tests = (_wrong_order, _wrong_orientation, _amplitudes)
+    return next(filter(None, (test(frames, masks, valid) for test in tests)), None)
+
+
+def _amplitudes(frames: np.ndarray, masks: np.ndarray, valid: np.ndarray | None) -> str | None:
+    """Speckle scatters by as much as its mean. Its square root scatters by half of that."""
+    seen = frames[0] if valid is None or not valid[0].any() else frames[0][valid[0]]
+    if seen.min() < -0.5 * seen.mean() or not seen.std() < 0.9 * seen.mean():
+        return None
+    squares = (frames / frames.max()) ** 2
+    if _misfit(squares, masks, valid) > EXPOSED * _misfit(frames, masks, valid):
+        return None
+    return "The frames seem to hold amplitudes, not intensities: set data.values: amplitudes."
 
 
 def _wrong_order(frames: np.ndarray, masks: np.ndarray, valid: np.ndarray | None) -> str | None:

@@ -70,10 +70,12 @@ def _of_loose_fit(
             residuals = examine(problem, fitted, twin.data)
             misfit = _misfit(problem, fit.loss / twin.curvature)
             floor = 2 * misfit * (absorbed / (1 - absorbed)) ** 0.5  # of the twin's misfit, at most
-        twin.add_noise(fitted, (1 - absorbed) ** -0.5)
+        felt = twin.add_noise(fitted, (1 - absorbed) ** -0.5)
         traces.append(twin.run(steps, floor))
     from_noise = _error(traces, floor)
-    from_model = misfit * residuals.model_share**0.5
+    from_model = felt * residuals.felt_share**0.5
+    global LAST
+    LAST = dict(felt=felt,floor=floor,M=traces[0].misfits[-1],e=traces[0].errors[-1],e0=traces[0].errors[0],n=len(traces[0].errors))
     return Assessment(misfit, residuals, from_noise, from_model, _samples(traces))
 
 

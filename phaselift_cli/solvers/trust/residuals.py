@@ -10,21 +10,20 @@ import numpy as np
 
 from phaselift_cli.problems.intensity import IntensityProblem
 from phaselift_cli.solvers.noise import variance_model
+from phaselift_cli.solvers.trust.causes import OUTLYING, Sample, named_cause
 
 SAMPLE_PIXELS = 1 << 20
 CHANCE = 3.0  # standard errors of a correlation that prove nothing
 SPECKLE = 0.4  # the correlation of neighbours in a pattern that is oversampled twice
-OUTLYING = 5.0  # standard deviations; noise has next to nothing beyond
 LEVELS = 8
 
 
 class Residuals(NamedTuple):
-    """Each share is one of the squared misfit."""
-
-    model_share: float
-    outlying_share: float
+    model_share: float  # of the squared misfit
+    felt_share: float  # the part of that which lies where the fit has light to move
     contrast: float  # the misfit that frames without any pattern would leave
     is_oversampled: bool  # only then must a wrong image leave neighbours alike
+    cause: str | None
 
 
 def examine(problem: IntensityProblem, fitted: np.ndarray, other: np.ndarray) -> Residuals:
@@ -34,18 +33,22 @@ def examine(problem: IntensityProblem, fitted: np.ndarray, other: np.ndarray) ->
     step = max(1, used.size >> 14) | 1
     read, gain = variance_model(*(a.ravel()[::step][used.ravel()[::step]] for a in (model, data)))
     scatter = np.sqrt(model + np.float32(read / gain + 0.01 * problem.typical_level))
-    scores = _unit((data - model) / scatter, used)
-    inside = np.clip(scores, -OUTLYING, OUTLYING)
-    outlying = float(np.sum(scores**2 * (inside != scores)) / np.count_nonzero(used))
-    scores = _unit(inside, used)
+    plain = (data - model) / scatter * used
+    scores = _unit(np.clip(_unit(plain, used), -OUTLYING, OUTLYING), used)
 
     speckle = _neighbours(_unit((nearby - model) / scatter, used), used, 1)
-    alike = max(_neighbours(scores, used, lag) for lag in (1, 2)) / max(speckle, SPECKLE)
-    share = max(alike, _across_frames(scores, used), _by_level(scores, model, used))
+    share = _structured(scores, model, used, speckle)
+    felt = _structured(_unit(scores * np.sqrt(model) / scatter, used), model, used, speckle)
     amplitudes = np.sqrt(model) * used
     varying = (amplitudes - _frame_means(amplitudes, used)) * used
     contrast = 2 * float(np.sum(varying**2) / np.count_nonzero(used)) ** 0.5
-    return Residuals(min(share, 1.0), outlying, contrast, speckle > SPECKLE / 4)
+    cause = named_cause(Sample(data, model, scatter, used, plain), share, problem.data_scale)
+    return Residuals(share, felt, contrast, speckle > SPECKLE / 4, cause)
+
+
+def _structured(scores: np.ndarray, model: np.ndarray, used: np.ndarray, speckle: float) -> float:
+    alike = max(_neighbours(scores, used, lag) for lag in (1, 2)) / max(speckle, SPECKLE)
+    return min(max(alike, _across_frames(scores, used), _by_level(scores, model, used)), 1.0)
 
 
 def _some_frames(problem: IntensityProblem, *packed: np.ndarray) -> list[np.ndarray]:

@@ -108,17 +108,20 @@ class Twin:
         weights = self._normal(sizes.shape) / sizes * (2 * SLOW / np.linalg.norm(1 / sizes))
         return 1 + (down @ weights).astype(weights.dtype) @ across.T
 
-    def add_noise(self, fitted: np.ndarray, factor: float) -> None:
-        """`fitted` is the answer's prediction, and `factor` restores what the fit absorbed."""
-        problem, slopes = self._problem, np.zeros_like(fitted)
+    def add_noise(self, fitted: np.ndarray, factor: float) -> float:
+        """`fitted` is the answer's prediction, and `factor` restores what the fit absorbed.
+        Returns the misfit as the fields feel it, to which dark pixels add nothing."""
+        problem, slopes, pull = self._problem, np.zeros_like(fitted), 0.0
         for part in chunks(fitted.size):
             slope = slope_of(self._loss, fitted[part], problem.data[part])
             signs = self._rng.integers(0, 2, len(slope), np.int8) * 2 - 1
             slopes[part] = slope * (signs * (problem.roles[part] == Role.FITTED))
+            pull += inner(slopes[part] * fitted[part], slopes[part])
         pushes = [problem.optics.normal(mode, slopes) for mode in self._modes(self._answer)]
         push = np.reshape(pushes, self._answer.shape) * (factor / self.curvature)
         self._descent.push = push.real if problem.is_real else push
         self._descent.origin = self.truth
+        return 2 * (max(pull, 0) / problem.used_count) ** 0.5 / self.curvature
 
     def run(self, most_steps: int, goal: float) -> Trace:
         """It may stop early while its misfit is far above `goal`."""

@@ -24,7 +24,6 @@ HELD_OUT_LIMITS = UNFINISHED_LIMITS = (0.03, 0.25)
 UNFINISHED = ("iteration limit", "interrupted")
 # Wrong images fit the patterns this well, as a share of their contrast.
 TRAPPED = 0.3
-OUTLYING = 0.3  # of the squared misfit, in a few pixels
 
 
 def judge(problem: Problem, signals: Sequence[np.ndarray], evidence: Evidence) -> Judgement:
@@ -114,7 +113,7 @@ def _fit_finding(
     if mismatch := problem.mismatch():
         return Finding("poor", f"{reason} {mismatch}", error)
     if is_trapped or found.from_model > found.from_noise / 2:
-        return Finding(verdict, f"{reason} {_advice(problem, run)}", error)
+        return Finding(verdict, f"{reason} {_advice(problem, run, residuals.cause)}", error)
     if error > 2 * found.misfit:
         return Finding(verdict, f"{reason} {_unseen(problem, error)}", error)
     advice = (
@@ -131,8 +130,7 @@ def _unseen(problem: IntensityProblem, error: float) -> str:
     )
 
 
-def _advice(problem: IntensityProblem, run: Evidence) -> str:
-    model = f"The cause is unknown; check {problem.suspects}."
+def _advice(problem: IntensityProblem, run: Evidence, cause: str | None = None) -> str:
     if not run.settings.solver.automatic:
         return "Remove solver.tau, solver.sigma and solver.steps, to have the steps chosen for you."
     if run.rank > 1:
@@ -140,6 +138,8 @@ def _advice(problem: IntensityProblem, run: Evidence) -> str:
             f"The lifted iterate has rank {run.rank}, so it is no single image. "
             "Set polish: true, or raise solver.iterations."
         )
+    if cause and problem.is_ample and run.stop_reason != "interrupted":
+        return cause
     if not problem.is_ample:
         more = " or iterations" if run.stop_reason == "iteration limit" else ""
         return (
@@ -149,7 +149,7 @@ def _advice(problem: IntensityProblem, run: Evidence) -> str:
         )
     if run.stop_reason in UNFINISHED:
         return "The run had not converged: raise solver.iterations and use --resume."
-    return model
+    return f"The cause is unknown; check {problem.suspects}."
 
 
 def _rival_findings(problem: IntensityProblem, image: np.ndarray, run: Evidence) -> list[Finding]:
