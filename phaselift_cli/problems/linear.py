@@ -77,6 +77,10 @@ class LinearProblem(IntensityProblem):
     def framed(self, signal: np.ndarray) -> np.ndarray:
         return signal.reshape(self._shape)
 
+    @property
+    def lit(self) -> np.ndarray:
+        return self.framed(self.covered)
+
     def unframed(self, image: np.ndarray) -> np.ndarray:
         if image.shape != self._shape:
             raise InputError(f"the start is {image.shape}, but the unknown {self._shape}")

@@ -26,6 +26,13 @@ class Claim(NamedTuple):
     hidden: float = 0.0  # the light's share in the strongest mode that held-out pixels refused
 
 
+class Objective(NamedTuple):
+    """Under which the answer was polished."""
+
+    strength: float = 0.0  # of the penalty, in a descent's scale
+    is_likelihood: bool = False  # else the loss is that of the amplitudes
+
+
 class Course(Stateful, ABC):
     @abstractmethod
     def advance(self) -> Progress: ...
@@ -38,9 +45,8 @@ class Course(Stateful, ABC):
     def tensor(self) -> Factors:
         """The best answer so far, with flat signals as factors, in the solver's units."""
 
-    def penalty_strength(self) -> float:
-        """Of the penalty under which the answer was polished, in a descent's scale."""
-        return 0.0
+    def objective(self) -> Objective:
+        return Objective()
 
     def claim(self) -> Claim:
         return Claim()

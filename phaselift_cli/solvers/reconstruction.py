@@ -187,7 +187,7 @@ class Reconstruction(Stateful):
         stop_reason, course = self.stop_reason() or "interrupted", self.course
         signals = self._signals(tensor)
         image, *partner = map(_as_complex, self.problem.answer(signals))
-        figures = tensor.rank, course.penalty_strength(), course.details()
+        figures = tensor.rank, course.objective(), course.details()
         evidence = Evidence(self.settings, self.iteration, stop_reason, *figures)
         judgement, has_modes, details, bars = review(
             self.problem, tensor, image, evidence, course.claim(), self.residuals

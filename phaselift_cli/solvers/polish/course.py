@@ -18,7 +18,7 @@ from phaselift_cli.core.stall import Stall
 from phaselift_cli.core.state import State
 from phaselift_cli.optics.detector import Loss
 from phaselift_cli.problems.intensity import IntensityProblem
-from phaselift_cli.solvers.course import Claim, Course, Progress
+from phaselift_cli.solvers.course import Claim, Course, Objective, Progress
 from phaselift_cli.solvers.lifted.convex import EXACT, ConvexCourse
 from phaselift_cli.solvers.lifted.lifting import leading_signals
 from phaselift_cli.solvers.noise import CLEAN, NoiseEvidence, noise_evidence
@@ -321,9 +321,10 @@ class PolishedCourse(Course):
         is_fitted = self.best is not None or self.stage != "lifted"
         return is_fitted and self._image().size > self.problem.covered.size
 
-    def penalty_strength(self) -> float:
-        is_penalised = self.best is not None and self._image() is self.regulariser.image
-        return self.regulariser.strength if is_penalised and self._is_regularised else 0.0
+    def objective(self) -> Objective:
+        if self._is_regularised and self._image() is self.regulariser.image:
+            return Objective(self.regulariser.strength, True)
+        return Objective(self.policy.strength(self.calibration.history))
 
     def claim(self) -> Claim:
         search = self.search

@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from phaselift_cli.optics.detector import Fit, Loss
+from phaselift_cli.optics.detector import Fit, Loss, slope_of
 from phaselift_cli.problems.intensity import IntensityProblem
+from phaselift_cli.solvers.course import Objective
 from phaselift_cli.solvers.polish.course import SOLVED
 from phaselift_cli.solvers.polish.regularise import likelihood
 from phaselift_cli.solvers.settings import Settings
@@ -13,6 +14,8 @@ from phaselift_cli.solvers.trust.residuals import Residuals, examine
 from phaselift_cli.solvers.trust.twin import Trace, Twin
 
 QUICK_SHARE, QUICK_STEPS = 1 / 3, (5, 60)  # of the run's iterations, and the range
+EASY_ITERATIONS = 40
+SAME_FIT = 1.3  # a twin whose misfit is so near the run's has come as far
 FULL_TWINS, FULL_STEPS = 8, 200
 
 
@@ -23,7 +26,7 @@ class Evidence(NamedTuple):
     iterations: int
     stop_reason: str
     rank: int
-    strength: float  # of the penalty under which the image was polished
+    objective: Objective
     details: dict[str, Any]
 
     @property
@@ -36,7 +39,7 @@ class Assessment(NamedTuple):
     residuals: Residuals | None  # None if they are rounding
     from_noise: float  # relative errors of the image; this one includes what the data do not see
     from_model: float
-    samples: list[np.ndarray]  # of the framed image's error, up to a factor
+    samples: list[np.ndarray]  # of the framed image's error, up to a factor; there may be none
 
     @property
     def error(self) -> float:
@@ -49,38 +52,56 @@ def assess(problem: IntensityProblem, image: np.ndarray, fit: Fit, run: Evidence
         seeds, steps = range(FULL_TWINS), FULL_STEPS
     if (misfit := _misfit(problem, fit.loss)) > SOLVED:
         return _of_loose_fit(problem, image, fit, run, seeds, steps)
+    if _was_easy(problem, run):
+        dimness = np.mean(1 / np.maximum(problem.coverage, 0.05), where=problem.covered)
+        return Assessment(misfit, None, misfit * float(dimness) ** 0.5, 0.0, [])
     twins = (Twin(problem, run.settings, image, Loss(), 0.0, seed) for seed in seeds)
     traces = [twin.run(steps, misfit) for twin in twins]
     return Assessment(misfit, None, _error(traces, misfit), 0.0, _samples(traces))
+
+
+def _was_easy(problem: IntensityProblem, run: Evidence) -> bool:
+    """Ample data with no pixel missing, fitted exactly and at once, leave a twin nothing to find."""
+    optics = problem.optics
+    is_whole = problem.used_count == optics.frames * np.prod(optics.frame_shape)
+    is_plain = optics.plain is not None and problem.wave_shape is not None
+    is_quick = run.iterations <= EASY_ITERATIONS and not run.is_thorough
+    return bool(is_whole and is_plain and is_quick and problem.is_ample)
 
 
 def _of_loose_fit(
     problem: IntensityProblem, image: np.ndarray, fit: Fit, run: Evidence, seeds: range, steps: int
 ) -> Assessment:
     fitted, loss = problem.optics.predicted(image), Loss()
-    if run.strength:
+    strength, is_likelihood = run.objective
+    if is_likelihood:
         loss = likelihood(problem, image, run.settings.fidelity.kind)
         fit = problem.optics.fit(image, problem.data, problem.roles, loss)
     # The share of the noise that the image has followed.
-    absorbed = min(problem.real_unknowns / problem.used_count / (1 + 2 * run.strength), 0.9)
+    absorbed = min(problem.real_unknowns / problem.used_count / (1 + 2 * strength), 0.9)
     traces: list[Trace] = []
     for seed in seeds:
-        twin = Twin(problem, run.settings, image, loss, run.strength, seed)
+        twin = Twin(problem, run.settings, image, loss, strength, seed)
         if not traces:
             residuals = examine(problem, fitted, twin.data)
             misfit = _misfit(problem, fit.loss / twin.curvature)
-            floor = 2 * misfit * (absorbed / (1 - absorbed)) ** 0.5  # of the twin's misfit, at most
-        felt = twin.add_noise(fitted, (1 - absorbed) ** -0.5)
-        traces.append(twin.run(steps, floor))
-    from_noise = _error(traces, floor)
+            felt = _felt_misfit(problem, loss, fitted) / twin.curvature
+        twin.add_noise(fitted, (1 - absorbed) ** -0.5)
+        traces.append(twin.run(steps, misfit))
+    from_noise = _error(traces, SAME_FIT * misfit)
     from_model = felt * residuals.felt_share**0.5
-    global LAST
-    LAST = dict(felt=felt,floor=floor,M=traces[0].misfits[-1],e=traces[0].errors[-1],e0=traces[0].errors[0],n=len(traces[0].errors))
     return Assessment(misfit, residuals, from_noise, from_model, _samples(traces))
 
 
 def _misfit(problem: IntensityProblem, loss: float) -> float:
     return 2 * (max(loss, 0) / problem.used_count) ** 0.5
+
+
+def _felt_misfit(problem: IntensityProblem, loss: Loss, fitted: np.ndarray) -> float:
+    """The pull of the data on the fields, to which pixels that the fit leaves dark add little."""
+    model = np.maximum(problem.sample(fitted), 0)
+    slopes = slope_of(loss, model, problem.sample(problem.data))
+    return 2 * float(np.mean(slopes**2 * model, dtype=float)) ** 0.5
 
 
 def _error(traces: list[Trace], misfit: float) -> float:

@@ -47,7 +47,11 @@ def examine(problem: IntensityProblem, fitted: np.ndarray, other: np.ndarray) ->
 
 
 def _structured(scores: np.ndarray, model: np.ndarray, used: np.ndarray, speckle: float) -> float:
-    alike = max(_neighbours(scores, used, lag) for lag in (1, 2)) / max(speckle, SPECKLE)
+    near, far = (_neighbours(scores, used, lag) for lag in (1, 2))
+    # What of the misfit is alike in neighbours falls off no faster than speckle, or than it is
+    # seen to, if it falls as a bell does.
+    kept = max(speckle, SPECKLE, min(far / (near or 1), 1) ** (1 / 3))
+    alike = max(near / kept, far)
     return min(max(alike, _across_frames(scores, used), _by_level(scores, model, used)), 1.0)
 
 

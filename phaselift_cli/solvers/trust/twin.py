@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from phaselift_cli.core.pointwise import chunks, inner
-from phaselift_cli.optics.detector import Fit, Loss, Role, slope_of
+from phaselift_cli.optics.detector import Loss, LossKind, Role
 from phaselift_cli.problems.intensity import IntensityProblem
 from phaselift_cli.solvers.polish.descent import Descent
 from phaselift_cli.solvers.settings import Settings
@@ -23,10 +23,11 @@ SLOW, SLOW_WAVES = 0.05, 8  # a smooth factor, for the slow phase that scans fix
 SETTLED = 0.03  # the error has changed by less than this over the last third of the steps
 NEAR = 0.02  # an error from which a steady fall may be extrapolated
 LEAST_STEPS = 4
+MOST_SKEW = 4.0
 
 
 class Trace(NamedTuple):
-    """How the twin's error fell with its misfit against its noiseless data."""
+    """How the twin's error fell with its misfit."""
 
     misfits: list[float]
     errors: list[float]
@@ -39,22 +40,6 @@ class Trace(NamedTuple):
         half = len(errors) // 2
         power = (errors[half] - errors[-1]) / max(misfits[half] - misfits[-1], 1e-3)
         return float(np.exp(errors[-1] + np.clip(power, 0, 1) * (wanted - misfits[-1])))
-
-
-class _NoisyDescent(Descent):
-    """To first order, noise in the data adds a constant to the gradient."""
-
-    push: np.ndarray | None = None
-    origin: np.ndarray
-    misfit_now = 0.0
-
-    def fit(self, image: np.ndarray) -> Fit:
-        fit = super().fit(image)
-        self.misfit_now = 2 * (max(fit.loss, 0) / self.problem.used_count) ** 0.5 + 1e-30
-        if self.push is None:
-            return fit
-        loss = fit.loss + 2 * inner(self.push, image - self.origin)
-        return fit._replace(gradient=fit.gradient + self.push, loss=loss)
 
 
 class Twin:
@@ -71,7 +56,7 @@ class Twin:
         self._answer, self._rng = image, np.random.default_rng(seed)
         self.truth = self._confined(image + self._other_detail())
         twin = copy.copy(problem)
-        self._descent = _NoisyDescent(twin, settings)
+        self._descent = Descent(twin, settings)
         self._descent.use_loss(loss)
         self.curvature = self._descent.curvature
         twin.data = self.data = problem.optics.predicted(self.truth)
@@ -108,20 +93,13 @@ class Twin:
         weights = self._normal(sizes.shape) / sizes * (2 * SLOW / np.linalg.norm(1 / sizes))
         return 1 + (down @ weights).astype(weights.dtype) @ across.T
 
-    def add_noise(self, fitted: np.ndarray, factor: float) -> float:
-        """`fitted` is the answer's prediction, and `factor` restores what the fit absorbed.
-        Returns the misfit as the fields feel it, to which dark pixels add nothing."""
-        problem, slopes, pull = self._problem, np.zeros_like(fitted), 0.0
+    def add_noise(self, fitted: np.ndarray, factor: float) -> None:
+        """`fitted` is the answer's prediction, and `factor` restores what the fit absorbed."""
         for part in chunks(fitted.size):
-            slope = slope_of(self._loss, fitted[part], problem.data[part])
-            signs = self._rng.integers(0, 2, len(slope), np.int8) * 2 - 1
-            slopes[part] = slope * (signs * (problem.roles[part] == Role.FITTED))
-            pull += inner(slopes[part] * fitted[part], slopes[part])
-        pushes = [problem.optics.normal(mode, slopes) for mode in self._modes(self._answer)]
-        push = np.reshape(pushes, self._answer.shape) * (factor / self.curvature)
-        self._descent.push = push.real if problem.is_real else push
-        self._descent.origin = self.truth
-        return 2 * (max(pull, 0) / problem.used_count) ** 0.5 / self.curvature
+            clean, model = np.maximum(self.data[part], 0), np.maximum(fitted[part], 0)
+            chance = self._rng.random(len(clean), clean.dtype)
+            noisy = _noisy(self._loss, clean, model, self._problem.data[part], factor, chance)
+            self.data[part] = noisy * (self._problem.roles[part] != Role.UNUSED)
 
     def run(self, most_steps: int, goal: float) -> Trace:
         """It may stop early while its misfit is far above `goal`."""
@@ -133,7 +111,7 @@ class Twin:
             if step and descent.lbfgs.point is before:
                 continue
             difference, error = self._apart(descent.image)
-            misfits.append(descent.misfit_now)
+            misfits.append(descent.misfit + 1e-30)
             errors.append(error)
             if len(errors) >= LEAST_STEPS and _has_ended(misfits, errors, goal):
                 break
@@ -152,10 +130,31 @@ class Twin:
         return difference[0], (inner(seen, seen) / (inner(lit, lit) or 1)) ** 0.5 + 1e-30
 
 
+def _noisy(
+    loss: Loss,
+    clean: np.ndarray,
+    model: np.ndarray,
+    data: np.ndarray,
+    factor: float,
+    chance: np.ndarray,
+) -> np.ndarray:
+    """`clean`, as far off in the terms of the loss as `data` are from `model`."""
+    if loss.kind == LossKind.AMPLITUDE:
+        size = factor * (np.sqrt(np.maximum(data, 0)) - np.sqrt(model))
+        return (np.sqrt(clean) + np.copysign(size, chance - 0.5)) ** 2
+    size = factor * np.abs(data - model)
+    if loss.kind == LossKind.GAUSSIAN:
+        return clean + np.copysign(size, chance - 0.5)
+    # A count cannot fall far below a small mean. So it falls often by little, and rises seldom.
+    size *= np.sqrt((clean + loss.shift) / (model + loss.shift))
+    skew = np.clip(size / (clean + loss.shift), 1, MOST_SKEW)
+    return clean + size * np.where(chance * (1 + skew**2) < 1, skew, -1 / skew)
+
+
 def _has_ended(misfits: list[float], errors: list[float], goal: float) -> bool:
     back = max(3, len(errors) // 3)
     is_steady = errors[-1] / errors[-1 - back] < (misfits[-1] / misfits[-1 - back]) ** 0.7 < 0.5
-    if is_steady and errors[-1] < NEAR and misfits[-1] > 30 * goal:
+    if is_steady and errors[-1] < NEAR and misfits[-1] > 10 * goal:
         return True
     recent = errors[-1 - back :]
     return len(errors) > 2 * LEAST_STEPS and max(recent) < (1 + SETTLED) * min(recent)

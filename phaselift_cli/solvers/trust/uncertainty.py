@@ -9,6 +9,7 @@ from phaselift_cli.optics.detector import squared_modulus
 
 WIDEST = 512  # of the middle part in which the resolution is found
 RINGS = 32
+MARGIN = 1.1  # errors have heavier tails than a normal distribution
 FINEST = 2.0  # the shortest period that a grid holds
 # A ring is trusted while the image has so many times the error's power: the half-bit criterion.
 SIGNAL_OVER_ERROR = 1.41
@@ -34,9 +35,13 @@ def local_mean(values: np.ndarray, where: np.ndarray | None, times: int) -> np.n
     return smoothed(values * where, times) / (smoothed(where.astype(values.dtype), times) + 1e-6)
 
 
+def _unpredicted(image: np.ndarray) -> np.ndarray:
+    return squared_modulus(image - smoothed(image, 1))
+
+
 def fine_detail(image: np.ndarray, where: np.ndarray | None) -> np.ndarray:
     """The local mean square of what a pixel's neighbours do not predict."""
-    return local_mean(squared_modulus(image - smoothed(image, 1)), where, 1)
+    return local_mean(_unpredicted(image), where, 1)
 
 
 def standard_errors(
@@ -46,28 +51,32 @@ def standard_errors(
     lit: np.ndarray | None,
     dimness: np.ndarray | float,
 ) -> np.ndarray:
-    """The map has the relative norm `error` on `lit`. `dimness` is what is known beforehand of
+    """The map has about the relative norm `error` on `lit`. `dimness` is what is known beforehand of
     each pixel's variance; the samples tell the rest."""
     where = np.ones(image.shape, bool) if lit is None else lit
     power = squared_modulus(image)
-    squares = np.mean([squared_modulus(each) for each in samples], axis=0) / dimness
-    variance = local_mean(squares, where, 3 if len(samples) < 4 else 1) * dimness
-    total = float(variance.sum(where=where, dtype=float))
-    # A few samples can be near zero by chance.
-    variance = variance / (total or 1) * 0.9 + 0.1 / np.count_nonzero(where)
-    variance *= error**2 * float(power.sum(where=where, dtype=float))
+    variance = np.ones_like(power)
+    if samples:
+        squares = sum(squared_modulus(each) for each in samples) / dimness
+        variance = local_mean(squares, where, 3 if len(samples) < 4 else 1)
+        variance += 0.1 * float(variance.mean(where=where)) + 1e-30  # a few may be small by chance
+    variance *= dimness
+    light, total = (float(each.sum(where=where, dtype=float)) for each in (power, variance))
+    variance *= (MARGIN * error) ** 2 * light / total
     if not where.all():  # filled in from the neighbours, or a mere guess if those are unlit too
-        unlit = 1 - smoothed(where.astype(power.dtype), 2)
-        guess = unlit**8 * float(power.mean(where=where))
-        filled = local_mean(variance, where, 1) + 2 * fine_detail(image, where) + guess
-        variance = np.where(where, variance, filled)
-    return np.sqrt(variance).astype(power.dtype)
+        near = smoothed(where.astype(power.dtype), 1)
+        filled = smoothed((2 * _unpredicted(image) + variance) * where, 1) / (near + 1e-6)
+        filled += (1 - near) ** 16 * (light / np.count_nonzero(where))
+        np.copyto(variance, filled, where=~where)
+    return np.sqrt(variance).astype(power.dtype, copy=False)
 
 
 def resolution(
     image: np.ndarray, samples: Sequence[np.ndarray], error: float, lit: np.ndarray | None
 ) -> float:
     """The period in pixels from which on the error outweighs the image, ring by ring."""
+    if not samples:
+        return FINEST
     where = np.ones(image.shape, bool) if lit is None else lit
     spans = (np.flatnonzero(where.any(axis=_others(where, axis))) for axis in range(where.ndim))
     box = tuple(_middle(int(span[0]), int(span[-1]) + 1) for span in spans)

@@ -74,7 +74,7 @@ def _assessed(problem: IntensityProblem, image: np.ndarray, fit: Fit, run: Evide
 def _spread(
     problem: IntensityProblem, image: np.ndarray, found: Assessment, run: Evidence
 ) -> Spread:
-    dimness = problem.framed(1 / (problem.coverage + 0.01 + 2 * run.strength))
+    dimness = problem.framed(1 / (problem.coverage + 0.01 + 2 * run.objective.strength))
     support = None if problem.support is None else problem.framed(problem.support)
     if np.iscomplexobj(dimness):  # the unknown is a transform of the image
         return Spread(problem.framed(image), found.samples, problem.lit)
@@ -140,11 +140,11 @@ def _advice(problem: IntensityProblem, run: Evidence, cause: str | None = None) 
         )
     if cause and problem.is_ample and run.stop_reason != "interrupted":
         return cause
-    if not problem.is_ample:
+    if not (problem.is_ample or problem.policy.calibrates_first):
         more = " or iterations" if run.stop_reason == "iteration limit" else ""
         return (
             f"With {problem.redundancy:.1f} measurements for each unknown the search may have "
-            f"failed: try {problem.cure}{more}, oversampling, or a prior. "
+            f"failed: try {problem.cure}{more}, or a prior. "
             f"Else check {problem.suspects}."
         )
     if run.stop_reason in UNFINISHED:
@@ -165,7 +165,7 @@ def _rival_findings(problem: IntensityProblem, image: np.ndarray, run: Evidence)
 def _scarcity_finding(problem: IntensityProblem, image: np.ndarray, run: Evidence) -> Finding:
     """A close fit proves nothing here. Predicting pixels that were kept out of the fit does."""
     scarce = f"With {problem.redundancy:.2f} measurements for each unknown, wrong images fit too"
-    cure = f"Use {problem.cure}, oversampling, or a support."
+    cure = f"Use {problem.cure}, or a support."
     error = run.details.get("held_out_error")
     if error is None:
         is_smooth = roughness(image, problem.covered) < SMOOTH
