@@ -61,7 +61,7 @@ def assess(problem: IntensityProblem, image: np.ndarray, fit: Fit, run: Evidence
 
 
 def _was_easy(problem: IntensityProblem, run: Evidence) -> bool:
-    """Ample data with no pixel missing, fitted exactly and at once, leave a twin nothing to find."""
+    """Ample, whole data that were fitted exactly and at once leave a twin nothing to find."""
     optics = problem.optics
     is_whole = problem.used_count == optics.frames * np.prod(optics.frame_shape)
     is_plain = optics.plain is not None and problem.wave_shape is not None

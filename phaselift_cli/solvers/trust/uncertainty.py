@@ -51,13 +51,13 @@ def standard_errors(
     lit: np.ndarray | None,
     dimness: np.ndarray | float,
 ) -> np.ndarray:
-    """The map has about the relative norm `error` on `lit`. `dimness` is what is known beforehand of
-    each pixel's variance; the samples tell the rest."""
+    """The map has about the relative norm `error` on `lit`. `dimness` is what is known beforehand
+    of each pixel's variance; the samples tell the rest."""
     where = np.ones(image.shape, bool) if lit is None else lit
     power = squared_modulus(image)
     variance = np.ones_like(power)
     if samples:
-        squares = sum(squared_modulus(each) for each in samples) / dimness
+        squares = np.sum([*map(squared_modulus, samples)], axis=0) / dimness
         variance = local_mean(squares, where, 3 if len(samples) < 4 else 1)
         variance += 0.1 * float(variance.mean(where=where)) + 1e-30  # a few may be small by chance
     variance *= dimness
