@@ -18,6 +18,10 @@ from phaselift_cli.solvers.noise import noise_evidence
 from phaselift_cli.solvers.polish.course import SOLVED
 
 LOST = 0.35  # a misfit that leaves most of the speckle unexplained
+UNEXPLAINED = (
+    "No calibration explains the frames, so its figures mean little. If the specimen scatters "
+    "like a diffuser, calibrate on a plain one and reuse that with the key calibration."
+)
 STATED = "stated"  # among the fitted values
 TRIAL_GAIN = 0.04  # less than this, a few more steps would give as well
 
@@ -114,9 +118,7 @@ class CodedProblem(IntensityProblem):
             and self.misfit(image) > LOST
             and self.noise_share(image) < 0.5
         ):
-            return [
-                Finding("poor", "No calibration explains the frames, so its figures mean little.")
-            ]
+            return [Finding("poor", UNEXPLAINED)]
         said = [Finding("good", each, 0.0) for each in remarks(found, self.stated, self.data_scale)]
         for name in found.keys() & {"scale", "rotation", "stroke", "crosstalk", "zero_order"}:
             bounds = self.bench.parameters[name].bounds or ()

@@ -209,6 +209,14 @@ class BenchOptics(Optics):
 
         self._sweep(image, respond)
 
+    @property
+    def _darkest(self) -> float:
+        return DARKEST if self.path.camera else 1e-12
+
+    def predicted(self, image: np.ndarray) -> np.ndarray:
+        light = super().predicted(image)
+        return np.maximum(light, self._darkest, out=light)
+
     def normal(self, image: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return self.pull(image, weights, ())[0]
 
@@ -228,7 +236,7 @@ class BenchOptics(Optics):
             return super().fit(image, data, roles, loss, free)
         data, roles = (each.reshape(self.frames, -1) for each in (data, roles))
         sums, stray = np.zeros((self.frames, 4)), self.stray_light
-        darkest = DARKEST if self.path.camera else 1e-12
+        darkest = self._darkest
 
         def respond(frame: int, seen: np.ndarray) -> np.ndarray:
             light = self._packed(seen + stray)

@@ -17,9 +17,10 @@ from phaselift_cli.solvers.polish.strays import stray_round
 
 COARSE, FINE = 2, 4  # cells across a mask pixel
 CLOSE = 0.15  # a misfit that the right image reaches on the coarse grid
-NEGLIGIBLE = 0.015
+NEGLIGIBLE, MOST = 0.015, 0.22  # the misfits that are put down to detail
 PLACE = ("scale", "rotation")
 LIGHT = ("zero_order", "gains", "background")
+SMEARING = ("background", "blur", "crosstalk", "zero_order")
 PROMISE = 0.003  # the share of the loss that a first step must promise
 Step = Callable[[np.ndarray], np.ndarray]
 
@@ -37,12 +38,19 @@ class Rounds:
         everything = (*PLACE, "offset", *self._stroke, "crosstalk", *LIGHT, "blur")
         strays, refine = self._strays, partial(self._on_cells, FINE)
         return [
-            Round("as stated", steps=25),
+            Round("as stated", patience=(5, 0.9)),
             strays,
             Round("fine grid", prepare=refine, applies=self._is_close_on_coarse_grid),
             self._trial("bench", everything, self._placed),
             strays,
-            Round("new start", (), 200, True, prepare=self._restarted, applies=self._is_astray),
+            Round(
+                "new start",
+                steps=200,
+                on_trial=True,
+                fixed=SMEARING,
+                prepare=self._restarted,
+                applies=self._is_astray,
+            ),
             Round("fine grid", prepare=refine, applies=self._is_coarse),
             strays,
             self._trial("specimen", ("smoothness",)),
@@ -70,7 +78,12 @@ class Rounds:
         curve = self._trial("curve", ("curve",), partial(self._on_cells, 0))
         shape = self._trial("shape", ("aspect", "envelope"), partial(self._on_cells, 1))
         detail = Round(
-            "detail", ("detail",), 25, True, prepare=self._detailed, applies=self._may_have_detail
+            "detail",
+            ("detail",),
+            25,
+            on_trial=True,
+            prepare=self._detailed,
+            applies=self._may_have_detail,
         )
         return [*[curve] * len(self._stroke), shape, self._strays, detail]
 
@@ -96,7 +109,7 @@ class Rounds:
         problem = self._problem
         if problem.values["cells"] < FINE or not problem.is_ample:
             return False
-        return NEGLIGIBLE < problem.misfit(image) < CLOSE and self._is_above_noise(image)
+        return NEGLIGIBLE < problem.misfit(image) < MOST and self._is_above_noise(image)
 
     def _exceeds_noise(self, image: np.ndarray) -> bool:
         return self._problem.noise_share(image) * NOISE_MARGIN < 1
@@ -154,4 +167,9 @@ class Rounds:
         return image
 
     def _restarted(self, image: np.ndarray) -> np.ndarray:
-        return spectral_image(self._problem.linear(), self._problem.choices.seed, thorough=True)
+        """A wrong image has let these parameters smear the model, which would mislead the next."""
+        problem = self._problem
+        problem.values = {
+            name: problem.bench.parameters[name].start for name in SMEARING if problem.may_fit(name)
+        }
+        return spectral_image(problem.linear(), problem.choices.seed, thorough=True)
