@@ -32,18 +32,20 @@ def _above_the_dark(arrays: Mapping[str, np.ndarray], kept: list[int]) -> list[i
     frames, masks, valid = arrays["intensities"], arrays.get("masks"), arrays.get("valid")
 
     def values(at: int) -> np.ndarray:
-        return frames[at].ravel() if valid is None else frames[at][valid[at]]
+        lines = np.s_[at, :: frames[0].size // 2**17 | 1]
+        sample = frames[lines].ravel() if valid is None else frames[lines][valid[lines]]
+        return sample if sample.size else frames[at].ravel()
 
     floor, power = 0.0, np.ones(len(kept))
     if masks is not None:  # speckle has dark spots, which show a dark level that nobody stated
-        lows = [np.quantile(values(at)[:: 1 + frames[0].size // 10**5], 0.02) for at in kept[:64]]
+        lows = [np.quantile(values(at), 0.02) for at in kept[:64]]
         floor = max(0.0, float(np.min(lows)))
         power = np.array([np.linalg.norm(masks[at]) for at in kept], float) ** 2
-    light = (np.array([values(at).mean(dtype=float) for at in kept]) - floor) / power
-    brightest = kept[int(light.argmax())]
-    if floor and _is_featureless(values(brightest)):  # a point's pattern has no dark spots
-        return kept
+    sizes = frames[0].size if valid is None else np.array([np.count_nonzero(v) for v in valid])
+    light = ((frames.sum(axis=(1, 2), dtype=float) / sizes)[kept] - floor) / power
     dim = set(np.compress(light < DIM * np.quantile(light, 0.75), kept))
+    if dim and floor and _is_featureless(values(kept[int(light.argmax())])):
+        return kept  # a point's pattern has no dark spots
     return [at for at in kept if not (at in dim and _is_dark(values(at), floor))] or kept
 
 

@@ -175,9 +175,11 @@ def _is_light_central(frames: np.ndarray, masks: np.ndarray) -> bool:
     agreement, sample = np.zeros(2), range(0, len(frames), -(-len(frames) // 8))
     with np.errstate(all="ignore"):
         for at, axis in product(sample, (0, 1)):
-            profile = frames[at].sum(axis=1 - axis, dtype=float)
+            frame, mask = (np.moveaxis(each[at], axis, 0) for each in (frames, masks))
+            profile = frame.sum(axis=1, dtype=float)
             wave = np.exp(2j * np.pi * np.arange(len(profile)) / len(profile))
-            lines = np.moveaxis(masks[at] / np.abs(masks[at]).max(), axis, 0)
+            lines = mask[:, :: mask.shape[1] // 128 | 1]
+            lines = lines / np.abs(lines).max()
             expected = np.vdot(lines[:-1], lines[1:]) / np.vdot(lines, lines)
             seen = profile @ wave / np.abs(profile).sum()
             agreement[axis] += np.nan_to_num((seen * expected.conj()).real) / len(sample)

@@ -1,5 +1,7 @@
 """Stored values that are no counts: gaps, clipped pixels, and differences that wrapped around."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from phaselift_cli.io.config.schema import DataSource
@@ -13,10 +15,10 @@ SAMPLE_FRAMES = 16
 
 def unwrapped(raw: np.ndarray, notes: list[str]) -> np.ndarray:
     """A dark that was subtracted in an unsigned type leaves -1 at its top, -2 below, and so on."""
-    period = float(raw.max()) + 1
+    sample = raw[:: -(-len(raw) // SAMPLE_FRAMES), :: 1 + raw[0].size // 2**18]
+    period = float(sample.max()) + 1
     if period not in (2**8, 2**16, 2**32) or raw.min() != 0:
         return raw
-    sample = raw[:: -(-len(raw) // SAMPLE_FRAMES)]
     depths = period - sample[sample > period / 2]
     near = depths[(depths > 2) & (depths <= min(period / 16, 4096))]  # 1 and 2 may mark gaps
     if len(near) < 10:
@@ -43,9 +45,13 @@ def leave_out_markers(
             valid[bad] = False
             notes.append(f"left out {count:,} invalid pixels that {what}")
 
-    if not (np.isfinite(raw.min()) and np.isfinite(raw.max())):
+    low, peaks = float(raw.min()), raw.max(axis=(1, 2)).astype(float)
+    if not np.isfinite([low, *peaks]).all():
         leave_out(~np.isfinite(raw), "are NaN, infinite or absent from the file")
-    for marker in _gap_markers(raw, valid, stated, source, notes):
+        low = float(raw.min(where=valid, initial=0))
+    for marker in _gap_markers(
+        raw, valid, (low, _peaks(raw, valid, peaks).max()), stated, source, notes
+    ):
         with np.errstate(over="ignore"):
             bad = raw == marker
         leave_out(bad, f"hold {marker:.15g}, which marks a gap or saturation (data.gaps)")
@@ -56,21 +62,33 @@ def leave_out_markers(
             leave_out(raw >= np.float64(level), f"reach the file's saturation level of {level:.9g}")
         if stated.least is not None:
             leave_out(raw < np.float64(stated.least), "are under the file's underload value")
-        if (levels := _clipping_levels(raw, valid, stated.white)) is not None:
+        if (
+            levels := _clipping_levels(raw, valid, _peaks(raw, valid, peaks), stated.white)
+        ) is not None:
             found = np.unique(levels[np.isfinite(levels)])
             place = f"{found[0]:.9g}" if len(found) == 1 else "each frame's own peak"
             leave_out(raw >= levels[:, None, None], f"seem saturated at {place} (data.saturation)")
 
 
+def _peaks(raw: np.ndarray, valid: np.ndarray, of_all: np.ndarray) -> np.ndarray:
+    """Each frame's largest valid value."""
+    return of_all if valid.all() else raw.max(axis=(1, 2), where=valid, initial=0).astype(float)
+
+
 def _gap_markers(
-    raw: np.ndarray, valid: np.ndarray, stated: Stated, source: DataSource, notes: list[str]
+    raw: np.ndarray,
+    valid: np.ndarray,
+    span: tuple[float, float],
+    stated: Stated,
+    source: DataSource,
+    notes: list[str],
 ) -> list[float]:
     if source.gaps != "auto":
         return [] if source.gaps == "none" else np.atleast_1d(source.gaps).tolist()
     markers = list(stated.gaps)
     if raw.dtype.kind in "iu":
         markers.append(int(np.iinfo(raw.dtype).max))
-    low, high = (float(extreme(where=valid, initial=0)) for extreme in (raw.min, raw.max))
+    low, high = map(float, span)
     if high in WIDE_MARKERS:
         markers += [int(high), int(high) - 1]  # Eiger: gap, bad pixel
     if low > -1:
@@ -84,33 +102,42 @@ def _gap_markers(
     return markers
 
 
-def _clipping_levels(raw: np.ndarray, valid: np.ndarray, white: int | None) -> np.ndarray | None:
+def _clipping_levels(
+    raw: np.ndarray, valid: np.ndarray, peaks: np.ndarray, white: int | None
+) -> np.ndarray | None:
     """For each frame, or infinity. Frames that were scaled one by one each have their own."""
-    peaks = raw.max(axis=(1, 2), where=valid, initial=0).astype(float)
     counts = np.array(
         [np.count_nonzero(v & (r == p)) for r, v, p in zip(raw, valid, peaks, strict=True)]
     )
     levels, peak = np.full(len(raw), np.inf), float(peaks.max())
     at_peak = counts * (peaks == peak)
     if at_peak.sum() > 1 and peak > 0:
-        fullest = np.argsort(-at_peak, kind="stable")[:SAMPLE_FRAMES]
+        fullest = np.argsort(-at_peak, kind="stable")[
+            : min(SAMPLE_FRAMES, 4 + 2**22 // raw[0].size)
+        ]
         is_full_scale = peak in FULL_SCALES or peak == white
-        if is_full_scale or _piles_up(raw[fullest][valid[fullest]], least=3):
+        if is_full_scale or (
+            at_peak.sum() > 2 and _piles_up(raw, valid, fullest.tolist(), peak, least=3)
+        ):
             levels[peaks == peak] = peak
     for at in np.flatnonzero((counts >= 8) & (peaks > 0) & np.isinf(levels)):
-        if _piles_up(raw[at][valid[at]], least=8):
+        if _piles_up(raw, valid, [int(at)], peaks[at], least=8):
             levels[at] = peaks[at]
     return levels if np.isfinite(levels).any() else None
 
 
-def _piles_up(values: np.ndarray, least: int) -> bool:
+def _piles_up(
+    raw: np.ndarray, valid: np.ndarray, frames: Sequence[int], peak: float, least: int
+) -> bool:
     """Unclipped values grow rarer towards their peak. Clipping puts the whole tail on it."""
-    values = np.rint(values * (1e5 / float(values.max())))  # so that rounding parts no equals
-    below = values[values < values.max()]
-    count = len(values) - len(below)
-    if count < least or len(below) < count + 8:
-        return False
-    nearest = np.partition(below, len(below) - count - 8)[-count - 8 :]
-    rivals = np.unique(nearest, return_counts=True)[1]
-    rival = float(rivals[-8:].mean())
-    return len(rivals) > 3 and count > 2 * rival + 4 * (rival - 1) ** 0.5
+    for floor in (peak / 2, peak / 100, -np.inf):
+        values = np.concatenate([raw[at][valid[at] & (raw[at] > floor)] for at in frames])
+        values = np.rint(values * np.float64(1e5 / peak))  # so that rounding parts no equals
+        below = values[values < 1e5]
+        count = len(values) - len(below)
+        if len(below) >= count + 8:
+            nearest = np.partition(below, len(below) - count - 8)[-count - 8 :]
+            rivals = np.unique(nearest, return_counts=True)[1]
+            rival = float(rivals[-8:].mean())
+            return count >= least and len(rivals) > 3 and count > 2 * rival + 4 * (rival - 1) ** 0.5
+    return False

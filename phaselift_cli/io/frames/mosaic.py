@@ -1,5 +1,6 @@
 """Raw frames of a colour sensor, whose pixels lie behind filters that repeat every 2×2."""
 
+from collections.abc import Iterator
 from itertools import product
 
 import numpy as np
@@ -26,23 +27,27 @@ def undo_mosaic(frames: np.ndarray, valid: np.ndarray, notes: list[str]) -> None
     )
 
 
+def _blocks(frames: np.ndarray, valid: np.ndarray, most: int) -> Iterator[np.ndarray]:
+    """(site, block) for some frames: about `most` of their blocks, if those are wholly valid."""
+    rows, columns = (length // 2 * 2 for length in frames.shape[1:])
+    step = 2 * max(1, rows * columns // (4 * most))
+    for at in range(0, len(frames), -(-len(frames) // SAMPLE_FRAMES)):
+        sites = [np.s_[at, row:rows:step, column:columns:2] for row, column in _SITES]
+        is_whole = np.all([valid[site] for site in sites], axis=0)
+        yield np.array([frames[site][is_whole] for site in sites], float)
+
+
 def _gains(frames: np.ndarray, valid: np.ndarray) -> np.ndarray | None:
     """Each site's share of the light, if the many lit blocks of every frame agree on it."""
     if min(frames.shape[1:]) < 16:
         return None
-    shares, sums = [], np.zeros(4)
-    rows, columns = (length // 2 * 2 for length in frames.shape[1:])
-    for at in range(0, len(frames), -(-len(frames) // SAMPLE_FRAMES)):
-        sites = [np.s_[at, row:rows:2, column:columns:2] for row, column in _SITES]
-        is_whole = np.all([valid[site] for site in sites], axis=0)
-        blocks = np.array([frames[site][is_whole] for site in sites], float)
+    shares = []
+    for blocks in _blocks(frames, valid, 2**14):
         light = np.abs(blocks).sum(axis=0)
-        if (lit := light > np.median(light) if light.size else light > 0).sum() < 30:
-            continue
-        share = blocks[:, lit] / light[lit]  # so that a few bright pixels do not decide
-        shares.append((share.mean(axis=1), share.std(axis=1) / np.sqrt(lit.sum())))
-        sums += blocks.sum(axis=1)
-    if len(shares) < 2 or not np.isfinite(sums).all() or sums.max() <= 0:
+        if len(light) and (lit := light > np.median(light)).sum() >= 30:
+            share = blocks[:, lit] / light[lit]  # so that a few bright pixels do not decide
+            shares.append((share.mean(axis=1), share.std(axis=1) / np.sqrt(lit.sum())))
+    if len(shares) < 2:
         return None
     means, errors = np.swapaxes(np.array(shares), 0, 1)
     mean, error = means.mean(axis=0), errors.mean(axis=0).max() / np.sqrt(len(means))
@@ -53,5 +58,6 @@ def _gains(frames: np.ndarray, valid: np.ndarray) -> np.ndarray | None:
     has_greens = abs(mean[greens[0]] - mean[greens[1]]) < 0.1 * np.ptp(mean) + 4 * error
     if not (is_clear and is_steady and has_greens):
         return None
+    sums = np.sum([blocks.sum(axis=1) for blocks in _blocks(frames, valid, 2**22)], axis=0)
     sums[list(greens)] = sums[list(greens)].mean()
-    return sums / sums.max()
+    return sums / sums.max() if 0 < sums.max() < np.inf else None
