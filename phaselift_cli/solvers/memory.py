@@ -7,6 +7,7 @@ from phaselift_cli.core.lbfgs import MEMORY
 from phaselift_cli.solvers.settings import Settings
 
 PROGRAM_BYTES = 150 * 2**20  # Python and its libraries
+MOST_LANES = 16
 
 
 @dataclass(frozen=True)
@@ -31,11 +32,19 @@ def thresholding_vectors(settings: Settings, pixels: int) -> int:
     return 30 * rank + 50 if method.delta else 8 * rank
 
 
+def _padded(length: int) -> int:
+    return -(-length // MOST_LANES) * MOST_LANES
+
+
 def plan_memory(
     masks_shape: tuple[int, ...], frames_shape: tuple[int, ...], settings: Settings, budget: int
 ) -> MemoryPlan:
     real = 4 if settings.precision == "single" else 8
-    pixels, frame, detector = prod(masks_shape[1:]), prod(frames_shape[1:]), prod(frames_shape)
+    pixels = prod(masks_shape[1:])
+    if settings.precision == "single":  # the C transform works on strips, and pads the last
+        masks_shape = (*masks_shape[:2], _padded(masks_shape[2]))
+        frames_shape = (frames_shape[0], _padded(frames_shape[1]), frames_shape[2])
+    frame, detector = prod(frames_shape[1:]), prod(frames_shape)
     masks, field = 2 * real * prod(masks_shape), 2 * real * detector
     problem = PROGRAM_BYTES + 2 * masks + (real + 1) * detector + 4 * real * frame
     loading = (8 + 1) * detector + 16 * prod(masks_shape)

@@ -31,7 +31,7 @@ class DetectorFile(ArrayFile):
 
     def _array(self, name: str) -> StoredArray:
         with self._opened() as file:
-            first, count = file.get_frame(0), file.nframes
+            first, count = self._frame(file, 0), int(file.nframes)
             shape, dtype, header = (count, *first.shape), np.dtype(first.dtype), dict(file.header)
         if len(shape) == 4 and count == 1:
             shape = shape[1:]
@@ -40,7 +40,7 @@ class DetectorFile(ArrayFile):
             values = np.empty(shape, dtype)
             with self._opened() as file:
                 for index, place in enumerate(values.reshape(count, -1)):
-                    place[:] = file.get_frame(index).data.reshape(place.shape)
+                    place[:] = self._frame(file, index).data.reshape(place.shape)
             return values
 
         dummy = float(header.get("Dummy") or 0)  # EDF's gap marker, unless it is 0
@@ -48,6 +48,12 @@ class DetectorFile(ArrayFile):
         stated = Stated(saturation=cutoff_in(text), gaps=(dummy,) if dummy else ())
         size = self.path.stat().st_size
         return StoredArray(str(self.path), shape, dtype, size, fetch, "picture", stated=stated)
+
+    def _frame(self, file: Any, index: int) -> Any:
+        """EDF's frames tell their shape before they are read. The other readers hold one frame."""
+        if self._reader == "edf":
+            return file.get_frame(index)
+        return file.read(str(self.path), index) if index else file
 
     @contextmanager
     def _opened(self) -> Iterator[Any]:
@@ -71,7 +77,8 @@ class _Ending(io.BytesIO):
     """In a broken CBF file, fabio would go on reading at the end for ever."""
 
     def __init__(self, path: Path) -> None:
-        with (gzip.open if path.suffix == ".gz" else open)(path, "rb") as stream:
+        with path.open("rb") as file:
+            stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
             super().__init__(stream.read(MAX_CBF_BYTES))
         self._empty_reads = 0
 
