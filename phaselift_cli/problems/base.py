@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -25,6 +25,15 @@ class Unknown:
     shape: tuple[int, ...]
     dtype: type  # a real type for a real signal
     smooth: bool = True  # False if neighbouring entries are unrelated: it then takes the L2 norm
+
+
+class Forerunner(NamedTuple):
+    """The result that an item of a series begins from."""
+
+    image: np.ndarray
+    fitted: Mapping[str, np.ndarray]
+    rank: int
+    amplitude_residual: float
 
 
 class Problem(Stateful, ABC):
@@ -98,9 +107,9 @@ class Problem(Stateful, ABC):
         """Begins where a result on these very data ended."""
         self.begin_at(image)
 
-    def follow(self, image: np.ndarray, fitted: Mapping[str, np.ndarray], rank: int) -> None:
-        """Begins from the result of the acquisition before, and keeps its calibration."""
-        self.begin_at(image)
+    def follow(self, last: Forerunner) -> None:
+        """Begins from the acquisition before, of the same shapes, and keeps its calibration."""
+        self.begin_at(last.image)
 
     @abstractmethod
     def begin_at(self, image: np.ndarray) -> None:

@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -17,7 +16,7 @@ from phaselift_cli.optics.base import Optics
 from phaselift_cli.optics.detector import Fit, Loss, Role
 from phaselift_cli.optics.parameters import Chart, SpaceChart, Values
 from phaselift_cli.optics.transform import FieldOptics
-from phaselift_cli.problems.base import Mu, Unknown
+from phaselift_cli.problems.base import Forerunner, Mu, Unknown
 from phaselift_cli.problems.choices import Choices
 from phaselift_cli.problems.detector_data import DetectorData
 from phaselift_cli.problems.findings import Finding
@@ -43,7 +42,7 @@ class IntensityProblem(DetectorData):
     policy = Policy()
     rounds: Sequence[Round] = ()
     choices = Choices()
-    inherited: tuple[str, ...] | None = None  # in a series: the parameters fitted, in no rounds
+    forerunner: Forerunner | None = None  # in a series; it takes the place of the rounds
     mode_count = 1  # of those that count as unknowns
     chart_is_anchored = False  # whether `image_chart` depends on the image
     wave_shape: tuple[int, ...] | None = None  # of the wave, if each frame is its padded FFT
@@ -209,10 +208,20 @@ class IntensityProblem(DetectorData):
         """The start is scaled to the data's light, so its own units do not matter."""
         if not 0 < (peak := float(np.abs(image).max())) < np.inf:
             raise InputError("the start holds " + ("NaN or infinity" if peak else "only zeros"))
-        start = self.unframed(image / peak)
+        self._begin_unframed(self.unframed(image / peak))
+
+    def _begin_unframed(self, start: np.ndarray) -> None:
+        """Only the pixels in use count: no frame may see the start's padding."""
         if not (energy := float(np.sum(self.coverage * np.abs(start) ** 2))):
             raise InputError("the start is zero wherever light reaches the image")
-        self.start = start * (self.total_light / energy) ** 0.5
+        start = (start * (self.total_light / energy) ** 0.5).astype(self.optics.complex_type)
+        parts = self.data, self.optics.predicted(start), self.optics.background()
+        given, light, dark = (
+            0.0 if each is None else float(each.sum(where=self.roles != 0, dtype=float))
+            for each in parts
+        )
+        is_lit = min(given, light) > dark
+        self.start = start * ((given - dark) / (light - dark)) ** 0.5 if is_lit else start
 
     # Calibration
 
@@ -296,18 +305,18 @@ class IntensityProblem(DetectorData):
         self.adopt(lasting)
 
     def take_up(self, image: np.ndarray, fitted: Mapping[str, np.ndarray]) -> None:
-        self.strays = fitted.get(STRAYS, self.strays)
-        self.adopt(fitted)
-        self.begin_at(image)
-
-    def follow(self, image: np.ndarray, fitted: Mapping[str, np.ndarray], rank: int) -> None:
-        if rank == 1:  # the light has been searched for modes
-            self.policy = replace(self.policy, has_field_modes=False)
         self.leave_out(fitted.get(STRAYS, self.strays))
-        with suppress(InputError):  # there may be nothing that lasts
-            self.reuse(fitted)
-        self.inherited = tuple(name for name in fitted if name in self.optics.parameters)
-        self.begin_at(image)
+        self.adopt(fitted)
+        whole = fitted.get(UNKNOWN)
+        if whole is None or whole.shape != self.optics.image_shape:
+            return self.begin_at(image)
+        self._begin_unframed(whole / np.abs(whole).max())
+
+    def follow(self, last: Forerunner) -> None:
+        if last.rank == 1:  # the light has been searched for modes
+            self.policy = replace(self.policy, has_field_modes=False)
+        self.forerunner = last
+        self.take_up(last.image, last.fitted)
 
     def predicted(self, image: np.ndarray, fitted: Mapping[str, np.ndarray]) -> np.ndarray:
         """The packed data of a result's image or modes, and `fitted_values`; in solver's units."""

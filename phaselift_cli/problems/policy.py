@@ -35,6 +35,7 @@ class Policy:
     memory: int = MEMORY  # of L-BFGS, in steps
     trial_gain: float = 0.01  # the share of the held-out loss that a round on trial must remove
     last_steps: int = 60  # of the round that takes the held-out pixels back
+    following: tuple[int, float] = (6, 0.995)  # the patience of a fit in a series
     prior: float = 0.0  # in the rounds, the penalty's strength over the squared misfit
 
     def strength(self, history: Sequence["Record"]) -> float:

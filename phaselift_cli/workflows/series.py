@@ -9,6 +9,7 @@ import numpy as np
 
 from phaselift_cli.errors import InputError, TfprError
 from phaselift_cli.io.store.results import Header, Result, read_result
+from phaselift_cli.problems.base import Forerunner
 from phaselift_cli.report.phase import steady_turn
 from phaselift_cli.report.scores import VERDICTS, Place
 from phaselift_cli.solvers.reconstruction import Outcome
@@ -58,14 +59,17 @@ class Series:
         return record
 
     def _solve(self, place: Place, new_run: Callable[[], Run], earlier: Header | None) -> Record:
-        last = self._last
+        last, run = self._last, new_run()
         was_alone = earlier is not None and not earlier.summary.get("series", {}).get("start")
-        if last is None or was_alone:
-            return self._save(*self._alone(new_run(), place, earlier is not None))
-        tie = Tie(last.summary["input"], *_inheritance(last))
-        run = _labelled(new_run(), place, tie)
+        if last is None or was_alone or not _is_alike(last, run):
+            return self._save(*self._alone(run, place, earlier is not None))
+        summary, before = last.summary, last.summary["series"]
+        tie = Tie(summary["input"], before["calibration"], before["usual_misfit"])
+        _labelled(run, place, tie)
         try:
-            run.problem.follow(last.image, last.fitted, last.summary["rank"])
+            run.problem.follow(
+                Forerunner(last.image, last.fitted, summary["rank"], tie.usual_misfit)
+            )
             outcome = run.solve(earlier is not None)
         except Interrupted:
             raise
@@ -102,15 +106,14 @@ class Series:
 
 
 def _labelled(run: Run, place: Place, tie: Tie) -> Run:
-    run.labels["series"] = place._asdict() | tie._asdict()
+    run.labels["series"] = place._asdict() | tie._asdict() | {"data_size": run.problem.data.size}
     return run
 
 
-def _inheritance(last: Result) -> tuple[str, float]:
-    """A result that was made outside a series may stand in one, under --resume."""
-    summary, series = last.summary, last.summary.get("series", {})
-    misfit = max(summary.get("amplitude_residual") or summary["residual"], ROUNDING)
-    return series.get("calibration", summary["input"]), series.get("usual_misfit", misfit)
+def _is_alike(last: Result, run: Run) -> bool:
+    """Under --resume, a result that was made outside a series may stand in one."""
+    then = last.summary.get("problem"), last.summary.get("series", {}).get("data_size")
+    return then == (run.labels["problem"], run.problem.data.size)
 
 
 def _misfit(outcome: Outcome) -> float:

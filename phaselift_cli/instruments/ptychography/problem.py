@@ -23,7 +23,7 @@ from phaselift_cli.optics.scan import Scan
 from phaselift_cli.optics.scan_compiled import fastest_scan
 from phaselift_cli.optics.scan_scales import brightness, spread
 from phaselift_cli.optics.scan_windows import SLACK
-from phaselift_cli.problems.base import Unknown
+from phaselift_cli.problems.base import Forerunner, Unknown
 from phaselift_cli.problems.choices import Choices
 from phaselift_cli.problems.findings import Finding
 from phaselift_cli.problems.policy import Policy, Record, Round
@@ -203,12 +203,17 @@ class ScanProblem(ScanData):
         self.take_probe(self.probe)
         self.refresh()
 
-    def follow(self, image: np.ndarray, fitted: Mapping[str, np.ndarray], rank: int) -> None:
-        super().follow(image, fitted, rank)
-        self.values = {"tether": fitted["tether"], "expected": self.values["positions"]}
-        if np.array_equal(fitted["given"], self.given):  # a stage's errors tend to repeat
-            self.adopt({name: each for name, each in fitted.items() if name != "gains"})
-            self.begin_at(image)
+    def follow(self, last: Forerunner) -> None:
+        """On the same path, a stage's errors tend to repeat. On another they are found anew."""
+        fitted = last.fitted
+        if not np.array_equal(fitted["given"], self.given):
+            self.reuse(fitted)
+            self.values = {"expected": self.values["positions"]}
+            kept = {name: fitted[name] for name in ("tether", "background") if name in fitted}
+            fitted = kept | {
+                n: self.values[n] for n in ("probe", "positions", "gains") if n in fitted
+            }
+        super().follow(last._replace(fitted=fitted))
 
     # Results
 

@@ -81,7 +81,10 @@ class Calibration(Stateful):
     def begin(self, image: np.ndarray) -> None:
         self._descent.use_loss(Loss())
         self._settle(image)
-        self.fitted = list(self._problem.inherited or ())
+        if last := self._problem.forerunner:
+            self.fitted = [name for name in last.fitted if name in self._problem.optics.parameters]
+            misfit = 2 * last.amplitude_residual
+            self.history = [Record("forerunner", True, misfit, misfit, misfit)]
         self._next()
 
     def _settle(self, image: np.ndarray) -> None:
@@ -92,16 +95,22 @@ class Calibration(Stateful):
         if self.stage == "baseline":
             return Round("baseline", steps=20)
         if self.stage == "last":
-            known, shared = self._problem.optics.parameters, self._problem.inherited or ()
-            fixed = tuple(name for name in shared if not known[name].by_frame)
-            policy = self._problem.policy
-            strength = policy.strength(self.history)
-            return Round("last", steps=policy.last_steps, fixed=fixed, strength=strength)
+            return self._last_round()
         planned = self._problem.next_round(self.history)
         assert planned is not None
         is_asked = bool(planned.free) and self._problem.choices.calibrate != "auto"
         allowed = tuple(filter(self._problem.may_fit, planned.free))
         return replace(planned, free=allowed, on_trial=planned.on_trial and not is_asked)
+
+    def _last_round(self) -> Round:
+        """In a series it is the only one, and moves what may differ from frame to frame."""
+        problem, policy = self._problem, self._problem.policy
+        last = Round("last", steps=policy.last_steps, strength=policy.strength(self.history))
+        if problem.forerunner is None:
+            return last
+        known = problem.optics.parameters
+        fixed = [n for n in self.fitted if not (known[n].by_frame and problem.may_fit(n))]
+        return replace(last, fixed=tuple(fixed), steps=3 * last.steps, patience=policy.following)
 
     def _is_skipped(self, planned: Round) -> bool:
         if planned.on_trial and self.held_out_loss < (EXACT_FIT / 2) ** 2:
@@ -113,8 +122,7 @@ class Calibration(Stateful):
         return not (is_asked or planned.applies is None or planned.applies(self.image))
 
     def _upcoming(self) -> Round | None:
-        is_inherited = self._problem.inherited is not None
-        return None if is_inherited else self._problem.next_round(self.history)
+        return None if self._problem.forerunner else self._problem.next_round(self.history)
 
     def _next(self) -> None:
         while (planned := self._upcoming()) and self._is_skipped(planned):
