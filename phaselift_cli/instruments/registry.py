@@ -28,6 +28,9 @@ REGISTRY = {
         "through_focus:ThroughFocus", ("defocus", "defocus_step"), ("frames", "photons")
     ),
     "pupil": Row("pupil:Pupil", (), ("frames", "photons")),
+    "fourier-ptychography": Row(
+        "fourier_ptychography.instrument:FourierPtychography", ("angles",), ("photons",)
+    ),
     "deconvolution": Row(
         "bilinear.instruments:DeconvolutionRig",
         ("blurred",),

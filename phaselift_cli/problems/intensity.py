@@ -182,6 +182,14 @@ class IntensityProblem(DetectorData):
         image = self.unknowns[0]
         return SpaceChart(DiagonalSpace(image.shape, image.dtype, self.coverage + damping))
 
+    def stiffness(self, anchor: np.ndarray | None) -> np.ndarray | None:
+        """w for a penalty Σ w |u|² of the instrument's own, in every descent from this image."""
+        return None
+
+    def chart(self, name: str, image: np.ndarray) -> Chart:
+        """Where a descent moves a parameter."""
+        return self.optics.chart(name, image, self.roles)
+
     def filled(self, signals: list[np.ndarray], mu: Mu) -> list[np.ndarray]:
         return [sobolev_fill(signals[0], ~self.covered, mu, 1e-6)]
 

@@ -88,6 +88,8 @@ def test_encodings(tmp_path, encoding):
         (lines("{r},{c},7"), "has 3 columns of numbers; head the two"),
         ("1,2\n3,4\n5,\n7,8\n", "line 3: expected a number, but a cell is empty"),
         ("1,2\n3,4\n5,n/a\n7,8\n", "line 3: expected a number, not 'n/a'"),
+        ("y,x\n#N/A,2\n3,4\n7,8\n", "line 2: expected a number, not '#N/A'"),
+        ("1,2\n3,4\n7,8\nnan,nan\n", "line 4: expected a number, not 'nan'"),
         ("1,2\n3,4\n5,1e999\n7,8\n", "entry 2 .* infinite"),
         (lines("{r},{c}", "y (mm),x (um)"), "mixes the units mm and um"),
         (lines("{r},{c},{r},{c}", "x set,y set,x read,y read"), "any of 'x set'.* may be meant"),

@@ -19,13 +19,15 @@ Row = tuple[int, list[str]]  # with its line number
 DELIMITERS = "\t;|, "
 LONGEST_CELL = 64
 SAMPLED_LINES = 200
-_COMMENT = re.compile(r"\s*(?:#|%|//|!)+")
+_COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?])|%|//|!)+")
 _CELL = re.compile(
     r"'?([-+]?) ?(\d{1,3}(?:[ '’_]\d{3})+(?:[.,]\d*)?|\d[\d.,]*(?<!,)|[.,]\d+)"
     r"(?:[ed]([-+]?\d{1,4}))? ?([^\W\d]*|°)'?",
     re.IGNORECASE,
 )
 _GROUPED = re.compile(r"[1-9]\d{0,2}(?:[.,]\d{3})+")
+_MISSING = re.compile(r"|[-+]?(?:nan|inf)|#?n/?a|none|null|#\w+[!?/0]+", re.IGNORECASE)
+_UNNAMED = ["", "0", "1"]  # how pandas heads columns that have no names
 _SUMMARY = re.compile(r"(?:grand |sub)?(?:total|sum|mean|average)\b", re.IGNORECASE)
 
 
@@ -128,7 +130,7 @@ def _lines(path: Path) -> list[tuple[int, str]]:
 
 
 def _is_data(cells: list[str]) -> bool:
-    if cells == ["", "0", "1"]:  # how pandas heads columns that have no names
+    if cells == _UNNAMED:
         return False
     return sum(map(is_number, cells[:LONGEST_CELL])) >= 2 and not _SUMMARY.match(cells[0])
 
@@ -150,13 +152,16 @@ def read_table(path: Path) -> Table:
     ends = {index: _numbers_end(rows[index][1]) for index in data}
     usual = Counter(ends.values()).most_common(1)[0][0]
     first = next(index for index in data if ends[index] == usual)
+    last = data[-1]
+    first -= first > 0 and _has_a_gap(rows[first - 1][1], usual)
+    last += last + 1 < len(rows) and _has_a_gap(rows[last + 1][1], usual)
     above = [
         _COMMENT.sub("", line, 1) if _COMMENT.match(line) else line
         for at, line in lines
         if at < rows[first][0]
     ]
     headings = [cells for _, cells in rows[:first]][-3:]  # files that were joined repeat them
-    body = [row for row in rows[first : data[-1] + 1] if row[1] and row[1] not in headings]
+    body = [row for row in rows[first : last + 1] if row[1] and row[1] not in headings]
     body = [row for row in body if not _SUMMARY.match(row[1][0])]
     for at, cells in body:
         if _numbers_end(cells) > usual:
@@ -167,6 +172,17 @@ def read_table(path: Path) -> Table:
     width = max(len(cells) for _, cells in body[:SAMPLED_LINES])
     table = Table(path, above, [(at, (cells + [""] * width)[:width]) for at, cells in body])
     return _upright(table) if len(body) <= 3 < usual else table
+
+
+def _has_a_gap(cells: list[str], width: int) -> bool:
+    """Whether it is a line of numbers but for missing ones, and so no title or footer."""
+    is_filled = all(is_number(cell) or _MISSING.fullmatch(cell) for cell in cells)
+    return (
+        is_filled
+        and len(cells) == width
+        and any(map(_MISSING.fullmatch, cells))
+        and cells != _UNNAMED
+    )
 
 
 def _numbers_end(cells: list[str]) -> int:

@@ -7,6 +7,7 @@ import numpy as np
 from phaselift_cli.core.lbfgs import Lbfgs
 from phaselift_cli.core.pointwise import inner
 from phaselift_cli.core.state import State, Stateful
+from phaselift_cli.errors import InputError
 from phaselift_cli.optics.detector import Fit, Loss, LossKind
 from phaselift_cli.optics.parameters import Chart
 from phaselift_cli.problems.intensity import IntensityProblem
@@ -31,6 +32,8 @@ class Descent(Stateful):
     optional = ("amplitude_residual", "free_names")
 
     def __init__(self, problem: IntensityProblem, settings: Settings) -> None:
+        if settings.prior.tv and not problem.unknowns[0].smooth:
+            raise InputError("prior.tv has no meaning here: the unknown is a spectrum")
         self.problem, self.settings = problem, settings
         self.lbfgs = Lbfgs(problem.policy.memory)
         self.use_loss(Loss())
@@ -55,6 +58,8 @@ class Descent(Stateful):
     @cached_property
     def penalty_name(self) -> str:
         space, tv = self.settings.space.kind, self.settings.prior.tv
+        if not self.problem.unknowns[0].smooth:
+            return "l2"
         is_chosen = self.settings.fidelity.alpha is None
         if tv is None and is_chosen and space == "sobolev":
             return self.problem.policy.penalty
@@ -91,6 +96,7 @@ class Descent(Stateful):
         problem, optics = self.problem, self.problem.optics
         problem.refresh()
         image = self.anchor
+        self._stiffness = problem.stiffness(image)
         if image is not None and self._is_stack(image):
             charts: dict[str, Chart] = {IMAGE: ModesChart(problem.coverage_space(), image)}
             image = image[0]
@@ -98,7 +104,7 @@ class Descent(Stateful):
             charts = {IMAGE: problem.image_chart(image, self.damping)}
         for name in self.free_names.split():
             assert image is not None
-            charts[name] = optics.chart(name, image, problem.roles)
+            charts[name] = problem.chart(name, image)
         self._chart = JointChart(charts, optics.real_type)
 
     def restore(self, state: State) -> None:
@@ -162,6 +168,9 @@ class Descent(Stateful):
             if self.strength:
                 penalty, slope = self._penalty(values[IMAGE])
                 value, gradient = value + self.strength * penalty, gradient + self.strength * slope
+            if self._stiffness is not None:
+                pulled = self._stiffness * values[IMAGE]
+                value, gradient = value + inner(pulled, values[IMAGE]), gradient + pulled
             slopes = {name: each / self.curvature for name, each in fit.slopes.items()}
             for name in slopes:
                 penalty, pull = self.problem.prior(name)
