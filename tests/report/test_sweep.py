@@ -143,3 +143,31 @@ def test_the_longer_axis_of_the_grid_runs_along_x():
 def test_a_point_where_every_trial_failed_is_drawn():
     row = statistics.summarise(statistics.Experiment("phase", 1, 0.0, 1.0), [None], 0.05)
     assert render_sweep([row], 0.05).startswith(b"\x89PNG")
+
+
+def test_jobs_and_resume_give_the_rows_of_one_plain_sweep(picture, tfpr, monkeypatch):
+    options = (picture, "--size=8", "--masks=phase", "--trials=2")
+    tfpr("sweep", *options, "--num-masks=3-5", "-o", "plain.csv")
+    tfpr("sweep", *options, "--num-masks=3,5", "--jobs=2")
+    counts, simulate = [], Coded.simulate
+
+    def counted(self, specimen, recipe, seed):
+        counts.append(recipe.num_masks)
+        return simulate(self, specimen, recipe, seed)
+
+    monkeypatch.setattr(Coded, "simulate", counted)
+    tfpr("sweep", *options, "--num-masks=3-5", "--resume")
+    assert counts == [4, 4] and table() == table("plain.csv")
+    assert "other pictures" in tfpr("sweep", *options, "--seed=1", "--resume", status=2).stderr
+    assert table() == table("plain.csv")
+
+
+def test_a_support_makes_up_for_a_mask(picture, tfpr):
+    np.save("rough.npy", np.random.default_rng(0).normal(size=(12, 12, 2)) @ [1, 1j])
+    np.save("support.npy", np.pad(np.ones((12, 12)), 6))
+    options = ("rough.npy", "--size=12", "--masks=phase", "--num-masks=2", "--oversample=1")
+    options += ("--trials=2", "--set=solver.iterations=150")
+    tfpr("sweep", *options, "-o", "without.csv")
+    tfpr("sweep", *options, "--support=support.npy")
+    assert table("without.csv")[0]["success_rate"] == "0.0"
+    assert (table()[0]["success_rate"], table()[0]["coverage"]) == ("1.0", "1.0")

@@ -144,3 +144,33 @@ def test_sigkill_at_random_moments(measure, here):
     assert counts["kills"] == 3
     assert counts["runs equal to the unbroken one"] >= 1
     assert not list(here.glob(".tfpr-*"))
+
+
+@pytest.mark.parametrize("options", [[], LIFTED])
+def test_a_finished_result_is_little_more_than_its_arrays(tfpr, measure, options):
+    measure(shape=(64, 64), noise=0.01)
+    tfpr(*RUN, *options, "--set=solver.iterations=12", "--set=snapshots=false")
+    result = read_result(Path("r.h5"))
+    arrays = [result.image, *result.factors.values(), *result.arrays.values()]
+    assert os.path.getsize("r.h5") <= 1.5 * sum(each.nbytes for each in arrays)
+
+
+def test_a_long_run_is_extended_from_its_image(tfpr, measure, error_of, monkeypatch):
+    monkeypatch.setattr("phaselift_cli.workflows.running.run.QUICK", 0)
+    truth = measure()
+    tfpr(*RUN, "--set=solver.iterations=10")
+    before = read_result(Path("r.h5")).log["residual"]
+    assert "repeated" not in tfpr(*RUN, "--resume").stderr
+    after = read_result(Path("r.h5"))
+    assert (after.log["residual"][:10] == before).all()
+    assert after.log["residual"][10] < 1.2 * before[-1]
+    assert list(after.log["iteration"]) == list(range(1, after.summary["iterations"] + 1))
+    assert error_of("r.h5", truth) < 1e-4
+
+
+def test_a_kept_state_spares_the_repetition(tfpr, measure):
+    measure()
+    tfpr(*RUN, *LIFTED, "--set=solver.iterations=6", "--set=checkpoint.keep=true")
+    longer = [*LIFTED, "--set=solver.iterations=12"]
+    assert "repeated" not in tfpr(*RUN, *longer, "--resume").stderr
+    assert set(unlike_unbroken(tfpr, *longer)) <= {"passes", "log/passes"}

@@ -35,7 +35,10 @@ def _partner(problem: OperatorProblem, image: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(flat, real).view(kind).reshape(shape)
 
     def pulled(data: np.ndarray) -> np.ndarray:
-        return np.ascontiguousarray(problem.adjoint(data, image, 1), kind).ravel().view(real)
+        slope = problem.adjoint(data, image, 1)
+        return (
+            np.ascontiguousarray(slope.real if problem.is_real else slope, kind).ravel().view(real)
+        )
 
     right = pulled(problem.data)
     normal = LinearOperator(
