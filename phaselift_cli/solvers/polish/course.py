@@ -34,6 +34,7 @@ from phaselift_cli.solvers.settings import Settings
 
 SOLVED = 1e-5  # a misfit that only the right image reaches, if the data determine one
 CONVERGED = 1e-6
+BARREN = 30  # lifted steps beyond the planned ones
 SMOOTH = 0.45
 NOISE_MARGIN = 1.3
 MOVES = 3  # searches for a rival of the best fit
@@ -146,6 +147,8 @@ class PolishedCourse(Course):
             if self.convex.preconditioned:  # frees its arrays: an attempt would start anew
                 self.convex.leave_coverage()
             self._begin_fit(leading_signals(self.problem, tensor)[0])
+        elif self.left <= -BARREN:  # gross stray values can keep the tensor at zero
+            self._begin_fit(self.problem.first_image())
         return progress
 
     def _begin_fit(self, image: np.ndarray | None) -> None:

@@ -76,7 +76,7 @@ def findings(values: Values) -> list[Finding]:
     share = float(np.linalg.norm(values["detail"]) / 2 / np.linalg.norm(values["detail_anchor"]))
     error = LEFT_OVER * share
     reason = (
-        f"Detail finer than a mask pixel makes {share:.0%} of the field, and leaves an error of "
-        f"about {error:.0%}. More masks would lower it."
+        f"Detail finer than a mask pixel, or a fault that looks like it, makes {share:.0%} of the "
+        f"field. It leaves an error of about {error:.0%}, which more masks would lower."
     )
     return [Finding("good" if error < 0.07 else "uncertain", reason * (error > 0.02), error)]
