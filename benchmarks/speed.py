@@ -181,11 +181,11 @@ def growth(repeats: int, threads: int) -> None:
                 run_for, METHODS[name], case.masks, case.frames, threads, end
             )
     times = in_turns(calls, repeats)
-    heading("4 Rademacher masks", "256×256", "1024×1024", "Growth")
+    heading("4 Rademacher masks", "1024×1024", "Growth, for 16× the pixels")
     for name in ("tfpr", "tfpr, lifted only"):
         keys = [(name, 256), (name, 1024)]
-        cells = (f"{1000 * median(times[key]):.0f} ms, {ends[key]} passes" for key in keys)
-        row(name, *cells, spread(times[keys[1]] / times[keys[0]]))
+        cost = f"{1000 * median(times[keys[1]]):.0f} ms, {ends[keys[1]]} passes"
+        row(name, cost, spread(times[keys[1]] / times[keys[0]]))
 
 
 def _command(*arguments: object) -> None:
