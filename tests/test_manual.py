@@ -3,6 +3,8 @@
 import glob
 import re
 import shlex
+import subprocess
+import sys
 from pathlib import Path
 
 import h5py
@@ -39,11 +41,11 @@ def unpack(measurement):
 def commands(block):
     for line in block.replace("\\\n", " ").splitlines():
         if words := shlex.split(line, comments=True):
-            assert words[0] == "tfpr", f"only tfpr runs here; fence this as console: {line}"
+            assert words[0] in ("tfpr", "python"), f"fence this as console: {line}"
             is_bare = {word: f"'{word}'" not in line for word in words}
             yield [
                 each
-                for word in words[1:]
+                for word in words
                 for each in (is_bare[word] and "*" in word and sorted(glob.glob(word))) or [word]
             ]
 
@@ -56,7 +58,10 @@ def test_a_page_leads_from_files_to_a_figure(page, tfpr, sample_data, tmp_path, 
         if kind == "yaml" and (name := re.match(r"# (\S+\.yaml)\n", block)):
             Path(name[1]).write_text(block, encoding="utf-8")
         for command in commands(block) if kind == "sh" else ():
-            tfpr(*command)
+            if command[0] == "python":
+                subprocess.run([sys.executable, *command[1:]], check=True)
+            else:
+                tfpr(*command[1:])
             if Path("demo.h5").exists() and not Path("masks").exists():
                 unpack("demo.h5")
     verdicts = {p: read_header(p).summary["verdict"] for p in Path().rglob("*.h5") if is_result(p)}
