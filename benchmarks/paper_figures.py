@@ -22,7 +22,7 @@ def pictures(runs: Sequence[Run]) -> Figure:
     grid[1, 0].set_axis_off()
     for (top, bottom), run in zip(grid.T[1:], runs, strict=True):
         show_map(top, amplitude_map(run.evaluation.shown, truth, run.label))
-        error = error_map(run.evaluation.comparison)
+        error = error_map(run.evaluation.comparison.aligned, run.evaluation.comparison.truth)
         show_map(bottom, error)
         add_colour_bar(bottom, error)
     return figure

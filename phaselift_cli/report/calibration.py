@@ -27,6 +27,16 @@ MEANINGS = {
     "blur": "σ, in camera pixels",
     "outliers": "stray values that were left out",
 }
+OF_A_SCAN = {
+    "rotation": "of the scan against the camera, in degrees anticlockwise",
+    "scale": "the true steps over the stated ones",
+    "mirrored": "whether row and column are swapped",
+    "tilt": "of all the light, as direction sines",
+    "defocus": "in metres",
+    "defocus_in_pixels": "wavelength · defocus / pixel²",
+    "mode_shares": "of the probe's light",
+    "position_correction": "in pixels rms",
+}
 STATED: dict[str, Any] = {"color": "#999999", "linestyle": "--", "label": "as stated"}
 Found = Mapping[str, Any]
 
@@ -35,17 +45,20 @@ def calibration(evaluation: Evaluation) -> Panel | None:
     found = evaluation.details.get("calibration")
     if not found:
         return None
+    is_scan = "probe" in evaluation.arrays
+    meanings = MEANINGS | OF_A_SCAN if is_scan else MEANINGS
+    drawn = {name: value for name, value in found.items() if name == "gains" or not is_scan}
     rows = [
-        [name.replace("_", " "), _as_text(value), MEANINGS.get(name, "")]
+        [name.replace("_", " "), _as_text(value), meanings.get(name, "")]
         for name, value in found.items()
         if name != "curve"
     ]
-    is_drawn = any(not needs.isdisjoint(found) for needs, _ in PLOTS)
+    is_drawn = any(not needs.isdisjoint(drawn) for needs, _ in PLOTS)
     return Panel(
         "calibration",
         "Calibration",
         "Fitted together with the image.",
-        partial(_draw, found) if is_drawn else None,
+        partial(_draw, drawn) if is_drawn else None,
         [["Parameter", "Value", "Meaning"], *rows],
     )
 

@@ -44,6 +44,10 @@ class Evaluation:
             return np.ones(self.image.shape, bool)
         return binary_closing(np.pad(self.lit, 2, "edge"), np.ones((3, 3)))[2:-2, 2:-2]
 
+    def bordered(self, image: np.ndarray) -> np.ndarray:
+        """With NaN in a scan's unlit border, so that it sets no colour scale."""
+        return np.where(self.arrays["lit"], image, np.nan) if "lit" in self.arrays else image
+
     @property
     def shown(self) -> np.ndarray:
         """The image to draw: aligned with the truth, if there is one."""

@@ -9,8 +9,6 @@ from matplotlib import colormaps
 from matplotlib.colors import Normalize
 from PIL import Image
 
-from phaselift_cli.report.metrics import Comparison
-
 THUMBNAIL_SIDE = 160
 
 
@@ -31,7 +29,7 @@ class Map:
     def rgba(self) -> np.ndarray:
         """Colours are looked up before any shrinking: phases of π and −π must not average to 0."""
         scaled = Normalize(self.low, self.high)(self.values)
-        return colormaps[self.colours].with_extremes(bad="#8fb8c9")(scaled, bytes=True)
+        return colormaps[self.colours].with_extremes(bad="#bccb9f")(scaled, bytes=True)
 
     def shrunk(self, side: int) -> Image.Image:
         picture = Image.fromarray(self.rgba()).convert("RGB")
@@ -83,6 +81,6 @@ def spanning_map(title: str, values: np.ndarray, unit: str) -> Map:
     return Map(title, values, "viridis", low, high if high > low else low + 1, unit=unit)
 
 
-def error_map(comparison: Comparison) -> Map:
-    error = np.abs(comparison.aligned - comparison.truth)
+def error_map(image: np.ndarray, truth: np.ndarray) -> Map:
+    error = np.abs(image - truth)
     return Map("|image − truth|", error, "magma", 0.0, bright_level(error))

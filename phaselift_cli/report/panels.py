@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
-from phaselift_cli.report import coherence
+from phaselift_cli.report import coherence, scan
 from phaselift_cli.report.calibration import calibration
 from phaselift_cli.report.evaluation import Evaluation
 from phaselift_cli.report.figures import map_row
@@ -29,6 +29,9 @@ PANELS: list[Callable[[Evaluation], Panel | None]] = [
     exported,
     uncertainty,
     partner,
+    scan.probe,
+    scan.positions,
+    scan.angles,
     coherence.modes,
     coherence.coherence,
     calibration,

@@ -20,11 +20,15 @@ class Levelled(NamedTuple):
 
 
 def levelled(
-    image: np.ndarray, flatten: str | None = None, where: np.ndarray | None = None
+    image: np.ndarray,
+    flatten: str | None = None,
+    where: np.ndarray | None = None,
+    lit: np.ndarray | None = None,
 ) -> Levelled:
     """The background is looked for among the pixels `where`. It ends at 0 if `flatten` is a key
-    of TERMS, and else within half a turn of 0."""
-    phase, usable = unwrapped(image), _usable(image, where)
+    of TERMS, and else within half a turn of 0. The unwrapped phase is 0 where it is not `lit`."""
+    seen = image if lit is None else image * lit
+    phase, usable = unwrapped(seen), _usable(seen, where)
     if not usable.any():
         return Levelled(image, phase)
     surface = background_surface(phase, usable, TERMS[flatten or "offset"])
@@ -32,7 +36,7 @@ def levelled(
         image = (image * np.exp(-1j * surface)).astype(np.result_type(image, np.complex64))
     else:
         surface = TURN * np.round(surface / TURN)
-    return Levelled(image, np.where(image == 0, 0, phase - surface))
+    return Levelled(image, np.where(seen == 0, 0, phase - surface))
 
 
 def unwrapped(image: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from phaselift_cli.report.evaluation import Evaluation
 from phaselift_cli.report.figures import WIDTH, map_row, render, show_map, show_whole_decades
 from phaselift_cli.report.fit import Pattern
 from phaselift_cli.report.maps import Map, amplitude_map, bright_level, error_map, phase_map
-from phaselift_cli.report.metrics import FRC_THRESHOLD, Comparison, RingCurve, align_phase
+from phaselift_cli.report.metrics import FRC_THRESHOLD, RingCurve, align_phase
 from phaselift_cli.report.panels import panels_of
 from phaselift_cli.report.units import unit_for
 from phaselift_cli.text import printable, shorten
@@ -27,7 +27,9 @@ def render_plots(evaluation: Evaluation) -> dict[str, bytes]:
     comparison, fit = evaluation.comparison, evaluation.fit
     drawers = {"overview": partial(overview, evaluation)}
     if comparison:
-        drawers["truth"] = partial(truth, comparison, evaluation.pixel_size)
+        drawers["truth"] = partial(
+            truth, evaluation.bordered(comparison.truth), evaluation.pixel_size
+        )
     if fit and fit.worst:
         drawers["patterns"] = partial(patterns, fit.worst)
     if len(evaluation.log.get("iteration", ())):
@@ -42,9 +44,10 @@ def render_plots(evaluation: Evaluation) -> dict[str, bytes]:
 
 def overview_maps(evaluation: Evaluation) -> list[Map]:
     comparison = evaluation.comparison
-    like = comparison.truth if comparison else None
-    maps = [amplitude_map(evaluation.shown, like), phase_map(evaluation.shown, like)]
-    maps += [error_map(comparison)] if comparison else []
+    image = evaluation.bordered(evaluation.shown)
+    like = evaluation.bordered(comparison.truth) if comparison else image
+    maps = [amplitude_map(image, like), phase_map(image, like)]
+    maps += [error_map(image, like)] if comparison else []
     return [each.sized(evaluation.pixel_size) for each in maps]
 
 
@@ -60,8 +63,7 @@ def overview(evaluation: Evaluation) -> Figure:
     return map_row(overview_maps(evaluation), "  ·  ".join(facts))
 
 
-def truth(comparison: Comparison, pixel: float | None) -> Figure:
-    image = comparison.truth
+def truth(image: np.ndarray, pixel: float | None) -> Figure:
     maps = amplitude_map(image, title="True amplitude"), phase_map(image, title="True phase")
     return map_row([each.sized(pixel) for each in maps])
 
@@ -108,15 +110,18 @@ def convergence(evaluation: Evaluation) -> Figure:
 
 
 def snapshots(evaluation: Evaluation) -> Figure:
-    final = evaluation.shown
+    final = evaluation.bordered(evaluation.shown)
     stages = {f"iteration {n}": image for n, image in evaluation.snapshots.items()}
-    stages["result"] = final
+    stages["result"] = evaluation.shown
     panel = min(WIDTH / len(stages), 2.4)
     aspect = min(max(final.shape[0] / final.shape[1], 0.4), 1.6)
     figure = Figure(figsize=(panel * len(stages) + 0.2, 2 * panel * aspect + 0.3))
     grid = figure.subplots(2, len(stages))
     for (top, bottom), (title, image) in zip(grid.T, stages.items(), strict=True):
-        aligned = align_phase(image, final)
+        # A scan's image changes its shape a little as the positions move.
+        grown = np.pad(image, [(0, n) for n in np.subtract(final.shape, image.shape).clip(0)])
+        cut = grown[: final.shape[0], : final.shape[1]]
+        aligned = evaluation.bordered(align_phase(cut, np.nan_to_num(final)))
         show_map(top, amplitude_map(aligned, final, title))
         show_map(bottom, phase_map(aligned, final, ""))
     grid[0, 0].set_ylabel("amplitude")

@@ -145,6 +145,11 @@ class EvaluationBatch:
         if evaluation.modes is not None:
             modes = Picture(evaluation.modes, pixel_size=evaluation.pixel_size)
             pictures[folder / f"{stem}_modes"] = modes
+        if (probe := evaluation.arrays.get("probe")) is not None:
+            pixel = (
+                evaluation.pixel_size if "positions" in evaluation.arrays else None
+            )  # or a pupil
+            pictures[folder / f"{stem}_probe"] = Picture(probe, pixel_size=pixel)
         self._check(
             path for at, each in pictures.items() for path in export_files(each, at, formats)
         )

@@ -67,8 +67,9 @@ class Presenter:
             self._check_lengths(evaluation, self._blank.path)
             image = divided(image, self._blank.fitting(evaluation))
         where = self._background.fitting(evaluation) != 0 if self._background else evaluation.lit
-        flat = levelled(image, self._flatten, where)
-        return Picture(*flat, evaluation.pixel_size, evaluation.wavelength)
+        lit = evaluation.arrays.get("lit")
+        flat = levelled(image, self._flatten, where, lit)
+        return Picture(*flat, evaluation.pixel_size, evaluation.wavelength, lit)
 
     def _check_lengths(self, evaluation: Evaluation, path: Path) -> None:
         for key in ("pixel_size", "wavelength"):

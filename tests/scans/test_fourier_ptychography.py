@@ -58,7 +58,8 @@ def solve(tfpr, folder, arrays):
 
 
 def error(result, truth):
-    aligned = INSTRUMENT.aligned(Answer([result.image], {}, {}, None), {"truth": truth}, 1.0)
+    truth = INSTRUMENT.under(answer := Answer([result.image], {}, {}, None), truth)
+    aligned = INSTRUMENT.aligned(answer, {"truth": truth}, 1.0)
     return np.linalg.norm(aligned - truth) / np.linalg.norm(truth)
 
 

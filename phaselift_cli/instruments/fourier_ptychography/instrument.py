@@ -40,7 +40,11 @@ def _microscope(
 
 
 def _spectrum(image: np.ndarray) -> np.ndarray:
-    return scipy.fft.fftshift(scipy.fft.fft2(image))
+    return scipy.fft.fftshift(scipy.fft.fft2(image, norm="forward"))
+
+
+def _image(spectrum: np.ndarray) -> np.ndarray:
+    return scipy.fft.ifft2(scipy.fft.ifftshift(spectrum), norm="forward")
 
 
 def _overlap_notes(angles: np.ndarray, microscope: Microscope) -> tuple[str, ...]:
@@ -91,21 +95,20 @@ class FourierPtychography(Instrument):
     def removed(self, answer: Answer) -> str:
         return "a complex factor, a tilt and a shift"
 
+    def under(self, answer: Answer, truth: np.ndarray) -> np.ndarray:
+        """A truth may sample the same field of view more finely, or more coarsely."""
+        shape = answer.signals[0].shape
+        if truth.ndim != 2 or truth.shape[0] * shape[1] != truth.shape[1] * shape[0]:
+            return truth
+        return _image(about_middle(_spectrum(truth), shape))
+
     def aligned(
         self, answer: Answer, truths: Mapping[str, np.ndarray], where: np.ndarray | float
     ) -> np.ndarray:
-        """A tilt of the pupil shifts the image. The truth may sample the field otherwise."""
+        """A tilt of the pupil shifts the image."""
         truth = truths["truth"]
-        image = matched(
-            scipy.fft.ifft2(
-                scipy.fft.ifftshift(about_middle(_spectrum(answer.signals[0]), truth.shape))
-            ),
-            truth,
-            "tilt",
-        )
-        shifted = scipy.fft.ifft2(
-            scipy.fft.ifftshift(matched(_spectrum(image), _spectrum(truth), "tilt"))
-        )
+        image = matched(answer.signals[0], truth, "tilt")
+        shifted = _image(matched(_spectrum(image), _spectrum(truth), "tilt"))
         return matched(shifted * where, truth * where, "tilt")
 
     def simulated_size(self, specimen: Specimen, recipe: Recipe) -> tuple[Shape, int]:

@@ -27,7 +27,8 @@ def _write_tiff(channel: str, path: Path, picture: Picture) -> None:
     planes = Planes(content, values.shape, "ZYX"[-values.ndim :], picture.pixel_size)
     # ImageJ reads the values' unit only with a calibration, so they get the straight line.
     named = {"cf": 0, "c0": 0, "c1": 1, "vunit": unit} if unit else {}
-    write_imagej(path, planes, min=float(values.min()), max=float(values.max()), **named)
+    low, high = picture.range_of(values)
+    write_imagej(path, planes, min=low, max=high, **named)
 
 
 def _write_ome(path: Path, picture: Picture) -> None:
@@ -39,7 +40,9 @@ def _write_ome(path: Path, picture: Picture) -> None:
 
 def _write_png(channel: str, path: Path, picture: Picture) -> None:
     values = picture.channel(channel).astype(np.float64)
-    black, white = (-np.pi, np.pi) if channel == "phase" else (0.0, float(values.max()) or 1.0)
+    black, white = (
+        (-np.pi, np.pi) if channel == "phase" else (0.0, picture.range_of(values)[1] or 1.0)
+    )
     levels = np.rint((values - black) / (white - black) * PNG_WHITE)
     grey = levels.clip(0, PNG_WHITE).astype(np.uint16).reshape(-1, values.shape[-1])
     texts, size = PngImagePlugin.PngInfo(), picture.pixel_size

@@ -19,6 +19,11 @@ class Picture:
     unwrapped: np.ndarray | None = None
     pixel_size: float | None = None  # in metres
     wavelength: float | None = None
+    lit: np.ndarray | None = None  # of a scan: the pixels that may set a scale of greys
+
+    def range_of(self, values: np.ndarray) -> tuple[float, float]:
+        shown = values if self.lit is None else values[self.lit]
+        return float(shown.min()), float(shown.max())
 
     @property
     def channels(self) -> list[str]:
