@@ -77,7 +77,9 @@ def angles(evaluation: Evaluation) -> Panel | None:
     def draw() -> Figure:
         figure, (left, right) = _pair()
         gains = evaluation.fitted.get("gains", np.ones(len(sines)))
-        points = left.scatter(sines[:, 1], sines[:, 0], c=gains, s=min(40, 6000 / len(sines)), vmin=0)
+        points = left.scatter(
+            sines[:, 1], sines[:, 0], c=gains, s=min(40, 6000 / len(sines)), vmin=0
+        )
         figure.colorbar(points, ax=left, shrink=0.8)
         _label(left, "Brightness of each lamp", "direction sine")
         _draw_corrections(right, sines, evaluation.arrays["angle_corrections"], "direction sine")
