@@ -8,14 +8,15 @@ from phaselift_cli.optics.detector import Fit, Loss, slope_of
 from phaselift_cli.problems.intensity import IntensityProblem
 from phaselift_cli.solvers.course import Objective
 from phaselift_cli.solvers.polish.course import SOLVED
+from phaselift_cli.solvers.polish.penalties import roughness
 from phaselift_cli.solvers.polish.regularise import likelihood
 from phaselift_cli.solvers.settings import Settings
 from phaselift_cli.solvers.trust.residuals import Residuals, examine
-from phaselift_cli.solvers.trust.twin import Trace, Twin
+from phaselift_cli.solvers.trust.twin import SAME_FIT, Trace, Twin
 
 QUICK_SHARE, QUICK_STEPS = 1 / 3, (5, 60)  # of the run's iterations, and the range
 EASY_ITERATIONS = 40
-SAME_FIT = 1.3  # a twin whose misfit is so near the run's has come as far
+NEARBY = 0.09  # up to this error, a twin's is like the run's
 FULL_TWINS, FULL_STEPS = 8, 200
 
 
@@ -47,6 +48,16 @@ class Assessment(NamedTuple):
 
 
 def assess(problem: IntensityProblem, image: np.ndarray, fit: Fit, run: Evidence) -> Assessment:
+    found = _by_twins(problem, image, fit, run)
+    if (astray := min((found.error - NEARBY) / NEARBY, 1.0)) <= 0:
+        return found
+    # A twin starts nearby, and the run did not. Nothing guides a rough image where data are weak.
+    strongest = image.reshape(-1, *problem.optics.image_shape)[0]
+    factor = 1 + astray * min(2 * roughness(strongest, problem.covered), 1.5)
+    return found._replace(from_noise=factor * found.from_noise, from_model=factor * found.from_model)
+
+
+def _by_twins(problem: IntensityProblem, image: np.ndarray, fit: Fit, run: Evidence) -> Assessment:
     seeds, steps = range(1), int(np.clip(QUICK_SHARE * run.iterations, *QUICK_STEPS))
     if run.is_thorough:
         seeds, steps = range(FULL_TWINS), FULL_STEPS

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from phaselift_cli.core.pointwise import chunks, inner
-from phaselift_cli.optics.detector import Loss, LossKind, Role
+from phaselift_cli.optics.detector import Loss, LossKind, Role, squared_modulus
 from phaselift_cli.problems.intensity import IntensityProblem
 from phaselift_cli.solvers.polish.descent import Descent
 from phaselift_cli.solvers.settings import Settings
@@ -19,9 +19,11 @@ from phaselift_cli.solvers.trust.uncertainty import fine_detail
 
 MOST_DETAIL = 0.5  # of the image's norm; from further off, a descent could lose its way
 DETAIL = 0.7  # of the answer's own
+DARK = 3.0
 SLOW, SLOW_WAVES = 0.05, 8  # a smooth factor, for the slow phase that scans fix last
 SETTLED = 0.03  # the error has changed by less than this over the last third of the steps
 NEAR = 0.02  # an error from which a steady fall may be extrapolated
+SAME_FIT = 1.3  # a twin whose misfit is so near the run's has come as far
 LEAST_STEPS = 4
 MOST_SKEW = 4.0
 
@@ -77,7 +79,9 @@ class Twin:
 
     def _other_detail(self) -> np.ndarray:
         covered, answer = self._problem.covered, self._answer
-        sizes = np.sqrt([fine_detail(mode, covered) for mode in self._modes(answer)])
+        squares = np.array([fine_detail(mode, covered) for mode in self._modes(answer)])
+        # Beside a bright point, what is dark stays dark.
+        sizes = np.sqrt(np.minimum(squares, DARK * squared_modulus(self._modes(answer))))
         detail = (sizes * covered).reshape(answer.shape) * self._normal(answer.shape)
         relative = (inner(detail, detail) / inner(answer, answer)) ** 0.5
         return detail * min(DETAIL, MOST_DETAIL / (relative + 1e-30))
@@ -157,4 +161,6 @@ def _has_ended(misfits: list[float], errors: list[float], goal: float) -> bool:
     if is_steady and errors[-1] < NEAR and misfits[-1] > 10 * goal:
         return True
     recent = errors[-1 - back :]
+    if misfits[-1] > SAME_FIT * goal and misfits[-1] < 0.9 * misfits[-1 - back]:
+        return False
     return len(errors) > 2 * LEAST_STEPS and max(recent) < (1 + SETTLED) * min(recent)
