@@ -104,8 +104,9 @@ def before_camera(fault: str, rng: np.random.Generator, frames: np.ndarray) -> n
     match fault:
         case "background":
             return frames + between(rng, 0.03, 1) * frames.mean()
-        case "gains":
-            return frames * np.exp(rng.normal(0, between(rng, 0.03, 0.4), (len(frames), 1, 1)))
+        case "gains":  # of mean one, as nothing tells a factor that all frames share
+            gains = np.exp(rng.normal(0, between(rng, 0.03, 0.4), (len(frames), 1, 1)))
+            return frames * gains / gains.mean()
         case "blur":
             return ndimage.gaussian_filter(frames, rng.uniform(0.3, 0.9), axes=(1, 2), mode="wrap")
     return frames
@@ -226,9 +227,10 @@ def simulated(name: str, size: int, options: Callable) -> Callable:
             signals = [each for each in (outcome.image, outcome.partner) if each is not None]
             answer = Answer(signals, outcome.arrays, outcome.fitted, outcome.pixel_size)
             where = np.ones(outcome.image.shape, bool) if problem.lit is None else problem.lit
-            aligned = instrument.aligned(answer, truths, where)
+            truth = instrument.under(answer, truths["truth"])
+            aligned = instrument.aligned(answer, truths | {"truth": truth}, where)
             unit = np.linalg.norm(outcome.image * where) / np.linalg.norm(aligned)
-            return unit * np.abs(aligned - truths["truth"]), unit * truths["truth"], where
+            return unit * np.abs(aligned - truth), unit * truth, where
 
         return Trial(labels, problem, Settings(), errors)
 
@@ -242,13 +244,21 @@ def _masks(rng: np.random.Generator) -> dict:
     }
 
 
+def _frames(rng: np.random.Generator) -> dict:
+    return {"frames": int(rng.integers(3, 8))}
+
+
 def _coils(rng: np.random.Generator) -> dict:
     return {"coils": pick(rng, (4, 8)), "acceleration": pick(rng, (1, 2, 3))}
 
 
 INSTRUMENTS = {  # and how often each is drawn
-    "coded": (coded, 32),
+    "coded": (coded, 40),
     "user's matrix": (users_matrix, 2),
+    "ptychography": (simulated("ptychography", 48, lambda _: {}), 1),
+    "fourier-ptychography": (simulated("fourier-ptychography", 32, lambda _: {}), 1),
+    "through-focus": (simulated("through-focus", 32, _frames), 1),
+    "pupil": (simulated("pupil", 32, _frames), 1),
     "deconvolution": (simulated("deconvolution", 16, lambda r: _masks(r) | {"kernel_size": 3}), 1),
     "deautoconvolution": (simulated("deautoconvolution", 12, _masks), 1),
     "mri": (simulated("mri", 24, _coils), 1),

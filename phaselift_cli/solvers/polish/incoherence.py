@@ -53,7 +53,7 @@ def has_floor(problem: IntensityProblem, image: np.ndarray) -> bool:
     if len(fitted) < PIXELS_PER_KNOT:
         return False
     read, gain = variance_model(fitted, measured)
-    weights = (read + gain * (fitted + 0.02)) ** -0.5
+    weights = (read + gain * (np.maximum(fitted, 0) + 0.02)) ** -0.5
     design = np.stack([weights, weights * fitted], axis=1)
     line = np.linalg.lstsq(design, weights * measured)[0]
     scatter = np.mean((design @ line - weights * measured) ** 2)

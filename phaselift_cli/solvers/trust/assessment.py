@@ -16,6 +16,8 @@ from phaselift_cli.solvers.trust.twin import SAME_FIT, Trace, Twin
 
 QUICK_SHARE, QUICK_STEPS = 1 / 3, (5, 60)  # of the run's iterations, and the range
 EASY_ITERATIONS = 40
+OVERFIT = 2.0
+MODEL_GAIN = 1.3  # the image's error over the misfit that a wrong model leaves
 NEARBY = 0.09  # up to this error, a twin's is like the run's
 FULL_TWINS, FULL_STEPS = 8, 200
 
@@ -54,7 +56,9 @@ def assess(problem: IntensityProblem, image: np.ndarray, fit: Fit, run: Evidence
     # A twin starts nearby, and the run did not. Nothing guides a rough image where data are weak.
     strongest = image.reshape(-1, *problem.optics.image_shape)[0]
     factor = 1 + astray * min(2 * roughness(strongest, problem.covered), 1.5)
-    return found._replace(from_noise=factor * found.from_noise, from_model=factor * found.from_model)
+    return found._replace(
+        from_noise=factor * found.from_noise, from_model=factor * found.from_model
+    )
 
 
 def _by_twins(problem: IntensityProblem, image: np.ndarray, fit: Fit, run: Evidence) -> Assessment:
@@ -100,7 +104,10 @@ def _of_loose_fit(
         twin.add_noise(fitted, (1 - absorbed) ** -0.5)
         traces.append(twin.run(steps, misfit))
     from_noise = _error(traces, SAME_FIT * misfit)
-    from_model = felt * residuals.felt_share**0.5
+    # A fit that predicts held-out pixels far worse than the others has followed a fault.
+    if (held_out := run.details.get("held_out_error", 0.0)) > OVERFIT * misfit / (1 - absorbed):
+        from_noise = max(from_noise, held_out)
+    from_model = MODEL_GAIN * felt * residuals.felt_share**0.5
     return Assessment(misfit, residuals, from_noise, from_model, _samples(traces))
 
 

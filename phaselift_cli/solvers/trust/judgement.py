@@ -15,8 +15,7 @@ class Spread(NamedTuple):
     image: np.ndarray
     samples: Sequence[np.ndarray]
     lit: np.ndarray | None
-    dimness: np.ndarray | float = 1.0
-    support: np.ndarray | None = None
+    dimness: np.ndarray | float = 1.0  # of each pixel; zero where the image is known to be
 
 
 class Judgement(NamedTuple):
@@ -52,10 +51,9 @@ class Judgement(NamedTuple):
         """In the units of `image`, which is the judged one in any scale."""
         if not (spread := self.spread):
             return None
-        errors = standard_errors(spread.image, spread.samples, self.error, *spread[2:4])
+        errors = standard_errors(*spread, self.error)
         unit = float(np.abs(image).max()) / float(np.abs(spread.image).max())
-        errors = errors.astype(image.real.dtype) * unit
-        return errors if spread.support is None else errors * spread.support
+        return errors.astype(image.real.dtype, copy=False) * unit
 
 
 def graded(error: float, limits: tuple[float, float]) -> str:

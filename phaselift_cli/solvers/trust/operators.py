@@ -19,13 +19,14 @@ from phaselift_cli.solvers.bilinear.rank_one import RankOneFit
 from phaselift_cli.solvers.lifted.lifting import L2, spaces_for
 from phaselift_cli.solvers.trust.assessment import FULL_TWINS, Evidence
 from phaselift_cli.solvers.trust.judgement import Judgement, Spread, graded
+from phaselift_cli.solvers.trust.twin import SAME_FIT
 
 NOISE_LIKE = 1.6
 POWER_STEPS = 8
 EXACT_FIT = 1e-3
 DISTURBANCE = 0.3
 TWIN_STEPS = 200
-LIMITS = (0.03, 0.2)  # errors up to which a result is good, and uncertain
+LIMITS = (0.07, 0.25)  # errors up to which a result is good, and uncertain
 # Where the data hold some directions only weakly, wrong minima fit nearly as well as the right one.
 WEAK_ERROR, WEAK_GAIN, ROUNDING = 0.01, 10, 1e-5
 LEAST_REDUNDANCY = 1.2
@@ -92,7 +93,9 @@ def twin_difference(
     answer, other = problem.answer(signals), problem.answer(disturbed)
     if problem.covered is not None:
         answer[0], other[0] = answer[0] * problem.covered, other[0] * problem.covered
-    return problem.aligned(other, answer) - answer[0]
+    # Had the twin gone on to fit as closely as the run did, it would have come nearer.
+    behind = SAME_FIT * inner(misfit, misfit) ** 0.5 / problem.data_norm / (twin.residual or 1)
+    return (problem.aligned(other, answer) - answer[0]) * min(behind, 1.0) ** 0.5
 
 
 def judge_operator(

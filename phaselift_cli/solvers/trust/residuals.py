@@ -43,7 +43,7 @@ def examine(problem: IntensityProblem, fitted: np.ndarray, other: np.ndarray) ->
     varying = (amplitudes - _frame_means(amplitudes, used)) * used
     contrast = 2 * float(np.sum(varying**2) / np.count_nonzero(used)) ** 0.5
     cause = named_cause(Sample(data, model, scatter, used, plain), share, problem.data_scale)
-    return Residuals(share, felt, contrast, speckle > SPECKLE / 4, cause)
+    return Residuals(float(share), float(felt), contrast, speckle > SPECKLE / 4, cause)
 
 
 def _structured(scores: np.ndarray, model: np.ndarray, used: np.ndarray, speckle: float) -> float:

@@ -47,9 +47,9 @@ def fine_detail(image: np.ndarray, where: np.ndarray | None) -> np.ndarray:
 def standard_errors(
     image: np.ndarray,
     samples: Sequence[np.ndarray],
-    error: float,
     lit: np.ndarray | None,
     dimness: np.ndarray | float,
+    error: float,
 ) -> np.ndarray:
     """The map has about the relative norm `error` on `lit`. `dimness` is what is known beforehand
     of each pixel's variance; the samples tell the rest."""
@@ -57,7 +57,7 @@ def standard_errors(
     power = squared_modulus(image)
     variance = np.ones_like(power)
     if samples:
-        squares = np.sum([*map(squared_modulus, samples)], axis=0) / dimness
+        squares = np.sum([*map(squared_modulus, samples)], axis=0) / (dimness + 1e-6)
         variance = local_mean(squares, where, 3 if len(samples) < 4 else 1)
         variance += 0.1 * float(variance.mean(where=where)) + 1e-30  # a few may be small by chance
     variance *= dimness
@@ -67,7 +67,7 @@ def standard_errors(
         near = smoothed(where.astype(power.dtype), 1)
         filled = smoothed((2 * _unpredicted(image) + variance) * where, 1) / (near + 1e-6)
         filled += (1 - near) ** 16 * (light / np.count_nonzero(where))
-        np.copyto(variance, filled, where=~where)
+        np.copyto(variance, filled, where=~where & (dimness > 0))
     return np.sqrt(variance).astype(power.dtype, copy=False)
 
 

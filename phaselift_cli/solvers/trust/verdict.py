@@ -15,15 +15,18 @@ from phaselift_cli.solvers.polish.rivals import equal_rival
 from phaselift_cli.solvers.trust.assessment import Assessment, Evidence, assess
 from phaselift_cli.solvers.trust.judgement import Judgement, Spread, graded
 from phaselift_cli.solvers.trust.operators import judge_operator
+from phaselift_cli.solvers.trust.residuals import Residuals
 
 # Estimated errors up to which a result is good, and uncertain. Noise spreads its error evenly
 # and the estimate is firm. A misfit of the model may stand for a wrong patch of the image.
 NOISE_LIMITS = (0.12, 0.45)
-MODEL_LIMITS = (0.07, 0.3)
+MODEL_LIMITS = (0.09, 0.35)
 HELD_OUT_LIMITS = UNFINISHED_LIMITS = (0.03, 0.25)
 UNFINISHED = ("iteration limit", "interrupted")
 # Wrong images fit the patterns this well, as a share of their contrast.
 TRAPPED = 0.3
+MERE_NOISE = 0.1  # the share of the squared misfit that a penalty alone can make alike
+NEGLIGIBLE = 1e-3  # a misfit that needs no word
 
 
 def judge(problem: Problem, signals: Sequence[np.ndarray], evidence: Evidence) -> Judgement:
@@ -46,17 +49,17 @@ def _judge_image(
         blank = Finding("poor", f"The image is blank. {_advice(problem, run)}")
         return Judgement(residual, [blank], figures, amplitudes)
     found = _assessed(problem, signals[0], fit, run)
-    share = found.residuals.model_share if found.residuals else 0.0
-    parts = {"noise_misfit": amplitudes * (1 - share) ** 0.5}
-    parts["model_misfit"] = amplitudes * share**0.5
-    findings = [_fit_finding(problem, found, residual, parts, run)]
+    findings = [_fit_finding(problem, found, residual, amplitudes, run)]
     if not problem.is_determined and problem.mode_count == 1:
         findings.append(_scarcity_finding(problem, image, run))
     if problem.mode_count == 1 and run.stop_reason != "interrupted":
         findings += _rival_findings(problem, image, run)
-    findings += problem.findings(image)
+    own = problem.findings(image)
+    if own and "calibration" in run.details and findings[0].verdict != "good":
+        findings.append(Finding("good", "The calibration is no surer than the image.", 0.0))
+    findings += own
     spread = _spread(problem, image, found, run)
-    return Judgement(residual, findings, figures | parts, amplitudes, spread)
+    return Judgement(residual, findings, figures | _parts(amplitudes, found), amplitudes, spread)
 
 
 def _assessed(problem: IntensityProblem, image: np.ndarray, fit: Fit, run: Evidence) -> Assessment:
@@ -74,53 +77,63 @@ def _assessed(problem: IntensityProblem, image: np.ndarray, fit: Fit, run: Evide
 def _spread(
     problem: IntensityProblem, image: np.ndarray, found: Assessment, run: Evidence
 ) -> Spread:
-    dimness = problem.framed(1 / (problem.coverage + 0.01 + 2 * run.objective.strength))
-    support = None if problem.support is None else problem.framed(problem.support)
-    if np.iscomplexobj(dimness):  # the unknown is a transform of the image
-        return Spread(problem.framed(image), found.samples, problem.lit)
-    return Spread(problem.framed(image), found.samples, problem.lit, dimness, support)
+    dimness = 1 / (problem.coverage + 0.01 + 2 * run.objective.strength)
+    dimness = problem.framed(dimness if problem.support is None else dimness * problem.support)
+    spread = Spread(problem.framed(image), found.samples, problem.lit)
+    # If it is complex, the unknown is a transform of the image.
+    return spread if np.iscomplexobj(dimness) else spread._replace(dimness=dimness)
 
 
 def _fit_finding(
-    problem: IntensityProblem,
-    found: Assessment,
-    residual: float,
-    parts: dict[str, float],
-    run: Evidence,
+    problem: IntensityProblem, found: Assessment, residual: float, amplitudes: float, run: Evidence
 ) -> Finding:
     error, residuals = found.error, found.residuals
     verdict = graded(error, NOISE_LIMITS)
     if residuals is None:
         return Finding(verdict, "" if verdict == "good" else _unseen(problem, error), error)
     limits = UNFINISHED_LIMITS if run.stop_reason in UNFINISHED else MODEL_LIMITS
-    verdict = max(verdict, graded(found.from_model, limits), key=RANKING.index)
-    is_shown = residual <= NOISE_MARGIN * noise_evidence(problem).level
-    doubted = found.misfit * (
-        1 if not (is_shown or residuals.is_oversampled) else residuals.model_share**0.5
-    )
-    if is_trapped := doubted > TRAPPED * residuals.contrast:
-        verdict = max(verdict, "uncertain", key=RANKING.index)
-    noise, model = parts.values()
-    if model < noise / 3 and not is_trapped:
-        reason = f"The fit is down to the noise, about {residual:.2%} of the data."
-    else:
+    is_trapped = _may_be_trapped(problem, found.misfit, residuals, residual)
+    grades = verdict, graded(found.from_model, limits), RANKING[is_trapped]
+    verdict = max(grades, key=RANKING.index)
+    is_misfit = is_trapped or residuals.model_share > MERE_NOISE
+    reason = f"The fit is down to the noise, about {residual:.2%} of the data."
+    if is_misfit:
+        noise, model = _parts(amplitudes, found).values()
         reason = (
-            f"The image misses the amplitudes by {np.hypot(noise, model):.2%}: {noise:.2%} looks "
-            f"like noise, and {model:.2%} is a misfit of the model or of the image."
+            f"The image misses the amplitudes by {amplitudes:.2%}: {noise:.2%} looks like noise, "
+            f"and {model:.2%} is a misfit of the model or of the image."
         )
     if verdict == "good":
-        return Finding(verdict, reason if found.misfit > 1e-3 else "", error)
+        return Finding(verdict, reason if found.misfit > NEGLIGIBLE else "", error)
     if mismatch := problem.mismatch():
         return Finding("poor", f"{reason} {mismatch}", error)
-    if is_trapped or found.from_model > found.from_noise / 2:
-        return Finding(verdict, f"{reason} {_advice(problem, run, residuals.cause)}", error)
-    if error > 2 * found.misfit:
-        return Finding(verdict, f"{reason} {_unseen(problem, error)}", error)
-    advice = (
-        f"Noise this strong could leave an error of {min(error, 1):.0%}, and fine "
-        f"detail comes from the prior. Use more light or {problem.cure}."
-    )
+    if is_trapped or (is_misfit and found.from_model > found.from_noise / 3):
+        advice = _advice(problem, run, residuals.cause)
+    elif error > 2 * found.misfit:
+        advice = _unseen(problem, error)
+    else:
+        advice = (
+            f"Noise this strong could leave an error of {min(error, 1):.0%}. "
+            f"Use more light or {problem.cure}."
+        )
     return Finding(verdict, f"{reason} {advice}", error)
+
+
+def _may_be_trapped(
+    problem: IntensityProblem, misfit: float, residuals: Residuals, residual: float
+) -> bool:
+    """Without oversampling, a wrong image leaves residuals as white as noise does."""
+    is_shown = residual <= NOISE_MARGIN * noise_evidence(problem).level
+    share = residuals.model_share if is_shown or residuals.is_oversampled else 1.0
+    return share > MERE_NOISE and misfit * share**0.5 > TRAPPED * residuals.contrast
+
+
+def _parts(amplitudes: float, found: Assessment) -> dict[str, float]:
+    share = found.residuals.model_share if found.residuals else 0.0
+    return {
+        "noise_misfit": amplitudes * (1 - share) ** 0.5,
+        "model_misfit": amplitudes * share**0.5,
+    }
 
 
 def _unseen(problem: IntensityProblem, error: float) -> str:
