@@ -25,6 +25,7 @@ MEANINGS = {
     "gains": "each frame's brightness",
     "background": "its mean, in the frames' units",
     "blur": "σ, in camera pixels",
+    "centre": "of the bead in the frames, as row and column",
     "outliers": "stray values that were left out",
 }
 OF_A_SCAN = {

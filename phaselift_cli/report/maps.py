@@ -73,7 +73,8 @@ def phase_map(image: np.ndarray, like: np.ndarray | None = None, title: str = "P
     label = "π" if divisor == 1 else f"π/{divisor}"
     limit = np.pi / divisor
     ticks = (f"−{label}", "0", label)
-    return Map(title, np.angle(image), "twilight_shifted", -limit, limit, ticks, unit="rad")
+    angles = np.angle(image + 0.0)  # a negative zero would show as π
+    return Map(title, angles, "twilight_shifted", -limit, limit, ticks, unit="rad")
 
 
 def spanning_map(title: str, values: np.ndarray, unit: str) -> Map:

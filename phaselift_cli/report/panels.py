@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 from phaselift_cli.report import coherence, scan
+from phaselift_cli.report.aberrations import aberrations
 from phaselift_cli.report.calibration import calibration
 from phaselift_cli.report.evaluation import Evaluation
 from phaselift_cli.report.figures import map_row
@@ -29,6 +30,7 @@ PANELS: list[Callable[[Evaluation], Panel | None]] = [
     exported,
     uncertainty,
     partner,
+    aberrations,
     scan.probe,
     scan.positions,
     scan.angles,

@@ -70,7 +70,9 @@ def truth(image: np.ndarray, pixel: float | None) -> Figure:
 
 def patterns(pattern: Pattern) -> Figure:
     frames = np.stack([pattern.measured, pattern.fitted]).clip(0)
-    measured, fitted = np.fft.fftshift(frames, (1, 2)) if pattern.has_corner_beam else frames
+    frames = np.fft.fftshift(frames, (1, 2)) if pattern.has_corner_beam else frames
+    rows, columns = np.nonzero(~np.isnan(frames[0]))  # a model may pad its frames
+    measured, fitted = frames[:, rows.min() : rows.max() + 1, columns.min() : columns.max() + 1]
     peak = float(np.nanmax(measured)) or 1.0
     floor = peak * 10.0**-PATTERN_DECADES
     logs = [np.log10(np.maximum(a, floor)) for a in (measured, fitted)]

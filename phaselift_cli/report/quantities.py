@@ -40,9 +40,10 @@ def uncertainty(evaluation: Evaluation) -> Panel | None:
         return None
     # Half of a complex error's variance lies across the value, where it turns the phase.
     turn = np.arctan2(error / np.sqrt(2), np.abs(evaluation.image))
+    top = min(bright_level(turn), 4 * float(np.nanmedian(turn)) or 1.0)  # dark pixels have no phase
     maps = [
         Map("Standard error", error, "magma", 0.0, bright_level(error)),
-        Map("Standard error of the phase", turn, "magma", 0.0, bright_level(turn), unit="rad"),
+        Map("Standard error of the phase", turn, "magma", 0.0, top, unit="rad"),
     ]
     draw = partial(map_row, [each.sized(evaluation.pixel_size) for each in maps])
     caption = "Of each pixel, in the stored image's units. It is estimated without the truth."
