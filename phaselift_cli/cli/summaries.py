@@ -48,7 +48,8 @@ def describe_estimate(item: Item, need: Estimate) -> str:
     image, data = ("×".join(map(str, shape)) for shape in (need.sizes.image, need.sizes.data))
     return printable(
         f"{item.input}: image {image}, data {data}; "
-        f"needs about {format_bytes(plan.bytes)} of memory; "
+        f"needs about {format_bytes(plan.bytes)} of memory "
+        f"(at least {format_bytes(plan.minimum_bytes)}); "
         f"{'fits' if plan.fits else 'does not fit'} in {format_bytes(need.budget)}"
     )
 
@@ -61,7 +62,7 @@ def estimate_record(item: Item, need: Estimate) -> dict[str, Any]:
         "image_shape": need.sizes.image,
         "data_shape": need.sizes.data,
         "memory_bytes": need.sizes.memory.bytes,
-        "minimum_bytes": need.sizes.memory.bytes,
+        "minimum_bytes": need.sizes.memory.minimum_bytes,
         "budget_bytes": need.budget,
         "cached": False,
         "fits": need.sizes.memory.fits,

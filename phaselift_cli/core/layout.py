@@ -35,8 +35,8 @@ class Layout:
         for top in range(0, len(self.rows), count):
             yield self.rows[top : top + count], slice(top * width, (top + count) * width)
 
-    def pack_frame(self, frame: np.ndarray) -> np.ndarray:
-        packed = np.empty(self.frame_size, frame.dtype)
+    def pack_frame(self, frame: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        packed = np.empty(self.frame_size, frame.dtype) if out is None else out
         for rows, at in self._groups():
             ordered = frame[rows]
             if len(rows) % self.lanes:
@@ -76,8 +76,8 @@ class PaddedLayout(Layout):
         margins = tuple((each // 2, each - each // 2) for each in spare)
         return cls(whole.lanes, whole.rows, whole.columns, margins)
 
-    def pack_frame(self, frame: np.ndarray) -> np.ndarray:
-        return super().pack_frame(np.pad(frame, self.margins))
+    def pack_frame(self, frame: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        return super().pack_frame(np.pad(frame, self.margins), out)
 
     def unpack_frame(self, packed: np.ndarray) -> np.ndarray:
         (top, bottom), (left, right) = self.margins

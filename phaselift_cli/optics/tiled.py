@@ -100,9 +100,19 @@ class TiledTransform(PlainTransform):
         self._room = 0  # the number of modes that the buffers hold
         self.use_masks(masks)
 
+    @property
+    def masks(self) -> np.ndarray:
+        """A copy: they are kept only in bands."""
+        (rows, columns), parts = self.image_shape, 1 + self._plan.complex_masks
+        bands = self._masks.reshape(self.frames, -1, rows, parts, self._lanes)
+        whole = np.ascontiguousarray(bands.transpose(0, 2, 1, 4, 3)).reshape(self.frames, rows, -1)
+        return np.ascontiguousarray(
+            (whole.view(np.complex64) if parts == 2 else whole)[..., :columns]
+        )
+
     def use_masks(self, masks: np.ndarray) -> None:
-        self.masks, self._banded_masks = masks, _in_bands(masks, self._lanes)
-        self._plan.masks = self._banded_masks.ctypes.data
+        self._masks = _in_bands(masks, self._lanes)
+        self._plan.masks = self._masks.ctypes.data
         self._plan.complex_masks = np.iscomplexobj(masks)
 
     def _load(self, image: np.ndarray) -> None:
@@ -215,12 +225,16 @@ class TiledTransform(PlainTransform):
         return Reflection(self._result(image), *sums[2:].tolist())
 
 
+def suits_kernels(frame_shape: tuple[int, ...]) -> bool:
+    return all(_radices(length) is not None for length in frame_shape)
+
+
 def fastest_transform(
     masks: np.ndarray, frame_shape: tuple[int, ...], threads: int = 1
 ) -> PlainTransform:
     """The C transform where it applies: single precision, and no prime length above 127."""
     kernels = best_kernels()
-    suits = masks.real.dtype == np.float32 and all(_radices(n) is not None for n in frame_shape)
+    suits = masks.real.dtype == np.float32 and suits_kernels(frame_shape)
     if kernels and suits:
         return TiledTransform(masks, frame_shape, threads, kernels)
     return PlainTransform(masks, frame_shape, threads)

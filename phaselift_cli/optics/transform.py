@@ -142,11 +142,15 @@ class PlainTransform(FieldOptics):
 
     def __init__(self, masks: np.ndarray, frame_shape: tuple[int, ...], threads: int = 1) -> None:
         super().__init__(masks.shape[1:], len(masks), frame_shape, masks.real.dtype.type, threads)
-        self.masks, self.parts = masks, len(masks)
+        self._masks, self.parts = masks, len(masks)
+
+    @property
+    def masks(self) -> np.ndarray:
+        return self._masks
 
     def use_masks(self, masks: np.ndarray) -> None:
         """Others of the same shape and precision."""
-        self.masks = masks
+        self._masks = masks
 
     def _spread(self, waves: np.ndarray) -> np.ndarray:
         for axis, length in enumerate(self.frame_shape, -2):

@@ -48,9 +48,10 @@ class DetectorData(Problem):
         scaled: np.ndarray = np.empty(optics.frame_shape, optics.real_type)
         data, roles = (each.reshape(len(frames), -1) for each in (self.data, self.roles))
         for index, (frame, use) in enumerate(frames):
-            scaled[:] = 0
+            if use is not True:
+                scaled[:] = 0
             np.divide(frame, self.data_scale, out=scaled, where=use, casting="same_kind")
-            data[index] = optics.layout.pack_frame(scaled)
+            optics.layout.pack_frame(scaled, out=data[index])
             roles[index] = everywhere if use is True else optics.layout.pack_frame(use)
 
     @property

@@ -40,7 +40,7 @@ from phaselift_cli.instruments.coded.simulation import detector_shape, simulate
 from phaselift_cli.instruments.measurement import Measurement
 from phaselift_cli.instruments.setup import Setup, missing
 from phaselift_cli.instruments.simulation import Recipe, Simulated, Specimen
-from phaselift_cli.solvers.memory import MemoryPlan
+from phaselift_cli.solvers.memory import MemoryPlan, plan_memory
 from phaselift_cli.solvers.settings import Settings
 
 SCARCE = 1.5  # measurements for each real unknown
@@ -71,9 +71,10 @@ class Coded(Instrument):
         return shapes["masks"], shapes["intensities"]
 
     def memory(self, shapes: Shapes, setup: Setup, settings: Settings, budget: int) -> MemoryPlan:
+        if not setup.stated():
+            return plan_memory(*self.grids(shapes, setup), settings, budget, may_end_early=True)
         need = super().memory(shapes, setup, settings, budget).bytes
-        if setup.stated():
-            need += working_bytes(_geometry(shapes, setup), FINE)
+        need += working_bytes(_geometry(shapes, setup), FINE)
         return MemoryPlan(need, budget - need)
 
     def problem(self, measurement: Measurement, build: Build) -> CodedProblem:

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.fft
 
+from phaselift_cli.core.pointwise import inner
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.coded.advice import likely_mismatch, misplacement
 from phaselift_cli.instruments.coded.ambiguities import mask_ambiguity
@@ -70,6 +71,10 @@ class MaskedFourier(CodedProblem):
         self.transform = fastest_transform(masks, intensities.shape[1:], threads)
         self.wave_shape, self._phases = masks.shape[1:], phases
         self._bench: BenchOptics | None = None
+        self._are_real = not np.iscomplexobj(masks)
+        # A A* has the entries |⟨a_i, a_j⟩|² ≥ 0, so its largest row sum bounds its norm.
+        self._row_sums = [inner(mask, mask * coverage) for mask in masks]
+        del masks  # the data need the room
         super().__init__(
             self.transform, intensities, valid, coverage=coverage, unit=unit, support=support
         )
@@ -110,22 +115,20 @@ class MaskedFourier(CodedProblem):
         ).of_points()
 
     def squared_norm_bound(self) -> float:
-        """A A* has the entries |⟨a_i, a_j⟩|² ≥ 0, so its largest row sum bounds its norm."""
         if self.optics is not self.transform:
             return super().squared_norm_bound()
-        masks = self.transform.masks
-        return max(float(np.sum(squared_modulus(mask) * self.coverage)) for mask in masks)
+        return max(self._row_sums)
 
     @cached_property
     def redundancy(self) -> float:  # type: ignore[override]
         """A frame holds no more than its autocorrelation, however finely it is sampled."""
         transform = self.transform
         lags = np.prod(np.minimum(transform.frame_shape, 2 * np.array(transform.image_shape) - 1))
-        if self.is_real and not np.iscomplexobj(transform.masks):
+        if self.is_real and self._are_real:
             lags = (lags + 1) // 2  # the patterns are symmetric
         used = (np.count_nonzero(frame) for frame in self.roles.reshape(transform.frames, -1))
-        lit = zip(used, transform.masks, strict=True)
-        measurements = sum(min(count, lags) for count, mask in lit if mask.any())
+        lit = zip(used, self._row_sums, strict=True)
+        measurements = sum(min(count, lags) for count, light in lit if light)
         return float(measurements / self.real_unknowns)
 
     def findings(self, image: np.ndarray) -> list[Finding]:

@@ -36,6 +36,7 @@ class FusedPrimalDual(PrimalDual):
 
     def __init__(self, lifting: Lifting, fidelity: Fidelity, settings: Settings) -> None:
         super().__init__(lifting, fidelity, settings)
+        self.thresholding.idle += 1  # it chooses each block one iteration ahead
         self.probed: np.ndarray | None = None  # the iterate's vectors and the probe, if it is due
         self.pulled: np.ndarray | None = None  # A* y on them
 
@@ -73,6 +74,7 @@ class FusedPrimalDual(PrimalDual):
         optics = self.problem.field_optics
         assert optics is not None
         products, sums = optics.ascend(self.lifting.images(block), values, step)
-        self.pulled = np.stack([space.pull(product) for product in products])
+        pulled = [space.pull(product) for product in products]
+        self.pulled = pulled[0][None] if len(pulled) == 1 else np.stack(pulled)
         self.probed = block if len(block) > factors.rank else None
         return sums.tolist()

@@ -29,6 +29,8 @@ def leading_pair(
     basis = orthonormal_rest(guess, guess[:0])
     if not len(basis):
         return Eigenpair(0.0, basis, 0.0)
+    room = np.empty((max_steps, basis.shape[1]), basis.dtype)  # it takes memory only as it fills
+    room[0], basis = basis[0], room[:1]
     projected = np.zeros((max_steps, max_steps), np.result_type(guess, np.float64))
     while True:
         count, product = len(basis), apply(basis[-1:])
@@ -38,7 +40,7 @@ def leading_pair(
         residual = float(np.abs(gram(new, product)).sum() * abs(vectors[-1, -1]))
         if count == max_steps or not len(new) or residual <= accuracy * values[-1]:
             return Eigenpair(float(values[-1]), combine(vectors.T[-1:], basis), residual)
-        basis = np.concatenate([basis, new])
+        room[count], basis = new[0], room[: count + 1]
 
 
 def _singular_start(

@@ -16,6 +16,7 @@ from phaselift_cli.core.factors import Factors
 from phaselift_cli.core.fill import sobolev_fill, undarkened
 from phaselift_cli.core.stall import Stall
 from phaselift_cli.core.state import State
+from phaselift_cli.errors import TfprError
 from phaselift_cli.optics.detector import Loss
 from phaselift_cli.problems.intensity import IntensityProblem
 from phaselift_cli.solvers.course import Claim, Course, Objective, Progress
@@ -218,6 +219,11 @@ class PolishedCourse(Course):
         solved = self.best_misfit <= SOLVED and problem.is_determined
         if solved and not self._must_regularise:
             return self._end()
+        if (lack := -problem.choices.spare_bytes) > 0:
+            raise TfprError(
+                "a first fit has left a misfit, and the stages that follow need "
+                f"{lack / 2**20:,.0f} MiB more memory. Raise the memory setting, or free some"
+            )
         noise = max(self._evidence.level, settings.fidelity.noise or 0.0)
         is_asked = bool(settings.prior.tv) or settings.fidelity.kind not in ("auto", "exact")
         is_close = self.best_misfit < self.policy.close_enough

@@ -6,13 +6,12 @@ linear, but only another mode fills them with a speckle of its own.
 
 import numpy as np
 
-from phaselift_cli.core.lbfgs import MEMORY
 from phaselift_cli.optics.detector import Loss, Role, compare, squared_modulus
 from phaselift_cli.problems.intensity import DETERMINED, IntensityProblem
+from phaselift_cli.solvers.memory import VECTORS_PER_MODE
 from phaselift_cli.solvers.noise import variance_model
 
 MAX_MODES = 16
-VECTORS_PER_MODE = 2 * MEMORY + 20  # of memory
 DARK_EDGE = 0.25  # of the mean intensity
 SIGNIFICANT = 4.0  # standard errors
 DECISIVE = 0.4

@@ -60,7 +60,7 @@ class Estimate:
         else:
             limit, cure = "this machine has free", "Free some"
         raise InputError(
-            f"{item.input}: needs at least {format_bytes(memory.bytes)} of memory, "
+            f"{item.input}: needs at least {format_bytes(memory.minimum_bytes)} of memory, "
             f"but {limit} {format_bytes(self.budget)}. {cure}, or lower solver.max_rank"
         )
 
