@@ -13,7 +13,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.markdown import heading, row
-from phaselift_cli.instruments.registry import REGISTRY
+from phaselift_cli.instruments.registry import REGISTRY, instrument_named
 
 TFPR = (sys.executable, "-m", "phaselift_cli")
 SAMPLES = Path(__file__).parent.parent / "sample_data"
@@ -21,9 +21,11 @@ MIB = 2**20
 RSS_UNIT = 1 if sys.platform == "darwin" else 1024
 FAR = "--set optics.wavelength=633nm --set optics.pixel=32um --set optics.detector_pixel=5.86um"
 
+SIDES = {name: 512 if instrument_named(name).has_camera else 256 for name in REGISTRY}
 # The options of `simulate`, and the settings of `reconstruct`
 CASES = {
-    name: (f"--problem {name} --size 256 --noise 0.01", "solver.iterations=60") for name in REGISTRY
+    name: (f"--problem {name} --size {side} --noise 0.01", "solver.iterations=60")
+    for name, side in SIDES.items()
 } | {
     "masked-fourier": ("--size 512 --photons 100", ""),
     "masked-fourier, double": ("--size 384 --num-masks 8", "precision=double certificate=true"),
@@ -33,7 +35,10 @@ CASES = {
     ),
     "masked-fourier, odd frames": ("--size 331 --oversample 3", "solver.iterations=40"),
     "masked-fourier, lifted": ("--size 512", "polish=false solver.iterations=30"),
-    "masked-fourier, a bench": (f"--size 96 --masks phase {FAR} --set optics.distance=150mm", ""),
+    "masked-fourier, a bench": (
+        f"--size 192 --masks phase {FAR} --set optics.distance=150mm",
+        "solver.iterations=150",
+    ),
 }
 
 
