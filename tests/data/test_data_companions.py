@@ -136,3 +136,11 @@ def test_defocused_spots_show_where_zero_frequency_is(tmp_path, padding, place):
     masks = np.exp(1j * np.multiply.outer([8, -8, 20, -20], squares)) * (squares < 1)
     frames = measure(natural((32, 32)), masks, (32 * padding,) * 2)
     assert_is(load(tmp_path, place(frames), masks), frames)
+
+
+def test_a_nexus_file_that_was_copied_without_its_metadata(tmp_path):
+    gone = h5py.ExternalLink("meta.h5", "/x")
+    arrays = under("entry1/instrument", other=gone, **under("camera", data=COUNTS, pixel_mask=gone))
+    found = load(tmp_path, save_hdf5(tmp_path / "a.nxs", **arrays, more=BITS), MASKS)
+    assert_is(found, COUNTS)
+    assert "pixel_mask: links to meta.h5" in said(found)

@@ -99,3 +99,8 @@ def test_a_frame_with_no_light_over_its_dark_level(tmp_path, keys):
     light = COUNTS * np.reshape([1, 0, 1, 0.04], (4, 1, 1))  # the last is dim, but lit
     found = load(tmp_path, np.rint(light + RNG.normal(100, 3, light.shape)), MASKS, **keys)
     np.testing.assert_array_equal(found.masks, MASKS[[0, 2, 3]])
+
+
+def test_unsigned_counts_in_a_signed_type(tmp_path):
+    counts = (COUNTS * (60_000 / COUNTS.max())).astype("u2")
+    np.testing.assert_array_equal(load(tmp_path, counts.view("i2"), MASKS).intensities, counts)

@@ -152,7 +152,7 @@ class Ptychography(Instrument):
         if math.prod(shapes["intensities"]) > LONG_SCAN:
             loading, solving = 5 * size, 2 * size + 5 * real * EXCERPT
         else:
-            loading, solving = (11 + real) * size, (4 * real + 2) * size
+            loading, solving = (11 + real) * size, (5 * real + 3) * size
         images = 30 if math.prod(image) > LARGE_IMAGE else 42
         least = PROGRAM_BYTES + max(loading, solving + images * 2 * real * math.prod(image))
         return MemoryPlan(least, budget - least)

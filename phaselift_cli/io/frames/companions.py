@@ -8,6 +8,7 @@ import numpy as np
 from phaselift_cli.errors import InputError
 from phaselift_cli.io.readers.base import ArrayFile, StoredArray
 from phaselift_cli.io.readers.hdf5 import Hdf5File
+from phaselift_cli.io.readers.hdf5_links import DanglingLink
 from phaselift_cli.io.readers.locations import choose_member
 from phaselift_cli.io.scans.series import ptyd_weights
 
@@ -31,9 +32,12 @@ class Companions:
 
 
 def frames_member(file: ArrayFile) -> str:
-    """Under a usual name, else where NeXus's attributes point, else the only stack."""
+    """Under a usual name, else where NeXus's attributes point, else the only one that fits."""
     signal = file.signal() if isinstance(file, Hdf5File) else None
-    return choose_member(file, (*FRAME_NAMES, signal) if signal else FRAME_NAMES)
+    if name := next(filter(file.has, filter(None, (*FRAME_NAMES, signal))), None):
+        return name
+    called_data = [name for name in file.names() if re.fullmatch(r"/entry.*/data", name)]
+    return called_data[0] if len(called_data) == 1 else choose_member(file, FRAME_NAMES)
 
 
 def as_valid_map(array: StoredArray) -> StoredArray:
@@ -63,7 +67,10 @@ def companions_of(file: ArrayFile, member: str) -> Companions:
     for group in _describing_groups(file, member):
         if re.match(r"entry_\d+/", group):
             _add_cxi(found, file, group)
-        _add_nexus(found, file, group)
+        try:
+            _add_nexus(found, file, group)
+        except DanglingLink as error:  # frames are often copied without their metadata
+            found.notes.append(f"did not use {error}")
     return found
 
 

@@ -15,6 +15,9 @@ SAMPLE_FRAMES = 16
 
 def unwrapped(raw: np.ndarray, notes: list[str]) -> np.ndarray:
     """A dark that was subtracted in an unsigned type leaves -1 at its top, -2 below, and so on."""
+    if raw.dtype == np.int16 and raw.max() > 2**14 and ((raw < -(2**14)) & (raw > -(2**15))).any():
+        notes.append("took the frames for unsigned counts that wrapped around in a signed type")
+        return raw.view(np.uint16)
     sample = raw[:: -(-len(raw) // SAMPLE_FRAMES), :: 1 + raw[0].size // 2**18]
     period = float(sample.max()) + 1
     if period not in (2**8, 2**16, 2**32) or raw.min() != 0:
@@ -120,9 +123,10 @@ def _clipping_levels(
             at_peak.sum() > 2 and _piles_up(raw, valid, fullest.tolist(), peak, least=3)
         ):
             levels[peaks == peak] = peak
-    for at in np.flatnonzero((counts >= 8) & (peaks > 0) & np.isinf(levels)):
-        if _piles_up(raw, valid, [int(at)], peaks[at], least=8):
-            levels[at] = peaks[at]
+    others = np.flatnonzero((counts >= 8) & (peaks > 0) & np.isinf(levels)).tolist()
+    others = [at for at in others if _piles_up(raw, valid, [at], peaks[at], least=8)]
+    if len(others) + np.isfinite(levels).sum() > 1:  # one alone may show a flat specimen in focus
+        levels[others] = peaks[others]
     return levels if np.isfinite(levels).any() else None
 
 

@@ -35,7 +35,7 @@ class Hdf5File(ArrayFile):
     def attribute(self, name: str, of: str = "/") -> Any:
         """An attribute of the root, or of a member, as a plain value. None if it is absent."""
         with opened(self.path) as file:
-            member = find(file, of, self.label(of))
+            member = find_if_whole(file, of)
             # `attrs.get` would take a damaged attribute for an absent one.
             return (
                 _plain(member.attrs[name]) if member is not None and name in member.attrs else None
@@ -53,7 +53,7 @@ class Hdf5File(ArrayFile):
 
     def members(self, group: str) -> list[str]:
         with opened(self.path) as file:
-            member = find(file, group, self.label(group))
+            member = find_if_whole(file, group)
             return list(member) if isinstance(member, h5py.Group) else []
 
     def is_same(self, name: str, other: str) -> bool:

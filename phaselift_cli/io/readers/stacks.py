@@ -127,7 +127,9 @@ def _in_colour(array: StoredArray) -> Stack:
     """Three channels, laid over black."""
 
     def fetch() -> np.ndarray:
-        values = over_black(array.read()[..., : array.channels])
+        values = array.read()[..., : array.channels]
+        is_padded = values.shape[-1] == 4 and not values[..., 3].any()  # as in a camera's RGBX
+        values = over_black(values[..., :3] if is_padded else values)
         return np.broadcast_to(values, (*array.shape[:3], 3))
 
     return Stack(array.name, array.shape[:3], fetch, array.stated)

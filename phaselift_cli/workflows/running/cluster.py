@@ -71,7 +71,8 @@ class ClusterPool:
     def close(self) -> None:
         if self._futures and self._client.status == "running":
             self.stop()
-        self._client.close(timeout=CONNECT_SECONDS)
+        with suppress(TimeoutError, OSError):  # the scheduler may be gone
+            self._client.close(timeout=CONNECT_SECONDS)
 
     def _collect(self, item: Item, deliver: Deliver, future: Any) -> None:
         try:
@@ -98,9 +99,10 @@ def on_worker(job: Job, item: Item) -> Record:
 
 
 def _connect(given: str) -> Any:
-    for name in ("distributed", "tornado", "asyncio"):  # they log tracebacks, also at exit
-        logger = logging.getLogger(name)
-        logger.handlers, logger.propagate = [logging.NullHandler()], False
+    for name in list(logging.root.manager.loggerDict):
+        if name.partition(".")[0] in ("distributed", "tornado", "asyncio"):  # they log tracebacks
+            logger = logging.getLogger(name)
+            logger.handlers, logger.propagate = [logging.NullHandler()], False
     address = _address_in(given)
     try:
         asyncio.run(asyncio.wait_for(_greet(address), CONNECT_SECONDS))
