@@ -182,6 +182,10 @@ class IntensityProblem(DetectorData):
         image = self.unknowns[0]
         return SpaceChart(DiagonalSpace(image.shape, image.dtype, self.coverage + damping))
 
+    def modulated(self, image: np.ndarray, factor: np.ndarray) -> np.ndarray:
+        """The unknown once the specimen is multiplied by a factor of the unknown's shape."""
+        return image * factor
+
     def stiffness(self, anchor: np.ndarray | None) -> np.ndarray | None:
         """w for a penalty Σ w |u|² of the instrument's own, in every descent from this image."""
         return None

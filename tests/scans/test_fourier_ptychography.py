@@ -153,6 +153,13 @@ def test_impossible_optics_are_named(keys, scale, cause):
         )
 
 
+def test_a_defocus_too_large_for_the_frames_is_doubted():
+    problem = INSTRUMENT.problem(Measurement(INSTRUMENT.name, simulated(), SETUP), Build())
+    for phase, verdict in ((4, "good"), (12, "uncertain")):
+        problem.values = {"probe": problem.microscope.ideal_pupil(phase / PER_METRE)}
+        assert problem.findings(problem.first_image())[0].verdict == verdict
+
+
 def test_too_little_overlap_is_named():
     for scale, notes in ((1, 0), (4.4, 1)):
         arrays = {"intensities": np.ones((9, 32, 32)), "angles": scale * stated_angles(9, 0.1)}

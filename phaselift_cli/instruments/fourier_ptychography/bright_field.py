@@ -150,6 +150,6 @@ class BrightField:
 
         distances = EDGE_PHASES / -microscope.phase_per_metre(np.array(microscope.na))
         # Shadows that move by much of a frame line up again by chance.
-        farthest = self._spectra.shape[1] / 6 * microscope.setup["pixel"] / microscope.na
+        farthest = self._spectra.shape[1] / 3 * microscope.setup["pixel"] / microscope.na
         distances = distances[np.abs(distances) <= farthest]
         return min((1 - explained(each) / len(used), float(each)) for each in distances)

@@ -60,12 +60,14 @@ class SpectrumChart(Chart):
         gains[0, 0] = 0
         self._slow = np.nonzero(gains)
         self._gains = gains[self._slow].astype(real_type)
-        self._turn = self._field = np.ones_like(anchor)
+        self._turn = self._field = self._value = self._at = anchor[:0]
 
     def coordinates(self, anchor: np.ndarray) -> np.ndarray:
         return np.zeros(anchor.size + len(self._gains), anchor.dtype)
 
     def value(self, coordinates: np.ndarray) -> np.ndarray:
+        if np.array_equal(coordinates, self._at):  # each step's progress asks again
+            return self._value
         pixels, slow = np.split(coordinates, [self._anchor.size])
         waves = np.zeros_like(self._anchor)
         waves[self._slow] = self._gains * slow
@@ -73,7 +75,8 @@ class SpectrumChart(Chart):
         self._field = self._turn * _forward(
             self._anchor + self._scale * pixels.reshape(waves.shape)
         )
-        return _back(self._field)
+        self._at, self._value = coordinates.copy(), _back(self._field)
+        return self._value
 
     def pull(self, gradient: np.ndarray, value: np.ndarray) -> np.ndarray:
         """At the latest `value`."""

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy.fft
 import scipy.ndimage
 
 from phaselift_cli.errors import InputError
@@ -115,6 +116,9 @@ class SpectrumProblem(IntensityProblem):
     def first_image(self) -> np.ndarray:
         image = resized(self._bright.amplitude, self.microscope.image_shape)
         return (self.unframed(image) / self.tensor_scale**0.5).astype(self.optics.complex_type)
+
+    def modulated(self, image: np.ndarray, factor: np.ndarray) -> np.ndarray:
+        return scipy.fft.ifft2(scipy.fft.fft2(image) * factor)
 
     def stiffness(self, anchor: np.ndarray | None) -> np.ndarray:
         """Noise over the spectrum's local power, which makes the fit a Wiener filter. Without it,
@@ -274,7 +278,21 @@ class SpectrumProblem(IntensityProblem):
         if not geometry.is_near(Geometry(), 0.02):
             keys = settling_keys(geometry, stated_geometry(self.microscope.setup))
             remarks.append(f"The lamps do not lie as stated; {keys} settles it.")
-        return [Finding("good", remark, 0) for remark in remarks]
+        return [*self._too_defocused(), *(Finding("good", remark, 0) for remark in remarks)]
+
+    def _too_defocused(self) -> list[Finding]:
+        """The model's margin then cannot hold what moves into the frames."""
+        microscope = self.microscope
+        shift = (
+            abs(microscope.defocus_of(self.pupil[0])) * microscope.na / microscope.setup["pixel"]
+        )
+        if not microscope.is_padded or shift < 0.3 * min(microscope.frame_shape):
+            return []
+        reason = (
+            f"The defocus moves the specimen by {shift:.0f} pixels as the light tilts, so few "
+            "frames see the image's edges. Focus, or cut larger frames."
+        )
+        return [Finding("uncertain", reason, 0.3)]
 
     def mismatch(self) -> str | None:
         lit = self.given[self._bright.frames]

@@ -108,7 +108,10 @@ class Twin:
     def run(self, most_steps: int, goal: float) -> Trace:
         """It may stop early while its misfit is far above `goal`."""
         descent, misfits, errors = self._descent, [], []
-        descent.begin(self._confined(self._answer * self._slow_factor()), self._strength)
+        descent.begin(
+            self._confined(self._problem.modulated(self._answer, self._slow_factor())),
+            self._strength,
+        )
         for step in range(max(most_steps, LEAST_STEPS)):
             before = descent.lbfgs.point
             descent.step()
