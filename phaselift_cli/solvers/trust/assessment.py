@@ -17,6 +17,7 @@ from phaselift_cli.solvers.trust.twin import SAME_FIT, Trace, Twin
 QUICK_SHARE, QUICK_STEPS = 1 / 3, (5, 60)  # of the run's iterations, and the range
 EASY_ITERATIONS = 40
 OVERFIT = 2.0
+FILTERED = 0.85  # of the error, that is left after the patch filter, which a twin does without
 MODEL_GAIN = 1.3  # the image's error over the misfit that a wrong model leaves
 NEARBY = 0.09  # up to this error, a twin's is like the run's
 FULL_TWINS, FULL_STEPS = 8, 200
@@ -103,7 +104,9 @@ def _of_loose_fit(
             felt = _felt_misfit(problem, loss, fitted) / twin.curvature
         twin.add_noise(fitted, (1 - absorbed) ** -0.5)
         traces.append(twin.run(steps, misfit))
-    from_noise = _error(traces, SAME_FIT * misfit)
+    from_noise = _error(traces, SAME_FIT * misfit) * (
+        FILTERED if run.details.get("denoised") else 1
+    )
     # A fit that predicts held-out pixels far worse than the others has followed a fault.
     if (held_out := run.details.get("held_out_error", 0.0)) > OVERFIT * misfit / (1 - absorbed):
         from_noise = max(from_noise, held_out)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 OUTLYING = 5.0  # standard deviations; noise has next to nothing beyond
+BRIGHT = 5.0  # in means of the data
 LEAST_SHARE = 0.15  # of the squared misfit, that a cause must explain
 
 
@@ -36,8 +37,9 @@ def _ceiling(sample: Sample, unit: float) -> tuple[float, str]:
 
 def _outliers(sample: Sample) -> tuple[float, str]:
     scores = sample.scores[sample.used]
-    far = scores[np.abs(scores) > 2 * OUTLYING * np.quantile(np.abs(scores[::7]), 0.68)]
-    explained = float(np.sum(far**2)) * (len(far) < 0.02 * len(scores) and far.sum() > 0)
+    is_far = scores > 2 * OUTLYING * np.quantile(np.abs(scores[::7]), 0.68)
+    far = scores[is_far & (sample.data[sample.used] > BRIGHT)]  # a lone photon is no fault
+    explained = float(np.sum(far**2)) * (len(far) < 0.02 * len(scores))
     return explained, "A few pixels lie far above the fit; if they are bad, set data.valid."
 
 

@@ -16,6 +16,7 @@ class Spread(NamedTuple):
     samples: Sequence[np.ndarray]
     lit: np.ndarray | None
     dimness: np.ndarray | float = 1.0  # of each pixel; zero where the image is known to be
+    is_shrunk: bool = False  # whether a penalty has taken the noise out of the image
 
 
 class Judgement(NamedTuple):
@@ -44,14 +45,18 @@ class Judgement(NamedTuple):
     def details(self) -> dict[str, Any]:
         details = {"estimated_error": self.error} | self.figures
         if spread := self.spread:
-            details["resolution"] = resolution(spread.image, spread.samples, self.error, spread.lit)
+            details["resolution"] = resolution(
+                spread.image, spread.samples, self.error, spread.lit, spread.is_shrunk
+            )
         return details
 
     def uncertainty(self, image: np.ndarray) -> np.ndarray | None:
         """In the units of `image`, which is the judged one in any scale."""
         if not (spread := self.spread):
             return None
-        errors = standard_errors(*spread, self.error)
+        errors = standard_errors(
+            spread.image, spread.samples, spread.lit, spread.dimness, self.error
+        )
         unit = float(np.abs(image).max()) / float(np.abs(spread.image).max())
         return errors.astype(image.real.dtype, copy=False) * unit
 

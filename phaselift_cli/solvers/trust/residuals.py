@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from phaselift_cli.core.pointwise import inner
 from phaselift_cli.problems.intensity import IntensityProblem
 from phaselift_cli.solvers.noise import variance_model
 from phaselift_cli.solvers.trust.causes import OUTLYING, Sample, named_cause
@@ -34,7 +35,8 @@ def examine(problem: IntensityProblem, fitted: np.ndarray, other: np.ndarray) ->
     read, gain = variance_model(*(a.ravel()[::step][used.ravel()[::step]] for a in (model, data)))
     scatter = np.sqrt(model + np.float32(read / gain + 0.01 * problem.typical_level))
     plain = (data - model) / scatter * used
-    scores = _unit(np.clip(_unit(plain, used), -OUTLYING, OUTLYING), used)
+    limit = OUTLYING * np.sqrt(_frame_means(plain**2, used))  # exposures may differ
+    scores = _unit(np.clip(plain, -limit, limit), used)
 
     speckle = _neighbours(_unit((nearby - model) / scatter, used), used, 1)
     share = _structured(scores, model, used, speckle)
@@ -71,9 +73,8 @@ def _frame_means(values: np.ndarray, used: np.ndarray) -> np.ndarray:
 
 
 def _unit(values: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """Each frame in units of its own scatter, as their exposures may differ."""
     values = values * used
-    return values / np.sqrt(_frame_means(values**2, used) + np.finfo(values.dtype).tiny)
+    return values * (int(np.count_nonzero(used)) / (inner(values, values) or 1)) ** 0.5
 
 
 def _beyond_chance(first: np.ndarray, second: np.ndarray, both: np.ndarray) -> float:

@@ -11,8 +11,7 @@ WIDEST = 512  # of the middle part in which the resolution is found
 RINGS = 32
 MARGIN = 1.1  # errors have heavier tails than a normal distribution
 FINEST = 2.0  # the shortest period that a grid holds
-# A ring is trusted while the image has so many times the error's power: the half-bit criterion.
-SIGNAL_OVER_ERROR = 1.41
+HALF_BIT = 0.41  # the signal's power over the noise's, down to which a ring is trusted
 
 
 def smoothed(values: np.ndarray, times: int) -> np.ndarray:
@@ -65,14 +64,18 @@ def standard_errors(
     variance *= (MARGIN * error) ** 2 * light / total
     if not where.all():  # filled in from the neighbours, or a mere guess if those are unlit too
         near = smoothed(where.astype(power.dtype), 1)
-        filled = smoothed((2 * _unpredicted(image) + variance) * where, 1) / (near + 1e-6)
+        filled = smoothed((_unpredicted(image) + variance) * where, 1) / (near + 1e-6)
         filled += (1 - near) ** 16 * (light / np.count_nonzero(where))
         np.copyto(variance, filled, where=~where & (dimness > 0))
     return np.sqrt(variance).astype(power.dtype, copy=False)
 
 
 def resolution(
-    image: np.ndarray, samples: Sequence[np.ndarray], error: float, lit: np.ndarray | None
+    image: np.ndarray,
+    samples: Sequence[np.ndarray],
+    error: float,
+    lit: np.ndarray | None,
+    is_shrunk: bool = False,
 ) -> float:
     """The period in pixels from which on the error outweighs the image, ring by ring."""
     if not samples:
@@ -84,12 +87,13 @@ def resolution(
     noise = np.mean([_ring_powers(each[box], where[box])[0] for each in samples], axis=0)
     size = np.mean([np.linalg.norm(each * where) ** 2 for each in samples]) ** 0.5
     noise *= (error * np.linalg.norm(image * where) / (size or 1)) ** 2
-    fails = (signal <= SIGNAL_OVER_ERROR * noise) & (counts > 0)
-    lasting = np.flatnonzero(fails & np.append(fails[1:], True))  # one ring may be a chance zero
-    longest = float(max(image[box].shape))
-    if not len(lasting):
-        return FINEST
-    return min(FINEST * len(fails) / max(int(lasting[0]), 1e-9), longest)
+    # A plain fit holds signal and noise. A Wiener filter leaves image and error in their ratio.
+    least = HALF_BIT + (not is_shrunk)
+    votes = np.clip(np.log((signal + 1e-30) / (least * noise + 1e-30)), -1, 1) * (counts > 0)
+    trusted = 1 + int(np.argmax(np.cumsum(votes)))  # a ring or two may fail by chance
+    if votes[:trusted].sum() <= 0:
+        return float(max(image[box].shape))
+    return FINEST * len(votes) / trusted
 
 
 def _others(array: np.ndarray, axis: int) -> tuple[int, ...]:

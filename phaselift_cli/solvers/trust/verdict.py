@@ -19,8 +19,8 @@ from phaselift_cli.solvers.trust.residuals import Residuals
 
 # Estimated errors up to which a result is good, and uncertain. Noise spreads its error evenly
 # and the estimate is firm. A misfit of the model may stand for a wrong patch of the image.
-NOISE_LIMITS = (0.12, 0.45)
-MODEL_LIMITS = (0.09, 0.35)
+NOISE_LIMITS = (0.12, 0.35)
+MODEL_LIMITS = (0.1, 0.35)
 HELD_OUT_LIMITS = UNFINISHED_LIMITS = (0.03, 0.25)
 UNFINISHED = ("iteration limit", "interrupted")
 # Wrong images fit the patterns this well, as a share of their contrast.
@@ -79,7 +79,9 @@ def _spread(
 ) -> Spread:
     dimness = 1 / (problem.coverage + 0.01 + 2 * run.objective.strength)
     dimness = problem.framed(dimness if problem.support is None else dimness * problem.support)
-    spread = Spread(problem.framed(image), found.samples, problem.lit)
+    spread = Spread(
+        problem.framed(image), found.samples, problem.lit, is_shrunk=run.objective.is_likelihood
+    )
     # If it is complex, the unknown is a transform of the image.
     return spread if np.iscomplexobj(dimness) else spread._replace(dimness=dimness)
 
@@ -95,9 +97,10 @@ def _fit_finding(
     is_trapped = _may_be_trapped(problem, found.misfit, residuals, residual)
     grades = verdict, graded(found.from_model, limits), RANKING[is_trapped]
     verdict = max(grades, key=RANKING.index)
-    is_misfit = is_trapped or residuals.model_share > MERE_NOISE
+    is_marked = verdict != "good" and problem.is_ample and residuals.cause is not None
+    is_misfit = is_trapped or is_marked or residuals.model_share > MERE_NOISE
     reason = f"The fit is down to the noise, about {residual:.2%} of the data."
-    if is_misfit:
+    if is_misfit or residuals.model_share > MERE_NOISE / 3:
         noise, model = _parts(amplitudes, found).values()
         reason = (
             f"The image misses the amplitudes by {amplitudes:.2%}: {noise:.2%} looks like noise, "
@@ -107,7 +110,7 @@ def _fit_finding(
         return Finding(verdict, reason if found.misfit > NEGLIGIBLE else "", error)
     if mismatch := problem.mismatch():
         return Finding("poor", f"{reason} {mismatch}", error)
-    if is_trapped or (is_misfit and found.from_model > found.from_noise / 3):
+    if is_trapped or is_marked or (is_misfit and found.from_model > found.from_noise / 3):
         advice = _advice(problem, run, residuals.cause)
     elif error > 2 * found.misfit:
         advice = _unseen(problem, error)
