@@ -18,10 +18,9 @@ from phaselift_cli.instruments.base import (
 from phaselift_cli.instruments.coded.advice import likely_mismatch
 from phaselift_cli.instruments.coded.bench.calibrating import CodedProblem
 from phaselift_cli.instruments.coded.bench.geometry import Geometry
-from phaselift_cli.instruments.coded.bench.optics import working_bytes
+from phaselift_cli.instruments.coded.bench.parameters import FINE
 from phaselift_cli.instruments.coded.bench.problem import Bench
 from phaselift_cli.instruments.coded.bench.remarks import Stated
-from phaselift_cli.instruments.coded.bench.rounds import FINE
 from phaselift_cli.instruments.coded.bench.setup import (
     EXAMPLE,
     FAULTS,
@@ -74,7 +73,7 @@ class Coded(Instrument):
         if not setup.stated():
             return plan_memory(*self.grids(shapes, setup), settings, budget, may_end_early=True)
         need = super().memory(shapes, setup, settings, budget).bytes
-        need += working_bytes(_geometry(shapes, setup), FINE)
+        need += _geometry(shapes, setup).working_bytes(FINE)
         return MemoryPlan(need, budget - need)
 
     def problem(self, measurement: Measurement, build: Build) -> CodedProblem:

@@ -25,4 +25,4 @@ def stray_round(problem: IntensityProblem) -> Round:
     def applies(image: np.ndarray) -> bool:
         return not np.array_equal(found(image), problem.strays)
 
-    return Round("strays", ("outliers",), prepare=leave_out, applies=applies)
+    return Round("strays", ("outliers",), patience=(4, 0.93), prepare=leave_out, applies=applies)

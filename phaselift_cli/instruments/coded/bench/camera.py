@@ -1,7 +1,7 @@
 """From the camera's frames to the model's, which are cropped and binned."""
 
 import numpy as np
-import scipy.ndimage
+import scipy
 
 from phaselift_cli.instruments.coded.bench.geometry import Geometry
 

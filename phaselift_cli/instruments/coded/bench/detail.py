@@ -5,7 +5,7 @@ the pixels' means. It has four values for each pixel, whose mean is zero.
 """
 
 import numpy as np
-import scipy.ndimage
+import scipy
 
 from phaselift_cli.instruments.coded.bench.modulator import interpolation
 from phaselift_cli.optics.parameters import Parameter, Values

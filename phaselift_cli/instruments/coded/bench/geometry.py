@@ -56,6 +56,13 @@ class Geometry:
         corner = low + spare // 2
         return replace(self, shape=tuple(bins.tolist()), bin=size, corner=tuple(corner.tolist()))
 
+    def working_bytes(self, cells: int) -> int:
+        """What a pass holds at its peak, with two frames under way."""
+        compact = self.compacted()
+        across = max(compact.shape) * compact.bin / self.finest_fringe
+        samples = (3 * across) ** 2 * (1 if self.pitch is None else 5)
+        return int(120 * cells**2 * np.prod(self.mask_shape) + 100 * samples)
+
     def binned(self, frame: np.ndarray) -> np.ndarray:
         """(row, column, the pixels of that bin)."""
         (top, left), (rows, columns), size = self.corner, self.shape, self.bin

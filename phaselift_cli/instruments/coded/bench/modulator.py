@@ -4,9 +4,7 @@ from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 import numpy as np
-import scipy.ndimage
-import scipy.sparse
-import scipy.special
+import scipy
 
 from phaselift_cli.optics.parameters import Values
 from phaselift_cli.optics.stages import phasor
@@ -39,7 +37,7 @@ class Spread:
         return _times(self._back[1], half).T, float(np.sum((slope.T * pixels.conj()).real))
 
 
-def _banded(length: int, shares: np.ndarray) -> scipy.sparse.csr_array:
+def _banded(length: int, shares: np.ndarray) -> "scipy.sparse.csr_array":
     cells, taps = shares.shape
     neighbours = np.pad(np.arange(length), REACH, "symmetric")
     columns = np.repeat(np.lib.stride_tricks.sliding_window_view(neighbours, taps), cells, axis=0)
@@ -52,7 +50,7 @@ def _banded(length: int, shares: np.ndarray) -> scipy.sparse.csr_array:
     return matrix
 
 
-def _times(matrix: scipy.sparse.csr_array, values: np.ndarray) -> np.ndarray:
+def _times(matrix: "scipy.sparse.csr_array", values: np.ndarray) -> np.ndarray:
     values = np.ascontiguousarray(values)
     return (matrix @ values.view(np.float32)).view(values.dtype)
 

@@ -1,6 +1,5 @@
 """The bench's whole model, worked through frame by frame."""
 
-import math
 from collections.abc import Callable, Collection
 from functools import cached_property, partial
 
@@ -8,20 +7,19 @@ import numpy as np
 
 from phaselift_cli.core.layout import Layout
 from phaselift_cli.core.threads import run_together
-from phaselift_cli.instruments.coded.bench.detail import Detail, detail_parameters
+from phaselift_cli.instruments.coded.bench.detail import Detail
 from phaselift_cli.instruments.coded.bench.geometry import Geometry
 from phaselift_cli.instruments.coded.bench.modulator import (
-    CURVE_TERMS,
     Commands,
     Holes,
     Modulator,
     Spread,
     interpolation,
 )
+from phaselift_cli.instruments.coded.bench.parameters import bench_parameters
 from phaselift_cli.instruments.coded.bench.path import PLACEMENT, Path
 from phaselift_cli.optics.base import Optics
 from phaselift_cli.optics.detector import Fit, Loss, compare
-from phaselift_cli.optics.parameters import Parameter, without_mean
 
 ON_MASKS = {"stroke", "curve", "crosstalk", "zero_order"}
 QUADRATIC = (0, 1, 0, 2, 1, 0), (0, 0, 1, 0, 1, 2)  # the powers of row and column
@@ -29,44 +27,6 @@ DARKEST = 1e-3  # of the mean intensity: the resampling errs by as much
 # Takes a frame's number and its light; gives the weights to pull back, if that is wanted.
 Response = Callable[[int, np.ndarray], np.ndarray | None]
 Pulled = tuple[np.ndarray, dict[str, np.ndarray]]
-
-
-def _scalar(start: float, step: float, low: float, high: float) -> Parameter:
-    return Parameter(np.array(float(start)), step, (low, high))
-
-
-def bench_parameters(frames: int, geometry: Geometry) -> dict[str, Parameter]:
-    """`cells` is the fineness of the grid, as `Path` takes it, and is never free. `zero_order` is
-    a complex amplitude, `blur` a variance, and `background` the terms of a quadratic."""
-    across = max(geometry.mask_shape)
-    speckle, reach = float(geometry.speckle.min()), geometry.bin * max(geometry.shape) / 2
-    return {
-        "cells": _scalar(2 * geometry.has_squares, 1, 0, 4),
-        "smoothness": _scalar(1, 0.1, 0, 1.2),
-        "stroke": _scalar(1, 0.01, 0.3, 3),
-        "curve": Parameter(np.zeros(CURVE_TERMS), 0.02, (-2, 2)),
-        "crosstalk": _scalar(0, 0.02, 0, 0.8),
-        "zero_order": Parameter(np.zeros(2), 0.01, (-0.6, 0.6)),
-        "envelope": _scalar(0, 0.1, -4, 8),
-        "scale": _scalar(1, 0.05 / across, 0.7, 1.4),
-        "aspect": _scalar(1, 0.05 / across, 0.8, 1.25),
-        "rotation": _scalar(0, 3 / across, -15, 15),
-        "offset": Parameter(np.zeros(2), 0.03 * speckle, (-reach, reach)),
-        "blur": _scalar(
-            0, 0.002 * speckle**2, -geometry.has_squares / 12, max(0.2 * speckle**2, 2)
-        ),
-        "gains": Parameter(np.ones(frames), 0.01, (0.02, 50), by_frame=True, gauge=without_mean),
-        "background": Parameter(np.zeros(6), 1e-3, in_counts=True),
-        **detail_parameters(),
-    }
-
-
-def working_bytes(geometry: Geometry, cells: int) -> int:
-    """What a pass holds at its peak, with two frames under way."""
-    pixels, side = math.prod(geometry.mask_shape), max(geometry.compacted().shape)
-    across = side * geometry.compacted().bin / geometry.finest_fringe
-    samples = (3 * across) ** 2 * (1 if geometry.pitch is None else 5)
-    return int(120 * cells**2 * pixels + 100 * samples)
 
 
 class BenchOptics(Optics):

@@ -1,13 +1,13 @@
 """The order in which a bench's parameters are freed, and when each round is worth its time."""
 
 import weakref
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from phaselift_cli.instruments.coded.bench.calibrating import CodedProblem
 from phaselift_cli.instruments.coded.bench.detail import begin_detail
+from phaselift_cli.instruments.coded.bench.parameters import FINE
 from phaselift_cli.instruments.coded.bench.search import CLEAR, find_geometry
 from phaselift_cli.optics.detector import Loss
 from phaselift_cli.problems.policy import Round, once_for_each_image
@@ -15,14 +15,12 @@ from phaselift_cli.solvers.polish.course import NOISE_MARGIN
 from phaselift_cli.solvers.polish.raar import spectral_image
 from phaselift_cli.solvers.polish.strays import stray_round
 
-COARSE, FINE = 2, 4  # cells across a mask pixel
 CLOSE = 0.15  # a misfit that the right image reaches on the coarse grid
 NEGLIGIBLE, MOST = 0.015, 0.22  # the misfits that are put down to detail
 PLACE = ("scale", "rotation")
 LIGHT = ("zero_order", "gains", "background")
 SMEARING = ("background", "blur", "crosstalk", "zero_order")
 PROMISE = 0.003  # the share of the loss that a first step must promise
-Step = Callable[[np.ndarray], np.ndarray]
 
 
 class Rounds:
@@ -41,7 +39,7 @@ class Rounds:
             Round("as stated", patience=(5, 0.9)),
             strays,
             Round("fine grid", prepare=refine, applies=self._is_close_on_coarse_grid),
-            self._trial("bench", everything, self._placed),
+            self._trial("bench", everything, searches=True),
             strays,
             Round(
                 "new start",
@@ -59,24 +57,22 @@ class Rounds:
 
     def of_points(self) -> list[Round]:
         """The released model is exact, so it is left one assumption at a time."""
-        strays = self._strays
-        light = self._trial("light", (*self._stroke, *LIGHT), partial(self._on_cells, 0))
-        squares = ("crosstalk", "envelope", "smoothness")
+        light = self._trial("light", (*self._stroke, *LIGHT))
         return [
-            *[strays] * 3,
+            *[self._strays] * 3,
             light,
-            self._trial("camera", (*PLACE, "blur"), self._placed),
+            self._trial("camera", (*PLACE, "blur"), cells=1, searches=True),
             light,
-            self._trial("square pixels", squares, partial(self._on_cells, FINE)),
+            self._trial("square pixels", ("crosstalk", "envelope", "smoothness"), cells=FINE),
             light,
-            self._trial("camera", (*PLACE, "blur"), partial(self._on_cells, 1)),
-            strays,
+            self._trial("camera", (*PLACE, "blur"), cells=1),
+            self._strays,
             *self._refinements(),
         ]
 
     def _refinements(self) -> list[Round]:
-        curve = self._trial("curve", ("curve",), partial(self._on_cells, 0))
-        shape = self._trial("shape", ("aspect", "envelope"), partial(self._on_cells, 1))
+        curve = self._trial("curve", ("curve",))
+        shape = self._trial("shape", ("aspect", "envelope"), cells=1)
         detail = Round(
             "detail",
             ("detail",),
@@ -87,8 +83,12 @@ class Rounds:
         )
         return [*[curve] * len(self._stroke), shape, self._strays, detail]
 
-    def _trial(self, name: str, free: tuple[str, ...], prepare: Step | None = None) -> Round:
-        applies = partial(self._is_promising, free, prepare == self._placed)
+    def _trial(
+        self, name: str, free: tuple[str, ...], cells: int = 0, searches: bool = False
+    ) -> Round:
+        """`cells` is the coarsest grid on which its parameters act."""
+        prepare = self._placed if searches else partial(self._on_cells, cells)
+        applies = partial(self._is_promising, free, cells, searches)
         return Round(name, free, 120, on_trial=True, prepare=prepare, applies=applies)
 
     # Whether a round applies
@@ -114,23 +114,26 @@ class Rounds:
     def _exceeds_noise(self, image: np.ndarray) -> bool:
         return self._problem.noise_share(image) * NOISE_MARGIN < 1
 
-    def _is_promising(self, free: tuple[str, ...], searches: bool, image: np.ndarray) -> bool:
+    def _has_room(self, cells: int) -> bool:
+        """The memory estimate counts the bench's model only where the optics are stated."""
+        geometry = self._problem.bench.geometry
+        spare = self._problem.choices.spare_bytes
+        return geometry.has_squares or geometry.working_bytes(cells) <= spare
+
+    def _is_promising(
+        self, free: tuple[str, ...], cells: int, searches: bool, image: np.ndarray
+    ) -> bool:
         """The score test: whether the slopes promise more than noise would."""
         problem = self._problem
-        if not self._is_above_noise(image):
+        if not (self._is_above_noise(image) and self._has_room(cells)):
             return False
         if problem.misfit(image) > CLOSE and (searches or problem.is_misplaced()):
             return not problem.is_misplaced()
-        before, names = problem.values, [name for name in free if name != "offset"]
-        image = self._on_cells(0 if {*PLACE, "aspect"}.isdisjoint(free) else 1, image)
-        fit = problem.optics.fit(image, problem.data, problem.roles, Loss(), names)
+        before, image = problem.values, self._on_cells(min(cells, 1), image)
+        optics, roles = problem.optics, problem.roles
+        fit = optics.fit(image, problem.data, roles, Loss(), free)
         steps = np.concatenate(
-            [
-                problem.optics.chart(name, image, problem.roles).pull(
-                    fit.slopes[name], problem.values[name]
-                )
-                for name in names
-            ]
+            [optics.chart(n, image, roles).pull(fit.slopes[n], optics.values[n]) for n in free]
         )
         problem.values = before
         return bool(steps @ steps > fit.loss * (PROMISE + 4 * len(steps) / problem.used_count))

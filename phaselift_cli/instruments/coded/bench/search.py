@@ -9,8 +9,7 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
-import scipy.ndimage
+import scipy
 
 from phaselift_cli.instruments.coded.bench.modulator import Commands, Modulator
 from phaselift_cli.instruments.coded.bench.optics import BenchOptics
@@ -20,7 +19,9 @@ from phaselift_cli.optics.resampling import Resampler, pixel_kernel
 from phaselift_cli.optics.zoom import fast_length
 
 FIRST_REGION = 56  # speckles across
-SCALES, TURN = 0.08, 4.0  # how far the scale and the rotation, in degrees, are searched
+# How far the scale and the rotation, in radians, are searched: at first, and if that fails
+USUAL, WIDE = (0.08, 0.07), (0.3, 0.17)
+MOST_STEPS = 20  # to either side
 FRAMES = 6  # more add little
 CLIP = 4.0  # in local means: a few bright pixels must not decide
 CLEAR = 8.0  # how many standard deviations a match stands above chance
@@ -40,16 +41,25 @@ def find_geometry(
 ) -> Match:
     """The scale, rotation and offset at which the masks' own patterns fit `frames` best."""
     search = Search(optics, frames[:FRAMES], used[:FRAMES], commands or optics.commands)
-    geometry, across = optics.geometry, FIRST_REGION
+    match = _narrowed(search, optics, USUAL, widens)
+    if match.clarity < 2 * CLEAR and widens:
+        other = _narrowed(search, optics, WIDE, widens)
+        return other if other.clarity > 2 * CLEAR else match
+    return match
+
+
+def _narrowed(
+    search: "Search", optics: BenchOptics, ends: tuple[float, float], widens: bool
+) -> Match:
+    geometry, across, reach = optics.geometry, FIRST_REGION, np.array(ends)
     best = Match(0.0, {name: optics.values[name] for name in ("scale", "rotation", "offset")})
-    reach = np.array([SCALES, np.radians(TURN)])
     while True:
         seen = min(across, max(geometry.shape) / search.speckle)
         # A step moves the region's edge by half a speckle; or, across a gap, turns the phase of
         # the masks' finest detail by a radian.
         steps = np.array([1 / seen if geometry.pitch is None else 1.2 / geometry.spread, 1 / seen])
         scales, turns = (
-            np.linspace(-end, end, 2 * int(np.ceil(end / step - 0.01)) + 1)
+            np.linspace(-end, end, 2 * min(int(np.ceil(end / step - 0.01)), MOST_STEPS) + 1)
             for end, step in zip(reach, steps, strict=True)
         )
         best = search.best(best.values, scales, np.degrees(turns), across)

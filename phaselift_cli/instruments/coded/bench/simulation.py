@@ -7,8 +7,7 @@ written out as matrices, and splines place the camera's pixels.
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.fft
-import scipy.ndimage
+import scipy
 
 from phaselift_cli.instruments.coded.bench.geometry import Geometry
 from phaselift_cli.instruments.coded.bench.modulator import Commands
