@@ -158,7 +158,7 @@ def large_table() -> None:
     row(
         "×".join(map(str, shape)),
         f"{error_of(result.image, truth):.3f}",
-        result.header.verdict,
+        result.verdict,
         *figures,
     )
 

@@ -1,8 +1,7 @@
 """Removes from an image what an instrument cannot see, so that it can be held against a truth."""
 
 import numpy as np
-import scipy.fft
-from scipy.optimize import minimize
+import scipy  # its parts load on first use, and only scoring needs them
 
 MEANINGS = {
     "phase": "the global phase",
@@ -44,5 +43,7 @@ def _smooth_phase(product: np.ndarray, is_curved: bool) -> np.ndarray:
         return -(abs(total) ** 2), -2 * (total.conj() * np.tensordot(terms, turned, 2)).imag
 
     _, start = max(map(peak, CURVATURES if is_curved else [0.0]))
-    found = minimize(loss, np.array(start), jac=True, method="BFGS", options={"gtol": 1e-9})
+    found = scipy.optimize.minimize(
+        loss, np.array(start), jac=True, method="BFGS", options={"gtol": 1e-9}
+    )
     return np.tensordot(found.x, terms, 1)

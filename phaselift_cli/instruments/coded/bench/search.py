@@ -42,9 +42,9 @@ def find_geometry(
     """The scale, rotation and offset at which the masks' own patterns fit `frames` best."""
     search = Search(optics, frames[:FRAMES], used[:FRAMES], commands or optics.commands)
     match = _narrowed(search, optics, USUAL, widens)
-    if match.clarity < 2 * CLEAR and widens:
+    if match.clarity < 10 * CLEAR and widens:
         other = _narrowed(search, optics, WIDE, widens)
-        return other if other.clarity > 2 * CLEAR else match
+        return other if other.clarity > 2 * max(CLEAR, match.clarity) else match
     return match
 
 
