@@ -7,18 +7,22 @@ from pydantic import Field, model_validator
 
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.lengths import DEGREES, LISTED, Energy, Metres, length
-from phaselift_cli.solvers.settings import Number, Positive, Section
+from phaselift_cli.solvers.settings import NonNegative, Number, Positive, Section
 
 HC = 1.239841984e-6  # eV · m
 ELECTRON_ENERGY, MICROSCOPE_ENERGY = 510_998.95, 60e3  # eV: at rest, and the least that is usual
-RIVALS = {"wavelength": "energy", "defocus": "defocus_step"}
+RIVALS = {"wavelength": "energy", "defocus": "defocus_step", "bandwidth": "spectrum"}
 
+Wavelength = Annotated[Metres, length(1e-13, 0.1, 1e-3, "633 nm")]
 Defocus = Annotated[Metres, length(0, 100, 0.45, "[-40 um, 0, 40 um]", signed=True)]
 
 
 class Setup(Section):
-    wavelength: Annotated[Metres, length(1e-13, 0.1, 1e-3, "633 nm")] | None = None
+    wavelength: Wavelength | None = None
     energy: Energy | None = None
+    bandwidth: Annotated[Metres, length(1e-16, 0.1, 1e-4, "20 nm")] | None = None
+    spectrum: Annotated[tuple[Wavelength, ...], Field(min_length=1), LISTED] | None = None
+    spectrum_weights: tuple[NonNegative, ...] | None = None
     pixel: Annotated[Metres, length(1e-13, 0.1, 1e-2, "0.65 um")] | None = None
     detector_pixel: Annotated[Metres, length(1e-10, 0.1, 1e-2, "5.86 um")] | None = None
     distance: Annotated[Metres, length(1e-9, 1e3, 15, "150 mm")] | None = None
@@ -37,6 +41,11 @@ class Setup(Section):
         for key, rival in RIVALS.items():
             if getattr(self, key) is not None and getattr(self, rival) is not None:
                 raise ValueError(f"give optics.{key} or optics.{rival}, not both")
+        weights = self.spectrum_weights
+        if weights is not None and (len(weights) != len(self.spectrum or ()) or not any(weights)):
+            raise ValueError(
+                "optics.spectrum_weights needs one value for each of optics.spectrum, not all 0"
+            )
         return self
 
     def stated(self) -> dict[str, Any]:

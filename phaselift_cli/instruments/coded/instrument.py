@@ -48,7 +48,7 @@ ENTRIES = {"intensities": FRAMES["intensities"], "masks": Entry(3, True, True)} 
 
 class Coded(Instrument):
     entries = ENTRIES
-    takes = (*NEEDS, "propagation", "index")
+    takes = (*NEEDS, "propagation", "index", "bandwidth", "spectrum_weights")
     example = EXAMPLE
     faults = MappingProxyType({name: meaning for name, (meaning, _, _) in FAULTS.items()})
 

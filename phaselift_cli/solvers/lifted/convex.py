@@ -55,6 +55,8 @@ class ConvexCourse(Course):
             and fidelity.kind == "exact"
             and problem.is_ample
         )
+        # Decided now: a run may be restored while a calibration has other optics on trial.
+        self._may_fuse = bool(problem.field_optics) and can_fuse(settings, fidelity)
         self.as_released = False  # a run of the first release goes on by that release's rules
         self._set_up()
 
@@ -67,8 +69,8 @@ class ConvexCourse(Course):
         else:
             spaces, self.stall = spaces_for(problem, settings.space), Stall(100, 0.99)
         kind = solver_class(settings.solver.algorithm, self.fidelity)
-        if problem.field_optics and can_fuse(settings, self.fidelity):
-            kind = kind if self.as_released else FusedPrimalDual
+        if self._may_fuse and not self.as_released:
+            kind = FusedPrimalDual
         self.solver: LiftedSolver = kind(
             Lifting(problem, spaces), fidelity_for(problem, self.fidelity), settings
         )

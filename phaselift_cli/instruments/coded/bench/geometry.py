@@ -1,5 +1,6 @@
 """Where the camera's pixels lie in the modulator's pattern, free of units."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,6 +23,7 @@ class Geometry:
     has_squares: bool = True  # else the pixels of mask and camera are points
     bin: int = 1
     corner: tuple[int, ...] = (0, 0)
+    lines: tuple[tuple[float, float], ...] = ((1.0, 1.0),)  # relative wavelengths, and shares
 
     @classmethod
     def of_points(cls, mask_shape: tuple[int, ...], shape: tuple[int, ...]) -> "Geometry":
@@ -43,6 +45,13 @@ class Geometry:
     def finest_fringe(self) -> float:
         """Across a gap, the light of the masks' edges makes weak fringes finer than a speckle."""
         return max(min(np.divide(self.period, self.mask_shape)), (self.pitch or 0) / 3)
+
+    def by_line(self) -> Iterator[tuple[float, float, "Geometry"]]:
+        """Each line's relative wavelength, its intensity on the camera, and its geometry."""
+        for ratio, share in self.lines:
+            period = tuple(ratio * each for each in self.period)
+            spread = ratio**2 if self.pitch is None else 1.0  # a larger pattern is dimmer
+            yield ratio, share / spread, replace(self, period=period, sine=ratio * self.sine)
 
     def compacted(self, largest_bin: int = 64) -> "Geometry":
         """Cropped to where the light goes, and binned as far as loses nothing."""

@@ -1,7 +1,8 @@
 """The bench's whole model, worked through frame by frame."""
 
 from collections.abc import Callable, Collection
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,6 +30,15 @@ Response = Callable[[int, np.ndarray], np.ndarray | None]
 Pulled = tuple[np.ndarray, dict[str, np.ndarray]]
 
 
+class Line(NamedTuple):
+    """One wavelength of the source, as `Geometry.by_line` gives it, on its way to the camera."""
+
+    ratio: float
+    level: float
+    modulator: Modulator
+    path: Path
+
+
 class BenchOptics(Optics):
     def __init__(
         self,
@@ -52,6 +62,7 @@ class BenchOptics(Optics):
         needs = {
             "path": {"cells", "envelope", "blur", *PLACEMENT},
             "modulator": {"cells", *ON_MASKS},
+            "_lines": {"cells", "envelope", "blur", *PLACEMENT, *ON_MASKS},
             "_basis": {"cells", "smoothness"},
             "_detail": {"cells", "detail_anchor", "detail_weight"},
             "stray_light": {"background"},
@@ -71,6 +82,18 @@ class BenchOptics(Optics):
     @cached_property
     def modulator(self) -> Modulator:
         return Modulator(self.commands, self.image_shape, max(self.cells, 1), self.values)
+
+    @cached_property
+    def _lines(self) -> list[Line]:
+        """A mask's phase is a path length, so a longer wave gets less of it."""
+        if self.geometry.lines == ((1.0, 1.0),):
+            return [Line(1.0, 1.0, self.modulator, self.path)]
+        lines, cells = [], max(self.cells, 1)
+        for ratio, level, geometry in self.geometry.by_line():
+            values = {**self.values, "stroke": self.values["stroke"] / ratio}
+            modulator = Modulator(self.commands, self.image_shape, cells, values)
+            lines.append(Line(ratio, level, modulator, Path(geometry, self.cells, self.values)))
+        return lines
 
     @cached_property
     def _basis(self) -> Spread:
@@ -105,12 +128,12 @@ class BenchOptics(Optics):
         field = self._basis.forward(filled)
         if self._detail:
             field += self._detail.on_cells(detail, filled)
-        stages = self.modulator, self.path
+        lines = self._lines
         total, slopes = np.zeros_like(field), {name: np.zeros(()) for name in free}
         done: dict[int, Pulled | None] = {}
 
         def work(frame: int) -> None:
-            done[frame] = self._frame(frame, *stages, field, respond, free)
+            done[frame] = self._frame(frame, lines, field, respond, free)
 
         for first in range(0, self.frames, self.threads):
             batch = range(self.frames)[first : first + self.threads]
@@ -135,31 +158,36 @@ class BenchOptics(Optics):
     def _frame(
         self,
         frame: int,
-        modulator: Modulator,
-        path: Path,
+        lines: list[Line],
         field: np.ndarray,
         respond: Response,
         free: Collection[str],
     ) -> Pulled | None:
         power = float(self.commands.strengths[frame] ** 2)
         gain = power * float(self.values["gains"][frame])
-        mask = modulator.mask(frame)
-        whole = mask.modulated + np.complex64(complex(*self.values["zero_order"]))
-        light = path.out(whole * field)
-        seen = path.seen(light)
+        masks = [line.modulator.mask(frame) for line in lines]
+        leak = np.complex64(complex(*self.values["zero_order"]))
+        wholes = [mask.modulated + leak for mask in masks]
+        lights = [line.path.out(whole * field) for line, whole in zip(lines, wholes, strict=True)]
+        pairs = zip(lines, lights, strict=True)
+        seen = reduce(np.add, (line.level * line.path.seen(light) for line, light in pairs))
         weights = respond(frame, gain * seen)
         if weights is None:
             return None
-        gradient, slopes = path.home(light, gain * weights, free)
-        if not ON_MASKS.isdisjoint(free):
-            slopes |= modulator.slopes(frame, mask, gradient * field.conj(), free)
+        gradients, slopes = [], dict[str, np.ndarray]()
+        for line, mask, whole, light in zip(lines, masks, wholes, lights, strict=True):
+            gradient, found = line.path.home(light, gain * line.level * weights, free)
+            if not ON_MASKS.isdisjoint(free):
+                found |= line.modulator.slopes(frame, mask, gradient * field.conj(), free)
+            for name, slope in found.items():
+                slopes[name] = slopes.get(name, 0) + slope / (line.ratio if name == "stroke" else 1)
+            gradients.append(np.multiply(gradient, whole.conj(), out=gradient))
         if "gains" in free:
             slopes["gains"] = np.zeros(self.frames)
             slopes["gains"][frame] = power * np.sum(weights * seen, dtype=float) / 2
         if "background" in free:
             slopes["background"] = (self._powers[0] @ weights @ self._powers[1].T)[QUADRATIC] / 2
-        gradient *= whole.conj()
-        return gradient, slopes
+        return reduce(np.add, gradients), slopes
 
     def intensity(self, image: np.ndarray, weight: float, out: np.ndarray, add: bool) -> None:
         frames = out.reshape(self.frames, -1)

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
@@ -17,6 +19,7 @@ from phaselift_cli.instruments.coded.bench.simulation import (
     pixel_means,
     with_hot_pixels,
 )
+from phaselift_cli.instruments.coded.bench.spectrum import condensed, spectrum_of
 from phaselift_cli.instruments.coded.light import illuminated, truths_of
 from phaselift_cli.instruments.coded.masks import draw_masks
 from phaselift_cli.instruments.setup import Setup
@@ -56,6 +59,7 @@ def geometry_of(
         period=(period, period),
         pitch=setup["pixel"] / setup["detector_pixel"] if is_near else None,
         sine=wavelength / setup["pixel"],
+        lines=condensed(spectrum_of(setup), max(mask_shape)),
     )
 
 
@@ -101,11 +105,12 @@ def simulate_bench(specimen: Specimen, recipe: Recipe, seed: Sequence[int]) -> S
     peak = float(np.abs(field).max())  # the simulation is in single precision
     modes, frames = illuminated(field, recipe, seed, CELLS), np.zeros((len(masks), *geometry.shape))
     drawn = fault_rng.bit_generator.state
-    for mode in modes:
-        fault_rng.bit_generator.state = drawn  # every mode meets the same faults
-        frames += bench_frames(
-            (mode / peak).astype(np.complex64), commands, geometry, faults, fault_rng
-        )
+    lines = replace(geometry, lines=spectrum_of(recipe.optics)).by_line()  # all, uncondensed
+    for mode, (ratio, level, line) in product(modes, lines):
+        fault_rng.bit_generator.state = drawn  # all light meets the same faults
+        coloured = replace(faults, stroke=faults.stroke / ratio)
+        wave = (mode / peak).astype(np.complex64)
+        frames += level * bench_frames(wave, commands, line, coloured, fault_rng)
     frames *= peak**2
     light = brightness(frames, recipe.photons)
     frames = recorded(frames * light, bool(recipe.photons), recipe.noise, photon_rng, noise_rng)
