@@ -112,9 +112,9 @@ def convergence(evaluation: Evaluation) -> Figure:
 
 
 def snapshots(evaluation: Evaluation) -> Figure:
-    final = evaluation.bordered(evaluation.shown)
+    final = evaluation.bordered(evaluation.image)
     stages = {f"iteration {n}": image for n, image in evaluation.snapshots.items()}
-    stages["result"] = evaluation.shown
+    stages["result"] = evaluation.image
     panel = min(WIDTH / len(stages), 2.4)
     aspect = min(max(final.shape[0] / final.shape[1], 0.4), 1.6)
     figure = Figure(figsize=(panel * len(stages) + 0.2, 2 * panel * aspect + 0.3))

@@ -56,7 +56,7 @@ def evaluate(result: Result, references: References, *, snapshots: bool = False)
         comparison=judgement.comparison,
         fit=judgement.fit,
         log=result.log,
-        snapshots=_snapshot_images(result, judgement.comparison) if snapshots else {},
+        snapshots=_snapshot_images(result) if snapshots else {},
         config=result.config,
         details=result.summary.get("details") or {},
         problem=problem_of(result),
@@ -126,7 +126,7 @@ def _warnings(result: Result, lookup: Lookup, comparison: Comparison | None) -> 
             )
 
 
-def _snapshot_images(result: Result, comparison: Comparison | None) -> dict[int, np.ndarray]:
+def _snapshot_images(result: Result) -> dict[int, np.ndarray]:
     """The leading component of a few snapshots, spread evenly from the first to the last."""
     saved = result.snapshot_iterations
     images = {}
@@ -136,6 +136,6 @@ def _snapshot_images(result: Result, comparison: Comparison | None) -> dict[int,
         values, vectors = factors["values"], factors["vectors"]
         leading = np.sqrt(float(values[0])) * vectors[0] if len(values) else 0 * result.image
         if "right_vectors" in factors:  # two factors can trade any scale
-            leading = scaled_to(leading, comparison.aligned if comparison else result.image)
+            leading = scaled_to(leading, result.image)
         images[iteration] = leading
     return images
