@@ -1,6 +1,6 @@
 """A growing, drifting cell on a faulty bench: one series against separate runs.
 
-python -m benchmarks.series [--count 50] [--size 64] [--photons 300] [--folder DIR]
+python -m benchmarks.series [--count 50] [--size 40] [--photons 300] [--folder DIR]
 """
 
 import argparse
@@ -21,7 +21,8 @@ from phaselift_cli.instruments.simulation import Recipe, Specimen
 from phaselift_cli.io.store.measurement_file import write_measurement
 from phaselift_cli.io.store.results import read_result
 
-OPTICS = Setup(wavelength="633 nm", pixel="32 um", detector_pixel="17 um", distance="150 mm")
+OPTICS = Setup(wavelength="633 nm", pixel="32 um", distance="150 mm")
+SAMPLES = 2.7  # camera pixels across a speckle
 FAULTS = {
     **{"scale": 1.01, "rotation": 0.5, "offset": 3, "defocus": 1, "stroke": 0.9},
     **{"crosstalk": 0.12, "zero_order": 0.03, "background": 0.02},
@@ -42,10 +43,12 @@ def cell(size, time):
     return 1 - 0.2 * body - 0.2 * nucleus, (6 + 3 * time) * thickness / thickness.max()
 
 
-def acquire(path, size, time, photons, rng, optics=OPTICS, faults=FAULTS):
+def acquire(path, size, time, photons, rng):
     """The bench and its masks stay; the laser's power and the photons do not."""
     specimen = Specimen(*cell(8 * size, time), (size, size))
-    recipe = Recipe(masks="phase", num_masks=6, optics=optics, faults=faults)
+    speckle = OPTICS["wavelength"] * OPTICS["distance"] / (size * OPTICS["pixel"])
+    optics = OPTICS.model_copy(update={"detector_pixel": speckle / SAMPLES})
+    recipe = Recipe(masks="phase", num_masks=6, optics=optics, faults=FAULTS)
     arrays = dict(simulate_bench(specimen, recipe, [0]).arrays)
     frames = arrays["intensities"]
     frames = frames * np.exp(GAINS * rng.standard_normal((len(frames), 1, 1)))
@@ -85,7 +88,7 @@ def measure(folder, name, size, *options):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=50)
-    parser.add_argument("--size", type=int, default=64)
+    parser.add_argument("--size", type=int, default=40)
     parser.add_argument("--photons", type=float, default=300)
     parser.add_argument("--folder", type=Path, help="Keep the files here.")
     options, rng = parser.parse_args(), np.random.default_rng(0)

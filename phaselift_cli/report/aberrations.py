@@ -24,7 +24,7 @@ def aberrations(evaluation: Evaluation) -> Panel | None:
     found = {int(index): each for index, each in evaluation.details.get("zernike", {}).items()}
     if not (terms := {index: each for index, each in found.items() if index >= min(NAMES)}):
         return None
-    rows = [(str(index), NAMES[index], f"{terms[index]:.3f}") for index in NAMES if index in terms]
+    rows = [(str(index), NAMES[index], f"{terms[index]:z.3f}") for index in NAMES if index in terms]
     table = [("Noll index", "Name", "rad rms"), *rows]
     caption = "The pupil's phase as Zernike terms, without piston and tilt."
     return Panel("aberrations", "Aberrations", caption, partial(_bars, terms), table)

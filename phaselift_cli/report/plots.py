@@ -152,7 +152,7 @@ def rings(evaluation: Evaluation) -> Figure:
 
 
 def _add_frequency_units(axes: Axes, pixel: float) -> None:
-    name, size = unit_for(20 * pixel)
+    name, size = unit_for(50 * pixel)
     scale = size / pixel
     top = axes.secondary_xaxis(
         "top", (lambda f: np.multiply(f, scale), lambda f: np.divide(f, scale))

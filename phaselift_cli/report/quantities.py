@@ -45,6 +45,7 @@ def uncertainty(evaluation: Evaluation) -> Panel | None:
         Map("Standard error", error, "magma", 0.0, bright_level(error)),
         Map("Standard error of the phase", turn, "magma", 0.0, top, unit="rad"),
     ]
+    maps = maps if evaluation.image.imag.any() else maps[:1]
     draw = partial(map_row, [each.sized(evaluation.pixel_size) for each in maps])
     caption = "Of each pixel, in the stored image's units. It is estimated without the truth."
     return Panel("uncertainty", "Uncertainty", caption, draw, _limits(evaluation))

@@ -10,21 +10,20 @@ import pytest
 import scipy.io
 from PIL import Image, ImageSequence
 
-from benchmarks.series import OPTICS, acquire, cell
+from benchmarks.series import acquire, cell
 from phaselift_cli.io.store.exports import export_picture
 from phaselift_cli.io.store.picture import Picture
 from phaselift_cli.report.figures import map_row
 from phaselift_cli.report.maps import amplitude_map
 
 SIZE = 32
-BENCH = OPTICS.model_copy(update={"detector_pixel": 40e-6})
 
 
 @pytest.fixture(scope="module")
 def folder(tfpr, tmp_path_factory):
     folder, rng = tmp_path_factory.mktemp("cell"), np.random.default_rng(0)
     for name, time in enumerate((0.9, 0.95, 1)):
-        acquire(folder / f"{name}.h5", SIZE, time, 1000, rng, BENCH)
+        acquire(folder / f"{name}.h5", SIZE, time, 1000, rng)
     tfpr("reconstruct", folder, "--series", "-o", folder / "out", "--threads=1")
     return folder
 
