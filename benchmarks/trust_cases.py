@@ -168,7 +168,7 @@ def against(truth: np.ndarray, where: np.ndarray) -> Callable:
 
 
 def coded(labels: dict[str, str], rng: np.random.Generator, seed: int) -> Trial:
-    size, padding = pick(rng, (16, 24, 24, 32)), pick(rng, (1, 1.5, 2, 2, 2))
+    size, padding = pick(rng, (16, 16, 24, 32)), pick(rng, (1, 1.5, 2, 2, 2))
     count = pick(rng, (1, 2, 3, 4, 4, 5, 6, 8))
     labels |= {"masks": pick(rng, MASKS), "plan": f"{count} of {size}², {padding}×"}
     truth = draw_object(labels["object"], rng, seed, size)

@@ -58,6 +58,11 @@ class DetectorData(Problem):
     def passes(self) -> int:
         return self.optics.passes
 
+    @property
+    def is_whole(self) -> bool:
+        """Whether every pixel of every frame is in use."""
+        return bool(self.used_count == self.optics.frames * np.prod(self.optics.frame_shape))
+
     def _forget(self) -> None:
         """Drops what was worked out from the data."""
         for base in type(self).__mro__:

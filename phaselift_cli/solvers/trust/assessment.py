@@ -78,11 +78,9 @@ def _by_twins(problem: IntensityProblem, image: np.ndarray, fit: Fit, run: Evide
 
 def _was_easy(problem: IntensityProblem, run: Evidence) -> bool:
     """Ample, whole data that were fitted exactly and at once leave a twin nothing to find."""
-    optics = problem.optics
-    is_whole = problem.used_count == optics.frames * np.prod(optics.frame_shape)
-    is_plain = optics.plain is not None and problem.wave_shape is not None
+    is_plain = problem.optics.plain is not None and problem.wave_shape is not None
     is_quick = run.iterations <= EASY_ITERATIONS and not run.is_thorough
-    return bool(is_whole and is_plain and is_quick and problem.is_ample)
+    return problem.is_whole and is_plain and is_quick and problem.is_ample
 
 
 def _of_loose_fit(
@@ -99,7 +97,9 @@ def _of_loose_fit(
     for seed in seeds:
         twin = Twin(problem, run.settings, image, loss, strength, seed)
         if not traces:
-            residuals = examine(problem, fitted, twin.data)
+            residuals = examine(
+                problem, fitted, twin.data, fit.squared_misfit**0.5 / problem.data_norm
+            )
             misfit = _misfit(problem, fit.loss / twin.curvature)
             felt = _felt_misfit(problem, loss, fitted) / twin.curvature
         twin.add_noise(fitted, (1 - absorbed) ** -0.5)

@@ -10,26 +10,31 @@ import numpy as np
 
 from phaselift_cli.core.pointwise import inner
 from phaselift_cli.problems.intensity import IntensityProblem
-from phaselift_cli.solvers.noise import variance_model
+from phaselift_cli.solvers.noise import NoiseEvidence, noise_evidence, variance_model
+from phaselift_cli.solvers.polish.course import NOISE_MARGIN
 from phaselift_cli.solvers.trust.causes import OUTLYING, Sample, named_cause
 
 SAMPLE_PIXELS = 1 << 20
 CHANCE = 3.0  # standard errors of a correlation that prove nothing
 SPECKLE = 0.4  # the correlation of neighbours in a pattern that is oversampled twice
 LEVELS = 8
+SHOWN_MARGINS = (2.0, 6.0)  # lines with invalid pixels show no noise, and may hold most of it
 
 
 class Residuals(NamedTuple):
     model_share: float  # of the squared misfit
     felt_share: float  # the part of that which lies where the fit has light to move
     contrast: float  # the misfit that frames without any pattern would leave
-    is_oversampled: bool  # only then must a wrong image leave neighbours alike
+    is_told: bool  # else a wrong image would leave residuals as white as noise does
     cause: str | None
 
 
-def examine(problem: IntensityProblem, fitted: np.ndarray, other: np.ndarray) -> Residuals:
+def examine(
+    problem: IntensityProblem, fitted: np.ndarray, other: np.ndarray, residual: float
+) -> Residuals:
     """`fitted` is the image's packed prediction, and `other` that of an image nearby."""
     model, nearby, data, roles = _some_frames(problem, fitted, other, problem.data, problem.roles)
+    noise = noise_evidence(problem)
     used, model = roles != 0, np.maximum(model, 0)
     step = max(1, used.size >> 14) | 1
     read, gain = variance_model(*(a.ravel()[::step][used.ravel()[::step]] for a in (model, data)))
@@ -41,11 +46,22 @@ def examine(problem: IntensityProblem, fitted: np.ndarray, other: np.ndarray) ->
     speckle = _neighbours(_unit((nearby - model) / scatter, used), used, 1)
     share = _structured(scores, model, used, speckle)
     felt = _structured(_unit(scores * np.sqrt(model) / scatter, used), model, used, speckle)
+    beyond = _beyond_shown_noise(problem, noise, residual)
+    share, felt = max(share, beyond), max(felt, beyond)
     amplitudes = np.sqrt(model) * used
     varying = (amplitudes - _frame_means(amplitudes, used)) * used
     contrast = 2 * float(np.sum(varying**2) / np.count_nonzero(used)) ** 0.5
     cause = named_cause(Sample(data, model, scatter, used, plain), share, problem.data_scale)
-    return Residuals(float(share), float(felt), contrast, speckle > SPECKLE / 4, cause)
+    is_told = speckle > SPECKLE / 4 or residual <= NOISE_MARGIN * noise.level
+    return Residuals(float(share), float(felt), contrast, is_told, cause)
+
+
+def _beyond_shown_noise(problem: IntensityProblem, noise: NoiseEvidence, residual: float) -> float:
+    """Oversampled data show all of their noise, so more than that is a fault, however white."""
+    if noise.source != "oversampling" or not residual:
+        return 0.0
+    margin = SHOWN_MARGINS[not problem.is_whole]
+    return max(1 - (margin * noise.level / residual) ** 2, 0.0)
 
 
 def _structured(scores: np.ndarray, model: np.ndarray, used: np.ndarray, speckle: float) -> float:

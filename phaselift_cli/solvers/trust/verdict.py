@@ -8,14 +8,12 @@ from phaselift_cli.optics.detector import Fit
 from phaselift_cli.problems.base import Problem
 from phaselift_cli.problems.findings import RANKING, Finding
 from phaselift_cli.problems.intensity import IntensityProblem
-from phaselift_cli.solvers.noise import noise_evidence
-from phaselift_cli.solvers.polish.course import NOISE_MARGIN, SMOOTH
+from phaselift_cli.solvers.polish.course import SMOOTH
 from phaselift_cli.solvers.polish.penalties import roughness
 from phaselift_cli.solvers.polish.rivals import equal_rival
 from phaselift_cli.solvers.trust.assessment import Assessment, Evidence, assess
 from phaselift_cli.solvers.trust.judgement import Judgement, Spread, graded
 from phaselift_cli.solvers.trust.operators import judge_operator
-from phaselift_cli.solvers.trust.residuals import Residuals
 
 # Estimated errors up to which a result is good, and uncertain. Noise spreads its error evenly
 # and the estimate is firm. A misfit of the model may stand for a wrong patch of the image.
@@ -94,7 +92,8 @@ def _fit_finding(
     if residuals is None:
         return Finding(verdict, "" if verdict == "good" else _unseen(problem, error), error)
     limits = UNFINISHED_LIMITS if run.stop_reason in UNFINISHED else MODEL_LIMITS
-    is_trapped = _may_be_trapped(problem, found.misfit, residuals, residual)
+    doubted = residuals.model_share if residuals.is_told else 1.0
+    is_trapped = doubted > MERE_NOISE and found.misfit * doubted**0.5 > TRAPPED * residuals.contrast
     grades = verdict, graded(found.from_model, limits), RANKING[is_trapped]
     verdict = max(grades, key=RANKING.index)
     is_marked = verdict != "good" and problem.is_ample and residuals.cause is not None
@@ -120,15 +119,6 @@ def _fit_finding(
             f"Use more light or {problem.cure}."
         )
     return Finding(verdict, f"{reason} {advice}", error)
-
-
-def _may_be_trapped(
-    problem: IntensityProblem, misfit: float, residuals: Residuals, residual: float
-) -> bool:
-    """Without oversampling, a wrong image leaves residuals as white as noise does."""
-    is_shown = residual <= NOISE_MARGIN * noise_evidence(problem).level
-    share = residuals.model_share if is_shown or residuals.is_oversampled else 1.0
-    return share > MERE_NOISE and misfit * share**0.5 > TRAPPED * residuals.contrast
 
 
 def _parts(amplitudes: float, found: Assessment) -> dict[str, float]:
