@@ -1,4 +1,4 @@
-"""Fourier ptychography with no settings, on simulated microscopes and specimens of several kinds."""
+"""Fourier ptychography with no settings, on simulated microscopes and several specimens."""
 
 import argparse
 import time

@@ -21,6 +21,11 @@ class Layout:
     def row_major(cls, frame_shape: tuple[int, ...]) -> Self:
         return cls(1, np.arange(frame_shape[0]), np.arange(frame_shape[1]))
 
+    @property
+    def whole(self) -> "Layout":
+        """The order alone, with any margin as a part of the frame."""
+        return Layout(self.lanes, self.rows, self.columns)
+
     def matches(self, other: "Layout") -> bool:
         return all(np.array_equal(mine, vars(other)[name]) for name, mine in vars(self).items())
 

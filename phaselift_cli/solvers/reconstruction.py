@@ -83,12 +83,12 @@ class Reconstruction(Stateful):
 
     def state(self) -> State:
         layout = self.problem.layout
-        return super().state() | ({"layout": dict(vars(layout))} if layout else {})
+        return super().state() | ({"layout": dict(vars(layout.whole))} if layout else {})
 
     def restore(self, state: State) -> None:
         """Another processor, or an install without the C kernels, orders the data otherwise."""
-        if layout := self.problem.layout:
-            stored = Layout(**state["layout"])
+        if self.problem.layout:
+            stored, layout = Layout(**state["layout"]), self.problem.layout.whole
             state = {name: value for name, value in state.items() if name != "layout"}
             if not stored.matches(layout):
                 state = reordered(state, lambda array: layout.pack(stored.unpack(array)))

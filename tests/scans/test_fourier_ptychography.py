@@ -21,9 +21,9 @@ SETUP = INSTRUMENT.example
 PER_METRE = np.pi * 0.1**2 / 532e-9  # the phase of defocus at the rim
 
 
-def specimen(shape):
+def specimen(shape, edges="reflect"):
     first, second = (
-        gaussian_filter(a, 1.5, mode="wrap")
+        gaussian_filter(a, 1.5, mode=edges)
         for a in np.random.default_rng(0).normal(size=(2, *shape))
     )
     return Specimen(1 + 0.15 * first / first.std(), 0.4 * second / second.std(), shape)
@@ -38,7 +38,7 @@ def by_formula(shape, defocus):
     """|ifft2(pupil · window)|², with the window centred at +angle / wavelength."""
     per_sine = np.array(shape) * 1.6e-6 / 532e-9
     steps = np.rint(stated_angles(49, 0.1) * per_sine).astype(int)
-    truth = specimen(tuple(2 * n for n in shape)).image
+    truth = specimen(tuple(2 * n for n in shape), "wrap").image
     waves = [np.fft.fftfreq(n, 1 / n).round().astype(int) for n in shape]
     down, across = waves[0][:, None] / per_sine[0], waves[1] / per_sine[1]
     axial = np.sqrt(1 - down**2 - across**2) - 1
@@ -95,7 +95,7 @@ def test_a_misaligned_microscope_calibrates_itself(tfpr, tmp_path):
 
 
 def test_the_bright_frames_show_a_large_defocus_and_leave_right_angles_alone():
-    arrays = simulated(192, defocus=-12)
+    arrays = simulated(128, defocus=-12)
     frames, angles = arrays["intensities"].astype(float), arrays["angles"]
     survey = BrightField(Microscope(SETUP, frames.shape[1:], 0.2), frames, None).survey(
         angles, True
@@ -155,7 +155,7 @@ def test_impossible_optics_are_named(keys, scale, cause):
 
 def test_a_defocus_too_large_for_the_frames_is_doubted():
     problem = INSTRUMENT.problem(Measurement(INSTRUMENT.name, simulated(), SETUP), Build())
-    for phase, verdict in ((4, "good"), (12, "uncertain")):
+    for phase, verdict in ((4, "good"), (18, "uncertain")):
         problem.values = {"probe": problem.microscope.ideal_pupil(phase / PER_METRE)}
         assert problem.findings(problem.first_image())[0].verdict == verdict
 

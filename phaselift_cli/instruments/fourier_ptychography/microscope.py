@@ -21,7 +21,7 @@ from phaselift_cli.optics.zernike import coefficients, zernike
 Shape = tuple[int, ...]
 
 WIDER = 1.15  # how far the true aperture, and the true angles, may pass the stated ones
-ALIKE = 0.7
+ALIKE = 0.7  # of the likeness of neighbouring lines
 MARGIN = 2.5  # widths of the point spread function, by which light comes from beyond a frame
 
 
@@ -135,7 +135,12 @@ class Microscope:
         return (middle - np.indices(self.window)) / self.per_sine[:, None, None]
 
     @cached_property
+    def disc(self) -> np.ndarray:
+        return np.hypot(*self.directions) <= self.na
+
+    @cached_property
     def support(self) -> np.ndarray:
+        """Where a fitted pupil may pass light."""
         return np.hypot(*self.directions) <= WIDER * self.na + 1 / self.per_sine.min()
 
     def phase_per_metre(self, sines: np.ndarray) -> np.ndarray:
@@ -158,10 +163,8 @@ class Microscope:
 
     def defocus_of(self, pupil: np.ndarray) -> float:
         """In metres."""
-        sines, places = np.hypot(*self.directions), self.directions / self.na
-        per_metre = np.polyfit(
-            zernike(4, *places)[sines <= self.na], self.phase_per_metre(sines[sines <= self.na]), 1
-        )[0]
+        places, sines = self.directions / self.na, np.hypot(*self.directions)[self.disc]
+        per_metre = np.polyfit(zernike(4, *places)[self.disc], self.phase_per_metre(sines), 1)[0]
         return float(coefficients(pupil, *places)[3] / per_metre)
 
     def upright(self, pupil: np.ndarray) -> np.ndarray:

@@ -9,11 +9,9 @@ import scipy.fft
 import scipy.ndimage
 
 from phaselift_cli.errors import InputError
-from phaselift_cli.instruments.fourier_ptychography import charts
+from phaselift_cli.instruments.fourier_ptychography import account, charts
 from phaselift_cli.instruments.fourier_ptychography.bright_field import BrightField
 from phaselift_cli.instruments.fourier_ptychography.microscope import Microscope
-from phaselift_cli.instruments.ptychography.geometry import Geometry, geometry_between
-from phaselift_cli.instruments.ptychography.sampling import settling_keys, stated_geometry
 from phaselift_cli.instruments.simulation import resized
 from phaselift_cli.optics.detector import misfits, squared_modulus
 from phaselift_cli.optics.parameters import Chart, ScaledChart
@@ -132,10 +130,10 @@ class SpectrumProblem(IntensityProblem):
     def image_chart(self, anchor: np.ndarray | None, damping: float) -> Chart:
         assert anchor is not None
         curvature = self.coverage + self.stiffness(anchor) + damping + DAMPING * self._lamp
-        disc = np.abs(self.microscope.ideal_pupil()[0]) > 0.5
         # What the model misses would otherwise end up in the slow phase.
         slowest = float(self.values["misfit"]) + 1e-3
-        return charts.SpectrumChart(anchor, curvature, disc, self.values["corners"], slowest)
+        disc, corners = self.microscope.disc, self.values["corners"]
+        return charts.SpectrumChart(anchor, curvature, disc, corners, slowest)
 
     # Calibration
 
@@ -185,48 +183,37 @@ class SpectrumProblem(IntensityProblem):
         prepare = planned.prepare or self._tidied
         return replace(planned, patience=PATIENCE, prepare=prepare)
 
-    def _surveyed(self, image: np.ndarray) -> np.ndarray:
-        if self.start is None:
-            angles, defocus = self._bright.survey(self.given, self.may_fit("angles"))
-            self.optics.place(self.microscope.positions(angles), image.shape)
-            if self.may_fit("pupil") and np.array_equal(self.pupil, self.optics.scan.probe):
-                pupil = self.microscope.ideal_pupil(defocus)
-                self.values = {"probe": (pupil / self._unit).astype(image.dtype)}
-        return image
+    def is_as_stated(self, name: str) -> bool:
+        return np.allclose(self.values[name], self.optics.parameters[name].start, 0, 1e-9)
 
-    def _corrections(self) -> np.ndarray:
-        """What is left of each angle's change once the lamps have moved as a whole."""
-        stated = np.column_stack([self.given, np.ones(len(self.given))])
-        change = self.angles - self.given
-        return change - stated @ np.linalg.lstsq(stated, change)[0]
+    def _surveyed(self, image: np.ndarray) -> np.ndarray:
+        """What an earlier result has brought stays."""
+        may_move = self.may_fit("angles") and self.is_as_stated("positions")
+        angles, defocus = self._bright.survey(self.angles, may_move)
+        self.optics.place(self.microscope.positions(angles), image.shape)
+        if self.may_fit("pupil") and self.is_as_stated("probe"):
+            pupil = self.microscope.ideal_pupil(defocus)
+            self.values = {"probe": (pupil / self._unit).astype(image.dtype)}
+        return image
 
     def _tidied(self, image: np.ndarray) -> np.ndarray:
         """Brings back lamps that have strayed, and renews the windows' whole corners. The bright
         frames get a gain of one on average."""
-        corrections = self._corrections() * self.microscope.per_sine
-        sizes = np.hypot(*corrections.T)
-        has_strayed = (sizes > max(STRAYED * np.median(sizes), 1)) & (
-            self._levels < self._levels.mean()
-        )
-        self.optics.place(
-            self.values["positions"] + corrections * has_strayed[:, None], image.shape
-        )
-        predicted = self.optics.predicted(image)
-        frames = (
-            each.reshape(self.optics.frames, -1) for each in (predicted, self.data, self.roles)
-        )
-        missed = [
-            misfits(p, g, r != 0)[1] / max(int(np.count_nonzero(r)), 1)
-            for p, g, r in zip(*frames, strict=True)
-        ]
-        # The model's faults show in the bright frames, and are no reason to distrust the dark ones.
-        self.values = {
-            "misfit": np.mean(missed) ** 0.5,
-            "noise": np.array(np.quantile(missed, 0.25)),
-        }
+        corrections = account.corrections(self) * self.microscope.per_sine
+        sizes, is_dark = np.hypot(*corrections.T), self._levels < self._levels.mean()
+        corrections[~is_dark | (sizes <= max(STRAYED * np.median(sizes), 1))] = 0
+        self.optics.place(self.values["positions"] + corrections, image.shape)
+        self._measure_noise(image)
         gain = float(self.values["gains"][self._bright.frames].mean())
         self.values = {"gains": self.values["gains"] / gain}
         return image * gain**0.5
+
+    def _measure_noise(self, image: np.ndarray) -> None:
+        """The model's faults show in the bright frames, and are no reason to doubt the others."""
+        arrays = self.optics.predicted(image), self.data, self.roles != 0
+        frames = zip(*(each.reshape(self.optics.frames, -1) for each in arrays), strict=True)
+        missed = np.array([misfits(p, g, used)[1] / max(used.sum(), 1) for p, g, used in frames])
+        self.values = {"misfit": missed.mean() ** 0.5, "noise": np.array(np.quantile(missed, 0.25))}
 
     def _roughened(self, image: np.ndarray) -> np.ndarray:
         self.values = {"is_rough": np.array(True)}
@@ -237,68 +224,18 @@ class SpectrumProblem(IntensityProblem):
         return {**self.values, "background": background, UNKNOWN: signal}
 
     def adopt(self, fitted: Mapping[str, np.ndarray]) -> None:
-        self.values = {
-            name: fitted[name]
-            for name in ("corners", "is_rough", "misfit", "noise")
-            if name in fitted
-        }
+        own = fitted.keys() & {"corners", "is_rough", "misfit", "noise"}
+        self.values = {name: fitted[name] for name in own}
         super().adopt(fitted)
 
     def calibration(self, fitted: Sequence[str]) -> dict[str, Any]:
-        found: dict[str, Any] = {}
-        if not np.array_equal(self.pupil, self.optics.scan.probe):
-            found["defocus"] = self.microscope.defocus_of(self.pupil[0])
-        if not np.allclose(self.angles, self.given):
-            geometry = geometry_between(self.given, self.angles)
-            found |= {
-                "rotation": geometry.rotation,
-                "scale": geometry.scale,
-                "mirrored": geometry.mirrored,
-            }
-            found["tilt"] = (self.angles - geometry.applied(self.given)).mean(axis=0).tolist()
-        if "gains" in fitted:
-            found["gains"] = self.values["gains"].tolist()
-        if "background" in fitted:
-            found["background"] = float(self.values["background"].mean()) * self.data_scale
-        return found
+        return account.calibration(self, fitted)
 
     def results(self, signal: np.ndarray) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-        pupil = self.microscope.upright(self.pupil)
-        pupil = pupil / np.median(
-            np.abs(pupil[np.abs(self.microscope.upright(self.microscope.ideal_pupil())) > 0.5])
-        )
-        return {"probe": pupil, "angles": self.angles, "angle_corrections": self._corrections()}, {}
+        return account.arrays(self), {}
 
     def findings(self, image: np.ndarray) -> list[Finding]:
-        remarks = [
-            "Negated angles and the conjugate image fit the frames alike. If the phase has the "
-            "wrong sign, add 180 to optics.scan_rotation."
-        ]
-        geometry = geometry_between(self.given, self.angles)
-        if not geometry.is_near(Geometry(), 0.02):
-            keys = settling_keys(geometry, stated_geometry(self.microscope.setup))
-            remarks.append(f"The lamps do not lie as stated; {keys} settles it.")
-        return [*self._too_defocused(), *(Finding("good", remark, 0) for remark in remarks)]
-
-    def _too_defocused(self) -> list[Finding]:
-        """The model's margin then cannot hold what moves into the frames."""
-        microscope = self.microscope
-        shift = (
-            abs(microscope.defocus_of(self.pupil[0])) * microscope.na / microscope.setup["pixel"]
-        )
-        if not microscope.is_padded or shift < 0.3 * min(microscope.frame_shape):
-            return []
-        reason = (
-            f"The defocus moves the specimen by {shift:.0f} pixels as the light tilts, so few "
-            "frames see the image's edges. Focus, or cut larger frames."
-        )
-        return [Finding("uncertain", reason, 0.3)]
+        return account.findings(self)
 
     def mismatch(self) -> str | None:
-        lit = self.given[self._bright.frames]
-        if np.hypot(*(lit - lit.mean(axis=0)).T).max() < 1.5 * self.microscope.na:
-            return None
-        return (
-            "Some bright frames have angles far outside the pupil. Check that the angles are in "
-            "the frames' order, and give unequal exposures under data.exposure."
-        )
+        return account.misplaced(self.given[self._bright.frames], self.microscope.na)

@@ -1,0 +1,73 @@
+"""What a run has found out about the microscope, for the result and for the verdict."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from phaselift_cli.instruments.ptychography.geometry import Geometry, geometry_between
+from phaselift_cli.instruments.ptychography.sampling import settling_keys, stated_geometry
+from phaselift_cli.problems.findings import Finding
+
+if TYPE_CHECKING:
+    from phaselift_cli.instruments.fourier_ptychography.problem import SpectrumProblem
+
+FARTHEST_SHADOW = 0.3  # of a frame; the model's margin cannot hold what comes from further off
+
+
+def corrections(problem: "SpectrumProblem") -> np.ndarray:
+    """What is left of each angle's change once the lamps have moved as a whole."""
+    stated = np.column_stack([problem.given, np.ones(len(problem.given))])
+    change = problem.angles - problem.given
+    return change - stated @ np.linalg.lstsq(stated, change)[0]
+
+
+def calibration(problem: "SpectrumProblem", fitted: Sequence[str]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    if not problem.is_as_stated("probe"):
+        found["defocus"] = problem.microscope.defocus_of(problem.pupil[0])
+    if not problem.is_as_stated("positions"):
+        geometry = geometry_between(problem.given, problem.angles)
+        found |= {"rotation": geometry.rotation, "mirrored": geometry.mirrored}
+        tilt = (problem.angles - geometry.applied(problem.given)).mean(axis=0)
+        found |= {"scale": geometry.scale, "tilt": tilt.tolist()}
+    if "gains" in fitted:
+        found["gains"] = problem.values["gains"].tolist()
+    if "background" in fitted:
+        found["background"] = float(problem.values["background"].mean()) * problem.data_scale
+    return found
+
+
+def arrays(problem: "SpectrumProblem") -> dict[str, np.ndarray]:
+    microscope, pupil = problem.microscope, problem.pupil
+    level = np.median(np.abs(pupil[:, microscope.disc]))
+    found = {"probe": microscope.upright(pupil / level), "angles": problem.angles}
+    return found | {"angle_corrections": corrections(problem)}
+
+
+def findings(problem: "SpectrumProblem") -> list[Finding]:
+    microscope, found = problem.microscope, []
+    shift = abs(microscope.defocus_of(problem.pupil[0])) * microscope.na / microscope.setup["pixel"]
+    if microscope.is_padded and shift > FARTHEST_SHADOW * min(microscope.frame_shape):
+        reason = (
+            f"The defocus moves the specimen by {shift:.0f} pixels as the light tilts, so few "
+            "frames see the image's edges. Focus, or cut larger frames."
+        )
+        found.append(Finding("uncertain", reason, 0.3))
+    if not (geometry := geometry_between(problem.given, problem.angles)).is_near(Geometry(), 0.02):
+        keys = settling_keys(geometry, stated_geometry(microscope.setup))
+        found.append(Finding("good", f"The lamps do not lie as stated; {keys} settles it.", 0))
+    sign = (
+        "Negated angles and the conjugate image fit the frames alike. If the phase has the wrong "
+        "sign, add 180 to optics.scan_rotation."
+    )
+    return [*found, Finding("good", sign, 0)]
+
+
+def misplaced(bright_angles: np.ndarray, na: float) -> str | None:
+    if np.hypot(*(bright_angles - bright_angles.mean(axis=0)).T).max() < 1.5 * na:
+        return None
+    return (
+        "Some bright frames have angles far outside the pupil. Check that the angles are in the "
+        "frames' order, and give unequal exposures under data.exposure."
+    )
