@@ -1,6 +1,7 @@
 """The image and the masks on a grid that is finer than the modulator's pixels."""
 
 from collections.abc import Callable, Collection
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -20,9 +21,11 @@ class Spread:
     """
 
     def __init__(self, shape: tuple[int, ...], shares: np.ndarray, slopes: np.ndarray) -> None:
-        self._shares = [_banded(length, shares) for length in shape]
-        self._back = [each.T.tocsr() for each in self._shares]
-        self._slopes = [_banded(length, slopes).T.tocsr() for length in shape]
+        forth = {length: _banded(length, shares) for length in set(shape)}
+        both = {
+            n: (each, each.T.tocsr(), _banded(n, slopes).T.tocsr()) for n, each in forth.items()
+        }
+        self._shares, self._back, self._slopes = zip(*(both[n] for n in shape), strict=True)
 
     def forward(self, pixels: np.ndarray) -> np.ndarray:
         return _times(self._shares[0], _times(self._shares[1], pixels.T).T)
@@ -55,6 +58,7 @@ def _times(matrix: "scipy.sparse.csr_array", values: np.ndarray) -> np.ndarray:
     return (matrix @ values.view(np.float32)).view(values.dtype)
 
 
+@lru_cache(maxsize=4)
 def interpolation(shape: tuple[int, ...], cells: int, smoothness: float) -> Spread:
     """Between flat pixels at 0 and a smooth field at 1. Either keeps each pixel's mean."""
     edges = np.arange(-REACH, REACH + 2) - 0.5
@@ -66,6 +70,7 @@ def interpolation(shape: tuple[int, ...], cells: int, smoothness: float) -> Spre
     return Spread(shape, flat + smoothness * (smooth - flat), smooth - flat)
 
 
+@lru_cache(maxsize=4)
 def crosstalk(shape: tuple[int, ...], cells: int, width: float) -> Spread:
     """Each cell's mean of the pixels under a Gaussian blur, whose σ is `width` pixels."""
     width = max(width, 1e-6)

@@ -1,6 +1,7 @@
 """From the field behind the modulator to one frame, and back."""
 
 from collections.abc import Collection
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -125,7 +126,7 @@ class Path:
         slopes = {}
         if self.camera and not {*PLACEMENT, "blur"}.isdisjoint(free):
             by_mapping, by_blur = self.camera.slopes(light.grid, weights)
-            slopes = {name: self._moved(name, by_mapping) / 2 for name in PLACEMENT}
+            slopes = {n: np.tensordot(each, by_mapping) / 2 for n, each in self._movements.items()}
             slopes["blur"] = np.array(by_blur / 2)
         if "envelope" in free or (self._is_near and "scale" in free):
             overlap = gradient * light.spectrum.conj()
@@ -135,13 +136,13 @@ class Path:
         gradient *= self._back
         return self._lens.adjoint(gradient), slopes
 
-    def _moved(self, name: str, by_mapping: np.ndarray) -> np.ndarray:
-        """The chain rule through `mapping`, which is six smooth numbers: differences serve."""
-        value, here, step = self._values[name], self.mapping(self._values), 1e-7
-        moved = (
-            self.mapping({**self._values, name: value + step * unit.reshape(value.shape)})
-            for unit in np.eye(value.size)
-        )
-        return np.reshape(
-            [np.sum((each - here) * by_mapping) / step for each in moved], value.shape
-        )
+    @cached_property
+    def _movements(self) -> dict[str, np.ndarray]:
+        """The derivatives of `mapping`, which is six smooth numbers: differences serve."""
+        here, step, movements = self.mapping(self._values), 1e-7, {}
+        for name in PLACEMENT:
+            value = self._values[name]
+            steps = step * np.eye(value.size).reshape(-1, *value.shape)
+            moved = [self.mapping({**self._values, name: value + each}) for each in steps]
+            movements[name] = ((moved - here) / step).reshape(*value.shape, *here.shape)
+        return movements
