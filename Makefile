@@ -5,7 +5,7 @@ PYTEST_ARGS ?= -n 2
 
 SOURCES := pyproject.toml $(wildcard setup.py phaselift_cli/core/native/*.[ch])
 
-.PHONY: demo test lint bench measured quality paper paper-large
+.PHONY: demo test lint bench measured quality trust paper paper-large
 
 demo: $(VENV)/.has-base
 	$(BIN)/tfpr simulate sample_data/camera.png --phase sample_data/cell.png --size 256 \
@@ -30,6 +30,9 @@ measured: $(VENV)/.has-base
 
 quality: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.quality
+
+trust: $(VENV)/.has-bench
+	$(BIN)/python -m benchmarks.trust
 
 paper: $(VENV)/.has-base
 	$(BIN)/python -m benchmarks.paper
