@@ -32,8 +32,7 @@ typedef struct {
     int64_t bands, strips, stride, field_size, window_size;
     Window window; /* of the image; each mode's follows */
     cvec *fields, *line, *image_line;
-    vec *strip, *slopes, *light;
-    float *lines, *end;
+    vec *strip, *slopes, *light, *end;
 } Desk;
 
 static Desk desk_in(const Scan *scan, cvec *memory) {
@@ -50,13 +49,12 @@ static Desk desk_in(const Scan *scan, cvec *memory) {
     desk.strip = (vec *)(desk.image_line + rows);
     desk.slopes = desk.strip + columns;
     desk.light = desk.slopes + desk.strips * columns;
-    desk.lines = (float *)(desk.light + desk.bands * rows);
-    desk.end = desk.lines + 2 * line_floats(columns);
+    desk.end = desk.light + desk.bands * rows;
     return desk;
 }
 
 int64_t scan_work_floats(const Scan *scan, cvec *anywhere) {
-    return desk_in(scan, anywhere).end - (float *)anywhere;
+    return (float *)desk_in(scan, anywhere).end - (float *)anywhere;
 }
 
 INLINE Window window_of(const Desk *desk, int64_t plane) {
@@ -102,7 +100,7 @@ static void transfer_field(const Scan *scan, const Desk *desk, cvec *field, int 
 static void go_out(const Scan *scan, const Desk desk, int64_t frame) {
     const Window image = desk.window;
     for (int64_t plane = 0; plane <= scan->modes; plane++)
-        cut(scan->planes + plane, frame, window_of(&desk, plane), desk.lines);
+        cut(scan->planes + plane, frame, window_of(&desk, plane));
     for (int64_t mode = 0; mode < scan->modes; mode++) {
         const cvec *probe = window_of(&desk, 1 + mode).at;
         cvec *field = desk.fields + mode * desk.field_size;
@@ -167,7 +165,7 @@ static void come_back(const Scan *scan, const Desk desk, int64_t frame, int64_t 
     double *slopes = scan->wants_positions ? scan->sums + SCAN_SUMS * frame + BY_POSITION : NULL;
     for (int64_t plane = 0; plane <= scan->modes; plane++)
         if (scan->planes[plane].gradient)
-            paste(scan->planes + plane, frame, turn, window_of(&desk, plane), desk.lines, slopes);
+            paste(scan->planes + plane, frame, turn, window_of(&desk, plane), slopes);
 }
 
 #include "scan_detector.h"

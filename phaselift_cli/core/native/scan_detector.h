@@ -21,7 +21,9 @@ INLINE void compare(const Scan scan, const Desk desk, int64_t frame, int64_t str
     vec fitted_loss = ZERO, held_loss = ZERO, squares = ZERO, amplitudes = ZERO, by_gain = ZERO;
     for (int64_t i = 0; i < columns; i++) {
         vec g;
-        if (scan.counts) __builtin_prefetch(scan.counts + (at + columns + i) * LANES);
+        if (scan.data) __builtin_prefetch(scan.data + at + columns + i);
+        else __builtin_prefetch(scan.counts + (at + columns + i) * LANES);
+        __builtin_prefetch(scan.roles + (role_at + columns + i) * LANES);
         if (scan.data) g = scan.data[at + i];
         else g = unit * counts_at(scan.counts + (at + i) * LANES);
         vec p = gain * desk.strip[i] + scan.background[within + i], misfit = p - g, slope, loss;

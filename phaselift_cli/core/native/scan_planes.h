@@ -35,100 +35,121 @@ INLINE void await_count(const int64_t *counter, int64_t count) {
 
 INLINE void count_up(int64_t *counter) { __atomic_fetch_add(counter, 1, __ATOMIC_RELEASE); }
 
-INLINE vec filtered(const float *first, int64_t stride, const vec *weights, const int taps) {
-    vec sum = weights[0] * *(const vec *)first;
+/* Across the rows: the sum of MAX_TAPS vectors, `stride` floats apart. */
+INLINE vec filtered(const float *first, int64_t stride, const vec *weights) {
+    vec sums[2] = {ZERO, ZERO};
 #pragma GCC unroll 8
-    for (int tap = 1; tap < taps; tap++) sum += weights[tap] * *(const vec *)(first + tap * stride);
-    return sum;
+    for (int tap = 0; tap < MAX_TAPS; tap++)
+        sums[tap % 2] += weights[tap] * *(const vec *)(first + tap * stride);
+    return sums[0] + sums[1];
 }
 
-INLINE void spread_out(vec *to, const float *weights, const int taps) {
-    for (int tap = 0; tap < taps; tap++) to[tap] = ZERO + weights[tap];
+/* The last few vectors of a row. They stay in registers, as a load that straddles two fresh
+ * stores would stall. */
+enum { TRAIL = 1 + (MAX_TAPS + LANES - 2) / LANES };
+typedef struct { vec at[TRAIL]; } Trail;
+
+INLINE Trail extended(Trail trail, vec next) {
+    for (int i = 1; i < TRAIL; i++) trail.at[i - 1] = trail.at[i];
+    trail.at[TRAIL - 1] = next;
+    return trail;
 }
 
-/* The floats of one line of `cut` and `paste`, which start MAX_TAPS floats into it. */
-INLINE int64_t line_floats(int64_t columns) {
-    return whole_vectors(columns + 3 * MAX_TAPS + LANES) * LANES;
+INLINE vec from_lane(const Trail trail, const int first) {
+    if (first % LANES == 0) return trail.at[first / LANES];
+#ifdef __clang__
+    return *(const vec *)((const float *)trail.at + first);
+#else
+    ivec lanes;
+    for (int lane = 0; lane < LANES; lane++) lanes[lane] = first % LANES + lane;
+    return __builtin_shuffle(trail.at[first / LANES], trail.at[first / LANES + 1], lanes);
+#endif
 }
 
-INLINE void cut_with(const Plane plane, int64_t frame, const Window window, float *lines,
-                     const int taps) {
-    const int64_t *corner = plane.corners + 2 * frame, stride = plane.stride;
-    const int64_t wide = whole_vectors(window.columns + taps - 1) * LANES;
-    float *re = lines + MAX_TAPS, *im = re + line_floats(window.columns);
+/* Along a row: forwards from the trail's first vector, or backwards from its last. */
+INLINE vec along(const Trail trail, const vec *weights, const int backwards) {
+    vec sums[2] = {ZERO, ZERO};
+#pragma GCC unroll 8
+    for (int tap = 0; tap < MAX_TAPS; tap++)
+        sums[tap % 2] +=
+            weights[tap] * from_lane(trail, backwards ? (TRAIL - 1) * LANES - tap : tap);
+    return sums[0] + sums[1];
+}
+
+INLINE void spread_out(vec *to, const Plane *plane, int64_t frame, int kind) {
+    for (int tap = 0; tap < MAX_TAPS; tap++)
+        to[tap] = ZERO + plane->weights[(4 * frame + kind) * MAX_TAPS + tap];
+}
+
+enum { DOWN, DOWN_SLOPE, ACROSS, ACROSS_SLOPE };
+
+static void cut(const Plane *plane, int64_t frame, const Window window) {
+    const int64_t *corner = plane->corners + 2 * frame, stride = plane->stride;
+    const float *from = plane->values + 2 * stride * corner[0] + corner[1];
+    const int is_whole = plane->taps == 1;
     vec down[MAX_TAPS], across[MAX_TAPS];
-    if (taps > 1) {
-        spread_out(down, plane.weights + 4 * taps * frame, taps);
-        spread_out(across, plane.weights + 4 * taps * frame + 2 * taps, taps);
-    }
-    for (int64_t row = 0; row < window.rows; row++) {
-        const float *from = plane.values + 2 * stride * (corner[0] + row) + corner[1];
-        cvec *to = window.at + row * window.stride;
-        if (taps == 1) {
-            for (int64_t band = 0; band < window.bands; band++, from += LANES)
-                to[band] = (cvec){*(const vec *)from, *(const vec *)(from + stride)};
+    if (!is_whole) spread_out(down, plane, frame, DOWN), spread_out(across, plane, frame, ACROSS);
+    for (int64_t half = 0; half < 2 * window.rows; half++, from += stride) {
+        vec *to = (vec *)(window.at + half / 2 * window.stride) + half % 2;
+        for (int64_t at = 0; at <= window.bands; at++)
+            __builtin_prefetch(from + (2 * MAX_TAPS + 4) * stride + at * LANES);
+        if (is_whole) {
+            for (int64_t band = 0; band < window.bands; band++)
+                to[2 * band] = *(const vec *)(from + band * LANES);
             continue;
         }
-        for (int64_t at = 0; at < wide; at += LANES) {
-            *(vec *)(re + at) = filtered(from + at, 2 * stride, down, taps);
-            *(vec *)(im + at) = filtered(from + stride + at, 2 * stride, down, taps);
+        Trail trail = {{ZERO}};
+        for (int i = 0; i < TRAIL - 1; i++)
+            trail = extended(trail, filtered(from + i * LANES, 2 * stride, down));
+        for (int64_t band = 0; band < window.bands; band++) {
+            trail = extended(trail, filtered(from + (band + TRAIL - 1) * LANES, 2 * stride, down));
+            to[2 * band] = along(trail, across, 0);
         }
-        for (int64_t band = 0; band < window.bands; band++)
-            to[band] = (cvec){filtered(re + band * LANES, 1, across, taps),
-                              filtered(im + band * LANES, 1, across, taps)};
     }
-}
-
-static void cut(const Plane *plane, int64_t frame, Window window, float *lines) {
-    if (plane->taps == 1) cut_with(*plane, frame, window, lines, 1);
-    else cut_with(*plane, frame, window, lines, MAX_TAPS);
 }
 
 /* Adds the adjoint of `cut` to rows [top, bottom) of the gradient. With `slopes`, it also adds
  * up the window's inner products with the derivatives of the cut along both axes. */
-INLINE void paste_with(const Plane plane, int64_t frame, const Window window, float *lines,
-                       int64_t top, int64_t bottom, double *slopes, const int taps) {
+INLINE void paste_rows(const Plane plane, int64_t frame, const Window window, int64_t top,
+                       int64_t bottom, double *slopes, const int is_whole) {
     const int64_t *corner = plane.corners + 2 * frame, stride = plane.stride;
-    const int64_t wide = whole_vectors(window.columns + taps - 1) * LANES;
+    const int64_t wide = whole_vectors(window.columns + plane.taps - 1);
     const int64_t up = -2 * LANES * window.stride;
-    float *line = lines + MAX_TAPS, *changed = line + line_floats(window.columns);
     vec weights[4][MAX_TAPS], down = ZERO, across = ZERO;
-    for (int kind = 0; kind < 4 && taps > 1; kind++)
-        spread_out(weights[kind], plane.weights + (4 * frame + kind) * taps, taps);
+    for (int kind = 0; kind < 4 && !is_whole; kind++) spread_out(weights[kind], &plane, frame, kind);
     for (int64_t half = 2 * top; half < 2 * bottom; half++) {
-        const cvec *row = window.at + (half / 2 - corner[0]) * window.stride;
-        const float *from = (const float *)row + half % 2 * LANES;
-        const float *values = plane.values + half * stride + corner[1];
-        float *to = plane.gradient + half * stride + corner[1];
-        if (taps == 1) {
-            for (int64_t at = 0; at < wide; at += LANES)
-                *(vec *)(to + at) += *(const vec *)(from + 2 * at);
-            continue;
-        }
-        for (int64_t at = 0; at < window.bands * LANES; at += LANES)
-            *(vec *)(line + at) = filtered(from + 2 * at, up, weights[0], taps);
-        for (int64_t at = 0; slopes && at < window.bands * LANES; at += LANES)
-            *(vec *)(changed + at) = filtered(from + 2 * at, up, weights[1], taps);
-        for (int64_t at = 0; at < wide; at += LANES)
-            *(vec *)(to + at) += filtered(line + at, -1, weights[2], taps);
-        for (int64_t at = 0; slopes && at < wide; at += LANES) {
-            down += *(const vec *)(values + at) * filtered(changed + at, -1, weights[2], taps);
-            across += *(const vec *)(values + at) * filtered(line + at, -1, weights[3], taps);
+        const vec *from = (vec *)(window.at + (half / 2 - corner[0]) * window.stride) + half % 2;
+        const vec *values = (const vec *)(plane.values + half * stride + corner[1]);
+        vec *to = (vec *)(plane.gradient + half * stride + corner[1]);
+        Trail trail = {{ZERO}}, changed = {{ZERO}};
+        for (int64_t at = 0; at < wide; at++, from += 2) {
+            __builtin_prefetch((float *)(to + at) + 6 * stride, 1);
+            if (is_whole) {
+                to[at] += *from;
+                continue;
+            }
+            const int is_within = at < window.bands;
+            trail = extended(trail, is_within ? filtered((float *)from, up, weights[DOWN]) : ZERO);
+            to[at] += along(trail, weights[ACROSS], 1);
+            if (!slopes) continue;
+            changed = extended(changed,
+                               is_within ? filtered((float *)from, up, weights[DOWN_SLOPE]) : ZERO);
+            down += values[at] * along(changed, weights[ACROSS], 1);
+            across += values[at] * along(trail, weights[ACROSS_SLOPE], 1);
         }
     }
     if (slopes) slopes[0] += total(down), slopes[1] += total(across);
 }
 
-static void paste(const Plane *plane, int64_t frame, int64_t turn, Window window, float *lines,
-                  double *slopes) {
+static void paste(const Plane *plane, int64_t frame, int64_t turn, Window window, double *slopes) {
     const int64_t first = plane->corners[2 * frame], last = first + window.rows + plane->taps - 1;
-    memset(lines, 0, 2 * line_floats(window.columns) * sizeof(float));
     for (int64_t part = 0; part < PARTS; part++) {
         const int64_t top = larger(first, part_start(plane, part));
         const int64_t bottom = smaller(last, part_start(plane, part + 1));
         await_count(plane->turns + CACHE_LINE * part, turn);
-        if (plane->taps == 1) paste_with(*plane, frame, window, lines, top, bottom, NULL, 1);
-        else paste_with(*plane, frame, window, lines, top, bottom, slopes, MAX_TAPS);
+        if (plane->taps == 1) paste_rows(*plane, frame, window, top, bottom, NULL, 1);
+        else if (slopes) paste_rows(*plane, frame, window, top, bottom, slopes, 0);
+        else paste_rows(*plane, frame, window, top, bottom, NULL, 0);
         count_up(plane->turns + CACHE_LINE * part);
     }
 }

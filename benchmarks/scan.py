@@ -1,0 +1,117 @@
+"""How soon tfpr, cdtools and phaser fit the measured `star`, from one start and with one model.
+
+python -m benchmarks.scan FOLDER [--peers PYTHON] [--pairs 3]
+
+FOLDER is that of docs/measured.md. The peers run in PYTHON, which needs the `scan-peers` extra.
+The start is a clear specimen and the file's probe. Only the image and the probe's modes are fitted.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.markdown import heading, row
+from benchmarks.scan_peers import Finished, Watch
+from phaselift_cli.instruments.ptychography import probes
+from phaselift_cli.instruments.ptychography.geometry import framed
+from phaselift_cli.instruments.ptychography.problem import ScanProblem
+from phaselift_cli.solvers.reconstruction import Reconstruction
+from phaselift_cli.solvers.settings import Settings
+
+TARGETS = {1: 0.11, 3: 0.095}  # by the number of modes
+MOST_EPOCHS = 25
+# The quickest settings that a search found for each; the rates shrink from epoch to epoch.
+PEERS = {
+    "cdtools": {"batch": 8, "rate": 0.06, "decay": 0.6},
+    "phaser": {"backend": "jax", "solver": "epie", "batch": 2, "rate": 1.5, "decay": 0.7},
+}
+
+
+def start_of(folder: Path, modes: int) -> dict[str, np.ndarray]:
+    with np.load(folder / "star" / "siemens-star-small.npz") as file:
+        frames, positions, probe = (file[name].squeeze() for name in ("data", "scan", "probe"))
+    positions, shape = framed(positions.astype(float), probe.shape)
+    probe = probes.with_modes(probes.scaled_to(probe[None], frames.mean(axis=0)), modes)
+    image = np.ones(shape, np.complex64)
+    return {"frames": frames, "positions": positions, "probe": probe * len(frames[0]), "image": image}
+
+
+def solver_for(start: dict[str, np.ndarray], threads: int) -> tuple[ScanProblem, Settings]:
+    problem = ScanProblem(start["frames"], start["positions"], guess=start["probe"], threads=threads)
+    return problem, Settings(calibrate=("probe",), modes=len(start["probe"]))
+
+
+def run_tfpr(start: dict[str, np.ndarray], target: float) -> list:
+    """The default course, scored by the same code as the peers."""
+    watch, (problem, settings) = Watch(start, target, MOST_EPOCHS), solver_for(start, 1)
+    unit = problem.data_scale**0.5 * len(start["frames"][0])
+    watch.start()
+    try:
+        for _ in (solver := Reconstruction(problem, settings)).steps():
+            image, corners = solver.course.calibration.present, problem.values["corners"]
+            watch.after_epoch(image, problem.probe * unit, corners.astype(int))
+    except Finished:
+        pass
+    return watch.curve
+
+
+def run_peer(python: str, path: Path, target: float, peer: str) -> list:
+    """On one core, as JAX heeds no other limit."""
+    settings = json.dumps(PEERS[peer] | {"peer": peer, "epochs": MOST_EPOCHS})
+    command = [python, Path(__file__).with_name("scan_peers.py"), path, str(target), settings]
+    core = {min(os.sched_getaffinity(0))}
+    done = subprocess.run(
+        command, capture_output=True, text=True, preexec_fn=lambda: os.sched_setaffinity(0, core)
+    )
+    if done.returncode:
+        sys.exit(done.stderr)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def wall_seconds(start: dict[str, np.ndarray], threads: int, steps: int) -> float:
+    problem, settings = solver_for(start, threads)
+    began = time.perf_counter()
+    for _ in zip(range(steps), Reconstruction(problem, settings).steps(), strict=False):
+        pass
+    return time.perf_counter() - began
+
+
+def compare(start: dict[str, np.ndarray], python: str, pairs: int, peers: list[str]) -> None:
+    modes, curves = len(start["probe"]), {name: [] for name in ("tfpr", *peers)}
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(path := Path(folder) / "start.npz", **start)
+        for _ in range(pairs):
+            curves["tfpr"].append(run_tfpr(start, TARGETS[modes]))
+            for peer in peers:
+                curves[peer].append(run_peer(python, path, TARGETS[modes], peer))
+    ours = np.array([curve[-1][0] for curve in curves["tfpr"]])
+    for name, runs in curves.items():
+        seconds, residual = np.transpose([curve[-1] for curve in runs])
+        figures = f"{residual.max():.4f}", len(runs[0]), f"{np.median(seconds):.2f}"
+        row(modes, name, *figures, f"{np.median(seconds / ours):.1f}")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--peers", default=sys.executable, help="the Python that has them")
+    parser.add_argument("--only", nargs="*", default=list(PEERS), choices=list(PEERS))
+    parser.add_argument("--modes", type=int, nargs="+", default=list(TARGETS), choices=list(TARGETS))
+    parser.add_argument("--pairs", type=int, default=3)
+    options = parser.parse_args()
+    starts = [start_of(options.folder, modes) for modes in options.modes]
+    heading("Modes", "Program", "Residual", "Epochs", "Processor seconds", "Times tfpr's")
+    for start in starts:
+        compare(start, options.peers, options.pairs, options.only)
+    heading("Modes", "16 steps on one thread, s", "On two, s", "Gain")
+    for start in starts:
+        times = [[wall_seconds(start, n, 16) for n in (1, 2)] for _ in range(options.pairs)]
+        one, two = np.min(times, axis=0)
+        row(len(start["probe"]), f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}")
