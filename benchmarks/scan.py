@@ -40,11 +40,18 @@ def start_of(folder: Path, modes: int) -> dict[str, np.ndarray]:
     positions, shape = framed(positions.astype(float), probe.shape)
     probe = probes.with_modes(probes.scaled_to(probe[None], frames.mean(axis=0)), modes)
     image = np.ones(shape, np.complex64)
-    return {"frames": frames, "positions": positions, "probe": probe * len(frames[0]), "image": image}
+    return {
+        "frames": frames,
+        "positions": positions,
+        "probe": probe * len(frames[0]),
+        "image": image,
+    }
 
 
 def solver_for(start: dict[str, np.ndarray], threads: int) -> tuple[ScanProblem, Settings]:
-    problem = ScanProblem(start["frames"], start["positions"], guess=start["probe"], threads=threads)
+    problem = ScanProblem(
+        start["frames"], start["positions"], guess=start["probe"], threads=threads
+    )
     return problem, Settings(calibrate=("probe",), modes=len(start["probe"]))
 
 
@@ -103,7 +110,9 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path)
     parser.add_argument("--peers", default=sys.executable, help="the Python that has them")
     parser.add_argument("--only", nargs="*", default=list(PEERS), choices=list(PEERS))
-    parser.add_argument("--modes", type=int, nargs="+", default=list(TARGETS), choices=list(TARGETS))
+    parser.add_argument(
+        "--modes", type=int, nargs="+", default=list(TARGETS), choices=list(TARGETS)
+    )
     parser.add_argument("--pairs", type=int, default=3)
     options = parser.parse_args()
     starts = [start_of(options.folder, modes) for modes in options.modes]

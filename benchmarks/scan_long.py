@@ -50,7 +50,9 @@ def measure(folder: Path, frames: int, step: float, iterations: int) -> list[str
     keys = ["memory=4GiB", f"solver.iterations={iterations}"]
     command = ["reconstruct", data, "-o", result, "--force", "--json", "--threads=1"]
     command += [f"--set={key}" for key in keys]
-    run = subprocess.Popen([sys.executable, "-m", "phaselift_cli", *command], stdout=subprocess.PIPE)
+    run = subprocess.Popen(
+        [sys.executable, "-m", "phaselift_cli", *command], stdout=subprocess.PIPE
+    )
     record = json.load(run.stdout)
     usage = os.wait4(run.pid, 0)[2]
     epoch = np.median(np.diff(read_result(result).log["seconds"][:6]))

@@ -233,6 +233,11 @@ class ScanOptics(Optics):
         slopes = self._slopes(free, by_probe, visit.by_corner, visit.by_gain, visit.by_background)
         return Fit.of(without_margin(visit.by_image).copy(), sums, slopes)
 
+    def frame_losses(self, image: np.ndarray, data: np.ndarray, roles: np.ndarray) -> np.ndarray:
+        """The amplitude loss of each frame."""
+        visit, frames = _Visit(self, image, ()), range(self.frames)
+        return np.array([self._compare(visit, [each], data, roles, Loss())[3] for each in frames])
+
     def epoch(
         self,
         image: np.ndarray,

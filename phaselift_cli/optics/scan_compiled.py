@@ -192,6 +192,9 @@ class CompiledScan(ScanOptics):
         slopes = self._slopes(free, by_probe, sums[:, 5:], sums[:, 4], self._by_background)
         return Fit.of(self._image.read(self._image.gradient)[0], sums[:, :4].sum(axis=0), slopes)
 
+    def frame_losses(self, image: np.ndarray, data: np.ndarray, roles: np.ndarray) -> np.ndarray:
+        return self._sweep(_FIT, image, data, roles)[:, 3]
+
     def epoch(
         self,
         image: np.ndarray,

@@ -24,8 +24,8 @@ def windows_at(corners: np.ndarray, taps: int) -> Windows:
     at whole pixels. Eight are within 0.1 % up to 0.4 of Nyquist's frequency, and 1 % up to 0.6."""
     if taps == 1:
         weights = np.broadcast_to([[1.0], [0.0]], (*corners.shape, 2, 1))
-        return Windows(np.rint(corners).astype(np.int64) + MARGIN, weights)
-    first = np.floor(corners).astype(np.int64) + 1 - taps // 2
+        return Windows(np.rint(corners).astype(np.int64, order="C") + MARGIN, weights)
+    first = np.floor(corners).astype(np.int64, order="C") + 1 - taps // 2
     nodes, variance = np.arange(taps), (0.4 + 0.2 * taps) ** 2
     distances = nodes - (corners - first)[..., None]
     near = np.exp(-(distances**2) / (2 * variance))

@@ -14,7 +14,7 @@ from phaselift_cli.optics.scan import Steps
 if TYPE_CHECKING:
     from phaselift_cli.instruments.ptychography.problem import ScanProblem
 
-EPOCHS = 6
+EPOCHS, ROUGH_EPOCHS = 6, 3  # the rough ones spare the shifts by fractions of a pixel
 STAGE_TOLERANCE = 0.01  # of rotation and scale
 LEAST_DOUBT, FIRST_DOUBT = 0.2, 1.5  # of a position, in pixels
 
@@ -59,7 +59,11 @@ def epoch(
     order = np.random.default_rng([problem.choices.seed, number]).permutation(frames)
     batch = int(np.clip(frames // 128, 2, 32))
     steps = Steps(batch, 1.4 * 0.62**number, 0.5**number * ("probe" in free))
+    positions = problem.values["positions"]
+    if number < ROUGH_EPOCHS:
+        problem.values = {"positions": problem.values["corners"]}
     moved, sums = problem.optics.epoch(image, problem.data, roles, order, steps)
+    problem.values = {"positions": positions}
     return moved.real if problem.is_real else moved, Fit.of(moved[:0], sums, {})
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from phaselift_cli.instruments.ptychography import moves, probes
+from phaselift_cli.instruments.ptychography import misplaced, moves, probes
 from phaselift_cli.optics.detector import Loss
 from phaselift_cli.problems.policy import Record, Round
 
@@ -18,7 +18,7 @@ MORE, FEWER = "more modes", "fewer modes"
 MOST_MODES = 8
 FAINT = 0.03  # of the light: a mode that may be needless
 SLIGHT = 0.002  # of the held-out loss
-BRISK, PATIENT, DOGGED = (4, 0.995), (5, 0.998), (8, 0.999)
+BRISK, PATIENT, DOGGED = (4, 0.995), (5, 0.998), (7, 0.9988)
 
 
 class Rounds:
@@ -47,16 +47,20 @@ class Rounds:
         yield trial("plain gains", ("gains",), 8, applies=self._has_plain_gains)
         yield trial("positions", ("positions",), 30, gain=SLIGHT)
         yield Round("aligned", (), 150, patience=PATIENT, prepare=self._realigned)
-        if any(record.kept and record.name == "positions" for record in self._history):
-            if problem.optics.scan.shifts_probe:
-                # The truer way if the probe reaches its window's edge, but not for finest detail.
-                shifted = partial(self._tidied, shifts_probe=False)
-                yield trial("shifted image", (), 60, gain=SLIGHT, patience=PATIENT, prepare=shifted)
-            # Until all else is right, a wrong probe would pull the scan's scale astray.
-            loose = partial(self._tidied, is_rigid=False)
-            yield trial("stretch", (), 60, gain=SLIGHT / 2, patience=DOGGED, prepare=loose)
         yield trial("gains", ("gains",), 10)
         yield trial("background", ("background",), 15)
+        if not any(record.kept and record.name == "positions" for record in self._history):
+            return
+        patient = partial(trial, steps=60, gain=SLIGHT, patience=PATIENT)
+        yield patient("misplaced", applies=self._has_misplaced, prepare=self._relocated)
+        if problem.optics.scan.shifts_probe:
+            # The truer way if the probe reaches its window's edge, but not for the finest detail.
+            yield patient(
+                "shifted image", steps=30, prepare=partial(self._tidied, shifts_probe=False)
+            )
+        # Until all else is right, a wrong probe would pull the scan's scale astray.
+        loose = partial(self._tidied, is_rigid=False)
+        yield patient("stretch", steps=50, gain=SLIGHT / 2, patience=DOGGED, prepare=loose)
 
     def _mode_round(self) -> Round | None:
         """Modes are added while that helps. Then the weakest goes, if that does no harm."""
@@ -78,6 +82,12 @@ class Rounds:
         problem, optics = self._problem, self._problem.optics
         fit = optics.fit(image, problem.data, problem.roles, Loss(), ("gains",))
         return bool(np.sum(fit.slopes["gains"] ** 2) / (optics.mean_frame.sum() / 4) > fit.loss / 5)
+
+    def _has_misplaced(self, image: np.ndarray) -> bool:
+        return bool(misplaced.suspects(self._problem, image).size)
+
+    def _relocated(self, image: np.ndarray) -> np.ndarray:
+        return self._tidied(misplaced.relocated(self._problem, image))
 
     def _tidied(self, image: np.ndarray, **switches: bool) -> np.ndarray:
         self._problem.values = {name: np.array(each) for name, each in switches.items()}

@@ -34,7 +34,7 @@ class Survey:
     def start(self, guess: np.ndarray | None) -> Trial:
         geometries, guesses = self._candidates(guess)
         best = self._best_of([Trial(each, probe) for each in geometries for probe in guesses])
-        is_confirmed = self._shown is not None and best.geometry.is_near(self._shown, SAME)
+        is_confirmed = best.geometry == STATED and self._shown and STATED.is_near(self._shown, SAME)
         if self.turns and not is_confirmed and (turned := self._turned(best, guess)):
             other = self._best_of([Trial(turned, probe) for probe in guesses])
             best = min(best, other, key=self._merit)
@@ -113,8 +113,10 @@ class Survey:
         others = [each for each in geometries if not each.is_near(best.geometry, 0.2)]
         trials = [Trial(each, probe) for each in (best.geometry, *others)]
         here, *elsewhere = self.patch.run_all(trials, GLANCE, self.moves_probe)
+        finalists = [here, *sorted(elsewhere, key=lambda trial: trial.loss)[:3]]
+        here, *elsewhere = self.patch.run_all(finalists, LOOK, self.moves_probe)
         other = min(elsewhere, key=lambda trial: trial.loss)
-        return other.geometry if other.loss < CLEARLY * here.loss else None
+        return other.geometry if self._merit(other) < self._merit(here) else None
 
     def _settled(self, trial: Trial) -> Trial:
         for _ in range(MOST_LOOKS if self.moves_probe else 0):
