@@ -96,7 +96,8 @@ def background_surface(phase: np.ndarray, usable: np.ndarray, terms: int) -> np.
         return np.linalg.lstsq(basis[chosen], values[chosen])[0]
 
     def spread(weights: np.ndarray) -> float:
-        return float(np.quantile(np.abs(values - basis @ weights), SHARE))
+        rank = int(SHARE * len(values))
+        return float(np.partition(np.abs(values - basis @ weights), rank)[rank])
 
     def tightened(weights: np.ndarray) -> np.ndarray:
         for _ in range(8):
