@@ -15,7 +15,7 @@ from phaselift_cli.solvers.trust.residuals import Residuals, examine
 from phaselift_cli.solvers.trust.twin import SAME_FIT, Trace, Twin
 
 QUICK_SHARE, QUICK_STEPS = 1 / 3, (5, 60)  # of the run's iterations, and the range
-EASY_ITERATIONS = 40
+EASY_ITERATIONS, EASY_MISFIT = 40, 5e-4
 OVERFIT = 2.0
 FILTERED = 0.85  # of the error, that is left after the patch filter, which a twin does without
 MODEL_GAIN = 1.3  # the image's error over the misfit that a wrong model leaves
@@ -66,18 +66,19 @@ def _by_twins(problem: IntensityProblem, image: np.ndarray, fit: Fit, run: Evide
     seeds, steps = range(1), int(np.clip(QUICK_SHARE * run.iterations, *QUICK_STEPS))
     if run.is_thorough:
         seeds, steps = range(FULL_TWINS), FULL_STEPS
-    if (misfit := _misfit(problem, fit.loss)) > SOLVED:
-        return _of_loose_fit(problem, image, fit, run, seeds, steps)
-    if _was_easy(problem, run):
+    misfit = _misfit(problem, fit.loss)
+    if misfit <= EASY_MISFIT and _was_easy(problem, run):
         dimness = np.mean(1 / np.maximum(problem.coverage, 0.05), where=problem.covered)
         return Assessment(misfit, None, misfit * float(dimness) ** 0.5, 0.0, [])
+    if misfit > SOLVED:
+        return _of_loose_fit(problem, image, fit, run, seeds, steps)
     twins = (Twin(problem, run.settings, image, Loss(), 0.0, seed) for seed in seeds)
     traces = [twin.run(steps, misfit) for twin in twins]
     return Assessment(misfit, None, _error(traces, misfit), 0.0, _samples(traces))
 
 
 def _was_easy(problem: IntensityProblem, run: Evidence) -> bool:
-    """Ample, whole data that were fitted exactly and at once leave a twin nothing to find."""
+    """Ample, whole data that were fitted closely and at once leave a twin nothing to find."""
     is_plain = problem.optics.plain is not None and problem.wave_shape is not None
     is_quick = run.iterations <= EASY_ITERATIONS and not run.is_thorough
     return problem.is_whole and is_plain and is_quick and problem.is_ample

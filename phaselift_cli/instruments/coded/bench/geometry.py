@@ -71,7 +71,9 @@ class Geometry:
         across = max(compact.shape) * compact.bin / self.finest_fringe
         samples = (3 * across) ** 2 * (1 if self.pitch is None else 5)
         more = len(self.lines) - 1
-        return int((120 + 60 * more) * cells**2 * np.prod(self.mask_shape) + (100 + 40 * more) * samples)
+        return int(
+            (120 + 60 * more) * cells**2 * np.prod(self.mask_shape) + (100 + 40 * more) * samples
+        )
 
     def binned(self, frame: np.ndarray) -> np.ndarray:
         """(row, column, the pixels of that bin)."""
