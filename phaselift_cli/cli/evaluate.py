@@ -1,5 +1,6 @@
 """`tfpr evaluate`."""
 
+import itertools
 import os
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -18,11 +19,22 @@ if TYPE_CHECKING:
 
 FORMATS = ("tiff", "ome-tiff", "png", "npy", "mat", "cxi")
 DEFAULT_FORMATS = ("tiff", "png")
+LEVELS = ("offset", "tilt", "curvature")
 FILE = click.Path(dir_okay=False, path_type=Path)
 FOLDER = click.Path(file_okay=False, path_type=Path)
 
 
-@click.command("evaluate")
+class Evaluate(click.Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """A bare --flatten must not take the result that follows it for its value."""
+        for at, (word, after) in enumerate(itertools.pairwise(args)):
+            is_input = after == "-" or (after not in LEVELS and os.path.exists(after))
+            if word == "--flatten" and is_input:
+                args[at] = "--flatten=tilt"
+        return super().parse_args(ctx, args)
+
+
+@click.command("evaluate", cls=Evaluate)
 @click.argument("results", nargs=-1, required=True, type=click.Path(readable=False))
 @click.option("--truth", type=FILE, help="The true image. Default: the measurement's own.")
 @click.option("--data", type=FILE, help="The measurement, or its config, if it has moved.")
@@ -41,7 +53,7 @@ FOLDER = click.Path(file_okay=False, path_type=Path)
 )
 @click.option(
     "--flatten",
-    type=click.Choice(("offset", "tilt", "curvature"), case_sensitive=False),
+    type=click.Choice(LEVELS, case_sensitive=False),
     is_flag=False,
     flag_value="tilt",
     help="Level the background's phase; curvature removes the tilt too. Alone: tilt.",

@@ -18,7 +18,7 @@ from phaselift_cli.cli.summaries import (
 )
 from phaselift_cli.core.resources import Share
 from phaselift_cli.errors import InputError
-from phaselift_cli.io.config.schema import DataSource
+from phaselift_cli.io.config.schema import Config, DataSource
 from phaselift_cli.io.readers.suffixes import CONTAINER_SUFFIXES
 from phaselift_cli.solvers.lifted.algorithms import check_combination
 from phaselift_cli.text import printable
@@ -57,7 +57,7 @@ def plan(job: Job, arguments: list[str], output: str | None) -> Plan:
             "'data: measured.h5', or give the measurement on the command line"
         )
     arguments = arguments or [str(data)]
-    suffixes = STACK_SUFFIXES if isinstance(data, DataSource) and data.masks else None
+    suffixes = STACK_SUFFIXES if _completes_frames(job.config) else None
     for each in arguments if suffixes is None else ():
         if not os.path.lexists(each) and len(glob.glob(each)) > 1:
             raise InputError(
@@ -106,6 +106,12 @@ def print_estimates(planned: Plan, jobs: int, as_json: bool) -> None:
         emit((estimate_record if as_json else describe_estimate)(each.item, each.value))
         tally.record(attempt(partial(each.value.check, job=job), each.item))
     tally.finish()
+
+
+def _completes_frames(config: Config) -> bool:
+    """Whether a bare stack of frames is a whole measurement with this config."""
+    named = (getattr(config.data, key, None) for key in ("masks", "positions", "angles"))
+    return any(named) or config.optics.has("defocus")
 
 
 def _mapped_item(job: Job, data: DataSource, output: str | None) -> Item:

@@ -93,8 +93,9 @@ def command(
     """
     with starting_up():
         from phaselift_cli.io.config.loading import load_config
-        from phaselift_cli.workflows.sweep import Plan, Sweep
+        from phaselift_cli.workflows.sweep import Sweep
         from phaselift_cli.workflows.sweep_files import SweepFiles
+        from phaselift_cli.workflows.sweep_plan import Plan
 
     plan, paths = Plan(**options), list(iter_inputs(images, IMAGE_SUFFIXES))
     settings = load_config(config, overrides)

@@ -1,5 +1,6 @@
 """Unwraps a phase, levels it on the background, and keeps it steady through a series."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -66,8 +67,14 @@ def steady_turn(image: np.ndarray, last: np.ndarray, first: np.ndarray) -> compl
 
     Small errors would add up from image to image, so the `first` has the last word.
     """
-    turn = _commonest_turn(last * image.conj(), (2, 0.6, 0.2, 0.06))
+    nearest = max(last, first, key=partial(_likeness, image))  # the last may have been a stranger
+    turn = _commonest_turn(nearest * image.conj(), (2, 0.6, 0.2, 0.06))
     return turn * _commonest_turn(first * (image * turn).conj(), (0.06,), reach=0.03)
+
+
+def _likeness(image: np.ndarray, other: np.ndarray) -> float:
+    other = other.astype(complex)
+    return float(abs(np.vdot(other, image)) / (np.linalg.norm(other) or 1))
 
 
 def _commonest_turn(product: np.ndarray, widths: tuple[float, ...], reach: float = TURN) -> complex:
@@ -97,7 +104,8 @@ def background_surface(phase: np.ndarray, usable: np.ndarray, terms: int) -> np.
 
     def spread(weights: np.ndarray) -> float:
         rank = int(SHARE * len(values))
-        return float(np.partition(np.abs(values - basis @ weights), rank)[rank])
+        misfits = np.abs(values - basis @ weights)
+        return float(np.partition(misfits, rank)[rank] + 1e-4 * misfits.mean())  # breaks ties
 
     def tightened(weights: np.ndarray) -> np.ndarray:
         for _ in range(8):

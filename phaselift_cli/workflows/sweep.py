@@ -4,9 +4,9 @@ import hashlib
 import itertools
 import json
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -33,49 +33,12 @@ from phaselift_cli.workflows.running.interrupts import Interrupted
 from phaselift_cli.workflows.running.local_pool import LocalPool
 from phaselift_cli.workflows.running.parallel import run_parallel
 from phaselift_cli.workflows.simulate import checked, item_seed, load_specimen
+from phaselift_cli.workflows.sweep_plan import Plan, Run
 
 MAX_RUNS = 10_000
 MAX_NOISE_LEVELS = 12
 MAX_DETECTOR_PIXELS = 2**33  # over all runs
 NOT_IN_A_ROW = ("masks", "num_masks", "noise", "photons", "phase")
-
-
-@dataclass(frozen=True)
-class Plan:
-    """The options of `tfpr sweep` that shape the experiments."""
-
-    phase: Path | None
-    phase_range: float
-    size: tuple[int, int]
-    masks: tuple[str, ...]
-    num_masks: tuple[int, ...]
-    noise: tuple[float, ...]
-    photons: tuple[float, ...]
-    oversample: float
-    trials: int
-    seed: int
-    max_error: float
-    faults: Mapping[str, float] = field(default_factory=dict)
-
-    def levels(self) -> list[tuple[float, float | None]]:
-        """Gaussian and photon noise are levels on one axis, each from weak to strong."""
-        gaussian = sorted(self.noise) or ([] if self.photons else [0.0])
-        counted = sorted(self.photons, reverse=True)
-        return [*((noise, None) for noise in gaussian), *((0.0, mean) for mean in counted)]
-
-    def experiments(self) -> list[Experiment]:
-        grid = itertools.product(self.levels(), self.masks, sorted(self.num_masks))
-        return [Experiment(kind, count, *level) for level, kind, count in grid]
-
-
-@dataclass(frozen=True)
-class Run:
-    experiment: Experiment
-    input: Path  # the picture
-    seed: int
-
-    def __str__(self) -> str:
-        return f"{self.input}, {self.experiment}, seed {self.seed}"
 
 
 class Sweep:

@@ -81,7 +81,7 @@ def test_a_reference_is_divided_out(tfpr, folder, tmp_path):
     np.save(tmp_path / "small.npy", np.ones((3, 3)))
     options = "--reference", tmp_path / "small.npy", "--export", tmp_path / "other"
     assert "small.npy is" in tfpr("evaluate", last, *options, status=2).stderr
-    assert "--export" in tfpr("evaluate", last, "--flatten", status=2).stderr
+    assert "--export" in tfpr("evaluate", "--flatten", last, status=2).stderr
 
 
 def test_a_stack_has_a_time_axis_in_the_order_of_the_series(tfpr, folder, tmp_path):

@@ -76,6 +76,8 @@ def test_the_background_of_a_growing_cell_stays_still():
         field = noisy(np.exp(1j * (PHASE * step / 60 + step)), seed=step)
         last = field * steady_turn(field, last, first)
     assert abs(np.angle(last[PHASE == 0].sum())) < 0.01
+    stranger = noisy(0 * first, 1, seed=99)
+    assert steady_turn(1j * last, stranger, first) == pytest.approx(-1j, abs=0.01)
 
 
 @pytest.mark.parametrize(

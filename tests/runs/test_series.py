@@ -121,3 +121,15 @@ def test_a_run_begins_from_a_result_or_an_array(tfpr, here, sample_data, problem
         options = f"--set=start={start}", "--set=solver.iterations=3", "--force"
         tfpr("reconstruct", "a.h5", "-o", "b.h5", *options)
         assert read_result(Path("b.h5")).log["residual"][-1] < 0.5 * first.log["residual"][2]
+
+
+def test_a_folder_of_bare_stacks_is_a_series(tfpr, here, sample_data):
+    Path("data").mkdir()
+    tfpr("simulate", sample_data / "retina.png", "--size=16", "--problem=pupil", "-o", "a.h5")
+    with h5py.File("a.h5") as file:
+        optics = json.loads(file.attrs["optics"])
+        for name in ("t10", "t2"):
+            tifffile.imwrite(f"data/{name}.tif", file["intensities"][()], photometric="minisblack")
+    Path("config.yaml").write_text(json.dumps({"problem": "pupil", "optics": optics}))
+    found = records(tfpr(*RUN, "config.yaml", "-o", "out"))
+    assert [each["input"] for each in found] == ["data/t2.tif", "data/t10.tif"]

@@ -62,6 +62,7 @@ class Run:
         self._iterate(solver)
         outcome = solver.finish()
         self._kept = solver.state() if self._job.config.checkpoint.keep else {}
+        del self.problem  # a series may load it again before this run is saved
         return outcome
 
     def save(self, outcome: Outcome) -> Record:
