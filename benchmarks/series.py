@@ -1,6 +1,6 @@
 """A growing, drifting cell on a faulty bench: one series against separate runs.
 
-python -m benchmarks.series [--count 50] [--size 32] [--photons 300] [--folder DIR]
+python -m benchmarks.series [--count 50] [--size 48] [--photons 300] [--folder DIR]
 """
 
 import argparse
@@ -88,7 +88,7 @@ def measure(folder, name, size, *options):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=50)
-    parser.add_argument("--size", type=int, default=32)
+    parser.add_argument("--size", type=int, default=48)
     parser.add_argument("--photons", type=float, default=300)
     parser.add_argument("--folder", type=Path, help="Keep the files here.")
     options, rng = parser.parse_args(), np.random.default_rng(0)

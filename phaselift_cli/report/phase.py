@@ -102,6 +102,12 @@ def background_surface(phase: np.ndarray, usable: np.ndarray, terms: int) -> np.
     def fitted(chosen: np.ndarray) -> np.ndarray:
         return np.linalg.lstsq(basis[chosen], values[chosen])[0]
 
+    def refitted(weights: np.ndarray, reach: float) -> np.ndarray:
+        """By a correction, so that what the chosen pixels leave open stays as it is."""
+        misfits = values - basis @ weights
+        chosen = np.abs(misfits) <= reach * spread(weights)
+        return weights + np.linalg.lstsq(basis[chosen], misfits[chosen])[0]
+
     def spread(weights: np.ndarray) -> float:
         rank = int(SHARE * len(values))
         misfits = np.abs(values - basis @ weights)
@@ -109,13 +115,13 @@ def background_surface(phase: np.ndarray, usable: np.ndarray, terms: int) -> np.
 
     def tightened(weights: np.ndarray) -> np.ndarray:
         for _ in range(8):
-            weights = fitted(np.abs(values - basis @ weights) <= spread(weights))
+            weights = refitted(weights, 1)
         return weights
 
     guesses = sorted(map(fitted, rng.integers(0, SAMPLES, (GUESSES, terms + 1))), key=spread)
     weights = min(map(tightened, guesses[:5]), key=spread)
     for _ in range(3):  # about 2.5 standard deviations of a background that fills the field
-        weights = fitted(np.abs(values - basis @ weights) <= 4.5 * spread(weights))
+        weights = refitted(weights, 4.5)
     rows = np.arange(phase.size).reshape(phase.shape)
     return np.array([_basis(row, phase.shape, terms) @ weights for row in rows])
 
