@@ -174,3 +174,12 @@ def test_a_kept_state_spares_the_repetition(tfpr, measure):
     longer = [*LIFTED, "--set=solver.iterations=12"]
     assert "repeated" not in tfpr(*RUN, *longer, "--resume").stderr
     assert set(unlike_unbroken(tfpr, *longer)) <= {"passes", "log/passes"}
+
+
+def test_a_repetition_that_is_stopped_leaves_the_result(tfpr, measure, here, at_iteration):
+    measure()
+    tfpr(*RUN, *LIFTED, "--set=solver.iterations=8")
+    before = (here / "r.h5").read_bytes()
+    at_iteration[4] = lambda: signal.raise_signal(signal.SIGINT)
+    tfpr(*RUN, *LIFTED, "--set=checkpoint.every=1e-9", "--resume", status=130)
+    assert (here / "r.h5").read_bytes() == before

@@ -36,6 +36,7 @@ class Run:
         self.problem, self._spare_bytes = loaded.problem, spare_bytes
         self._history = History(item.output)
         self._kept: State = {}
+        self._to_repeat = 0  # until so many iterations are done, the output is better than the run
         # What every record of this run begins with.
         self.labels: Record = {"input": str(item.input), "output": str(item.output)}
         self.labels["problem"] = loaded.name
@@ -103,6 +104,7 @@ class Run:
         if not is_descent or (summary["seconds"] < QUICK and not had_start):
             advice = "; checkpoint.keep spares that" * (summary["seconds"] >= QUICK)
             self._observer.note(f"{note}, once the earlier ones are repeated{advice}")
+            self._to_repeat = summary["iterations"]
             return self._solver()
         self._observer.note(note)
         self._history.restore(earlier)
@@ -123,6 +125,10 @@ class Run:
                 except TfprError as error:
                     self.warn(f"going on without a snapshot: {error}")
             self._observer.step(row, solver.expected_iterations())
+            if iteration <= self._to_repeat:
+                if stop_requested():
+                    raise Interrupted(f"{self._item.output}: left as it was")
+                continue
             if stop_requested():
                 self._save_checkpoint(solver, row, "interrupted")
                 raise Interrupted(
