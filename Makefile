@@ -28,6 +28,9 @@ bench: $(VENV)/.has-bench
 measured: $(VENV)/.has-base
 	$(BIN)/python -m benchmarks.measured "$(or $(DATA),$(error name the data's folder: make measured DATA=folder))"
 
+scans: $(VENV)/.has-scan-peers
+	$(BIN)/python -m benchmarks.scan "$(or $(DATA),$(error name the data's folder: make scans DATA=folder))"
+
 quality: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.quality
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -38,6 +39,10 @@ def _norm(probe: np.ndarray, frames: int, shape: tuple[int, ...]) -> float:
     """The probe over this gives a coverage of mean one."""
     peak = float(np.abs(probe).max())
     return peak * float(frames * brightness(probe / peak).sum() / np.prod(shape)) ** 0.5
+
+
+def _typical(coverage: np.ndarray) -> float:
+    return float(np.sum(coverage**2) / coverage.sum())
 
 
 class ScanProblem(ScanData):
@@ -116,16 +121,24 @@ class ScanProblem(ScanData):
         shape, now = self.optics.image_shape, tuple(self.values[n] for n in ("probe", "corners"))
         if [*map(id, now)] == [*map(id, self._covered_for)]:
             return
+        vars(self).pop("lit", None)
         self.unknowns, self._covered_for = (Unknown(shape, self.unknowns[0].dtype),), now
         self.cover(spread(brightness(now[0]), now[1], shape))
-        self._typical = float(np.sum(self.coverage**2) / self.coverage.sum())
         # A fitted probe has no scale of its own. The image then transmits one on average.
         clear = self.coverage.size / self.total_light
         self.tensor_scale = self._given_scale if self.keeps_guess else clear
 
-    @property
+    @cached_property
     def lit(self) -> np.ndarray:
-        return self.coverage > LIT * self._typical
+        """In the near field, without the light that passes beside the detector."""
+        optics, coverage = self.optics, self.coverage
+        if optics.scan.transfer is not None:
+            spare = np.subtract(optics.window_shape, optics.frame_shape)
+            seen = np.pad(
+                np.ones(optics.frame_shape), np.transpose([spare // 2, spare - spare // 2])
+            )
+            coverage = spread(brightness(self.probe) * seen, self.values["corners"], coverage.shape)
+        return coverage > LIT * _typical(coverage)
 
     @property
     def holes(self) -> np.ndarray:
@@ -153,7 +166,7 @@ class ScanProblem(ScanData):
         return Rounds(self, history).next()
 
     def image_chart(self, anchor: np.ndarray | None, damping: float) -> Chart:
-        damping += DAMPING * self._typical
+        damping += DAMPING * _typical(self.coverage)
         if anchor is None or self.is_real:
             return super().image_chart(anchor, damping)
         return SlowPhaseChart(anchor, self.coverage + damping, phase_reach(self.optics))

@@ -93,6 +93,7 @@ def simulate(
     frames, spectra = np.empty((count, seen, seen)), scipy.fft.fft2(probe)
     waves = frequencies(probe.shape[1:])
     transfer = fresnel(probe.shape[1:], FINE**2 * (spread or 0))
+    transfer *= np.exp(-1j * np.pi * (FINE - 1) * waves.sum(axis=0))  # to the middle of a pixel
     for frame, position in zip(frames, FINE * true, strict=True):
         row, column = corner = np.rint(position).astype(int)
         ramp = np.exp(-2j * np.pi * np.tensordot(position - corner, waves, 1))
@@ -100,7 +101,9 @@ def simulate(
         if spread is None:
             frame[:] = squared_modulus(_low_passed(wave)).sum(axis=0) / FINE**4
         else:
-            light = squared_modulus(scipy.fft.ifft2(scipy.fft.fft2(wave) * transfer)).sum(axis=0)
+            # The detector stands still with the probe.
+            field = scipy.fft.ifft2(scipy.fft.fft2(wave) * transfer * ramp.conj())
+            light = squared_modulus(field).sum(axis=0)
             binned = light.reshape(side, FINE, side, FINE).mean(axis=(1, 3))
             frame[:] = binned[margin : margin + seen, margin : margin + seen]
     frames *= np.exp(rng.normal(0, fault["gains"], count))[:, None, None]
