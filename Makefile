@@ -5,7 +5,7 @@ PYTEST_ARGS ?= -n 2
 
 SOURCES := pyproject.toml $(wildcard setup.py phaselift_cli/core/native/*.[ch])
 
-.PHONY: demo test lint bench measured quality trust paper paper-large
+.PHONY: demo test lint bench measured scans quality trust paper paper-large
 
 demo: $(VENV)/.has-base
 	$(BIN)/tfpr simulate sample_data/camera.png --phase sample_data/cell.png --size 256 \

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.colors import hsv_to_rgb
 from matplotlib.figure import Figure
 
 from benchmarks.markdown import heading, row
@@ -102,6 +103,35 @@ def draw(output: Path, path: Path) -> None:
     figure.savefig(path, dpi=90)
 
 
+def draw_star(data: Path, output: Path) -> None:
+    """The README's picture: a frame, and what the scan gives."""
+    result = read_result(output / "star.h5")
+    lit, probe = result.arrays["lit"], result.arrays["probe"][0]
+    inner = np.ix_(*(lit.mean(axis=axis) > 0.9 * lit.mean(axis=axis).max() for axis in (1, 0)))
+    phase = np.angle(result.image[inner])
+    with np.load(data / "star" / "siemens-star-small.npz") as file:
+        frames = file["data"][0]
+    brightness = np.abs(probe) / np.abs(probe).max()
+    colours = hsv_to_rgb(
+        np.dstack([np.angle(probe) / (2 * np.pi) % 1, 0.7 + 0 * brightness, brightness])
+    )
+    figure = Figure((10, 3.65), layout="constrained")
+    left, middle, right = figure.subplots(1, 3)
+    left.imshow(np.fft.fftshift(frames[200]) ** 0.5, "magma")
+    middle.imshow(phase, "gray", vmin=np.percentile(phase, 0.5), vmax=np.percentile(phase, 99.5))
+    right.imshow(colours)
+    titles = (
+        f"One of {len(frames)} X-ray patterns",
+        "The specimen's phase",
+        "The probe, in phase colours",
+    )
+    for axes, title in zip((left, middle, right), titles, strict=True):
+        axes.set_title(title)
+        axes.set_axis_off()
+    figure.supxlabel("Data: the tike authors, Advanced Photon Source (BSD licence)", fontsize=8)
+    figure.savefig(output / "star.png", dpi=100)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
@@ -117,6 +147,8 @@ def main() -> None:
         run(name, options.data, options.output)
     if set(names) & set(PICTURED):
         draw(options.output, options.output / "measured.png")
+    if "star" in names:
+        draw_star(options.data, options.output)
 
 
 if __name__ == "__main__":

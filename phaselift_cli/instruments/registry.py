@@ -23,7 +23,9 @@ REGISTRY = {
         ("masks",),
         (*MASK_FLAGS, "oversample", "photons", "coherence", "modes"),
     ),
-    "ptychography": Row("ptychography.instrument:Ptychography", ("positions",), ("photons",)),
+    "ptychography": Row(
+        "ptychography.instrument:Ptychography", ("positions",), ("frames", "photons")
+    ),
     "through-focus": Row(
         "through_focus:ThroughFocus", ("defocus", "defocus_step"), ("frames", "photons")
     ),
