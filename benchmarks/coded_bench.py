@@ -150,7 +150,7 @@ def large_table() -> None:
         shape, began = made.intensities.shape, time.perf_counter()
         del made
         command = [sys.executable, "-m", "phaselift_cli", "reconstruct", folder / "config.json"]
-        subprocess.run(command, check=True, stdout=sys.stderr)
+        done = subprocess.run([*command, "--json"], check=True, stdout=subprocess.PIPE)
         seconds, use = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN)
         result = read_result(folder / "result.h5")
     heading("Frames", "Error", "Verdict", "Seconds", "CPU seconds", "Peak MiB")
@@ -158,7 +158,7 @@ def large_table() -> None:
     row(
         "×".join(map(str, shape)),
         f"{error_of(result.image, truth):.3f}",
-        result.verdict,
+        json.loads(done.stdout)["verdict"],
         *figures,
     )
 

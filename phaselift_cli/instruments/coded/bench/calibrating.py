@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from phaselift_cli.core.pointwise import inner
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.coded.bench import detail
 from phaselift_cli.instruments.coded.bench.optics import BenchOptics
@@ -106,8 +107,12 @@ class CodedProblem(IntensityProblem):
         return found | ({"outliers": len(self.strays)} if len(self.strays) else {})
 
     def noise_share(self, image: np.ndarray) -> float:
-        """Of the residual."""
-        residual = self.fit(image).squared_misfit ** 0.5 / self.data_norm
+        """Of the residual after the best factor: a fit of amplitudes makes few photons fewer."""
+        fitted = self.optics.predicted(image)
+        fitted *= self.roles != 0
+        fitted *= inner(fitted, self.data) / (inner(fitted, fitted) or 1)
+        fitted -= self.data
+        residual = inner(fitted, fitted) ** 0.5 / self.data_norm
         return float(max(noise_evidence(self).level, SOLVED) / (residual + 1e-30))
 
     def remarks(self, image: np.ndarray) -> list[Finding]:

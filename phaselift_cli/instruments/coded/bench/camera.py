@@ -37,8 +37,8 @@ def _mended(frame: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 def noise_variance(frames: np.ndarray, valid: np.ndarray | None, compact: Geometry) -> float | None:
-    """That of a bin. Light cannot alternate from pixel to pixel if its speckle is wide enough."""
-    if compact.speckle.min() < 2.5 or frames.shape[2] < SEGMENT:
+    """That of a bin. Light cannot alternate from pixel to pixel if its fringes are wide enough."""
+    if compact.finest_fringe < 2.5 or frames.shape[2] < SEGMENT:
         return None
     wave = np.blackman(SEGMENT + 2)[1:-1] * (-1.0) ** np.arange(SEGMENT)
     (top, left), (rows, columns) = compact.corner, np.multiply(compact.shape, compact.bin)
