@@ -18,6 +18,7 @@ from phaselift_cli.instruments.registry import MASKED_FOURIER, instrument_named
 from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.instruments.simulation import Recipe, Specimen
 from phaselift_cli.io.store.results import read_result
+from phaselift_cli.solvers.noise import noise_evidence
 from phaselift_cli.solvers.reconstruction import Reconstruction
 from phaselift_cli.solvers.settings import Settings
 
@@ -49,7 +50,7 @@ def error(image, truth, hidden="defocus"):
 
 
 def test_a_lab_gets_its_image_and_its_numbers_and_reuses_them(tfpr, tmp_path, monkeypatch):
-    """The grey levels run past 2π, so the masks' phases alone would not tell the stroke."""
+    """The grey levels run past 2π, so wrapped phases would not tell the stroke."""
     monkeypatch.chdir(tmp_path)
     arrays = recorded()
     levels = np.rint(np.angle(arrays["masks"]) % (2 * np.pi) * 255 / (2 * np.pi)).astype(np.uint8)
@@ -174,6 +175,13 @@ def test_binning_mends_lone_pixels_and_measures_the_noise():
     assert compact.bin == 4 and usable.mean() > 0.99
     np.testing.assert_allclose(binned[usable], expected[usable], atol=1.5)
     assert noise_variance(frames, valid, compact) == pytest.approx(9 / 16, rel=0.2)
+
+
+def test_the_fine_fringes_of_a_near_camera_are_not_taken_for_noise():
+    optics = Setup(distance=0.01, propagation="near", detector_pixel=12e-6).over(EXAMPLE)
+    recipe = Recipe(masks="binary", num_masks=6, optics=optics)
+    arrays = CODED.simulate(Specimen(np.ones((32, 32)), None, (32, 32)), recipe, [0]).arrays
+    assert noise_evidence(problem_of(arrays, optics)).level < 0.01
 
 
 @pytest.mark.parametrize(

@@ -44,7 +44,10 @@ class MaskedFourier(CodedProblem):
     transform only while a calibration needs it."""
 
     has_corner_beam = True
-    suspects = "that masks and frames belong together, and the dark level and the beam centre"
+    suspects = (
+        "that masks and frames belong together, and the dark level and the beam centre. "
+        "Unless the frames are a padded FFT, state the optics keys"
+    )
 
     def __init__(
         self,
