@@ -74,6 +74,10 @@ class FourierPtychography(Instrument):
     def image_shape(self, shapes: Shapes, setup: Setup) -> Shape:
         return shapes["image"]
 
+    def grids(self, shapes: Shapes, setup: Setup) -> tuple[Shape, Shape]:
+        """The charts and the start hold further copies of the spectrum."""
+        return (4, *shapes["spectrum"]), (shapes["intensities"][0], *shapes["window"])
+
     def problem(self, measurement: Measurement, build: Build) -> SpectrumProblem:
         if build.support is not None:
             raise InputError("prior.support has no meaning for Fourier ptychography")
