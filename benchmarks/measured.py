@@ -115,7 +115,7 @@ def draw_star(data: Path, output: Path) -> None:
     colours = hsv_to_rgb(
         np.dstack([np.angle(probe) / (2 * np.pi) % 1, 0.7 + 0 * brightness, brightness])
     )
-    figure = Figure((10, 3.65), layout="constrained")
+    figure = Figure((10, 3.85), layout="constrained")
     left, middle, right = figure.subplots(1, 3)
     left.imshow(np.fft.fftshift(frames[200]) ** 0.5, "magma")
     middle.imshow(phase, "gray", vmin=np.percentile(phase, 0.5), vmax=np.percentile(phase, 99.5))
