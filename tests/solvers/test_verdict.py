@@ -116,6 +116,13 @@ def test_uneven_exposures_are_noise(rng):
     assert details["model_misfit"] < details["noise_misfit"] / 3
 
 
+def test_the_noise_of_one_dark_frame_is_noise(rng):
+    counted(case := measured(picture((SIDE, SIDE)), phases(rng)), rng, 30)
+    case.frames -= rng.normal(0, 4, case.frames.shape[1:])
+    outcome = case.solve()
+    assert outcome.verdict == "good" and outcome.details["estimated_error"] < 0.08
+
+
 def test_the_misfit_is_split_into_noise_and_model(rng):
     truth, masks = picture((SIDE, SIDE)), phases(rng, 8)
     case = measured(truth, masks * (1 + 0.1 * phases(rng, 8)))

@@ -6,6 +6,7 @@ place, and two places can fit equally. A very bright pixel also makes each patte
 whose autocorrelation is the exit wave around that pixel, wherever it is.
 """
 
+import math
 from collections.abc import Iterator
 from itertools import combinations_with_replacement
 
@@ -17,7 +18,7 @@ from phaselift_cli.instruments.coded.ambiguities import is_striped
 from phaselift_cli.optics.detector import squared_modulus
 
 FEW_PIXELS, SMALL_SHARE = 200, 0.15
-MOST_FRAMES = 6
+FRAMES, MOST_PIXELS = (2, 6), 1 << 22  # the more pixels a frame has, the fewer frames tell enough
 PLACES = 2  # for each kind of wave
 PLAUSIBLE = 0.8  # the share of a moved wave that the masks must let through
 Shape = tuple[int, ...]
@@ -36,7 +37,9 @@ def is_concentrated(image: np.ndarray, masks: np.ndarray, coverage: np.ndarray) 
 
 def moved_images(image: np.ndarray, masks: np.ndarray, shape: Shape) -> Iterator[np.ndarray]:
     """Shifted and mirrored images that give nearly the same patterns, of `shape`."""
-    masks = masks[brightest([inner(mask * image, mask * image) for mask in masks])]
+    masks = masks[
+        brightest([inner(mask * image, mask * image) for mask in masks], math.prod(shape))
+    ]
     for is_mirrored in (False, True):
         waves = _padded(masks * image, shape)
         waves = waves[:, ::-1, ::-1].conj() if is_mirrored else waves
@@ -60,8 +63,9 @@ def holograms(frames: np.ndarray, masks: np.ndarray) -> Iterator[np.ndarray]:
         yield _through(waves, masks, shift)
 
 
-def brightest(lights: list[float] | np.ndarray) -> np.ndarray:
-    return np.argsort(lights)[::-1][:MOST_FRAMES]
+def brightest(lights: list[float] | np.ndarray, pixels: int) -> np.ndarray:
+    """The frames to work with, if each has so many pixels."""
+    return np.argsort(lights)[::-1][: np.clip(MOST_PIXELS // pixels, *FRAMES)]
 
 
 def _padded(stack: np.ndarray, shape: Shape) -> np.ndarray:

@@ -27,6 +27,7 @@ from phaselift_cli.optics.parameters import Values
 from phaselift_cli.optics.tiled import fastest_transform
 from phaselift_cli.problems.findings import Finding
 from phaselift_cli.problems.policy import Round
+from phaselift_cli.solvers.polish.course import SOLVED
 
 PLAIN = -1.0  # the `cells` that stand for the plain transform
 
@@ -143,11 +144,13 @@ class MaskedFourier(CodedProblem):
         if not is_concentrated(image, masks, self.coverage):
             return
         yield from moved_images(image, masks, self.transform.frame_shape)
+        if self.misfit(image) <= SOLVED:
+            return
         # The fit stands in for the pixels that were not measured.
         frames = np.where(self.roles, self.data, self.optics.predicted(image)).reshape(
             len(masks), -1
         )
-        chosen = brightest(frames.sum(axis=1))
+        chosen = brightest(frames.sum(axis=1), layout.frame_size)
         yield from holograms(np.array([*map(layout.unpack_frame, frames[chosen])]), masks[chosen])
 
     @cached_property

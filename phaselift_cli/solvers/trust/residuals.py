@@ -1,7 +1,7 @@
 """Splits what an image leaves unexplained into noise and a misfit of the model.
 
 Noise is independent from pixel to pixel, whatever its size in each. What a wrong model or a wrong
-image leaves is alike in neighbours, or in all frames, or it follows the fitted intensity.
+image leaves is alike in neighbours, or it follows the fitted intensity.
 """
 
 from typing import NamedTuple
@@ -70,7 +70,7 @@ def _structured(scores: np.ndarray, model: np.ndarray, used: np.ndarray, speckle
     # seen to, if it falls as a bell does.
     kept = max(speckle, SPECKLE, min(far / (near or 1), 1) ** (1 / 3))
     alike = max(near / kept, far)
-    return min(max(alike, _across_frames(scores, used), _by_level(scores, model, used)), 1.0)
+    return min(max(alike, _by_level(scores, model, used)), 1.0)
 
 
 def _some_frames(problem: IntensityProblem, *packed: np.ndarray) -> list[np.ndarray]:
@@ -102,10 +102,6 @@ def _beyond_chance(first: np.ndarray, second: np.ndarray, both: np.ndarray) -> f
 def _neighbours(scores: np.ndarray, used: np.ndarray, lag: int) -> float:
     pairs = ((np.s_[:, lag:], np.s_[:, :-lag]), (np.s_[:, :, lag:], np.s_[:, :, :-lag]))
     return max(_beyond_chance(scores[a], scores[b], used[a] & used[b]) for a, b in pairs)
-
-
-def _across_frames(scores: np.ndarray, used: np.ndarray) -> float:
-    return _beyond_chance(scores[1:], scores[:-1], used[1:] & used[:-1])
 
 
 def _by_level(scores: np.ndarray, model: np.ndarray, used: np.ndarray) -> float:
