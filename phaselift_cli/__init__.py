@@ -1,8 +1,9 @@
 """Tensor-free PhaseLift."""
 
-from typing import TYPE_CHECKING, Any
-
+TYPE_CHECKING = False  # importing `typing` would delay the moment from which Ctrl-C is caught
 if TYPE_CHECKING:
+    from typing import Any
+
     from phaselift_cli.api import (
         BilinearOperator,
         InputError,
@@ -27,7 +28,7 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> "Any":
     """Imports the numerical libraries on first use, so that the command starts quickly."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

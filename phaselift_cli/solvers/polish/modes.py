@@ -10,7 +10,7 @@ import numpy as np
 from phaselift_cli.core.stall import Stall
 from phaselift_cli.core.state import Stateful
 from phaselift_cli.optics.detector import Loss, LossKind
-from phaselift_cli.problems.intensity import BLUR
+from phaselift_cli.problems.calibratable import BLUR
 from phaselift_cli.solvers.course import Progress
 from phaselift_cli.solvers.lifted.growth import grown, orthogonal
 from phaselift_cli.solvers.polish.descent import Descent
