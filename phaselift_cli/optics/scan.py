@@ -21,17 +21,14 @@ from phaselift_cli.optics.scan_scales import (
     position_curvatures,
     some_windows,
 )
+from phaselift_cli.optics.scan_visit import Visit
 from phaselift_cli.optics.scan_windows import (
     SLACK,
     TAPS,
     Windows,
-    cut,
     folded,
-    paste,
     windows_at,
-    with_margin,
     without_margin,
-    wrapped,
 )
 
 
@@ -62,7 +59,8 @@ class ScanOptics(Optics):
 
     Besides the parameters, `values` has the image's `shape`, and the whole `corners` at which a
     shifted probe meets it. They stay while a descent moves the positions, so that its loss has
-    no jumps.
+    no jumps. It also has `shifts_probe`, the curvature `tether` of the positions' prior, and
+    whether the scan `is_rigid`: its positions then move by no linear map.
 
     In `fit` and `epoch`, the roles may be those of the first few frames, which then repeat, and
     the data may be 16-bit counts of `count_unit`.
@@ -138,7 +136,7 @@ class ScanOptics(Optics):
         if {"positions", "corners", "shifts_probe"}.intersection(changed):
             self._known_windows: dict[bool, tuple[Windows, Windows]] = {}
 
-    def _windows(self, free: Collection[str] = ()) -> tuple[Windows, Windows]:
+    def windows(self, free: Collection[str] = ()) -> tuple[Windows, Windows]:
         """Those of the image and of the probe."""
         if (moves := "positions" in free) not in self._known_windows:
             corners = self.values["corners"]
@@ -172,13 +170,13 @@ class ScanOptics(Optics):
 
     def intensity(self, image: np.ndarray, weight: float, out: np.ndarray, add: bool) -> None:
         self.passes += 1
-        visit = _Visit(self, image, ())
+        visit = Visit(self, image, ())
         for frame, part in enumerate(out.reshape(self.frames, -1)):
             part[:] = weight * self.values["gains"][frame] * visit.out(frame) + (part if add else 0)
 
     def normal(self, image: np.ndarray, weights: np.ndarray) -> np.ndarray:
         self.passes += 2
-        visit = _Visit(self, image, ())
+        visit = Visit(self, image, ())
         for frame, part in enumerate(weights.reshape(self.frames, -1)):
             visit.out(frame)
             visit.home(frame, part)
@@ -186,7 +184,7 @@ class ScanOptics(Optics):
 
     def _compare(
         self,
-        visit: "_Visit",
+        visit: Visit,
         frames: Iterable[int],
         data: np.ndarray,
         roles: np.ndarray,
@@ -227,7 +225,7 @@ class ScanOptics(Optics):
         free: Collection[str] = (),
     ) -> Fit:
         self.passes += 2
-        visit = _Visit(self, image, free)
+        visit = Visit(self, image, free)
         sums = self._compare(visit, range(self.frames), data, roles, loss)
         by_probe = folded(visit.by_probe)
         slopes = self._slopes(free, by_probe, visit.by_corner, visit.by_gain, visit.by_background)
@@ -235,7 +233,7 @@ class ScanOptics(Optics):
 
     def frame_losses(self, image: np.ndarray, data: np.ndarray, roles: np.ndarray) -> np.ndarray:
         """The amplitude loss of each frame."""
-        visit, frames = _Visit(self, image, ()), range(self.frames)
+        visit, frames = Visit(self, image, ()), range(self.frames)
         return np.array([self._compare(visit, [each], data, roles, Loss())[3] for each in frames])
 
     def epoch(
@@ -249,7 +247,7 @@ class ScanOptics(Optics):
         """Descends on the amplitude loss after each batch of the frames in `order`, and moves the
         probe too. Returns the image and the sums of a `Fit`, as they were met on the way."""
         self.passes += 2
-        visit, sums = _Visit(self, image, ()), np.zeros(4)
+        visit, sums = Visit(self, image, ()), np.zeros(4)
         visit.step_factors = self._step_factors(steps)
         for first in range(0, len(order), steps.batch):
             sums += self._compare(visit, order[first : first + steps.batch], data, roles, Loss())
@@ -264,43 +262,3 @@ def _without_trend(positions: np.ndarray) -> Gauge:
     trends = np.column_stack([np.ones(len(positions)), positions])
     inverse = np.linalg.pinv(trends)
     return lambda change: change - trends @ (inverse @ change)
-
-
-class _Visit:
-    """Takes one frame at a time to the detector and back, and adds up the gradients."""
-
-    def __init__(self, optics: ScanOptics, image: np.ndarray, free: Collection[str]) -> None:
-        self._optics, self._moves = optics, "positions" in free
-        self._of_image, self._of_probe = optics._windows(free)
-        self.step_factors: tuple[float, float, float] | None = None  # turn gradients into steps
-        self.image = with_margin(image.astype(optics.complex_type))
-        self.probe = wrapped(optics.values["probe"])
-        self.by_image, self.by_probe = np.zeros_like(self.image), np.zeros_like(self.probe)
-        self.by_corner, self.by_gain = np.zeros((optics.frames, 2)), np.zeros(optics.frames)
-        self.by_background: np.ndarray = np.zeros(optics.layout.frame_size)
-
-    def out(self, frame: int) -> np.ndarray:
-        shape = self._optics.window_shape
-        self._seen = cut(self.image, self._of_image, frame, shape)
-        self._light = cut(self.probe, self._of_probe, frame, shape)
-        self._fields = self._optics.propagated(self._light * self._seen)
-        return squared_modulus(self._fields).sum(axis=0).ravel()
-
-    def home(self, frame: int, weights: np.ndarray) -> None:
-        optics, shape = self._optics, self._optics.window_shape
-        weights = float(optics.values["gains"][frame]) * weights.reshape(shape)
-        waves = optics.propagated(weights * self._fields, adjoint=True)
-        by_seen, by_light = (waves * self._light.conj()).sum(axis=0), waves * self._seen.conj()
-        if self.step_factors:
-            of_image, of_probe, crowding = self.step_factors
-            light, seen = squared_modulus(self._light).sum(axis=0), squared_modulus(self._seen)
-            total = float(light.sum())
-            by_seen *= of_image / (light + np.vdot(light, light) / total + 2 * crowding * total)
-            by_light *= of_probe / (seen + np.vdot(light, seen) / total + 1e-30)
-        paste(self.by_image, self._of_image, frame, by_seen)
-        paste(self.by_probe, self._of_probe, frame, by_light)
-        if self._moves:
-            shifted = (self.probe, self._of_probe, by_light), (self.image, self._of_image, by_seen)
-            array, windows, gradient = shifted[not optics.shifts_probe]
-            slopes = (cut(array, windows, frame, shape, axis) for axis in range(2))
-            self.by_corner[frame] = [np.vdot(gradient, slope).real for slope in slopes]

@@ -135,7 +135,7 @@ class CompiledScan(ScanOptics):
         self._image.load(image[None])
         self._probe.load(wrapped(probe), has_margin=True)
         order, steps = descent or (np.arange(self.frames), None)
-        of_image, of_probe = self._windows(free)
+        of_image, of_probe = self.windows(free)
         pulls_probe = "probe" in free or ("positions" in free and self.shifts_probe)
         planes = (_Plane * (1 + len(probe)))(
             *self._image.described(of_image, operation != _INTENSITY),

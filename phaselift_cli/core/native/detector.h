@@ -62,38 +62,50 @@ INLINE void scale_modes(const Strip strip, int64_t i, vec factor) {
         strip.x[i] = scaled(strip.x[i], factor);
 }
 
+typedef struct { vec fitted_loss, held_loss, squares, amplitudes; } Tally;
+
+/* Compares a model p with the data g. Returns the loss's slope, which only fitted pixels have. */
+INLINE vec tallied_slope(Tally *tally, vec p, vec g, ivec role, const int loss_kind, float shift) {
+    vec misfit = p - g, slope, loss;
+    if (loss_kind == FIT_AMPLITUDE) {
+        slope = 1 - modulus_ratio(g, p);
+        loss = (p + 1e-20f) * slope * slope;
+    } else if (loss_kind == FIT_GAUSSIAN) {
+        slope = misfit;
+        loss = 0.5f * misfit * misfit;
+    } else {
+        vec excess = at_least(g, -shift) - p, mean = p + shift;
+        slope = -excess / mean;
+        loss = divergence(mean, excess);
+    }
+    tally->fitted_loss += where(role == FITTED, loss, ZERO);
+    tally->held_loss += where(role == HELD_OUT, loss, ZERO);
+    tally->squares += where(role != UNUSED, misfit * misfit, ZERO);
+    if (loss_kind != FIT_AMPLITUDE)
+        tally->amplitudes += where(role != UNUSED, amplitude_misfit(p, at_least(g, 0)), ZERO);
+    return where(role == FITTED, slope, ZERO);
+}
+
+INLINE void add_tally(double *sums, Tally tally, const int loss_kind) {
+    if (loss_kind == FIT_AMPLITUDE) tally.amplitudes = tally.fitted_loss + tally.held_loss;
+    sums[0] += total(tally.fitted_loss);
+    sums[1] += total(tally.held_loss);
+    sums[2] += total(tally.squares);
+    sums[3] += total(tally.amplitudes);
+}
+
 INLINE void fit_strip(const Strip strip, const Task task, const int loss_kind, double *sums) {
     const float shift = task.parameter;
     const int64_t at = strip.at;
-    vec fitted_loss = ZERO, held_loss = ZERO, squares = ZERO, amplitudes = ZERO;
+    Tally tally = {ZERO};
     for (int64_t i = 0; i < strip.count; i++) {
         vec p = power(strip.x[i]);
         for (int64_t mode = 1; mode < strip.modes; mode++)
             p += power(strip.x[mode * strip.stride + i]);
-        vec g = task.data[at + i], misfit = p - g, slope, loss;
-        if (loss_kind == FIT_AMPLITUDE) {
-            slope = 1 - modulus_ratio(g, p);
-            loss = (p + 1e-20f) * slope * slope;
-        } else if (loss_kind == FIT_GAUSSIAN) {
-            slope = misfit;
-            loss = 0.5f * misfit * misfit;
-        } else {
-            vec excess = at_least(g, -shift) - p, mean = p + shift;
-            slope = -excess / mean;
-            loss = divergence(mean, excess);
-        }
         ivec role = roles_at(task.roles, at + i);
-        fitted_loss += where(role == FITTED, loss, ZERO);
-        held_loss += where(role == HELD_OUT, loss, ZERO);
-        squares += where(role != UNUSED, misfit * misfit, ZERO);
-        if (loss_kind != FIT_AMPLITUDE)
-            amplitudes += where(role != UNUSED, amplitude_misfit(p, at_least(g, 0)), ZERO);
-        scale_modes(strip, i, where(role == FITTED, slope, ZERO));
+        scale_modes(strip, i, tallied_slope(&tally, p, task.data[at + i], role, loss_kind, shift));
     }
-    sums[0] += total(fitted_loss);
-    sums[1] += total(held_loss);
-    sums[3] += loss_kind == FIT_AMPLITUDE ? total(fitted_loss + held_loss) : total(amplitudes);
-    sums[2] += total(squares);
+    add_tally(sums, tally, loss_kind);
 }
 
 INLINE void reflect_strip(cvec *x, int64_t count, int64_t at, const Task task, double *sums) {

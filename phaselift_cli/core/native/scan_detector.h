@@ -13,12 +13,13 @@ INLINE vec counts_at(const uint16_t *counts) {
 }
 
 INLINE void compare(const Scan scan, const Desk desk, int64_t frame, int64_t strip,
-                    const int operation) {
+                    const int loss_kind) {
     const int64_t columns = scan.across.length, within = strip * columns;
     const int64_t at = frame * desk.strips * columns + within;
     const int64_t role_at = frame % scan.role_frames * desk.strips * columns + within;
     const float gain = scan.gains[frame], shift = scan.parameter, unit = scan.count_scale;
-    vec fitted_loss = ZERO, held_loss = ZERO, squares = ZERO, amplitudes = ZERO, by_gain = ZERO;
+    Tally tally = {ZERO};
+    vec by_gain = ZERO;
     for (int64_t i = 0; i < columns; i++) {
         vec g;
         if (scan.data) __builtin_prefetch(scan.data + at + columns + i);
@@ -26,34 +27,14 @@ INLINE void compare(const Scan scan, const Desk desk, int64_t frame, int64_t str
         __builtin_prefetch(scan.roles + (role_at + columns + i) * LANES);
         if (scan.data) g = scan.data[at + i];
         else g = unit * counts_at(scan.counts + (at + i) * LANES);
-        vec p = gain * desk.strip[i] + scan.background[within + i], misfit = p - g, slope, loss;
-        if (operation == SCAN_AMPLITUDE) {
-            slope = 1 - modulus_ratio(g, p);
-            loss = (p + 1e-20f) * slope * slope;
-        } else if (operation == SCAN_GAUSSIAN) {
-            slope = misfit;
-            loss = 0.5f * misfit * misfit;
-        } else {
-            vec excess = at_least(g, -shift) - p, mean = p + shift;
-            slope = -excess / mean;
-            loss = divergence(mean, excess);
-        }
-        ivec role = roles_at(scan.roles, role_at + i);
-        fitted_loss += where(role == FITTED, loss, ZERO);
-        held_loss += where(role == HELD_OUT, loss, ZERO);
-        squares += where(role != UNUSED, misfit * misfit, ZERO);
-        if (operation != SCAN_AMPLITUDE)
-            amplitudes += where(role != UNUSED, amplitude_misfit(p, at_least(g, 0)), ZERO);
-        slope = where(role == FITTED, slope, ZERO);
+        vec p = gain * desk.strip[i] + scan.background[within + i];
+        vec slope = tallied_slope(&tally, p, g, roles_at(scan.roles, role_at + i), loss_kind, shift);
         by_gain += slope * desk.strip[i];
         if (scan.by_background) desk.slopes[within + i] = slope;
         desk.strip[i] = gain * slope;
     }
     double *sums = scan.sums + SCAN_SUMS * frame;
-    sums[0] += total(fitted_loss);
-    sums[1] += total(held_loss);
-    sums[2] += total(squares);
-    sums[3] += operation == SCAN_AMPLITUDE ? total(fitted_loss + held_loss) : total(amplitudes);
+    add_tally(sums, tally, loss_kind);
     sums[BY_GAIN] += total(by_gain);
 }
 
@@ -67,8 +48,8 @@ static void detect(const Scan *scan, const Desk *desk, int64_t frame, int64_t st
     case SCAN_NORMAL:
         for (int64_t i = 0; i < columns; i++) desk->strip[i] = gain * scan->data[at + i];
         break;
-    case SCAN_AMPLITUDE: compare(*scan, *desk, frame, strip, SCAN_AMPLITUDE); break;
-    case SCAN_GAUSSIAN: compare(*scan, *desk, frame, strip, SCAN_GAUSSIAN); break;
-    case SCAN_POISSON: compare(*scan, *desk, frame, strip, SCAN_POISSON); break;
+    case SCAN_AMPLITUDE: compare(*scan, *desk, frame, strip, FIT_AMPLITUDE); break;
+    case SCAN_GAUSSIAN: compare(*scan, *desk, frame, strip, FIT_GAUSSIAN); break;
+    case SCAN_POISSON: compare(*scan, *desk, frame, strip, FIT_POISSON); break;
     }
 }
