@@ -123,9 +123,10 @@ def test_shuffled_masks_are_never_good(options):
 
 def test_the_verdict_says_when_the_masks_are_too_few():
     frames, masks = measured(light([0.5, 0.3, 0.2], 12), 4, oversample=1)
-    found = retrieve_phase(frames, masks, modes=3, **PLAIN)
+    found = retrieve_phase(frames, masks, modes=3, certificate=True, **PLAIN)
     assert (found.rank, found.verdict) == (3, "poor")
     assert any("too few for 3 modes" in reason for reason in found.reasons)
+    assert "too few" in found.details["certificate"]["meaning"]
 
 
 def test_a_number_is_obeyed():

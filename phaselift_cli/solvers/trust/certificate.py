@@ -11,6 +11,7 @@ import numpy as np
 
 from phaselift_cli.core.factors import Factors, combine, gram, random_block
 from phaselift_cli.problems.base import Mu, Problem
+from phaselift_cli.problems.intensity import DETERMINED
 from phaselift_cli.solvers.lifted.convex import fidelity_for
 from phaselift_cli.solvers.lifted.lifting import Lifting, spaces_for
 from phaselift_cli.solvers.lifted.primal_dual import PrimalDual
@@ -52,7 +53,10 @@ def certificate_of(
     if fidelity.noise and linear is not problem:
         radius = fidelity.noise * problem.data_norm / linear.data_norm
         fidelity = FidelitySettings(kind="ball", noise=min(radius, 0.99))
-    return certificate(linear, settings, fidelity, tensor)
+    found = certificate(linear, settings, fidelity, tensor)
+    if tensor.rank > 1 and problem.redundancy < DETERMINED * tensor.rank:
+        found["meaning"] += f" The measurements are too few to determine a rank of {tensor.rank}."
+    return found
 
 
 def _filled(problem: Problem, tensor: Factors, mu: Mu) -> Factors:
