@@ -16,7 +16,7 @@ from phaselift_cli.solvers.trust.twin import SAME_FIT, Trace, Twin
 
 QUICK_SHARE, QUICK_STEPS = 1 / 3, (5, 60)  # of the run's iterations, and the range
 EASY_ITERATIONS, EASY_MISFIT = 40, 5e-4
-OVERFIT = 2.0
+OVERFIT = 2.0  # held-out error over the misfit that noise would leave there
 FILTERED = 0.85  # of the error, that is left after the patch filter, which a twin does without
 MODEL_GAIN = 1.3  # the image's error over the misfit that a wrong model leaves
 NEARBY = 0.09  # up to this error, a twin's is like the run's
@@ -66,6 +66,8 @@ def _by_twins(problem: IntensityProblem, image: np.ndarray, fit: Fit, run: Evide
     seeds, steps = range(1), int(np.clip(QUICK_SHARE * run.iterations, *QUICK_STEPS))
     if run.is_thorough:
         seeds, steps = range(FULL_TWINS), FULL_STEPS
+    elif run.stop_reason == "interrupted":  # the user is waiting
+        steps = QUICK_STEPS[0]
     misfit = _misfit(problem, fit.loss)
     if misfit <= EASY_MISFIT and _was_easy(problem, run):
         dimness = np.mean(1 / np.maximum(problem.coverage, 0.05), where=problem.covered)
@@ -105,9 +107,9 @@ def _of_loose_fit(
             felt = _felt_misfit(problem, loss, fitted) / twin.curvature
         twin.add_noise(fitted, (1 - absorbed) ** -0.5)
         traces.append(twin.run(steps, misfit))
-    from_noise = _error(traces, SAME_FIT * misfit) * (
-        FILTERED if run.details.get("denoised") else 1
-    )
+    from_noise = _error(traces, SAME_FIT * misfit)
+    if run.details.get("denoised"):
+        from_noise *= FILTERED
     # A fit that predicts held-out pixels far worse than the others has followed a fault.
     if (held_out := run.details.get("held_out_error", 0.0)) > OVERFIT * misfit / (1 - absorbed):
         from_noise = max(from_noise, held_out)

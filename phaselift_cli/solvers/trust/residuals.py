@@ -23,7 +23,7 @@ SHOWN_MARGINS = (2.0, 6.0)  # lines with invalid pixels show no noise, and may h
 
 class Residuals(NamedTuple):
     model_share: float  # of the squared misfit
-    felt_share: float  # the part of that which lies where the fit has light to move
+    felt_share: float  # the same, with each pixel weighted by its pull on the image
     contrast: float  # the misfit that frames without any pattern would leave
     is_told: bool  # else a wrong image would leave residuals as white as noise does
     cause: str | None
@@ -66,8 +66,7 @@ def _beyond_shown_noise(problem: IntensityProblem, noise: NoiseEvidence, residua
 
 def _structured(scores: np.ndarray, model: np.ndarray, used: np.ndarray, speckle: float) -> float:
     near, far = (_neighbours(scores, used, lag) for lag in (1, 2))
-    # What of the misfit is alike in neighbours falls off no faster than speckle, or than it is
-    # seen to, if it falls as a bell does.
+    # The model's part is at least as correlated as speckle. A bell through both lags may say more.
     kept = max(speckle, SPECKLE, min(far / (near or 1), 1) ** (1 / 3))
     alike = max(near / kept, far)
     return min(max(alike, _by_level(scores, model, used)), 1.0)
