@@ -19,9 +19,9 @@ from phaselift_cli.problems.operators import LinearOperator, gaussian
 from phaselift_cli.solvers.settings import Settings
 from phaselift_cli.workflows.simulate import checked
 
-UNSEEN = 100_000  # The verdict was developed on lower seeds, which also draw other pictures.
-FAMILIAR = ("camera", "cell", "retina", "coins", "text", "gravel")
-UNFAMILIAR = ("astronaut", "moon", "brick", "chelsea", "coffee", "page", "rocket", "grass")
+UNSEEN = 200_000  # The verdict was developed on lower seeds, which also draw other pictures.
+FAMILIAR = ("camera", "cell", "retina", "coins", "text", "gravel", "astronaut", "brick", "rocket")
+UNFAMILIAR = ("hubble_deep_field", "clock", "immunohistochemistry", "microaneurysms", "colorwheel")
 
 OBJECTS = (*["picture"] * 3, "sparse", "tiny", "rough", "pure phase", "vortices", "bright spots")
 MASKS = (*["random"] * 5, "blocks", "stripes", "grey", "weak", "defocus")

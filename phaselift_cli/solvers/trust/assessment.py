@@ -18,7 +18,6 @@ QUICK_SHARE, QUICK_STEPS = 1 / 3, (5, 60)  # of the run's iterations, and the ra
 EASY_ITERATIONS, EASY_MISFIT = 40, 5e-4
 OVERFIT = 2.0  # held-out error over the misfit that noise would leave there
 FILTERED = 0.85  # of the error, that is left after the patch filter, which a twin does without
-MODEL_GAIN = 1.3  # the image's error over the misfit that a wrong model leaves
 NEARBY = 0.09  # up to this error, a twin's is like the run's
 FULL_TWINS, FULL_STEPS = 8, 200
 
@@ -113,8 +112,14 @@ def _of_loose_fit(
     # A fit that predicts held-out pixels far worse than the others has followed a fault.
     if (held_out := run.details.get("held_out_error", 0.0)) > OVERFIT * misfit / (1 - absorbed):
         from_noise = max(from_noise, held_out)
-    from_model = MODEL_GAIN * felt * residuals.felt_share**0.5
+    from_model = _model_gain(problem.redundancy) * felt * residuals.felt_share**0.5
     return Assessment(misfit, residuals, from_noise, from_model, _samples(traces))
+
+
+def _model_gain(redundancy: float) -> float:
+    """The image's error over the misfit that a wrong model leaves. The fewer the data, the more
+    of that model's fault the image hides."""
+    return min(1.1 + 4 / redundancy, 1.8)
 
 
 def _misfit(problem: IntensityProblem, loss: float) -> float:

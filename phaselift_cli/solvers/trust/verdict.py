@@ -15,10 +15,7 @@ from phaselift_cli.solvers.trust.assessment import Assessment, Evidence, assess
 from phaselift_cli.solvers.trust.judgement import Judgement, Spread, graded
 from phaselift_cli.solvers.trust.operators import judge_operator
 
-# Estimated errors up to which a result is good, and uncertain. Noise spreads its error evenly
-# and the estimate is firm. A misfit of the model may stand for a wrong patch of the image.
-NOISE_LIMITS = (0.12, 0.35)
-MODEL_LIMITS = (0.1, 0.35)
+LIMITS = (0.11, 0.35)  # estimated errors up to which a result is good, and uncertain
 HELD_OUT_LIMITS = UNFINISHED_LIMITS = (0.03, 0.25)
 UNFINISHED = ("iteration limit", "interrupted")
 # Wrong images fit the patterns this well, as a share of their contrast.
@@ -88,10 +85,10 @@ def _fit_finding(
     problem: IntensityProblem, found: Assessment, residual: float, amplitudes: float, run: Evidence
 ) -> Finding:
     error, residuals = found.error, found.residuals
-    verdict = graded(error, NOISE_LIMITS)
+    verdict = graded(error, LIMITS)
     if residuals is None:
         return Finding(verdict, "" if verdict == "good" else _unseen(problem, error), error)
-    limits = UNFINISHED_LIMITS if run.stop_reason in UNFINISHED else MODEL_LIMITS
+    limits = UNFINISHED_LIMITS if run.stop_reason in UNFINISHED else LIMITS
     doubted = residuals.model_share if residuals.is_told else 1.0
     is_trapped = doubted > MERE_NOISE and found.misfit * doubted**0.5 > TRAPPED * residuals.contrast
     grades = verdict, graded(found.from_model, limits), RANKING[is_trapped]
@@ -159,7 +156,7 @@ def _advice(problem: IntensityProblem, run: Evidence, cause: str | None = None) 
 
 
 def _rival_findings(problem: IntensityProblem, image: np.ndarray, run: Evidence) -> list[Finding]:
-    if (distance := equal_rival(problem, run.settings, image)) <= NOISE_LIMITS[0]:
+    if (distance := equal_rival(problem, run.settings, image)) <= LIMITS[0]:
         return []
     reason = (
         "The light lies in a few pixels, and the data do not say where: a shifted or mirrored "
