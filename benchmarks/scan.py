@@ -30,7 +30,7 @@ MOST_EPOCHS = 25
 # The quickest settings that a search found for each; the rates shrink from epoch to epoch.
 PEERS = {
     "cdtools": {"batch": 8, "rate": 0.06, "decay": 0.6},
-    "phaser": {"backend": "jax", "solver": "epie", "batch": 2, "rate": 1.5, "decay": 0.7},
+    "phaser": {"backend": "jax", "solver": "epie", "batch": 4, "rate": 2.5, "decay": 0.6},
 }
 
 
@@ -79,7 +79,10 @@ def run_peer(python: str, path: Path, target: float, peer: str) -> list:
     )
     if done.returncode:
         sys.exit(done.stderr)
-    return json.loads(done.stdout.splitlines()[-1])
+    curve = np.array(json.loads(done.stdout.splitlines()[-1]))
+    # What is still compiled or cached in the first epoch is not held against a peer.
+    curve[:, 0] -= max(curve[0, 0] - np.median(np.diff(curve[:, 0])), 0)
+    return curve.tolist()
 
 
 def wall_seconds(start: dict[str, np.ndarray], threads: int, steps: int) -> float:
