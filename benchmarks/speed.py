@@ -124,7 +124,7 @@ def lifted(repeats: int, threads: int) -> None:
 
 
 def kernels(repeats: int, threads: int) -> None:
-    """A call of an iteration is a round of 10, which holds one reweighting and a probe."""
+    """A call of an iteration is a round of 10, which holds a probe."""
     case = Case(PICTURES[0], 1024, masks="gaussian", num_masks=8)
     masks, image = case.masks.astype(np.float32), case.truth.astype(np.complex64)
     weights = case.frames.astype(np.float32)
