@@ -93,6 +93,15 @@ def test_a_blur_is_a_fault_unless_the_light_is_a_beam():
     assert retrieve_phase(*measured(schell_beam(np.ones((16, 16)), 7), photons=1e3)).rank >= 3
 
 
+def test_modes_and_a_background_are_told_apart():
+    truth = light([0.7, 0.3])
+    frames, masks = measured(truth, photons=1e3)
+    found = retrieve_phase(frames + np.random.default_rng(0).poisson(200, frames.shape), masks)
+    assert (found.rank, found.verdict) == (2, "good")
+    assert error(found.modes, truth) < 0.04
+    assert found.details["calibration"]["background"] == pytest.approx(200, rel=0.05)
+
+
 FAULTS = {
     "none": lambda frames, rng: frames,
     "photons": lambda frames, rng: rng.poisson(3 * frames),

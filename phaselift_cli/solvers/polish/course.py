@@ -337,7 +337,7 @@ class PolishedCourse(Course):
 
     def claim(self) -> Claim:
         search = self.search
-        return Claim(self._has_modes, search.limit, search.tried, search.hidden)
+        return Claim(self._has_modes, search.limit, search.tried, search.found_hidden)
 
     def details(self) -> dict[str, Any]:
         details: dict[str, Any] = {"fidelity": "exact"}

@@ -47,8 +47,8 @@ class ModeSearch(Stateful):
 
     kept = (
         *("stage", "stall", "noise", "free_names", "is_uncalibrated", "calibrated", "image"),
-        *("modes", "loss", "residual", "rival", "first", "bar"),
-        *("found", "found_values", "found_names", "limit", "tried", "hidden", "is_blurred"),
+        *("modes", "loss", "residual", "rival", "first", "bar", "hidden", "is_blurred"),
+        *("found", "found_values", "found_names", "limit", "tried", "found_hidden"),
     )
 
     def __init__(self, descent: Descent) -> None:
@@ -64,11 +64,12 @@ class ModeSearch(Stateful):
         # The best stack of this search, with its mean held-out loss, its residual and its rival's.
         self.modes: np.ndarray | None = None
         self.loss = self.residual = self.rival = float("inf")
+        self.hidden = 0.0  # the light's share in the last mode that was refused
         self.first = self.bar = float("inf")  # the loss of `image`, and of the answer so far
         self.found: np.ndarray | None = None  # the answer, if it is not `image`
         self.found_values: dict[str, np.ndarray] | None = None
         self.found_names = ""
-        self.limit, self.tried, self.hidden = "", 1, 0.0  # as in a Claim
+        self.limit, self.tried, self.found_hidden = "", 1, 0.0  # as in a Claim
 
     @property
     def is_running(self) -> bool:
@@ -166,21 +167,31 @@ class ModeSearch(Stateful):
             self._keep(modes, loss)
         elif descent.anchors:
             self._problem.values = descent.anchors
-        assert self.modes is not None
-        if stage == "baseline" and self.bar == float("inf"):
-            self.bar = self.first = loss
+        if stage == "baseline":
+            self._after_baseline()
+        else:
+            self._go_on(may_grow=is_kept and stage == "grow", may_prune=is_kept or stage == "grow")
+
+    def _after_baseline(self) -> None:
+        if self.bar == float("inf"):
+            self.bar = self.first = self.loss
             is_doubted = self._is_blurred_beam or not self._is_explained
             if self.free_names and self._may_uncalibrate and is_doubted:
                 return self._begin_again(is_uncalibrated=True)
-        if stage == "baseline" and self._has_blur and not (self._asked or self._is_blurred_beam):
-            self.is_blurred = self.is_uncalibrated and self.first < BLURRED * loss
+        if self._has_blur and not (self._asked or self._is_blurred_beam):
+            self.is_blurred = self.is_uncalibrated and self.first < BLURRED * self.loss
             if not self.is_uncalibrated and self._is_explained:
                 return self._conclude()
-        if is_kept and stage != "prune" and self._goes_on:
+        self._go_on(may_grow=True, may_prune=False)
+
+    def _go_on(self, may_grow: bool, may_prune: bool) -> None:
+        descent = self._descent
+        assert self.modes is not None
+        if may_grow and self._needs_more:
             chosen = Loss(LossKind(descent.kind), descent.shift)
             more = grown(self._problem, self.modes, descent.roles, chosen, descent.curvature)
             self._open("grow", more)
-        elif len(self.modes) > 1 and not self._asked and (is_kept or stage == "grow"):
+        elif len(self.modes) > 1 and not self._asked and may_prune:
             self._open("prune", self.modes[:-1])
         else:
             self._conclude()
@@ -200,7 +211,7 @@ class ModeSearch(Stateful):
         return problem.choices.calibrate == "auto" and not problem.policy.calibrates_first
 
     @property
-    def _goes_on(self) -> bool:
+    def _needs_more(self) -> bool:
         assert self.modes is not None
         is_futile = len(self.modes) >= FIRST_MODES and self.loss > self.rival and not self._asked
         is_futile = is_futile or (self.is_blurred and len(self.modes) >= MOST_AGAINST_BLUR)
@@ -209,7 +220,7 @@ class ModeSearch(Stateful):
     def _begin_again(self, is_uncalibrated: bool) -> None:
         assert self.image is not None and self.calibrated is not None
         self.is_uncalibrated, self.modes = is_uncalibrated, None
-        self.hidden *= self.found is not None
+        self.hidden = 0.0
         self._problem.values = self._uncalibrated if is_uncalibrated else self.calibrated
         self._open("baseline", self.image[None])
 
@@ -227,12 +238,18 @@ class ModeSearch(Stateful):
         return self.residual <= self.noise or self._is_exact(self.loss)
 
     @property
+    def _has_end(self) -> bool:
+        """A fault's modes fade one after another."""
+        assert self.modes is not None
+        return self.hidden < GAP**2 * faintest_share(self.modes)
+
+    @property
     def _is_real(self) -> bool:
         assert self.modes is not None
         followed = len(self.modes) / self._problem.redundancy
         is_clear = self._is_explained or is_decisive(self.loss, self.rival, followed)
-        if self.is_blurred:  # a blur's own modes fade without an end
-            is_clear = self._is_explained and self.hidden < GAP**2 * faintest_share(self.modes)
+        if self.is_blurred:
+            is_clear = self._is_explained and self._has_end
         return bool(self._asked) or (is_clear and self._beats(self.loss, self.rival))
 
     def _conclude(self) -> None:
@@ -248,9 +265,10 @@ class ModeSearch(Stateful):
             is_due = self.found is None and (self._asked or (is_close and self._is_blurred_beam))
             is_better = self._is_real and bool(is_due or self._beats(self.loss, self.bar))
         if is_better:
-            self.found, self.bar = self.modes, self.loss
+            self.found, self.bar, self.found_hidden = self.modes, self.loss, self.hidden
             self.found_values, self.found_names = dict(self._problem.values), self._free
-        if self.is_uncalibrated and not (self.is_blurred or (is_better and is_close)):
+        is_settled = is_better and is_close and (self._has_end or self._is_blurred_beam)
+        if self.is_uncalibrated and not (self.is_blurred or is_settled):
             return self._begin_again(is_uncalibrated=False)
         self._problem.values = self.found_values or self.calibrated or {}
         self.modes, self.is_uncalibrated = None, self.found_names != self.free_names

@@ -120,6 +120,7 @@ class CodedProblem(IntensityProblem):
         found = self.calibration(())
         if (
             found.keys() - {"outliers"}
+            and self.mode_count == 1  # the strongest of several explains only its share
             and self.misfit(image) > LOST
             and self.noise_share(image) < 0.5
         ):
