@@ -169,7 +169,7 @@ def main() -> None:
     )
     parser.add_argument("table", choices=("faults", "random", "large"))
     parser.add_argument("--count", type=int, default=40, help="random benches with a lens")
-    parser.add_argument("--lensless", type=int, default=10, help="and without")
+    parser.add_argument("--lensless", type=int, default=3, help="and without")
     given = parser.parse_args()
     if given.table == "random":
         random_table(given.count, given.lensless)
