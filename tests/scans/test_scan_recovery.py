@@ -206,3 +206,15 @@ def test_the_charts_of_image_and_probe_pull_gradients_back():
         moved = chart.value(point + 1e-6 * change) - chart.value(point - 1e-6 * change)
         pulled = chart.pull(gradient, chart.value(point))
         assert np.vdot(pulled, change).real == pytest.approx(np.vdot(gradient, moved).real / 2e-6)
+
+
+@pytest.mark.parametrize("is_twin", [False, True])
+def test_the_truth_is_found_along_a_bar_whose_contrast_grows(is_twin):
+    rows, columns = np.indices((64, 64))
+    truth = (0.1 + (abs(columns - 30) < 4) * (0.3 + (rows / 40) ** 2)) * np.exp(
+        0.1j * texture(3, 64)
+    )
+    image = 3j * (truth * np.exp(0.2j * rows))[5:55, 8:60]
+    lit = np.pad(np.ones((30, 32), bool), 10)
+    found = registered(image, lit, truth[::-1, ::-1].conj() if is_twin else truth)
+    np.testing.assert_allclose(found[lit], truth[5:55, 8:60][lit], atol=0.01)

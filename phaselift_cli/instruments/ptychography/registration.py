@@ -12,6 +12,7 @@ def _texture(image: np.ndarray, where: np.ndarray) -> np.ndarray:
     textures = []
     for axis in (0, 1):
         inside = where & np.roll(where, 1, axis)
+        inside.swapaxes(0, axis)[0] = False
         products = image * np.roll(image, 1, axis).conj()
         textures.append((products - products.sum(where=inside) / max(inside.sum(), 1)) * inside)
     return np.array(textures)
@@ -20,11 +21,17 @@ def _texture(image: np.ndarray, where: np.ndarray) -> np.ndarray:
 def _correlation(image: np.ndarray, lit: np.ndarray, truth: np.ndarray) -> tuple[float, np.ndarray]:
     """Its peak, and the whole shift of the truth there."""
     shape = [scipy.fft.next_fast_len(a + b) for a, b in zip(image.shape, truth.shape, strict=True)]
-    spectra = (
-        scipy.fft.fft2(each.astype(np.complex64), shape)
-        for each in (_texture(image, lit), _texture(truth, np.ones(truth.shape, bool)))
-    )
-    match = np.abs(scipy.fft.ifft2(next(spectra) * next(spectra).conj())).sum(axis=0)
+
+    def correlated(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        spectra = [scipy.fft.fft2(each.astype(np.complex64), shape) for each in (first, second)]
+        return np.abs(scipy.fft.ifft2(spectra[0] * spectra[1].conj()))
+
+    texture = _texture(truth, np.ones(truth.shape, bool))
+    # Else the match would lean to where the truth has the most contrast.
+    energy = correlated(lit, np.sum(np.abs(texture) ** 2, axis=0))
+    energy -= np.sum(correlated(lit, texture) ** 2, axis=0) / np.count_nonzero(lit)
+    match = correlated(_texture(image, lit), texture).sum(axis=0)
+    match /= np.sqrt(np.maximum(energy, 1e-4 * energy.max() + 1e-30))
     shift = np.array(np.unravel_index(match.argmax(), shape))
     return float(match.max()), np.where(shift >= image.shape, shift - shape, shift)
 
@@ -35,7 +42,7 @@ def registered(image: np.ndarray, lit: np.ndarray, truth: np.ndarray) -> np.ndar
     image, truth = image / (np.abs(image).max() or 1), truth / peak
     twins = truth, truth[::-1, ::-1].conj()
     matches = [_correlation(image, lit, each) for each in twins]
-    choice = int(matches[1][0] > 1.01 * matches[0][0])
+    choice = int(matches[1][0] > 1.001 * matches[0][0])
     spans = zip(image.shape, matches[choice][1], truth.shape, strict=True)
     places = (np.clip(np.arange(-PAD, n + PAD) - shift, 0, m - 1) for n, shift, m in spans)
     spectrum, texture = scipy.fft.fft2(twins[choice][np.ix_(*places)]), _texture(image, lit)
