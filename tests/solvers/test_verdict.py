@@ -58,12 +58,13 @@ def test_bright_pixels_do_not_trap_the_fit(rng, masks, peaks):
     assert case.error(outcome.image) < 1e-3 and outcome.verdict == "good"
 
 
-def test_a_bright_pixel_in_noise_is_placed_and_trusted(rng):
+@pytest.mark.parametrize("photons, verdict", [(3000, "good"), (100, "uncertain")])
+def test_a_bright_pixel_is_placed_and_doubted_once_noise_drowns_the_rest(rng, photons, verdict):
     truth = picture((SIDE, SIDE))
     truth[9, 20] = 1000
-    counted(case := measured(truth, phases(rng)), rng, 100)
+    counted(case := measured(truth, phases(rng)), rng, photons)
     outcome = case.solve()
-    assert case.error(outcome.image) < 0.02 and outcome.verdict == "good"
+    assert case.error(outcome.image) < 0.02 and outcome.verdict == verdict
 
 
 def test_points_that_one_mask_cannot_place(rng):

@@ -18,6 +18,7 @@ QUICK_SHARE, QUICK_STEPS = 1 / 3, (5, 60)  # of the run's iterations, and the ra
 EASY_ITERATIONS, EASY_MISFIT = 40, 5e-4
 OVERFIT = 2.0  # held-out error over the misfit that noise would leave there
 FILTERED = 0.85  # of the error, that is left after the patch filter, which a twin does without
+LEAST_GAIN = 0.2  # of the error of a plain fit, which no prior removes from a picture
 NEARBY = 0.09  # up to this error, a twin's is like the run's
 FULL_TWINS, FULL_STEPS = 8, 200
 
@@ -109,6 +110,8 @@ def _of_loose_fit(
     from_noise = _error(traces, SAME_FIT * misfit)
     if run.details.get("denoised"):
         from_noise *= FILTERED
+    if is_likelihood:  # under heavy noise the answer, and so its twin, has lost its detail
+        from_noise = max(from_noise, LEAST_GAIN * misfit / problem.redundancy**0.5)
     # A fit that predicts held-out pixels far worse than the others has followed a fault.
     if (held_out := run.details.get("held_out_error", 0.0)) > OVERFIT * misfit / (1 - absorbed):
         from_noise = max(from_noise, held_out)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from phaselift_cli.optics.detector import Fit
+from phaselift_cli.optics.detector import Fit, squared_modulus
 from phaselift_cli.problems.base import Problem
 from phaselift_cli.problems.findings import RANKING, Finding
 from phaselift_cli.problems.intensity import IntensityProblem
@@ -21,6 +21,7 @@ UNFINISHED = ("iteration limit", "interrupted")
 # Wrong images fit the patterns this well, as a share of their contrast.
 TRAPPED = 0.3
 MERE_NOISE = 0.1  # the share of the squared misfit that a penalty alone can make alike
+POINTS, DROWNED = 5, 1.5  # so few pixels of light, and a misfit over the contrast that hides them
 NEGLIGIBLE = 1e-3  # a misfit that needs no word
 
 
@@ -48,7 +49,7 @@ def _judge_image(
     if not problem.is_determined and problem.mode_count == 1:
         findings.append(_scarcity_finding(problem, image, run))
     if problem.mode_count == 1 and run.stop_reason != "interrupted":
-        findings += _rival_findings(problem, image, run)
+        findings += _rival_findings(problem, image, found, run)
     own = problem.findings(image)
     if own and "calibration" in run.details and findings[0].verdict != "good":
         findings.append(Finding("good", "The calibration is no surer than the image.", 0.0))
@@ -155,14 +156,25 @@ def _advice(problem: IntensityProblem, run: Evidence, cause: str | None = None) 
     return f"The cause is unknown; check {problem.suspects}."
 
 
-def _rival_findings(problem: IntensityProblem, image: np.ndarray, run: Evidence) -> list[Finding]:
-    if (distance := equal_rival(problem, run.settings, image)) <= LIMITS[0]:
+def _rival_findings(
+    problem: IntensityProblem, image: np.ndarray, found: Assessment, run: Evidence
+) -> list[Finding]:
+    cure = f"Use {problem.cure} of another kind, or a support."
+    if (distance := equal_rival(problem, run.settings, image)) > LIMITS[0]:
+        reason = (
+            "The light lies in a few pixels, and the data do not say where: a shifted or mirrored "
+            "image fits them as well."
+        )
+        return [Finding("uncertain", f"{reason} {cure}", distance)]
+    if not (residuals := found.residuals):
         return []
-    reason = (
-        "The light lies in a few pixels, and the data do not say where: a shifted or mirrored "
-        f"image fits them as well. Use {problem.cure} of another kind, or a support."
-    )
-    return [Finding("uncertain", reason, distance)]
+    # Only the faint rest of the image tells where a few points lie.
+    light = squared_modulus(image) * problem.coverage
+    is_drowned = residuals.model_share > 0.5 or found.misfit > DROWNED * residuals.contrast
+    if is_drowned and light.size > 10 * POINTS and light.sum() ** 2 < POINTS * np.sum(light**2):
+        reason = "The light lies in a few pixels, and a misfit this large can hide their place."
+        return [Finding("uncertain", f"{reason} Use more light or {problem.cure}.", 0.0)]
+    return []
 
 
 def _scarcity_finding(problem: IntensityProblem, image: np.ndarray, run: Evidence) -> Finding:
