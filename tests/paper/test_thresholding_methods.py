@@ -49,7 +49,7 @@ def shrunk(matrix, sides, start=None, max_rank=8, **options):
     )
     lifting = Lifting(problem, [DiagonalSpace(u.shape, u.dtype) for u in problem.unknowns])
     chosen = Settings(thresholding=options, solver={"max_rank": max_rank})
-    method = thresholding_for(problem, chosen, False)
+    method = thresholding_for(problem, chosen)
     argument = Argument(lifting, lifting.zero(), np.zeros(0), -1.0)
     return method.shrink(argument, 1.0, start or lifting.zero()), method
 
@@ -118,4 +118,4 @@ def test_lanczos_restarts_less_with_more_vectors_a_looser_delta_or_a_warm_start(
 def test_dense_refuses_a_large_tensor_from_its_shape():
     problem = SimpleNamespace(unknowns=[Unknown((256, 256), np.complex64)])
     with pytest.raises(InputError, match="65,536 × 65,536"):
-        thresholding_for(problem, Settings(thresholding={"method": "dense"}), False)
+        thresholding_for(problem, Settings(thresholding={"method": "dense"}))

@@ -15,7 +15,7 @@ import tifffile
 from phaselift_cli import __version__
 from phaselift_cli.cli.main import COMMANDS
 from phaselift_cli.io.frames.camera import CameraFile
-from phaselift_cli.workflows import reconstruct as workflow
+from phaselift_cli.workflows.running import run as workflow
 
 LIFTED = ["--set=polish=false", "--set=solver.tolerance=0", "--set=solver.iterations=12"]
 
@@ -42,7 +42,7 @@ def test_json_and_file_tell_the_same_run(tfpr, measure, here):
         assert sorted(map(int, file["snapshots"])) == [5, 10]
         assert file["snapshots/10/vectors"].shape[1:] == file["image"].shape == (12, 10)
         assert len(file["factors/values"]) == len(file["factors/vectors"]) == record["rank"]
-        assert len(file["state"]) > 0
+        assert not len(file["state"])  # a finished result needs none
         for key in ("iterations", "residual", "verdict", "stop_reason"):
             assert file.attrs[key] == record[key]
         assert json.loads(file.attrs["config"])["solver"]["iterations"] == 12
