@@ -245,7 +245,9 @@ def _write_array(group: h5py.Group, name: str, array: np.ndarray) -> None:
     while np.prod(chunks) * array.itemsize > CHUNK_BYTES:
         axis = next(axis for axis, length in enumerate(chunks) if length > 1)
         chunks[axis] = 1 if axis < array.ndim - 2 else -(-chunks[axis] // 2)
-    group.create_dataset(name, data=array, chunks=tuple(chunks), fletcher32=True)
+    # A fitted spectrum or pupil is mostly zeros. Images hardly shrink, and would only take longer.
+    packing = {"compression": 1, "shuffle": True} if group.name == "/fitted" else {}
+    group.create_dataset(name, data=array, chunks=tuple(chunks), fletcher32=True, **packing)
 
 
 def _read_array(dataset: h5py.Dataset) -> np.ndarray:
