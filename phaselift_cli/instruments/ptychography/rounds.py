@@ -18,6 +18,8 @@ MORE, FEWER = "more modes", "fewer modes"
 MOST_MODES = 8
 FAINT = 0.03  # of the light: a mode that may be needless
 SLIGHT = 0.002  # of the held-out loss
+STRETCH_GAIN = 0.007  # the scale is weakly seen, so slight faults of the model move it too
+MOST_STRETCHES = 4
 BRISK, PATIENT, DOGGED = (4, 0.995), (5, 0.998), (7, 0.9988)
 
 
@@ -60,7 +62,10 @@ class Rounds:
             )
         # Until all else is right, a wrong probe would pull the scan's scale astray.
         loose = partial(self._tidied, is_rigid=False)
-        yield patient("stretch", steps=50, gain=SLIGHT / 2, patience=DOGGED, prepare=loose)
+        for name in (f"stretch {number}" for number in range(MOST_STRETCHES)):
+            yield patient(name, steps=50, gain=STRETCH_GAIN, patience=DOGGED, prepare=loose)
+            if not any(record.kept and record.name == name for record in self._history):
+                return
 
     def _mode_round(self) -> Round | None:
         """Modes are added while that helps. Then the weakest goes, if that does no harm."""

@@ -20,6 +20,7 @@ STATED = Geometry()
 GLANCE, LOOK = 8, 16  # epochs
 MOST_LOOKS = 10
 CLEARLY = 0.95  # the factor by which another geometry's loss must beat that of the stated one
+SCALE_GAIN = 0.015  # of the loss, to leave the stated scale
 SAME = 0.06  # geometries that are this near differ by what a refinement can find
 
 
@@ -140,9 +141,12 @@ class Survey:
         for axis, less, more in zip(axes, aside[::2], aside[1::2], strict=True):
             slope, bend = (more.loss - less.loss) / 2, more.loss + less.loss - 2 * here.loss
             length = -slope / max(bend, abs(slope) / 2, 1e-30)
+            is_stated_scale = axis == 1 and abs(trial.geometry.scale - 1) < 1e-9
+            if is_stated_scale and -length * slope / 2 < SCALE_GAIN * here.loss:
+                continue
             change, expected = change + length * step * axis, expected + length * slope / 2
         if not expected < min(needed, 0.995) * here.loss:
             return None
         moved = Trial(trial.geometry.times(np.exp(change)), trial.probe)
-        moved = min(self.patch.run(moved, LOOK, self.moves_probe), *aside, key=lambda t: t.loss)
+        moved = self.patch.run(moved, LOOK, self.moves_probe)
         return moved if moved.loss < needed * here.loss else None
