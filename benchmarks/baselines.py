@@ -52,7 +52,7 @@ def gerchberg_saxton(
     for _ in range(ITERATIONS):
         # Both projections at once: a gradient step on the amplitude loss.
         fit = problem.transform.fit(image, problem.data, problem.roles, Loss())
-        image -= fit.gradient * problem.inverse_coverage
+        image -= problem.least_squares(fit.gradient, image)
         stall.observe(fit.loss)
         if stall.stalled or watch(partial(np.multiply, image, scale), problem.passes):
             break
@@ -63,10 +63,10 @@ def raar(
     masks: np.ndarray, frames: np.ndarray, threads: int, watch: Watcher, thorough: bool = False
 ) -> np.ndarray:
     problem = MaskedFourier(masks, frames, threads=threads)
-    solver, scale = Raar(problem, beta=0.9), problem.tensor_scale**0.5
+    solver, scale = Raar(problem, 0.9), problem.tensor_scale**0.5
     solver.begin(spectral_image(problem, 0, thorough))
     for _ in range(ITERATIONS):
-        residual = solver.step()
+        residual, _ = solver.step()
         if residual < 1e-6 or watch(partial(np.multiply, solver.image, scale), problem.passes):
             break
     return solver.image * scale
