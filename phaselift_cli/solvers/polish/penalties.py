@@ -5,7 +5,7 @@ import numpy as np
 from phaselift_cli.core.pointwise import inner
 from phaselift_cli.optics.detector import squared_modulus
 
-STEEPEST = np.pi / 2
+STEEPEST, STEEP_WEIGHT = np.pi / 2, 4.0
 
 
 def _differences(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -53,8 +53,8 @@ def bending(image: np.ndarray, level: float, corner: float) -> tuple[float, np.n
     for step, slope, part in zip(steps, (across, down), parts, strict=True):
         more, slope[part] = total_variation(step[part], corner)
         excess = step.imag - np.clip(step.imag, -level * STEEPEST, level * STEEPEST)
-        slope.imag += excess
-        value += more + inner(excess, excess)
+        slope.imag += STEEP_WEIGHT * excess
+        value += more + STEEP_WEIGHT * inner(excess, excess)
     polar = _differences_adjoint(across, down)
     amplitude = np.maximum(amplitude, 1e-6 * level)
     polar.imag *= level / amplitude
