@@ -20,6 +20,7 @@ from phaselift_cli.optics.parameters import Parameter
 from phaselift_cli.optics.propagation import Waves
 from phaselift_cli.optics.staged import StagedOptics
 from phaselift_cli.optics.stages import Background, Blur, Gains, Phases, Sampling
+from phaselift_cli.problems.choices import Choices
 from phaselift_cli.problems.intensity import IntensityProblem
 from phaselift_cli.problems.policy import Policy, Round
 
@@ -122,6 +123,11 @@ class PupilProblem(IntensityProblem):
             Round("gains", ("gains",), 30, on_trial=True),
             Round("centre", ("centre",), 60, fixed=("centre",), prepare=self._centred),
         )
+
+    def choose(self, choices: Choices) -> None:
+        if choices.modes not in ("auto", 1):
+            raise InputError("modes: a pupil has no modes; a bead's size is fitted as a blur")
+        super().choose(choices)
 
     def _floored(self, image: np.ndarray) -> np.ndarray:
         level = min(self._floor / self.data_scale, 0.99)

@@ -130,3 +130,8 @@ def test_the_pupil_gives_the_frames_by_the_documented_formula(run):
     image, *_ = run(frames, BEAD, problem="pupil")
     turned = image * np.exp(1j * np.angle(np.vdot(image, pupil)))
     assert np.linalg.norm(turned - pupil) < 0.01 * np.linalg.norm(pupil)
+
+
+def test_modes_of_a_pupil_are_refused(run):
+    frames = bead_stack({4: 0.1}, [-0.4, 0, 0.4], 24, fine=1)
+    assert "a pupil has no modes" in run(frames, BEAD, status=2, problem="pupil", modes=2)
