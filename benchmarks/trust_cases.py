@@ -19,7 +19,7 @@ from phaselift_cli.problems.operators import LinearOperator, gaussian
 from phaselift_cli.solvers.settings import Settings
 from phaselift_cli.workflows.simulate import checked
 
-UNSEEN = 300_000  # The verdict was developed on lower seeds. These draw the second pictures.
+UNSEEN = 400_000  # The verdict was developed on lower seeds. These draw the second pictures.
 FAMILIAR = ("camera", "cell", "retina", "coins", "text", "gravel", "astronaut", "brick", "rocket")
 UNFAMILIAR = ("hubble_deep_field", "clock", "immunohistochemistry", "microaneurysms", "colorwheel")
 

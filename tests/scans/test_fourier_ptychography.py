@@ -7,6 +7,7 @@ from scipy.ndimage import gaussian_filter
 
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.base import Answer, Build
+from phaselift_cli.instruments.fourier_ptychography.account import beyond_reach
 from phaselift_cli.instruments.fourier_ptychography.bright_field import BrightField
 from phaselift_cli.instruments.fourier_ptychography.microscope import Microscope, is_periodic
 from phaselift_cli.instruments.fourier_ptychography.simulation import stated_angles
@@ -165,3 +166,13 @@ def test_too_little_overlap_is_named():
         arrays = {"intensities": np.ones((9, 32, 32)), "angles": scale * stated_angles(9, 0.1)}
         problem = INSTRUMENT.problem(Measurement(INSTRUMENT.name, arrays, SETUP), Build())
         assert sum("too little overlap" in note for note in problem.notes) == notes
+
+
+def test_a_spectrum_that_is_strong_at_the_lamps_reach_is_doubted():
+    radius = np.hypot(*(np.indices((64, 64)) - 32))
+    seen = radius < 28
+    assert not beyond_reach(seen / (1 + radius) ** 2, seen)
+    flat = 1.0 * seen
+    (finding,) = beyond_reach(flat, seen)
+    assert finding.verdict == "poor"
+    assert finding.error == pytest.approx((1 - seen.mean()) ** 0.5)

@@ -4,10 +4,13 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import scipy.ndimage
 
 from phaselift_cli.instruments.ptychography.geometry import Geometry, geometry_between
 from phaselift_cli.instruments.ptychography.sampling import settling_keys, stated_geometry
 from phaselift_cli.problems.findings import Finding
+from phaselift_cli.solvers.trust.judgement import graded
+from phaselift_cli.solvers.trust.verdict import LIMITS
 
 if TYPE_CHECKING:
     from phaselift_cli.instruments.fourier_ptychography.problem import SpectrumProblem
@@ -71,3 +74,20 @@ def misplaced(bright_angles: np.ndarray, na: float) -> str | None:
         "Some bright frames have angles far outside the pupil. Check that the angles are in the "
         "frames' order, and give unequal exposures under data.exposure."
     )
+
+
+def beyond_reach(spectrum: np.ndarray, seen: np.ndarray) -> list[Finding]:
+    """The specimen's spectrum goes on beyond the lamps' reach. Its share there is
+    extrapolated from the outermost quarter of what is seen, and the next."""
+    depth = scipy.ndimage.distance_transform_edt(np.pad(seen, 1))[1:-1, 1:-1][seen]
+    power = np.abs(spectrum[seen][np.argsort(depth, kind="stable")]).astype(float) ** 2
+    edge, within, *_ = (each.mean() for each in np.array_split(power, 4))
+    unseen = edge * min(edge / (within or 1), 1) * min(seen.size - len(power), len(power))
+    error = float(unseen / (unseen + power.sum())) ** 0.5
+    if (verdict := graded(error, LIMITS)) == "good":
+        return []
+    reason = (
+        "The spectrum is still strong where the lamps' reach ends, so finer detail, about "
+        f"{error:.0%} of the image, is missing. Use lamps at larger angles."
+    )
+    return [Finding(verdict, reason, error)]

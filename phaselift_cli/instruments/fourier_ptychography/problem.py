@@ -235,7 +235,7 @@ class SpectrumProblem(IntensityProblem):
         return account.arrays(self), {}
 
     def findings(self, image: np.ndarray) -> list[Finding]:
-        return account.findings(self)
+        return account.findings(self) + account.beyond_reach(image, self.covered)
 
     def mismatch(self) -> str | None:
         return account.misplaced(self.given[self._bright.frames], self.microscope.na)
