@@ -42,7 +42,7 @@ def said(outcome):
 
 
 def test_a_short_hunt():
-    cases = [trust.run(seed) for seed in range(trust.UNSEEN, trust.UNSEEN + 10)]
+    cases = [trust.run(seed) for seed in range(trust.UNSEEN, trust.UNSEEN + 30)]
     fooled, trusted, estimated, *_ = trust.counts(cases).values()
     assert not any(fooled)
     assert np.mean(trusted) >= 0.75 and np.mean(estimated) >= 0.75
