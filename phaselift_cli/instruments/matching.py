@@ -3,6 +3,8 @@
 import numpy as np
 import scipy  # its parts load on first use, and only scoring needs them
 
+from phaselift_cli.problems.operator_problem import scaled_to
+
 MEANINGS = {
     "phase": "the global phase",
     "factor": "a complex factor",
@@ -17,10 +19,9 @@ def matched(image: np.ndarray, truth: np.ndarray, ambiguity: str) -> np.ndarray:
     image = np.asarray(image, complex)
     if ambiguity in ("tilt", "defocus") and (product := image.conj() * truth).any():
         image = image * np.exp(1j * _smooth_phase(product, ambiguity == "defocus"))
-    overlap = np.vdot(image, truth)
     if ambiguity == "phase":
-        return image * np.exp(1j * np.angle(overlap))
-    return image * (overlap / (np.vdot(image, image).real or 1))
+        return image * np.exp(1j * np.angle(np.vdot(image, truth)))
+    return scaled_to(image, truth)
 
 
 def _smooth_phase(product: np.ndarray, is_curved: bool) -> np.ndarray:
