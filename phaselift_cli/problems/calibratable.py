@@ -59,6 +59,10 @@ class Calibratable(DetectorData):
         fits = [history[at] for at in range(max(plain, default=0)) if rounds[at].steps > 1]
         return replace(planned, strength=planned.strength or self.policy.strength(fits))
 
+    def last_round(self, history: Sequence[Record]) -> Round:
+        """The one that takes the held-out pixels back."""
+        return Round("last", steps=self.policy.last_steps, strength=self.policy.strength(history))
+
     def refresh(self) -> None:
         """Called before each descent, for a coverage that depends on the parameters."""
 

@@ -165,6 +165,9 @@ class ScanProblem(ScanData):
     def next_round(self, history: Sequence[Record]) -> Round | None:
         return Rounds(self, history).next()
 
+    def last_round(self, history: Sequence[Record]) -> Round:
+        return Rounds(self, history).last(super().last_round(history))
+
     def image_chart(self, anchor: np.ndarray | None, damping: float) -> Chart:
         damping += DAMPING * _typical(self.coverage)
         if anchor is None or self.is_real:

@@ -1,6 +1,7 @@
 """The rounds of a scan: a survey, epochs of small batches, then descents with ever more free."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from phaselift_cli.instruments.ptychography import misplaced, moves, probes
 from phaselift_cli.optics.detector import Loss
-from phaselift_cli.problems.policy import Record, Round
+from phaselift_cli.problems.policy import STRONGEST, Record, Round
 
 if TYPE_CHECKING:
     from phaselift_cli.instruments.ptychography.problem import ScanProblem
@@ -18,9 +19,10 @@ MORE, FEWER = "more modes", "fewer modes"
 MOST_MODES = 8
 FAINT = 0.03  # of the light: a mode that may be needless
 SLIGHT = 0.002  # of the held-out loss
-STRETCH_GAIN = 0.007  # the scale is weakly seen, so slight faults of the model move it too
 MOST_STRETCHES = 4
-BRISK, PATIENT, DOGGED = (4, 0.995), (5, 0.998), (7, 0.9988)
+SETTLED = ("settled 0", "settled 1")
+SETTLING_PRIOR = 5.0  # the penalty's strength over the squared misfit
+BRISK, PATIENT, DOGGED, SETTLING = (4, 0.995), (5, 0.998), (7, 0.9988), (12, 0.9998)
 
 
 class Rounds:
@@ -30,8 +32,21 @@ class Rounds:
 
     def next(self) -> Round | None:
         done = {record.name for record in self._history}
-        fixed = (each for each in self._fixed_rounds() if each.name not in done)
-        return next(fixed, None) or self._mode_round()
+        fixed, closing = (
+            (each for each in rounds if each.name not in done)
+            for rounds in (self._fixed_rounds(), self._closing_rounds())
+        )
+        is_closing = not done.isdisjoint(SETTLED)
+        return next(fixed, None) or (not is_closing and self._mode_round()) or next(closing, None)
+
+    def last(self, planned: Round) -> Round:
+        """The rim must not move the positions again."""
+        if not self._has_kept(*SETTLED):
+            return planned
+        return replace(planned, fixed=("positions",), prepare=self._without_rim)
+
+    def _has_kept(self, *names: str) -> bool:
+        return any(record.kept and record.name in names for record in self._history)
 
     def _fixed_rounds(self) -> Iterator[Round]:
         problem, trial = self._problem, self._trial
@@ -51,7 +66,7 @@ class Rounds:
         yield Round("aligned", (), 150, patience=PATIENT, prepare=self._realigned)
         yield trial("gains", ("gains",), 10)
         yield trial("background", ("background",), 15)
-        if not any(record.kept and record.name == "positions" for record in self._history):
+        if not self._has_kept("positions"):
             return
         patient = partial(trial, steps=60, gain=SLIGHT, patience=PATIENT)
         yield patient("misplaced", applies=self._has_misplaced, prepare=self._relocated)
@@ -63,9 +78,19 @@ class Rounds:
         # Until all else is right, a wrong probe would pull the scan's scale astray.
         loose = partial(self._tidied, is_rigid=False)
         for name in (f"stretch {number}" for number in range(MOST_STRETCHES)):
-            yield patient(name, steps=50, gain=STRETCH_GAIN, patience=DOGGED, prepare=loose)
-            if not any(record.kept and record.name == name for record in self._history):
+            yield trial(name, steps=50, patience=DOGGED, prepare=loose)
+            if not self._has_kept(name):
                 return
+
+    def _closing_rounds(self) -> Iterator[Round]:
+        """The positions settle without the detector's rim, which would bend the scan, and under a
+        penalty: where the specimen is blank, they would else lock on to the image's noise."""
+        if not self._has_kept("positions"):
+            return
+        misfit = min(each.misfit for each in self._history)
+        strength = min(SETTLING_PRIOR * misfit**2, STRONGEST)
+        for name in SETTLED:
+            yield Round(name, (), 120, strength=strength, patience=SETTLING, prepare=self._with_rim)
 
     def _mode_round(self) -> Round | None:
         """Modes are added while that helps. Then the weakest goes, if that does no harm."""
@@ -97,6 +122,15 @@ class Rounds:
     def _tidied(self, image: np.ndarray, **switches: bool) -> np.ndarray:
         self._problem.values = {name: np.array(each) for name, each in switches.items()}
         return moves.tidied(self._problem, image, min(each.misfit for each in self._history))
+
+    def _with_rim(self, image: np.ndarray) -> np.ndarray:
+        problem = self._problem
+        if problem.optics.scan.transfer is None:
+            problem.values = {"rim": probes.rim_of(problem.probe)}
+        return self._tidied(image, is_rigid=True, may_turn=True)
+
+    def _without_rim(self, image: np.ndarray) -> np.ndarray:
+        return self._tidied(image, rim=False)
 
     def _realigned(self, image: np.ndarray) -> np.ndarray:
         problem = self._problem

@@ -105,7 +105,7 @@ class Calibration(Stateful):
     def _last_round(self) -> Round:
         """In a series it is the only one, and moves what may differ from frame to frame."""
         problem, policy = self._problem, self._problem.policy
-        last = Round("last", steps=policy.last_steps, strength=policy.strength(self.history))
+        last = problem.last_round(self.history)
         if problem.forerunner is None:
             return last
         known = problem.optics.parameters
