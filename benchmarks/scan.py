@@ -13,12 +13,15 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks.markdown import heading, row
 from benchmarks.scan_peers import Finished, Watch
+from phaselift_cli.core.resources import limit_blas_threads, reuse_freed_memory
 from phaselift_cli.instruments.ptychography import probes
 from phaselift_cli.instruments.ptychography.geometry import framed
 from phaselift_cli.instruments.ptychography.problem import ScanProblem
@@ -26,7 +29,7 @@ from phaselift_cli.solvers.reconstruction import Reconstruction
 from phaselift_cli.solvers.settings import Settings
 
 TARGETS = {1: 0.11, 3: 0.095}  # by the number of modes
-MOST_EPOCHS = 25
+MOST_EPOCHS, STEPS = 25, 16
 # The quickest settings that a search found for each; the rates shrink from epoch to epoch.
 PEERS = {
     "cdtools": {"batch": 8, "rate": 0.06, "decay": 0.6},
@@ -85,12 +88,25 @@ def run_peer(python: str, path: Path, target: float, peer: str) -> list:
     return curve.tolist()
 
 
-def wall_seconds(start: dict[str, np.ndarray], threads: int, steps: int) -> float:
+def seconds_for_steps(start: dict[str, np.ndarray], threads: int) -> float:
     problem, settings = solver_for(start, threads)
     began = time.perf_counter()
-    for _ in zip(range(steps), Reconstruction(problem, settings).steps(), strict=False):
+    for _ in zip(range(STEPS), Reconstruction(problem, settings).steps(), strict=False):
         pass
     return time.perf_counter() - began
+
+
+def seconds_unaided(start: dict[str, np.ndarray], threads: int) -> float:
+    """The whole default run, from no probe to the verdict."""
+    problem = ScanProblem(start["frames"], start["positions"], threads=threads)
+    return Reconstruction(problem, Settings()).complete().seconds
+
+
+def compare_threads(name: str, timed: Callable[[int], float], pairs: int) -> None:
+    one, two = np.transpose([[timed(threads) for threads in (1, 2)] for _ in range(pairs)])
+    low, middle, high = np.quantile(one / two, [0, 0.5, 1])
+    gain = f"{middle:.2f} ({low:.2f} to {high:.2f})"
+    row(name, f"{np.median(one):.2f}", f"{np.median(two):.2f}", gain)
 
 
 def compare(start: dict[str, np.ndarray], python: str, pairs: int, peers: list[str]) -> None:
@@ -118,12 +134,14 @@ if __name__ == "__main__":
     )
     parser.add_argument("--pairs", type=int, default=3)
     options = parser.parse_args()
+    limit_blas_threads()  # as the command does
+    reuse_freed_memory()
     starts = [start_of(options.folder, modes) for modes in options.modes]
     heading("Modes", "Program", "Residual", "Epochs", "Processor seconds", "Times tfpr's")
     for start in starts:
         compare(start, options.peers, options.pairs, options.only)
-    heading("Modes", "16 steps on one thread, s", "On two, s", "Gain")
+    heading("Work", "One thread, s", "Two, s", "Gain: median and range")
     for start in starts:
-        times = [[wall_seconds(start, n, 16) for n in (1, 2)] for _ in range(options.pairs)]
-        one, two = np.min(times, axis=0)
-        row(len(start["probe"]), f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}")
+        name = f"{STEPS} steps, modes: {len(start['probe'])}"
+        compare_threads(name, partial(seconds_for_steps, start), 5 * options.pairs)
+    compare_threads("The default run", partial(seconds_unaided, starts[0]), options.pairs)

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.markdown import heading, row
+from phaselift_cli.core.resources import limit_blas_threads
 from phaselift_cli.instruments.base import Answer, Build
 from phaselift_cli.instruments.measurement import Measurement
 from phaselift_cli.instruments.registry import instrument_named
@@ -49,6 +50,7 @@ def run(amplitude: str, phase: str, faults: dict[str, float], seed: int) -> None
 
 
 if __name__ == "__main__":
+    limit_blas_threads()
     heading("Amplitude, phase", "Error", "Estimated", "Positions, px", "Modes", "Verdict", "CPU s")
     for seed, case in enumerate(CASES):
         run(*case, seed)

@@ -1,13 +1,12 @@
 """The lifted iteration's work on data-sized arrays: in NumPy, and fused in C."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Protocol
 
 import numpy as np
 
 from phaselift_cli.core.native import Kernels, address
-from phaselift_cli.core.threads import run_together
+from phaselift_cli.core.threads import shared_out
 
 
 def chunks(size: int, length: int = 1 << 15) -> Iterator[slice]:
@@ -79,11 +78,10 @@ class NativePointwise(Pointwise):
         pieces = list(chunks(size, max(1 << 17, size // self._PIECES // 1024 * 1024)))
         sums = np.zeros((len(pieces), 8))  # a cache line each
 
-        def share(first: int) -> None:
-            for index in range(first, len(pieces), self._threads):
-                kernel(pieces[index].start, pieces[index].stop, sums[index].ctypes.data)
+        def work(index: int) -> None:
+            kernel(pieces[index].start, pieces[index].stop, sums[index].ctypes.data)
 
-        run_together([partial(share, first) for first in range(min(self._threads, len(pieces)))])
+        shared_out(work, range(len(pieces)), self._threads)
         return sums.sum(axis=0)
 
     def dual_ascent(

@@ -4,6 +4,11 @@ import functools
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from typing import TypeVar
+
+BAND = 1 << 16  # pixels
+T = TypeVar("T")
+R = TypeVar("R")
 
 
 @functools.cache
@@ -21,3 +26,21 @@ def run_together(calls: Sequence[Callable[[], object]]) -> None:
         wait(others)  # they write to arrays that the caller is about to release
     for other in others:
         other.result()
+
+
+def shared_out(work: Callable[[T], R], items: Sequence[T], threads: int) -> list[R]:
+    """`work` of each item, in their order."""
+    done: dict[int, R] = {}
+
+    def share(first: int) -> None:
+        for index in range(first, len(items), threads):
+            done[index] = work(items[index])
+
+    run_together([functools.partial(share, at) for at in range(min(threads, len(items) or 1))])
+    return [done[index] for index in range(len(items))]
+
+
+def bands(shape: tuple[int, ...]) -> list[slice]:
+    """An image's rows in runs that stay in cache. They are the same for any number of threads."""
+    count = min(2 * round(shape[0] * shape[1] / (2 * BAND)) or 1, shape[0])
+    return [slice(shape[0] * at // count, shape[0] * (at + 1) // count) for at in range(count)]

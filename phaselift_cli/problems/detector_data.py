@@ -127,8 +127,8 @@ class DetectorData(Problem):
 
     @cached_property
     def _light(self) -> float:
-        frames = self.data.reshape(self.optics.frames, -1)
-        return sum(float(np.maximum(frame, 0).sum(dtype=np.float64)) for frame in frames)
+        parts = (self.data[part] for part in chunks(self.data.size))
+        return sum(float((each if each.min() >= 0 else each.clip(0)).sum()) for each in parts)
 
     def amplitude_residual(self, amplitude_misfit: float) -> float:
         return (max(amplitude_misfit, 0) / self._light) ** 0.5

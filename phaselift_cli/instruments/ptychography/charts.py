@@ -1,7 +1,10 @@
 """The coordinates in which a descent moves a scan's image."""
 
+from functools import partial
+
 import numpy as np
 
+from phaselift_cli.core.threads import bands, shared_out
 from phaselift_cli.instruments.ptychography.probes import radius_of
 from phaselift_cli.optics.detector import squared_modulus
 from phaselift_cli.optics.parameters import Chart
@@ -19,7 +22,9 @@ class SlowPhaseChart(Chart):
     be the last thing to converge if it had no coordinate of its own.
     """
 
-    def __init__(self, anchor: np.ndarray, curvature: np.ndarray, reach: float) -> None:
+    def __init__(
+        self, anchor: np.ndarray, curvature: np.ndarray, reach: float, threads: int = 1
+    ) -> None:
         self._anchor, self._scale = anchor, (curvature**-0.5).astype(anchor.real.dtype)
         self._waves, squares = [], []
         for length in anchor.shape:
@@ -32,22 +37,38 @@ class SlowPhaseChart(Chart):
         level = float(np.mean(curvature * squared_modulus(anchor)))
         self._gains = np.sqrt(2 * np.maximum(1 / seen - 1, 0) / level).astype(self._scale.dtype)
         self._turn = np.ones_like(anchor)
+        self._by_bands = partial(shared_out, items=bands(anchor.shape), threads=threads)
 
     def coordinates(self, anchor: np.ndarray) -> np.ndarray:
         return np.zeros(anchor.size + self._gains.size, anchor.dtype)
 
-    def value(self, coordinates: np.ndarray) -> np.ndarray:
+    def _split(self, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         pixels, slow = np.split(coordinates, [self._anchor.size])
-        down, across = self._waves
-        self._turn = phasor(down @ (self._gains * slow.real.reshape(self._gains.shape)) @ across.T)
-        return (self._anchor + self._scale * pixels.reshape(self._anchor.shape)) * self._turn
+        return pixels.reshape(self._anchor.shape), slow.reshape(self._gains.shape)
+
+    def value(self, coordinates: np.ndarray) -> np.ndarray:
+        (pixels, slow), (down, across) = self._split(coordinates), self._waves
+        phases, image = (self._gains * slow.real) @ across.T, np.empty_like(self._anchor)
+
+        def fill(rows: slice) -> None:
+            turn = self._turn[rows] = phasor(down[rows] @ phases)
+            np.multiply(self._anchor[rows] + self._scale[rows] * pixels[rows], turn, image[rows])
+
+        self._by_bands(fill)
+        return image
 
     def pull(self, gradient: np.ndarray, value: np.ndarray) -> np.ndarray:
         """At the latest `value`."""
-        down, across = self._waves
-        by_phase = gradient.imag * value.real - gradient.real * value.imag
-        by_pixels = self._scale * gradient * self._turn.conj()
-        return np.concatenate([by_pixels, self._gains * (down.T @ by_phase @ across)], axis=None)
+        pulled = np.empty(gradient.size + self._gains.size, gradient.dtype)
+        (pixels, slow), (down, across) = self._split(pulled), self._waves
+
+        def fill(rows: slice) -> np.ndarray:
+            np.multiply(self._scale[rows] * gradient[rows], self._turn[rows].conj(), pixels[rows])
+            by_phase = gradient[rows] * value[rows].conj()
+            return np.asarray(down[rows].T @ np.ascontiguousarray(by_phase.imag))
+
+        slow[:] = self._gains * (np.sum(self._by_bands(fill), axis=0) @ across)
+        return pulled
 
 
 def phase_reach(optics: ScanOptics) -> float:

@@ -97,7 +97,7 @@ class ScanData(IntensityProblem):
     def _chance_split(self) -> Split:
         optics, rng = self.optics, np.random.default_rng(self.choices.seed)
         share = np.clip(HELD_OUT / self.used_count, 0.01, 0.08)
-        given = self.roles.reshape(-1, optics.layout.frame_size)
+        given = self.roles.reshape(-1, optics.layout.frame_size)[: 1 if self.is_whole else None]
         roles = given.copy() if len(given) > 1 else np.tile(given, (SPLIT_FRAMES, 1))
         chosen = optics.layout.pack(rng.random((SPLIT_FRAMES, *optics.frame_shape), "f") < share)
         factors = np.where(chosen, Role.HELD_OUT, Role.FITTED).astype("B").reshape(SPLIT_FRAMES, -1)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from phaselift_cli.core.threads import run_together
+from phaselift_cli.core.threads import shared_out
 from phaselift_cli.instruments.ptychography.geometry import Geometry, framed
 from phaselift_cli.instruments.ptychography.probes import scaled_to
 from phaselift_cli.optics.detector import Role
@@ -80,11 +80,5 @@ class Patch:
         )
 
     def run_all(self, trials: Sequence[Trial], epochs: int, moves_probe: bool) -> list[Trial]:
-        done, threads = list(trials), min(self._optics.threads, len(trials))
-
-        def share(first: int) -> None:
-            for index in range(first, len(done), threads):
-                done[index] = self.run(done[index], epochs, moves_probe)
-
-        run_together([partial(share, first) for first in range(threads)])
-        return done
+        run = partial(self.run, epochs=epochs, moves_probe=moves_probe)
+        return shared_out(run, trials, self._optics.threads)

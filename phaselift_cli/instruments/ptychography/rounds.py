@@ -22,6 +22,7 @@ SLIGHT = 0.002  # of the held-out loss
 MOST_STRETCHES = 4
 SETTLED = ("settled 0", "settled 1")
 SETTLING_PRIOR = 5.0  # the penalty's strength over the squared misfit
+SETTLING_WORK = 2**29  # pixels of frames, times steps; a large scan gets fewer steps
 BRISK, PATIENT, DOGGED, SETTLING = (4, 0.995), (5, 0.998), (7, 0.9988), (12, 0.9998)
 
 
@@ -89,8 +90,9 @@ class Rounds:
             return
         misfit = min(each.misfit for each in self._history)
         strength = min(SETTLING_PRIOR * misfit**2, STRONGEST)
+        steps = int(np.clip(SETTLING_WORK / self._problem.optics.size, 40, 120))
         for name in SETTLED:
-            yield Round(name, (), 120, strength=strength, patience=SETTLING, prepare=self._with_rim)
+            yield Round(name, (), steps, strength=strength, patience=SETTLING, prepare=self._with_rim)
 
     def _mode_round(self) -> Round | None:
         """Modes are added while that helps. Then the weakest goes, if that does no harm."""

@@ -17,6 +17,7 @@ from phaselift_cli.solvers.polish.penalties import bending, sobolev, total_varia
 from phaselift_cli.solvers.settings import Settings
 
 TV_CORNER = 0.03  # of the image's root mean square
+_NOWHERE = np.zeros(0), np.zeros(0)
 
 
 class Descent(Stateful):
@@ -46,6 +47,7 @@ class Descent(Stateful):
         # The image and the parameters that the charts were made for, where they depend on them.
         self.anchor: np.ndarray | None = None
         self.anchors: dict[str, np.ndarray] | None = None
+        self._visited = _NOWHERE  # the last point that was evaluated, and its image
 
     def use_loss(self, loss: Loss) -> None:
         self.kind, self.shift = int(loss.kind), loss.shift
@@ -140,11 +142,13 @@ class Descent(Stateful):
         """Drops all but the figures, until the next `begin`."""
         self.lbfgs.begin(self.lbfgs.point[:0], 1.0)
         self.damping, self.free_names, self.anchor, self.anchors = 0.0, "", None, None
+        self._visited = _NOWHERE
         self.problem.refresh()
 
     @property
     def image(self) -> np.ndarray:
-        return self._chart.value(IMAGE, self.lbfgs.point)
+        point, image = self._visited
+        return image if point is self.lbfgs.point else self._chart.value(IMAGE, self.lbfgs.point)
 
     def fit(self, image: np.ndarray) -> Fit:
         kind, free = Loss(LossKind(self.kind), self.shift), self.free_names.split()
@@ -155,6 +159,8 @@ class Descent(Stateful):
 
     def _move(self, point: np.ndarray) -> dict[str, np.ndarray]:
         values = self._chart.values(point)
+        if self.problem.chart_is_anchored:  # such a chart is dear to evaluate
+            self._visited = point, values[IMAGE]
         self.problem.values = {name: values[name] for name in self.free_names.split()}
         return values
 
