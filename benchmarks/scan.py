@@ -8,12 +8,14 @@ The start is a clear specimen and the file's probe. Only the image and the probe
 
 import argparse
 import json
+import multiprocessing
 import os
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -103,10 +105,17 @@ def seconds_unaided(start: dict[str, np.ndarray], threads: int) -> float:
 
 
 def compare_threads(name: str, timed: Callable[[int], float], pairs: int) -> None:
-    one, two = np.transpose([[timed(threads) for threads in (1, 2)] for _ in range(pairs)])
-    low, middle, high = np.quantile(one / two, [0, 0.5, 1])
-    gain = f"{middle:.2f} ({low:.2f} to {high:.2f})"
-    row(name, f"{np.median(one):.2f}", f"{np.median(two):.2f}", gain)
+    """Two separate runs at once show how much of a second core the machine really gives."""
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn"), as_the_command) as pool:
+        times = [(timed(1), timed(2), np.mean([*pool.map(timed, (1, 1))])) for _ in range(pairs)]
+    one, two, apart = np.transpose(times)
+    gains = one.min() / two.min(), np.median(one / two), np.median(2 * one / apart)
+    row(name, *(f"{each:.2f}" for each in (one.min(), two.min(), *gains)))
+
+
+def as_the_command() -> None:
+    limit_blas_threads()
+    reuse_freed_memory()
 
 
 def compare(start: dict[str, np.ndarray], python: str, pairs: int, peers: list[str]) -> None:
@@ -134,13 +143,12 @@ if __name__ == "__main__":
     )
     parser.add_argument("--pairs", type=int, default=3)
     options = parser.parse_args()
-    limit_blas_threads()  # as the command does
-    reuse_freed_memory()
+    as_the_command()
     starts = [start_of(options.folder, modes) for modes in options.modes]
     heading("Modes", "Program", "Residual", "Epochs", "Processor seconds", "Times tfpr's")
     for start in starts:
         compare(start, options.peers, options.pairs, options.only)
-    heading("Work", "One thread, s", "Two, s", "Gain: median and range")
+    heading("Work", "Best on one thread, s", "On two, s", "Gain", "Median gain", "Of separate runs")
     for start in starts:
         name = f"{STEPS} steps, modes: {len(start['probe'])}"
         compare_threads(name, partial(seconds_for_steps, start), 5 * options.pairs)
