@@ -42,11 +42,15 @@ def unit_named(text: str) -> str:
     return unit
 
 
+def fitting_unit(metres: float) -> tuple[str, float]:
+    """The largest unit in which a length is at least 1, and that unit's size in metres."""
+    units = [(name, 10.0 ** LENGTH_UNITS[name]) for name in ("m", "mm", "um", "nm")]
+    return next((each for each in units if abs(metres) >= 0.9999 * each[1]), units[-1])
+
+
 def format_length(metres: float, digits: int = 4) -> str:
-    for unit, power in (("m", 0), ("mm", -3), ("um", -6), ("nm", -9)):  # noqa: B007
-        if abs(metres) >= 10.0**power:
-            break
-    return f"{metres / 10.0**power:.{digits}g} {unit}" if metres else "0"
+    unit, size = fitting_unit(metres)
+    return f"{metres / size:.{digits}g} {unit}" if metres else "0"
 
 
 def _read(value: Any, units: Mapping[str, int], example: str) -> tuple[float, bool]:

@@ -13,10 +13,11 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from ruamel.yaml import YAML
 
 from phaselift_cli import __version__
+from phaselift_cli.problems.findings import RANKING
 from phaselift_cli.report.evaluation import Evaluation
 from phaselift_cli.report.panels import panels_of
 from phaselift_cli.report.plots import overview_maps
-from phaselift_cli.report.scores import COLUMNS, VERDICTS, Column, Scores
+from phaselift_cli.report.scores import COLUMNS, Column, Scores
 from phaselift_cli.report.series import Glimpse, series_plots
 from phaselift_cli.report.units import length_text
 from phaselift_cli.text import printable
@@ -57,7 +58,7 @@ def result_page(evaluation: Evaluation, plots: Mapping[str, bytes]) -> str:
 def batch_page(rows: Sequence[Row]) -> str:
     scores = [row.scores for row in rows]
     labels = [each.label for each in scores]
-    order = (*VERDICTS, *sorted(set(labels) - set(VERDICTS)))
+    order = (*RANKING, *sorted(set(labels) - set(RANKING)))
     in_time = sorted(rows, key=lambda row: row.time)
     series = series_plots([row.glimpse for row in in_time if row.glimpse])
     worst_first = sorted(rows, key=lambda row: row.scores.badness(), reverse=True)

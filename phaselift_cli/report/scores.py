@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, NamedTuple
 
+from phaselift_cli.problems.findings import RANKING
 from phaselift_cli.report.metrics import Comparison
 
 COMPARED = ("relative_error", "relative_error_covered", "psnr", "ssim", "frc_resolution")
 TRUTH_KEYS = (*COMPARED, "ambiguities")
-VERDICTS = ("good", "uncertain", "poor")
 
 
 class Place(NamedTuple):
@@ -71,7 +71,7 @@ class Scores:
 
     def badness(self) -> tuple[bool, float, int, float]:
         """Larger is worse: a failure, then the error, the verdict and the residual."""
-        verdict = VERDICTS.index(self.verdict) if self.verdict in VERDICTS else 1
+        verdict = RANKING.index(self.verdict) if self.verdict in RANKING else 1
         # With no error to go by, a poor verdict ranks as a total loss.
         error = verdict / 2 if self.relative_error is None else self.relative_error
         return self.error is not None, error, verdict, self.residual or 0.0

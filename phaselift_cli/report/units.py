@@ -2,17 +2,16 @@
 
 import math
 
-UNITS = (("m", 1.0), ("mm", 1e-3), ("µm", 1e-6), ("nm", 1e-9))
+from phaselift_cli.instruments.lengths import fitting_unit, format_length
 
 
 def unit_for(metres: float) -> tuple[str, float]:
-    """The largest unit in which a length is at least 1, and that unit's size in metres."""
-    return next((each for each in UNITS if abs(metres) >= 0.9999 * each[1]), UNITS[-1])
+    name, size = fitting_unit(metres)
+    return name.replace("u", "µ"), size
 
 
 def length_text(metres: float) -> str:
-    name, size = unit_for(metres)
-    return f"{metres / size:.4g} {name}"
+    return format_length(metres).replace("u", "µ")
 
 
 def bar_length(width: float) -> float:

@@ -10,8 +10,9 @@ import numpy as np
 from phaselift_cli.errors import InputError, TfprError
 from phaselift_cli.io.store.results import Header, Result, read_result
 from phaselift_cli.problems.base import Forerunner
+from phaselift_cli.problems.findings import RANKING
 from phaselift_cli.report.phase import steady_turn
-from phaselift_cli.report.scores import VERDICTS, Place
+from phaselift_cli.report.scores import Place
 from phaselift_cli.solvers.reconstruction import Outcome
 from phaselift_cli.workflows.reconstruct import reconstruct
 from phaselift_cli.workflows.running.batch import Item
@@ -121,11 +122,11 @@ def _misfit(outcome: Outcome) -> float:
 
 
 def _is_usual(outcome: Outcome, verdict: str, misfit: float) -> bool:
-    is_no_worse = VERDICTS.index(outcome.verdict) <= VERDICTS.index(verdict)
+    is_no_worse = RANKING.index(outcome.verdict) <= RANKING.index(verdict)
     return is_no_worse and USUAL[0] <= _misfit(outcome) / misfit <= USUAL[1]
 
 
 def _is_better(own: Outcome, following: Outcome) -> bool:
     if own.verdict != following.verdict:
-        return VERDICTS.index(own.verdict) < VERDICTS.index(following.verdict)
+        return RANKING.index(own.verdict) < RANKING.index(following.verdict)
     return _misfit(own) < CLEARLY_BETTER * _misfit(following)

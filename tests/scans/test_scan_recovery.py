@@ -73,6 +73,38 @@ def test_two_unknown_modes_and_wrong_positions_are_found(faulty):
     assert "optics: {defocus" in " ".join(outcome.reasons)
 
 
+def test_sharp_edges_and_blank_areas_do_not_bend_the_scan():
+    edges = 1.0 * (scipy.ndimage.gaussian_filter(texture(4), 4) > 0)
+    specimen = Specimen(0.8 + 0.02 * texture(0) - 0.3 * edges, 1.5 * edges, (96, 96))
+    recipe = Recipe(photons=300, frames=169, optics=FAR, faults={"positions": 0.7})
+    arrays = SCANNER.simulate(specimen, recipe, [0]).arrays
+    true, found = arrays["truth_positions"], solved(arrays).arrays["positions"]
+    linear = np.column_stack([true, np.ones(len(true))])
+    bent = found - linear @ np.linalg.lstsq(linear, found)[0]
+    assert np.sqrt(np.var(bent, axis=0).sum()) < 0.03
+
+
+def test_the_rim_has_the_light_that_detail_beyond_the_grid_sends_to_the_detector():
+    beam = np.hypot(*probes.frequencies((32, 32))) < 0.15
+    rim = probes.rim_of(probes.defocused(1.0 * beam, 20))
+    beyond = np.abs(probes.frequencies((64, 64))).max(axis=0) > 0.25  # on a grid twice as fine
+    rows, columns = np.nonzero(np.fft.fftshift(beam))
+    fine = sum(
+        np.roll(beyond, (r - 16, c - 16), (0, 1)) for r, c in zip(rows, columns, strict=True)
+    )
+    stray = np.fft.ifftshift(np.fft.fftshift(fine)[16:48, 16:48])
+    assert stray[rim].sum() > 0.9 * stray.sum() and stray[rim].all()
+
+
+def test_a_large_chart_is_the_same_on_any_number_of_threads():
+    rng = np.random.default_rng(0)
+    anchor, gradient = (rng.normal(size=(2, 500, 450, 2)) @ [1, 1j]).astype(np.complex64)
+    charts = [SlowPhaseChart(anchor, np.ones(anchor.shape), 20, threads) for threads in (1, 3)]
+    point = np.resize(gradient, charts[0].coordinates(anchor).size)
+    np.testing.assert_array_equal(*(each.pull(gradient, each.value(point)) for each in charts))
+    np.testing.assert_array_equal(charts[1].value(0 * point), anchor)
+
+
 def test_the_result_gives_the_frames_by_the_documented_formula(faulty):
     arrays, outcome = faulty
     window = np.indices((32, 32))

@@ -172,7 +172,9 @@ class ScanProblem(ScanData):
         damping += DAMPING * _typical(self.coverage)
         if anchor is None or self.is_real:
             return super().image_chart(anchor, damping)
-        return SlowPhaseChart(anchor, self.coverage + damping, phase_reach(self.optics), self.threads)
+        return SlowPhaseChart(
+            anchor, self.coverage + damping, phase_reach(self.optics), self.threads
+        )
 
     def prior(self, name: str) -> tuple[float, np.ndarray | float]:
         """Where the specimen is blank, a position stays where the stage says."""

@@ -92,7 +92,9 @@ class Rounds:
         strength = min(SETTLING_PRIOR * misfit**2, STRONGEST)
         steps = int(np.clip(SETTLING_WORK / self._problem.optics.size, 40, 120))
         for name in SETTLED:
-            yield Round(name, (), steps, strength=strength, patience=SETTLING, prepare=self._with_rim)
+            yield Round(
+                name, (), steps, strength=strength, patience=SETTLING, prepare=self._with_rim
+            )
 
     def _mode_round(self) -> Round | None:
         """Modes are added while that helps. Then the weakest goes, if that does no harm."""
