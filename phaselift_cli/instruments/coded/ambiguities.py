@@ -8,8 +8,11 @@ from phaselift_cli.core.pointwise import inner
 SAME = 1 - 1e-4
 
 
-def mask_ambiguity(masks: np.ndarray, image: np.ndarray, is_real: bool) -> str | None:
-    """A sentence on another image that these masks cannot tell from `image`, if there is one."""
+def mask_ambiguity(
+    masks: np.ndarray, image: np.ndarray, is_real: bool, period: tuple[int, ...] = ()
+) -> str | None:
+    """A sentence on another image that these masks cannot tell from `image`, if there is one.
+    `period` is the shape of the frames, if they are a plain FFT."""
     lit = [mask for mask in masks if mask.any()]
     if not _overlap_joins_all(lit):
         return (
@@ -24,7 +27,14 @@ def mask_ambiguity(masks: np.ndarray, image: np.ndarray, is_real: bool) -> str |
             "about as plausible. Add a different mask."
         )
     for axis, name in enumerate(("columns", "rows")):
-        if is_striped(masks, axis) and _is_short(image * masks.any(axis=0), axis):
+        if not is_striped(masks, axis):
+            continue
+        if period and period[axis] == image.shape[axis]:
+            return (
+                f"No mask varies along the {name}, and the frames are not oversampled, so an image "
+                "that is rolled along them gives the same patterns. Add a mask that does vary so."
+            )
+        if _is_short(image * masks.any(axis=0), axis):
             return (
                 f"No mask varies along the {name}, and the object does not fill them, so the data "
                 "do not say where along them it lies. Add a mask that does vary so, or a support."

@@ -136,7 +136,8 @@ class MaskedFourier(CodedProblem):
         return float(measurements / self.real_unknowns)
 
     def findings(self, image: np.ndarray) -> list[Finding]:
-        ambiguity = mask_ambiguity(self.transform.masks, image, self.is_real)
+        plain = self.transform
+        ambiguity = mask_ambiguity(plain.masks, image, self.is_real, plain.frame_shape)
         return [*self.remarks(image), *([Finding("uncertain", ambiguity)] if ambiguity else [])]
 
     def rivals(self, image: np.ndarray) -> Iterator[np.ndarray]:

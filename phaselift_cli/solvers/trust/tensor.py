@@ -16,6 +16,7 @@ from phaselift_cli.problems.findings import Finding
 from phaselift_cli.problems.intensity import DETERMINED, IntensityProblem
 from phaselift_cli.solvers.course import Claim
 from phaselift_cli.solvers.lifted.lifting import leading_signals
+from phaselift_cli.solvers.polish.course import SOLVED
 from phaselift_cli.solvers.polish.incoherence import GAP, is_decisive, response_loss
 from phaselift_cli.solvers.trust.assessment import Evidence
 from phaselift_cli.solvers.trust.judgement import Judgement
@@ -65,6 +66,13 @@ def _judge_modes(
     if error > TRUSTED and judgement.verdict == "good":
         doubt = f"Their tensor may be off by {error:.0%}. Use more light or {problem.cure}."
         findings.append(Finding("uncertain", doubt, error))
+    is_open = whole.is_determined and not whole.is_ample and judgement.residual > SOLVED
+    if is_open and judgement.verdict == "good":
+        doubt = (
+            f"With {whole.redundancy:.1f} measurements for each of their unknowns, modes can also "
+            f"hide a fault or a failed search. Use {problem.cure}."
+        )
+        findings.append(Finding("uncertain", doubt, 0.0))
     if not whole.is_determined:
         most = int(problem.redundancy / DETERMINED)
         scarce = (

@@ -22,6 +22,9 @@ UNFINISHED = ("iteration limit", "interrupted")
 TRAPPED = 0.3
 MERE_NOISE = 0.1  # the share of the squared misfit that a penalty alone can make alike
 POINTS, DROWNED = 5, 1.5  # so few pixels of light, and a misfit over the contrast that hides them
+# A twin begins in the right valley and trusts the calibration. Where either is in doubt, the
+# estimate is more often far too low, so it must be lower for a result to be good.
+WARY = 0.05
 NEGLIGIBLE = 1e-3  # a misfit that needs no word
 
 
@@ -50,6 +53,8 @@ def _judge_image(
         findings.append(_scarcity_finding(problem, image, run))
     if problem.mode_count == 1 and run.stop_reason != "interrupted":
         findings += _rival_findings(problem, image, found, run)
+    if findings[0].verdict == "good" and found.error > WARY and (doubt := _doubt(problem, run)):
+        findings.append(Finding("uncertain", doubt, 0.0))
     own = problem.findings(image)
     if own and "calibration" in run.details and findings[0].verdict != "good":
         findings.append(Finding("good", "The calibration is no surer than the image.", 0.0))
@@ -156,6 +161,24 @@ def _advice(problem: IntensityProblem, run: Evidence, cause: str | None = None) 
     return f"The cause is unknown; check {problem.suspects}."
 
 
+def _doubt(problem: IntensityProblem, run: Evidence) -> str | None:
+    """Why the error may be well above its estimate."""
+    if run.stop_reason in UNFINISHED and not problem.is_ample:
+        return (
+            "The search for a better fit was cut short, and on so few data there may be one: "
+            "raise solver.iterations and use --resume."
+        )
+    if (
+        run.details.get("calibration", {}).keys() - {"outliers"}
+        and not problem.policy.calibrates_first
+    ):
+        return (
+            "The calibration was fitted to a weak signal, and may have bent the image with it. "
+            "Calibrate with more light, and reuse that with the key calibration."
+        )
+    return None
+
+
 def _rival_findings(
     problem: IntensityProblem, image: np.ndarray, found: Assessment, run: Evidence
 ) -> list[Finding]:
@@ -171,6 +194,7 @@ def _rival_findings(
     # Only the faint rest of the image tells where a few points lie.
     light = squared_modulus(image) * problem.coverage
     is_drowned = residuals.model_share > 0.5 or found.misfit > DROWNED * residuals.contrast
+    is_drowned = is_drowned or found.error > WARY or run.stop_reason in UNFINISHED
     if is_drowned and light.size > 10 * POINTS and light.sum() ** 2 < POINTS * np.sum(light**2):
         reason = "The light lies in a few pixels, and a misfit this large can hide their place."
         return [Finding("uncertain", f"{reason} Use more light or {problem.cure}.", 0.0)]
