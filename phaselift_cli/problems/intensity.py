@@ -275,6 +275,10 @@ class IntensityProblem(Calibratable):
         """What this instrument knows to hold against an image, or to say of it."""
         return []
 
+    def grid_errors(self, image: np.ndarray) -> np.ndarray | None:
+        """Of each framed pixel, what is known to be wrong because the grid is too coarse."""
+        return None
+
     def excerpt(self, image: np.ndarray) -> tuple[Self, np.ndarray]:
         """A part that stands for the whole, if that is too large to be judged, and its image."""
         return self, image

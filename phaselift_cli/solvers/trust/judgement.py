@@ -17,6 +17,8 @@ class Spread(NamedTuple):
     lit: np.ndarray | None
     dimness: np.ndarray | float = 1.0  # of each pixel; zero where the image is known to be
     is_shrunk: bool = False  # whether a penalty has taken the noise out of the image
+    margin: float = 1.0  # on the error bars, for what the estimate leaves out
+    floor: np.ndarray | None = None  # a further error of each pixel
 
 
 class Judgement(NamedTuple):
@@ -55,8 +57,9 @@ class Judgement(NamedTuple):
         if not (spread := self.spread):
             return None
         errors = standard_errors(
-            spread.image, spread.samples, spread.lit, spread.dimness, self.error
+            spread.image, spread.samples, spread.lit, spread.dimness, spread.margin * self.error
         )
+        errors = errors if spread.floor is None else np.hypot(errors, spread.floor)
         unit = float(np.abs(image).max()) / float(np.abs(spread.image).max())
         return errors.astype(image.real.dtype, copy=False) * unit
 

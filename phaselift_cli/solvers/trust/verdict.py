@@ -25,6 +25,7 @@ POINTS, DROWNED = 5, 1.5  # so few pixels of light, and a misfit over the contra
 # A twin begins in the right valley and trusts the calibration. Where either is in doubt, the
 # estimate is more often far too low, so it must be lower for a result to be good.
 WARY = 0.05
+UNCALIBRATED = 1.4  # widens the bars of a fitted instrument, whose twin has its model and grid
 NEGLIGIBLE = 1e-3  # a misfit that needs no word
 
 
@@ -83,6 +84,8 @@ def _spread(
     spread = Spread(
         problem.framed(image), found.samples, problem.lit, is_shrunk=run.objective.is_likelihood
     )
+    if problem.policy.calibrates_first:
+        spread = spread._replace(margin=UNCALIBRATED, floor=problem.grid_errors(image))
     # If it is complex, the unknown is a transform of the image.
     return spread if np.iscomplexobj(dimness) else spread._replace(dimness=dimness)
 
