@@ -17,6 +17,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -31,7 +32,8 @@ from phaselift_cli.solvers.reconstruction import Reconstruction
 from phaselift_cli.solvers.settings import Settings
 
 TARGETS = {1: 0.11, 3: 0.095}  # by the number of modes
-MOST_EPOCHS, STEPS = 25, 16
+MOST_EPOCHS = 25
+STEPS = (5, 16)  # the epochs that reach a target, and with ten steps of L-BFGS as well
 # The quickest settings that a search found for each; the rates shrink from epoch to epoch.
 PEERS = {
     "cdtools": {"batch": 8, "rate": 0.06, "decay": 0.6},
@@ -90,10 +92,10 @@ def run_peer(python: str, path: Path, target: float, peer: str) -> list:
     return curve.tolist()
 
 
-def seconds_for_steps(start: dict[str, np.ndarray], threads: int) -> float:
+def seconds_for_steps(start: dict[str, np.ndarray], steps: int, threads: int) -> float:
     problem, settings = solver_for(start, threads)
     began = time.perf_counter()
-    for _ in zip(range(STEPS), Reconstruction(problem, settings).steps(), strict=False):
+    for _ in zip(range(steps), Reconstruction(problem, settings).steps(), strict=False):
         pass
     return time.perf_counter() - began
 
@@ -149,7 +151,7 @@ if __name__ == "__main__":
     for start in starts:
         compare(start, options.peers, options.pairs, options.only)
     heading("Work", "Best on one thread, s", "On two, s", "Gain", "Median gain", "Of separate runs")
-    for start in starts:
-        name = f"{STEPS} steps, modes: {len(start['probe'])}"
-        compare_threads(name, partial(seconds_for_steps, start), 5 * options.pairs)
+    for steps, start in product(STEPS, starts):
+        name = f"{steps} steps, modes: {len(start['probe'])}"
+        compare_threads(name, partial(seconds_for_steps, start, steps), 5 * options.pairs)
     compare_threads("The default run", partial(seconds_unaided, starts[0]), options.pairs)

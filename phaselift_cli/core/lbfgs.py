@@ -6,10 +6,10 @@ SciPy's version works in double precision and can be neither paused nor stored.
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import get_blas_funcs
 
 from phaselift_cli.core.pointwise import inner
 from phaselift_cli.core.state import Stateful
+from phaselift_cli.core.two_loop import aimed
 
 MEMORY = 6
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -24,8 +24,8 @@ class Lbfgs(Stateful):
         *("moves", "changes", "curvatures"),
     )
 
-    def __init__(self, memory: int = MEMORY) -> None:
-        self._memory = memory
+    def __init__(self, memory: int = MEMORY, threads: int = 1) -> None:
+        self._memory, self._threads = memory, threads
         self.begin(np.zeros(0), 1.0)
 
     def begin(self, point: np.ndarray, scale: float) -> None:
@@ -69,14 +69,5 @@ class Lbfgs(Stateful):
         return True
 
     def _aim(self) -> None:
-        """The two-loop recursion."""
-        direction, shares = -self.gradient, []
-        add = get_blas_funcs("axpy", (direction,))
         history = list(zip(self.moves, self.changes, self.curvatures, strict=True))
-        for move, change, curvature in reversed(history):
-            shares.append(inner(move, direction) / curvature)
-            direction = add(change, direction, a=-shares[-1])
-        direction *= self.scale
-        for (move, change, curvature), share in zip(history, reversed(shares), strict=True):
-            direction = add(move, direction, a=share - inner(change, direction) / curvature)
-        self.direction, self.length = direction, 1.0
+        self.direction, self.length = aimed(self.gradient, history, self.scale, self._threads), 1.0

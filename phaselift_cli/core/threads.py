@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import TypeVar
 
-BAND = 1 << 16  # pixels
+BAND = 1 << 17  # pixels
 T = TypeVar("T")
 R = TypeVar("R")
 

@@ -8,6 +8,7 @@ import numpy as np
 from phaselift_cli.core.native import aligned_zeros
 from phaselift_cli.core.pointwise import Weights, chunks, inner
 from phaselift_cli.core.state import Names
+from phaselift_cli.core.threads import shared_out
 from phaselift_cli.errors import InputError
 from phaselift_cli.optics.ascent import DataWeights
 from phaselift_cli.optics.base import Optics
@@ -127,8 +128,11 @@ class DetectorData(Problem):
 
     @cached_property
     def _light(self) -> float:
-        parts = (self.data[part] for part in chunks(self.data.size))
-        return sum(float((each if each.min() >= 0 else each.clip(0)).sum()) for each in parts)
+        def light_in(part: slice) -> float:
+            values = self.data[part]
+            return float((values if values.min() >= 0 else values.clip(0)).sum())
+
+        return sum(shared_out(light_in, [*chunks(self.data.size, 1 << 18)], self.threads))
 
     def amplitude_residual(self, amplitude_misfit: float) -> float:
         return (max(amplitude_misfit, 0) / self._light) ** 0.5

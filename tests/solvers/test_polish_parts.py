@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 from solver_cases import picture
 
+from phaselift_cli.core import two_loop
 from phaselift_cli.core.fill import sobolev_fill
 from phaselift_cli.core.lbfgs import Lbfgs
+from phaselift_cli.core.native import usable_builds
 from phaselift_cli.solvers.noise import variance_model
 from phaselift_cli.solvers.polish.denoise import denoised
 from phaselift_cli.solvers.polish.penalties import sobolev, total_variation
@@ -44,6 +46,22 @@ def test_lbfgs_solves_least_squares_from_a_poor_first_step(rng):
     for _ in range(40):
         lbfgs.step(objective)
     assert lbfgs.point == pytest.approx(np.linalg.lstsq(matrix, target)[0], abs=1e-6)
+
+
+@pytest.mark.parametrize("kernels", usable_builds(), ids=lambda each: each.lanes)
+@pytest.mark.parametrize("count", [1, 2, 6])
+def test_the_compiled_direction_is_that_of_dense_bfgs(rng, kernels, count):
+    gradient, *moves = rng.normal(size=(1 + count, 1111)).astype(np.float32)
+    changes = [move * rng.uniform(0.5, 2, len(move)).astype(np.float32) for move in moves]
+    history = [(s, y, float(s @ y)) for s, y in zip(moves, changes, strict=True)]
+    inverse = 0.7 * np.eye(len(gradient))
+    for move, change, curvature in history:
+        inverse -= np.outer(move, change @ inverse) / curvature
+        inverse += np.outer(move - inverse @ change, move) / curvature
+    one, three = (two_loop.compiled(kernels, gradient, history, 0.7, n) for n in (1, 3))
+    np.testing.assert_array_equal(one, three)
+    for direction in (one, two_loop.aimed(gradient, history, 0.7)):
+        np.testing.assert_allclose(direction, -inverse @ gradient, atol=1e-5)
 
 
 def test_read_noise_and_gain_are_told_apart(rng):

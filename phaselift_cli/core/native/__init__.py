@@ -16,6 +16,7 @@ _ARGUMENTS: dict[str, list[type]] = {
     "work_floats": [c_void_p],
     "scan_sweep": [c_void_p] * 2,
     "scan_work_floats": [c_void_p] * 2,
+    "two_loop": [c_void_p],
     "load_image": [c_void_p] * 2,
     "read_result": [c_void_p] * 2,
     "dual_ascent": [*_RANGE, *[c_void_p] * 5, *[c_float] * 3],

@@ -19,6 +19,8 @@
 
 #include "scan.h"
 
+#include "two_loop.h"
+
 /* The widest build that this processor runs. */
 int widest_lanes(void) {
 #ifdef __x86_64__

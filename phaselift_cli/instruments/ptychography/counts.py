@@ -1,6 +1,7 @@
 """The frames of a long scan stay 16-bit counts, which the sweep widens as it reads them."""
 
 import copy
+import math
 from functools import cached_property
 from typing import Self
 
@@ -72,6 +73,8 @@ class ScanData(IntensityProblem):
 
     @cached_property
     def data_norm(self) -> float:
+        if not self.has_counts:
+            return super().data_norm
         parts = np.array_split(np.arange(self.optics.frames), 1 + self.data.size // 2**18)
         return float(np.linalg.norm([np.linalg.norm(self.read(part)[0]) for part in parts]))
 
@@ -99,12 +102,14 @@ class ScanData(IntensityProblem):
         share = np.clip(HELD_OUT / self.used_count, 0.01, 0.08)
         given = self.roles.reshape(-1, optics.layout.frame_size)[: 1 if self.is_whole else None]
         roles = given.copy() if len(given) > 1 else np.tile(given, (SPLIT_FRAMES, 1))
-        chosen = optics.layout.pack(rng.random((SPLIT_FRAMES, *optics.frame_shape), "f") < share)
-        factors = np.where(chosen, Role.HELD_OUT, Role.FITTED).astype("B").reshape(SPLIT_FRAMES, -1)
+        factors = np.full((SPLIT_FRAMES, optics.layout.frame_size), Role.FITTED, np.uint8)
+        pixels = SPLIT_FRAMES * math.prod(optics.frame_shape)
+        chosen = rng.integers(pixels, size=round(share * pixels))
+        factors.ravel()[self._packed_indices(chosen)] = Role.HELD_OUT
         for at, frame in enumerate(roles):
             frame *= factors[at % SPLIT_FRAMES]
         return self._counted(roles)
 
     def _counted(self, roles: np.ndarray) -> Split:
-        counts = np.array([np.count_nonzero(frame == Role.HELD_OUT) for frame in roles])
+        counts = np.array([np.count_nonzero(frame == int(Role.HELD_OUT)) for frame in roles])
         return Split(roles.ravel(), int(np.resize(counts, self.optics.frames).sum()))

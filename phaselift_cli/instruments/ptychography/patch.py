@@ -16,6 +16,7 @@ from phaselift_cli.optics.scan_compiled import fastest_scan
 
 FRAMES = 64
 HELD_OUT = 0.08
+BATCH, LAST_RATE = 2, 0.3
 
 # The packed data and roles of some frames.
 Reader = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -60,7 +61,7 @@ class Patch:
         unpack, mean = self._optics.layout.unpack, self._optics.mean_frame
         return np.where(unpack(self._roles), np.maximum(unpack(self._data), 0), mean).astype("f")
 
-    def run(self, trial: Trial, epochs: int, moves_probe: bool, last_rate: float = 0.3) -> Trial:
+    def run(self, trial: Trial, epochs: int, moves_probe: bool, is_alone: bool = True) -> Trial:
         """Goes on from the trial's image, or from a clear specimen."""
         whole = self._optics
         positions, shape = framed(trial.geometry.applied(self.positions), whole.window_shape)
@@ -68,17 +69,24 @@ class Patch:
         if image is None:
             probe, image = scaled_to(probe, whole.mean_frame), np.ones(shape, whole.complex_type)
         probe = probe.astype(whole.complex_type)
-        optics = fastest_scan(
-            replace(whole.scan, probe=probe, positions=positions, image_shape=shape)
-        )
+        scan = replace(whole.scan, probe=probe, positions=positions, image_shape=shape)
+        optics = fastest_scan(scan, min(whole.threads, BATCH) if is_alone else 1)
         rng = np.random.default_rng(0)
-        for rate in np.minimum(1, last_rate * 1.35 ** np.arange(epochs)[::-1]):
-            steps, order = Steps(2, rate, 0.8 * rate * moves_probe), rng.permutation(len(positions))
+        for rate in np.minimum(1, LAST_RATE * 1.35 ** np.arange(epochs)[::-1]):
+            steps, order = (
+                Steps(BATCH, rate, 0.8 * rate * moves_probe),
+                rng.permutation(len(positions)),
+            )
             image, sums = optics.epoch(image, self._data.ravel(), self._roles.ravel(), order, steps)
         return Trial(
             trial.geometry, optics.values["probe"], image, np.nan_to_num(sums[1], nan=np.inf)
         )
 
     def run_all(self, trials: Sequence[Trial], epochs: int, moves_probe: bool) -> list[Trial]:
-        run = partial(self.run, epochs=epochs, moves_probe=moves_probe)
-        return shared_out(run, trials, self._optics.threads)
+        run, threads = (
+            partial(self.run, epochs=epochs, moves_probe=moves_probe),
+            self._optics.threads,
+        )
+        abreast = len(trials) - (len(trials) % threads == 1)  # one that is left over gets all cores
+        done = shared_out(partial(run, is_alone=False), trials[:abreast], threads)
+        return [*done, *map(run, trials[abreast:])]

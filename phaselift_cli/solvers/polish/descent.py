@@ -36,7 +36,7 @@ class Descent(Stateful):
         if settings.prior.tv and not problem.unknowns[0].smooth:
             raise InputError("prior.tv has no meaning here: the unknown is a spectrum")
         self.problem, self.settings = problem, settings
-        self.lbfgs = Lbfgs(problem.policy.memory)
+        self.lbfgs = Lbfgs(problem.policy.memory, problem.threads)
         self.use_loss(Loss())
         self.strength = self.damping = 0.0
         self.holds_out = False
