@@ -17,6 +17,7 @@ from phaselift_cli.solvers.settings import Settings
 
 PICTURES = Path(__file__).parents[1] / "sample_data"
 FAULTS = {"second_mode": 0.2, "positions": 1.0}
+SEEDS = range(200, 270, 10)
 CASES = [
     ("camera", "cell", {}),
     ("cell", "camera", {}),
@@ -26,7 +27,7 @@ CASES = [
 ]
 
 
-def run(amplitude: str, phase: str, faults: dict[str, float], seed: int) -> None:
+def run(amplitude: str, phase: str, faults: dict[str, float], seed: int) -> tuple:
     scanner, picture = instrument_named("ptychography"), read_image(PICTURES / f"{amplitude}.png")
     picture = 0.4 + 0.6 * picture / picture.max()
     specimen = Specimen(picture, read_phase(PICTURES / f"{phase}.png", 2.0), (192, 192))
@@ -39,18 +40,26 @@ def run(amplitude: str, phase: str, faults: dict[str, float], seed: int) -> None
     answer = Answer([outcome.image], outcome.arrays, outcome.fitted, None)
     truth = scanner.under(answer, arrays["truth"])
     apart = scanner.aligned(answer, {"truth": truth}, 1.0) - truth
-    off = np.var(outcome.arrays["positions"] - arrays["truth_positions"], axis=0).sum() ** 0.5
-    row(
-        f"{amplitude}, {phase}" + "; turned, mirrored, stretched, with gains" * bool(faults),
-        f"{np.linalg.norm(apart) / np.linalg.norm(truth):.3f}",
-        f"{outcome.details['estimated_error']:.3f}",
-        f"{off:.2f}",
-        *(len(outcome.arrays["probe"]), outcome.verdict, f"{seconds:.1f}"),
+    true, found = arrays["truth_positions"], outcome.arrays["positions"]
+    linear = np.column_stack([true, np.ones(len(true))])
+    bent = found - linear @ np.linalg.lstsq(linear, found)[0]
+    return (
+        float(np.linalg.norm(apart) / np.linalg.norm(truth)),
+        *(float(np.var(each, axis=0).sum() ** 0.5) for each in (found - true, bent)),
+        len(outcome.arrays["probe"]) == 2,
+        seconds,
     )
 
 
 if __name__ == "__main__":
     limit_blas_threads()
-    heading("Amplitude, phase", "Error", "Estimated", "Positions, px", "Modes", "Verdict", "CPU s")
-    for seed, case in enumerate(CASES):
-        run(*case, seed)
+    heading("Amplitude, phase", "Error", "Positions, px", "Less a linear map", "Two modes", "CPU s")
+    for number, (amplitude, phase, faults) in enumerate(CASES):
+        runs = [run(amplitude, phase, faults, seed + number) for seed in SEEDS]
+        *figures, has_two, seconds = np.transpose(runs)
+        row(
+            f"{amplitude}, {phase}" + "; turned, mirrored, stretched, with gains" * bool(faults),
+            *(f"{np.median(each):.3f} ({each.max():.3f})" for each in figures),
+            f"{has_two.sum():.0f}/{len(runs)}",
+            f"{np.median(seconds):.0f}",
+        )

@@ -81,6 +81,33 @@ def test_a_tiny_object_behind_stripes(rng):
     assert outcome.verdict != "good" and "No mask varies along the columns" in said(outcome)
 
 
+def test_stripes_on_frames_without_padding_leave_a_roll_open(rng):
+    masks, truth = np.repeat(phases(rng, 8)[:, :1], SIDE, axis=1), picture((SIDE, SIDE))
+    case = measured(truth, masks, padding=1)
+    rolled = measured(np.roll(truth, 5, axis=0), masks, padding=1)
+    np.testing.assert_allclose(rolled.frames, case.frames, atol=1e-9 * case.frames.max())
+    outcome = case.solve(solver={"iterations": 100})
+    assert outcome.verdict != "good" and "rolled along them" in said(outcome)
+
+
+@pytest.mark.parametrize("photons, verdict", [(30, "uncertain"), (3000, "good")])
+def test_a_search_on_scarce_data_that_was_cut_short_needs_a_close_fit(rng, photons, verdict):
+    counted(case := measured(picture((SIDE, SIDE)), phases(rng, 6), padding=1), rng, photons)
+    outcome = case.solve(solver={"iterations": 60})
+    assert outcome.verdict == verdict
+    assert ("cut short" in said(outcome)) == (verdict == "uncertain")
+
+
+@pytest.mark.parametrize("photons, verdict", [(20, "uncertain"), (3000, "good")])
+def test_a_calibration_on_a_weak_signal_is_doubted(rng, photons, verdict):
+    case = measured(picture((SIDE, SIDE)), phases(rng))
+    case.frames = case.frames * np.array([1, 1.6, 0.6, 0.8])[:, None, None]
+    counted(case, rng, photons)
+    outcome = case.solve()
+    assert "gains" in outcome.details["calibration"] and outcome.verdict == verdict
+    assert ("weak signal" in said(outcome)) == (verdict == "uncertain")
+
+
 def test_frequencies_that_the_detector_never_saw(rng):
     truth = rng.normal(size=(SIDE, SIDE)) + 1j * rng.normal(size=(SIDE, SIDE))
     case = measured(truth, np.kron(phases(rng, 3, 4), np.ones((8, 8))))

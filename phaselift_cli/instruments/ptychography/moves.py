@@ -7,7 +7,7 @@ import numpy as np
 from phaselift_cli.instruments.ptychography import probes
 from phaselift_cli.instruments.ptychography.geometry import Geometry, framed, reframed
 from phaselift_cli.instruments.ptychography.patch import Patch, Trial
-from phaselift_cli.instruments.ptychography.survey import Survey
+from phaselift_cli.instruments.ptychography.survey import STAGE_TOLERANCE, Survey
 from phaselift_cli.optics.detector import Fit, squared_modulus
 from phaselift_cli.optics.scan import Steps
 
@@ -15,7 +15,6 @@ if TYPE_CHECKING:
     from phaselift_cli.instruments.ptychography.problem import ScanProblem
 
 EPOCHS, ROUGH_EPOCHS = 6, 3  # the rough ones spare the shifts by fractions of a pixel
-STAGE_TOLERANCE = 0.01  # of rotation and scale
 LEAST_DOUBT, FIRST_DOUBT = 0.2, 1.5  # of a position, in pixels
 
 
@@ -69,7 +68,9 @@ def epoch(
 
 def realigned(problem: "ScanProblem", image: np.ndarray) -> np.ndarray:
     """Rotation and scale show more sharply once the probe and the positions are near."""
-    found = _survey(problem).aligned(Trial(Geometry(), problem.probe), (0.03, 0.02, 0.02), 0.98)
+    survey = _survey(problem)
+    found = survey.aligned(Trial(Geometry(), problem.probe), (0.03, 0.02, 0.02), 0.98)
+    found = survey.returned(found, problem.geometry)
     if found.geometry == Geometry():
         return image
     image, free = _restarted(problem, found.geometry), ("probe",) * problem.may_fit("probe")

@@ -21,6 +21,7 @@ GLANCE, LOOK = 8, 16  # epochs
 MOST_LOOKS = 10
 CLEARLY = 0.95  # the factor by which another geometry's loss must beat that of the stated one
 SCALE_GAIN = 0.015  # of the loss, to leave the stated scale
+STAGE_TOLERANCE = 0.01  # of rotation and scale
 SAME = 0.06  # geometries that are this near differ by what a refinement can find
 
 
@@ -50,6 +51,20 @@ class Survey:
                 break
             trial = self._settled(moved)
         return trial
+
+    def returned(self, trial: Trial, so_far: Geometry) -> Trial:
+        """At the stated scale again, unless that fits clearly worse. The patch has `so_far` in its
+        positions. While those were rough, a shrunken scan fitted better for its smaller errors."""
+        whole = so_far.times(trial.geometry.factor)
+        if not self.stretches or abs(whole.scale - 1) < STAGE_TOLERANCE:
+            return trial
+        is_upright = self.turns and whole.times(1 / whole.scale).is_near(STATED, SAME / 2)
+        back = trial.geometry.times(1 / (whole.factor if is_upright else whole.scale))
+        trials = [Trial(each, trial.probe) for each in (trial.geometry, back)]
+        for _ in range(2):
+            trials = self.patch.run_all(trials, LOOK, self.moves_probe)
+        here, there = trials
+        return trial if here.loss < (1 - SCALE_GAIN) * there.loss else self._settled(there)
 
     @cached_property
     def _motion(self) -> Geometry | None:
