@@ -6,15 +6,23 @@ import numpy as np
 
 from phaselift_cli.errors import InputError
 from phaselift_cli.io.limits import check_memory, check_stack_shape, format_shape
-from phaselift_cli.io.readers.locations import expand, find_array
+from phaselift_cli.io.readers.locations import expand, find_array, open_file
 from phaselift_cli.io.readers.stacks import grey
 
+_SIMULATED = ("intensities", "truth")
 _USUAL_NAMES = ("image", "truth", "entry_1/image_1/data")
 
 
 def read_image(path: Path) -> np.ndarray:
     """A float64 or complex128 image. Grey levels run from 0 to 1; arrays keep their values."""
     return _read(path)[0]
+
+
+def is_only_a_truth(path: Path) -> bool:
+    """Whether `read_image` would fall back on the truth of a simulated measurement."""
+    location = expand(path)[0]
+    file = open_file(location.path)
+    return not (location.member or file.has("image")) and all(map(file.has, _SIMULATED))
 
 
 def read_modes(path: Path) -> np.ndarray:

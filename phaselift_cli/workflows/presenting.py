@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from phaselift_cli.errors import InputError
-from phaselift_cli.io.images import read_image
+from phaselift_cli.io.images import is_only_a_truth, read_image
 from phaselift_cli.io.limits import format_shape
 from phaselift_cli.io.store.picture import Picture
 from phaselift_cli.io.store.results import is_result, read_header
@@ -23,6 +23,8 @@ class Given:
     def read(cls, path: Path | None) -> "Given | None":
         if path is None:
             return None
+        if is_only_a_truth(path):
+            raise InputError(f"{path}: is a measurement; give its result, or {path}:truth")
         if not (image := read_image(path)).any():
             raise InputError(f"{path}: is zero everywhere")
         return cls(path, image)

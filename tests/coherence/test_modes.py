@@ -138,6 +138,14 @@ def test_the_verdict_says_when_the_masks_are_too_few():
     assert "too few" in found.details["certificate"]["meaning"]
 
 
+def test_modes_that_barely_fit_their_masks_are_good_only_if_the_fit_is_exact():
+    frames, masks = measured(light([0.7, 0.3], 12), 3)
+    assert retrieve_phase(frames, masks, modes=2, **PLAIN).verdict == "good"
+    noisy = frames * (1 + 0.002 * np.random.default_rng(0).normal(size=frames.shape))
+    found = retrieve_phase(noisy, masks, modes=2, **PLAIN)
+    assert found.verdict == "uncertain" and "hide a fault" in " ".join(found.reasons)
+
+
 def test_a_number_is_obeyed():
     frames, masks = measured(light([0.6, 0.3, 0.1], 12))
     assert [retrieve_phase(frames, masks, modes=n, **PLAIN).rank for n in (1, 2)] == [1, 2]

@@ -132,6 +132,17 @@ def test_the_pupil_gives_the_frames_by_the_documented_formula(run):
     assert np.linalg.norm(turned - pupil) < 0.01 * np.linalg.norm(pupil)
 
 
+def test_the_bars_of_a_pupil_hold_the_samples_that_its_rim_cuts(run, tmp_path):
+    frames = bead_stack({}, 0.4 * np.arange(-3, 4), 48, fine=2)
+    image, *_ = run(counted(frames), BEAD, problem="pupil")
+    with h5py.File(tmp_path / "result.h5") as file:
+        bars, lit = file["uncertainty"][()], image != 0
+    radii, level = np.hypot(*(np.indices(image.shape) - 24)) / (48 * 0.2), abs(image[24, 24])
+    truth = level * np.exp(-0.3 * radii**2) * (radii <= 1)
+    is_held = np.abs(np.abs(image) - truth) <= 2 * bars
+    assert is_held[lit & (radii > 0.9)].mean() > 0.95 and bars[24, 24] < 0.1 * level
+
+
 def test_modes_of_a_pupil_are_refused(run):
     frames = bead_stack({4: 0.1}, [-0.4, 0, 0.4], 24, fine=1)
     assert "a pupil has no modes" in run(frames, BEAD, status=2, problem="pupil", modes=2)

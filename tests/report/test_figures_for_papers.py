@@ -81,6 +81,12 @@ def test_a_reference_is_divided_out(tfpr, folder, tmp_path):
     np.save(tmp_path / "small.npy", np.ones((3, 3)))
     options = "--reference", tmp_path / "small.npy", "--export", tmp_path / "other"
     assert "small.npy is" in tfpr("evaluate", last, *options, status=2).stderr
+    np.savez(tmp_path / "blank.npz", intensities=np.ones((2, 9, 9)), truth=np.ones((SIZE, SIZE)))
+    options = "--export", tmp_path / "third", "--reference"
+    assert (
+        "measurement" in tfpr("evaluate", last, *options, tmp_path / "blank.npz", status=2).stderr
+    )
+    tfpr("evaluate", last, *options, f"{tmp_path}/blank.npz:truth")
     assert "--export" in tfpr("evaluate", "--flatten", last, status=2).stderr
 
 

@@ -10,10 +10,12 @@ from phaselift_cli.instruments.matching import matched
 from phaselift_cli.instruments.measurement import Measurement
 from phaselift_cli.instruments.ptychography import probes
 from phaselift_cli.instruments.ptychography.charts import SlowPhaseChart
-from phaselift_cli.instruments.ptychography.geometry import geometry_between
+from phaselift_cli.instruments.ptychography.geometry import Geometry, geometry_between
+from phaselift_cli.instruments.ptychography.patch import Patch, Trial
 from phaselift_cli.instruments.ptychography.problem import ScanProblem
 from phaselift_cli.instruments.ptychography.registration import registered
 from phaselift_cli.instruments.ptychography.shadows import shadow_motion
+from phaselift_cli.instruments.ptychography.survey import Survey
 from phaselift_cli.instruments.registry import instrument_named
 from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.instruments.simulation import Recipe, Specimen
@@ -136,6 +138,25 @@ def test_a_turned_mirrored_and_stretched_scan_is_found_and_its_keys_named():
     assert found["scale"] == pytest.approx(1.06, abs=0.01)
     assert np.std(found["gains"]) == pytest.approx(0.1, abs=0.03)
     assert "scan_mirrored: true, scan_rotation: 2" in " ".join(outcome.reasons)
+
+
+@pytest.mark.parametrize("true_scale", [1.0, 1.1])
+def test_a_scan_returns_to_its_stated_scale_only_if_that_fits(true_scale):
+    arrays = scan(scale=true_scale, known_probe=1)
+    problem, so_far = problem_of(arrays), Geometry(1.1)
+    patch = Patch(problem.optics, so_far.applied(problem.given), problem.read)
+    survey = Survey(problem.optics, patch, False, True, True)
+    found = survey.returned(Trial(Geometry(), problem.probe), so_far)
+    assert so_far.scale * found.geometry.scale == pytest.approx(true_scale)
+
+
+def test_a_run_resumes_while_its_positions_settle(faulty):
+    arrays, whole = faulty
+    first = Reconstruction(problem_of(arrays), Settings())
+    next(row for row in first.steps() if row["iteration"] == whole.iterations - 70)
+    assert first.problem.values["rim"].any()
+    resumed = Reconstruction(problem_of(arrays), Settings(), state=first.state()).complete()
+    np.testing.assert_array_equal(resumed.image, whole.image)
 
 
 def test_the_near_field_is_recovered_and_tells_a_half_turn():

@@ -90,7 +90,7 @@ def test_stripes_on_frames_without_padding_leave_a_roll_open(rng):
     assert outcome.verdict != "good" and "rolled along them" in said(outcome)
 
 
-@pytest.mark.parametrize("photons, verdict", [(30, "uncertain"), (3000, "good")])
+@pytest.mark.parametrize("photons, verdict", [(100, "uncertain"), (3000, "good")])
 def test_a_search_on_scarce_data_that_was_cut_short_needs_a_close_fit(rng, photons, verdict):
     counted(case := measured(picture((SIDE, SIDE)), phases(rng, 6), padding=1), rng, photons)
     outcome = case.solve(solver={"iterations": 60})
@@ -98,7 +98,7 @@ def test_a_search_on_scarce_data_that_was_cut_short_needs_a_close_fit(rng, photo
     assert ("cut short" in said(outcome)) == (verdict == "uncertain")
 
 
-@pytest.mark.parametrize("photons, verdict", [(20, "uncertain"), (3000, "good")])
+@pytest.mark.parametrize("photons, verdict", [(10, "uncertain"), (3000, "good")])
 def test_a_calibration_on_a_weak_signal_is_doubted(rng, photons, verdict):
     case = measured(picture((SIDE, SIDE)), phases(rng))
     case.frames = case.frames * np.array([1, 1.6, 0.6, 0.8])[:, None, None]

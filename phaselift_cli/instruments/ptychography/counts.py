@@ -21,7 +21,7 @@ class ScanData(IntensityProblem):
 
     optics: ScanOptics
     beam = (0, 0)  # it is rolled to the corner
-    _rimmed: tuple[np.ndarray, Split] | None = None
+    _split_rim = np.array(False)  # that `split` was made for
 
     @property
     def has_counts(self) -> bool:
@@ -83,21 +83,13 @@ class ScanData(IntensityProblem):
             return super().amplitude_residual(amplitude_misfit)
         return (max(amplitude_misfit, 0) / self.used_count) ** 0.5
 
-    @property
-    def split(self) -> Split:  # type: ignore[override]
-        """With the `rim` among the held-out pixels, once a round has set one."""
-        if not (rim := self.values["rim"]).any():
-            return self._chance_split
-        if self._rimmed is None or self._rimmed[0] is not rim:
-            roles = self._chance_split.roles.reshape(-1, self.optics.layout.frame_size).copy()
-            is_rim = self.optics.layout.pack_frame(rim)
-            for frame in roles:
-                frame[is_rim & (frame == Role.FITTED)] = Role.HELD_OUT
-            self._rimmed = rim, self._counted(roles)
-        return self._rimmed[1]
+    def refresh(self) -> None:
+        if not np.array_equal(self.values["rim"], self._split_rim):
+            vars(self).pop("split", None)
 
     @cached_property
-    def _chance_split(self) -> Split:
+    def split(self) -> Split:
+        """The detector's `rim` is held out too."""
         optics, rng = self.optics, np.random.default_rng(self.choices.seed)
         share = np.clip(HELD_OUT / self.used_count, 0.01, 0.08)
         given = self.roles.reshape(-1, optics.layout.frame_size)[: 1 if self.is_whole else None]
@@ -106,10 +98,10 @@ class ScanData(IntensityProblem):
         pixels = SPLIT_FRAMES * math.prod(optics.frame_shape)
         chosen = rng.integers(pixels, size=round(share * pixels))
         factors.ravel()[self._packed_indices(chosen)] = Role.HELD_OUT
+        self._split_rim = rim = self.values["rim"]
+        if rim.any():
+            factors[:, optics.layout.pack_frame(rim)] = Role.HELD_OUT
         for at, frame in enumerate(roles):
             frame *= factors[at % SPLIT_FRAMES]
-        return self._counted(roles)
-
-    def _counted(self, roles: np.ndarray) -> Split:
         counts = np.array([np.count_nonzero(frame == int(Role.HELD_OUT)) for frame in roles])
-        return Split(roles.ravel(), int(np.resize(counts, self.optics.frames).sum()))
+        return Split(roles.ravel(), int(np.resize(counts, optics.frames).sum()))

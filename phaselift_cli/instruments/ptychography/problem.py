@@ -118,6 +118,7 @@ class ScanProblem(ScanData):
         return norm
 
     def refresh(self) -> None:
+        super().refresh()
         shape, now = self.optics.image_shape, tuple(self.values[n] for n in ("probe", "corners"))
         if [*map(id, now)] == [*map(id, self._covered_for)]:
             return

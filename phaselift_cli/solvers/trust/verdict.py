@@ -54,7 +54,7 @@ def _judge_image(
         findings.append(_scarcity_finding(problem, image, run))
     if problem.mode_count == 1 and run.stop_reason != "interrupted":
         findings += _rival_findings(problem, image, found, run)
-    if findings[0].verdict == "good" and found.error > WARY and (doubt := _doubt(problem, run)):
+    if WARY < found.error <= LIMITS[0] and (doubt := _doubt(problem, run)):
         findings.append(Finding("uncertain", doubt, 0.0))
     own = problem.findings(image)
     if own and "calibration" in run.details and findings[0].verdict != "good":
