@@ -7,10 +7,11 @@ from typing import Literal, NamedTuple, TypeVar
 import numpy as np
 
 from phaselift_cli.core.lbfgs import MEMORY
-from phaselift_cli.optics.detector import Fit
+from phaselift_cli.optics.detector import Fit, Loss
 
 FIRST_MISFIT = 0.03  # assumed until a round has ended
 STRONGEST = 0.05  # a larger misfit is the model's, which no penalty cures
+AMPLITUDES = Loss()
 T = TypeVar("T")
 OwnStep = Callable[[np.ndarray, np.ndarray, tuple[str, ...], int], tuple[np.ndarray, Fit]]
 
@@ -59,6 +60,7 @@ class Round:
     gain: float | None = None  # by this share, if not the policy's; negative to allow a loss
     fixed: tuple[str, ...] = ()  # kept parameters that rest in this round
     strength: float = 0.0  # of the penalty
+    loss: Loss = AMPLITUDES  # another cannot be on trial, nor can any round after it
     patience: tuple[int, float] = (6, 0.99)  # it ends after so many steps without this factor
     # Whether the round is worth its time, given the image so far. It must change nothing.
     applies: Callable[[np.ndarray], bool] | None = None

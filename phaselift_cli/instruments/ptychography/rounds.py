@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from phaselift_cli.instruments.ptychography import misplaced, moves, probes
-from phaselift_cli.optics.detector import Loss
+from phaselift_cli.optics.detector import Loss, LossKind
 from phaselift_cli.problems.policy import STRONGEST, Record, Round
 
 if TYPE_CHECKING:
@@ -20,7 +20,9 @@ MOST_MODES = 8
 FAINT = 0.03  # of the light: a mode that may be needless
 SLIGHT = 0.002  # of the held-out loss
 MOST_STRETCHES = 4
-SETTLED = ("settled 0", "settled 1")
+# The faintest pixels would pull a scan's scale up by a percent. This loss gives them little say.
+BRIGHT = Loss(LossKind.POISSON, 0.1)
+SCALED, SETTLED = ("scaled 0", "scaled 1"), ("settled 0", "settled 1")
 SETTLING_PRIOR = 5.0  # the penalty's strength over the squared misfit
 SETTLING_WORK = 2**29  # pixels of frames, times steps; a large scan gets fewer steps
 BRISK, PATIENT, DOGGED, SETTLING = (4, 0.995), (5, 0.998), (7, 0.9988), (12, 0.9998)
@@ -37,7 +39,7 @@ class Rounds:
             (each for each in rounds if each.name not in done)
             for rounds in (self._fixed_rounds(), self._closing_rounds())
         )
-        is_closing = not done.isdisjoint(SETTLED)
+        is_closing = not done.isdisjoint(SCALED + SETTLED)
         return next(fixed, None) or (not is_closing and self._mode_round()) or next(closing, None)
 
     def last(self, planned: Round) -> Round:
@@ -88,13 +90,15 @@ class Rounds:
         penalty: where the specimen is blank, they would else lock on to the image's noise."""
         if not self._has_kept("positions"):
             return
+        steps = int(np.clip(SETTLING_WORK / self._problem.optics.size, 40, 120))
+        closing = partial(Round, steps=steps, patience=SETTLING)
+        is_stretched = abs(self._problem.geometry.scale - 1) > moves.STAGE_TOLERANCE
+        if is_stretched and not self._has_kept(*SETTLED):
+            loose = partial(self._tidied, is_rigid=False)
+            yield from (closing(name, loss=BRIGHT, prepare=loose) for name in SCALED)
         misfit = min(each.misfit for each in self._history)
         strength = min(SETTLING_PRIOR * misfit**2, STRONGEST)
-        steps = int(np.clip(SETTLING_WORK / self._problem.optics.size, 40, 120))
-        for name in SETTLED:
-            yield Round(
-                name, (), steps, strength=strength, patience=SETTLING, prepare=self._with_rim
-            )
+        yield from (closing(name, strength=strength, prepare=self._with_rim) for name in SETTLED)
 
     def _mode_round(self) -> Round | None:
         """Modes are added while that helps. Then the weakest goes, if that does no harm."""

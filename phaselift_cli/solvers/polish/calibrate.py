@@ -150,6 +150,7 @@ class Calibration(Stateful):
         image = plan.prepare(self.image) if plan.prepare else self.image
         self.moving = image if plan.step else None
         free = () if plan.step else self._free
+        descent.use_loss(plan.loss)
         descent.begin(image, plan.strength, self.stage != "last", free)
 
     def step(self) -> None:
