@@ -18,7 +18,10 @@ HARD = ("gravel+text", "rough", "white")
 @functools.cache
 def picture(name: str, size: int) -> np.ndarray:
     picture = getattr(data, name)()
-    picture = color.rgb2gray(picture) if picture.ndim == 3 else picture / 255
+    picture = picture[0] if isinstance(picture, tuple) else picture  # the left view of a pair
+    if picture.ndim == 3:
+        picture = color.rgb2gray(picture[..., :3])
+    picture = picture / (255 if picture.dtype == np.uint8 else 1)
     top, left = ((length - min(picture.shape)) // 2 for length in picture.shape)
     square = picture[top:, left:][: min(picture.shape), : min(picture.shape)]
     return transform.resize(square, (size, size), order=3, anti_aliasing=True)

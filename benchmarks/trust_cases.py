@@ -19,12 +19,13 @@ from phaselift_cli.problems.operators import LinearOperator, gaussian
 from phaselift_cli.solvers.settings import Settings
 from phaselift_cli.workflows.simulate import checked
 
-UNSEEN = 500_000  # The verdict was developed on lower seeds. These draw the second pictures.
+UNSEEN = 600_000  # The verdict was developed on lower seeds. These draw the second pictures.
 FAMILIAR = (
     *("camera", "cell", "retina", "coins", "text", "gravel", "astronaut", "brick", "rocket"),
     *("hubble_deep_field", "clock", "immunohistochemistry", "microaneurysms", "colorwheel"),
+    *("chelsea", "coffee", "grass", "moon", "page"),
 )
-UNFAMILIAR = ("chelsea", "coffee", "grass", "moon", "page")
+UNFAMILIAR = ("stereo_motorcycle", "logo", "shepp_logan_phantom", "horse")
 
 OBJECTS = (*["picture"] * 3, "sparse", "tiny", "rough", "pure phase", "vortices", "bright spots")
 MASKS = (*["random"] * 5, "blocks", "stripes", "grey", "weak", "defocus")

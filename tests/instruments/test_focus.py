@@ -47,6 +47,15 @@ def test_a_thick_object_comes_back(run, kind):
     assert 0.004 < record["amplitude_residual"] < 0.02  # photon noise alone gives 0.007
 
 
+def test_three_frames_whose_noise_the_fit_follows_are_doubted(run):
+    distances = [-20, 0, 20]
+    frames, _ = stack(specimen("camera+cell", 32, radians=2), distances)
+    optics = {"wavelength": "500 nm", "pixel": "0.5 µm", "defocus": [f"{z} um" for z in distances]}
+    _, record, _ = run(counted(frames, 3000), optics)
+    assert record["amplitude_residual"] < 0.003  # the noise alone is 0.009
+    assert record["verdict"] == "uncertain" and "held-out" in " ".join(record["reasons"])
+
+
 def test_each_frames_gain_shift_and_distance_are_found(run):
     gains = np.array([1.1, 0.92, 1, 1.04, 0.94])
     shifts = [(0.8, -0.3), (-0.5, 0.6), (0, 0), (-0.5, 0.6), (0.8, -0.3)]

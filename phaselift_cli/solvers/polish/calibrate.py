@@ -209,7 +209,11 @@ class Calibration(Stateful):
 
     def details(self) -> dict[str, Any]:
         found = self._problem.calibration(self.fitted)
-        return {"calibration": found} if found else {}
+        details: dict[str, Any] = {"calibration": found} if found else {}
+        misfits = [each.held_out_misfit for each in self.history if each.kept]
+        if misfits and self._problem.policy.calibrates_first and not self._problem.forerunner:
+            details["held_out_misfit"] = min(misfits)
+        return details
 
 
 def _joined(names: Sequence[str], more: Sequence[str]) -> list[str]:

@@ -26,6 +26,7 @@ POINTS, DROWNED = 5, 1.5  # so few pixels of light, and a misfit over the contra
 # estimate is more often far too low, so it must be lower for a result to be good.
 WARY = 0.05
 UNCALIBRATED = 1.4  # widens the bars of a fitted instrument, whose twin has its model and grid
+FOLLOWED = 10  # held-out pixels that miss so many times further show a fit that proves nothing
 NEGLIGIBLE = 1e-3  # a misfit that needs no word
 
 
@@ -52,6 +53,9 @@ def _judge_image(
     findings = [_fit_finding(problem, found, residual, amplitudes, run)]
     if not problem.is_determined and problem.mode_count == 1:
         findings.append(_scarcity_finding(problem, image, run))
+    held_out = run.details.get("held_out_misfit", 0.0)
+    if not problem.is_ample and held_out > max(FOLLOWED * found.misfit, NEGLIGIBLE):
+        findings.append(_overfit_finding(problem, held_out))
     if problem.mode_count == 1 and run.stop_reason != "interrupted":
         findings += _rival_findings(problem, image, found, run)
     if WARY < found.error <= LIMITS[0] and (doubt := _doubt(problem, run)):
@@ -202,6 +206,16 @@ def _rival_findings(
         reason = "The light lies in a few pixels, and a misfit this large can hide their place."
         return [Finding("uncertain", f"{reason} Use more light or {problem.cure}.", 0.0)]
     return []
+
+
+def _overfit_finding(problem: IntensityProblem, held_out: float) -> Finding:
+    """There are more unknowns than were counted, such as a stack's field beyond its frames."""
+    verdict = graded(held_out, HELD_OUT_LIMITS)
+    reason = (
+        f"The fit follows any noise in so few frames, and predicts held-out pixels only to "
+        f"{held_out:.1%}. Use {problem.cure}."
+    )
+    return Finding(verdict, "" if verdict == "good" else reason, held_out)
 
 
 def _scarcity_finding(problem: IntensityProblem, image: np.ndarray, run: Evidence) -> Finding:
