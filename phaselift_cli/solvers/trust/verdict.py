@@ -4,30 +4,20 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from phaselift_cli.optics.detector import Fit, squared_modulus
+from phaselift_cli.optics.detector import Fit
 from phaselift_cli.problems.base import Problem
 from phaselift_cli.problems.findings import RANKING, Finding
 from phaselift_cli.problems.intensity import IntensityProblem
-from phaselift_cli.solvers.polish.course import SMOOTH
-from phaselift_cli.solvers.polish.penalties import roughness
-from phaselift_cli.solvers.polish.rivals import equal_rival
 from phaselift_cli.solvers.trust.assessment import Assessment, Evidence, assess
+from phaselift_cli.solvers.trust.doubts import LIMITS, NEGLIGIBLE, UNFINISHED, doubts
 from phaselift_cli.solvers.trust.judgement import Judgement, Spread, graded
 from phaselift_cli.solvers.trust.operators import judge_operator
 
-LIMITS = (0.11, 0.35)  # estimated errors up to which a result is good, and uncertain
-HELD_OUT_LIMITS = UNFINISHED_LIMITS = (0.03, 0.25)
-UNFINISHED = ("iteration limit", "interrupted")
+UNFINISHED_LIMITS = (0.03, 0.25)
 # Wrong images fit the patterns this well, as a share of their contrast.
 TRAPPED = 0.3
 MERE_NOISE = 0.1  # the share of the squared misfit that a penalty alone can make alike
-POINTS, DROWNED = 5, 1.5  # so few pixels of light, and a misfit over the contrast that hides them
-# A twin begins in the right valley and trusts the calibration. Where either is in doubt, the
-# estimate is more often far too low, so it must be lower for a result to be good.
-WARY = 0.05
 UNCALIBRATED = 1.4  # widens the bars of a fitted instrument, whose twin has its model and grid
-FOLLOWED = 10  # held-out pixels that miss so many times further show a fit that proves nothing
-NEGLIGIBLE = 1e-3  # a misfit that needs no word
 
 
 def judge(problem: Problem, signals: Sequence[np.ndarray], evidence: Evidence) -> Judgement:
@@ -51,15 +41,7 @@ def _judge_image(
         return Judgement(residual, [blank], figures, amplitudes)
     found = _assessed(problem, signals[0], fit, run)
     findings = [_fit_finding(problem, found, residual, amplitudes, run)]
-    if not problem.is_determined and problem.mode_count == 1:
-        findings.append(_scarcity_finding(problem, image, run))
-    held_out = run.details.get("held_out_misfit", 0.0)
-    if not problem.is_ample and held_out > max(FOLLOWED * found.misfit, NEGLIGIBLE):
-        findings.append(_overfit_finding(problem, held_out))
-    if problem.mode_count == 1 and run.stop_reason != "interrupted":
-        findings += _rival_findings(problem, image, found, run)
-    if WARY < found.error <= LIMITS[0] and (doubt := _doubt(problem, run)):
-        findings.append(Finding("uncertain", doubt, 0.0))
+    findings += doubts(problem, image, found, run)
     own = problem.findings(image)
     if own and "calibration" in run.details and findings[0].verdict != "good":
         findings.append(Finding("good", "The calibration is no surer than the image.", 0.0))
@@ -166,66 +148,3 @@ def _advice(problem: IntensityProblem, run: Evidence, cause: str | None = None) 
     if run.stop_reason in UNFINISHED:
         return "The run had not converged: raise solver.iterations and use --resume."
     return f"The cause is unknown; check {problem.suspects}."
-
-
-def _doubt(problem: IntensityProblem, run: Evidence) -> str | None:
-    """Why the error may be well above its estimate."""
-    if run.stop_reason in UNFINISHED and not problem.is_ample:
-        return (
-            "The search for a better fit was cut short, and on so few data there may be one: "
-            "raise solver.iterations and use --resume."
-        )
-    if (
-        run.details.get("calibration", {}).keys() - {"outliers"}
-        and not problem.policy.calibrates_first
-    ):
-        return (
-            "The calibration was fitted to a weak signal, and may have bent the image with it. "
-            "Calibrate with more light, and reuse that with the key calibration."
-        )
-    return None
-
-
-def _rival_findings(
-    problem: IntensityProblem, image: np.ndarray, found: Assessment, run: Evidence
-) -> list[Finding]:
-    cure = f"Use {problem.cure} of another kind, or a support."
-    if (distance := equal_rival(problem, run.settings, image)) > LIMITS[0]:
-        reason = (
-            "The light lies in a few pixels, and the data do not say where: a shifted or mirrored "
-            "image fits them as well."
-        )
-        return [Finding("uncertain", f"{reason} {cure}", distance)]
-    if not (residuals := found.residuals):
-        return []
-    # Only the faint rest of the image tells where a few points lie.
-    light = squared_modulus(image) * problem.coverage
-    is_drowned = residuals.model_share > 0.5 or found.misfit > DROWNED * residuals.contrast
-    is_drowned = is_drowned or found.error > WARY or run.stop_reason in UNFINISHED
-    if is_drowned and light.size > 10 * POINTS and light.sum() ** 2 < POINTS * np.sum(light**2):
-        reason = "The light lies in a few pixels, and a misfit this large can hide their place."
-        return [Finding("uncertain", f"{reason} Use more light or {problem.cure}.", 0.0)]
-    return []
-
-
-def _overfit_finding(problem: IntensityProblem, held_out: float) -> Finding:
-    """There are more unknowns than were counted, such as a stack's field beyond its frames."""
-    verdict = graded(held_out, HELD_OUT_LIMITS)
-    reason = (
-        f"The fit follows any noise in so few frames, and predicts held-out pixels only to "
-        f"{held_out:.1%}. Use {problem.cure}."
-    )
-    return Finding(verdict, "" if verdict == "good" else reason, held_out)
-
-
-def _scarcity_finding(problem: IntensityProblem, image: np.ndarray, run: Evidence) -> Finding:
-    """A close fit proves nothing here. Predicting pixels that were kept out of the fit does."""
-    scarce = f"With {problem.redundancy:.2f} measurements for each unknown, wrong images fit too"
-    cure = f"Use {problem.cure}, or a support."
-    error = run.details.get("held_out_error")
-    if error is None:
-        is_smooth = roughness(image, problem.covered) < SMOOTH
-        return Finding("uncertain" if is_smooth else "poor", f"{scarce}. {cure}")
-    verdict = graded(error, HELD_OUT_LIMITS)
-    reason = f"{scarce}; this one predicts held-out pixels to {error:.1%}."
-    return Finding(verdict, reason if verdict == "good" else f"{reason} {cure}", error)
