@@ -9,8 +9,8 @@ import scipy.ndimage
 from phaselift_cli.instruments.ptychography.geometry import Geometry, geometry_between
 from phaselift_cli.instruments.ptychography.sampling import settling_keys, stated_geometry
 from phaselift_cli.problems.findings import Finding
+from phaselift_cli.solvers.trust.doubts import LIMITS
 from phaselift_cli.solvers.trust.judgement import graded
-from phaselift_cli.solvers.trust.verdict import LIMITS
 
 if TYPE_CHECKING:
     from phaselift_cli.instruments.fourier_ptychography.problem import SpectrumProblem
