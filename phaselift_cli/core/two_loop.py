@@ -8,12 +8,12 @@ from functools import partial
 import numpy as np
 from scipy.linalg import get_blas_funcs
 
-from phaselift_cli.core.native import Kernels, address, best_kernels
+from phaselift_cli.core.native import CACHE_LINE, Kernels, address, best_kernels
 from phaselift_cli.core.pointwise import inner
 from phaselift_cli.core.threads import run_together
 
 LONG = 1 << 20  # bytes
-_PIECES, _CACHE_LINE = 16, 8
+_PIECES = 16
 History = Sequence[tuple[np.ndarray, np.ndarray, float]]  # move, change and curvature; newest last
 
 
@@ -48,7 +48,7 @@ def compiled(
     moves, changes = np.array([(at(s), at(y)) for s, y, _ in history], np.uintp).T.copy()
     curvatures, direction = np.array([each[2] for each in history], float), np.empty_like(gradient)
     products = np.zeros((2 * len(history) + 1, _PIECES))
-    counters = np.zeros(2 * _CACHE_LINE, np.int64)
+    counters = np.zeros(2 * CACHE_LINE, np.int64)
     arrays = moves, changes, curvatures, direction, products, counters
     sizes = gradient.nbytes // 4, len(history)
     loop = _TwoLoop(*sizes, scale, at(gradient), *(each.ctypes.data for each in arrays))

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from phaselift_cli.core.layout import Layout
-from phaselift_cli.core.native import Kernels, address, aligned_zeros, best_kernels
+from phaselift_cli.core.native import CACHE_LINE, Kernels, address, aligned_zeros, best_kernels
 from phaselift_cli.core.pointwise import NativePointwise
 from phaselift_cli.core.threads import run_together
 from phaselift_cli.optics.detector import Fit, Loss
@@ -17,7 +17,7 @@ from phaselift_cli.optics.scan_windows import MARGIN, Windows, folded, wrapped
 from phaselift_cli.optics.tiled import _Axis, _frequency_order, _radices
 
 _INTENSITY, _NORMAL, _FIT = range(3)
-_PARTS, _CACHE_LINE = 8, 8
+_PARTS = 8
 _WIDEST = 16  # floats in a vector
 _PIXELS_PER_THREAD = 100_000
 
@@ -55,7 +55,7 @@ class _Planes:
         )
         self._is_inside = np.zeros(stride, np.float32)
         self._is_inside[MARGIN : MARGIN + columns] = 1
-        self._turns = np.zeros((count, _PARTS * _CACHE_LINE), np.int64)
+        self._turns = np.zeros((count, _PARTS * CACHE_LINE), np.int64)
 
     def _part(self, planes: np.ndarray, has_margin: bool) -> np.ndarray:
         (rows, columns), edge = np.add(self.shape, 2 * MARGIN), 0 if has_margin else MARGIN
@@ -143,7 +143,7 @@ class CompiledScan(ScanOptics):
         )
         gains, dark = self.values["gains"].astype(np.float32), self._dark()
         self._by_background = np.zeros(frame_size, np.float32)
-        sums, counters = np.zeros((self.frames, 7)), np.zeros(3 * _CACHE_LINE, np.int64)
+        sums, counters = np.zeros((self.frames, 7)), np.zeros(3 * CACHE_LINE, np.int64)
         is_counts = data.dtype == np.uint16 and roles is not None
         role_frames = 1 if roles is None else max(roles.size // frame_size, 1)
         sweep = _Sweep(

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+CACHE_LINE = 8  # counters, as in jobs.h
 _HUGE_PAGE = 2 << 20
 _RANGE = [c_int64, c_int64]
 _ARGUMENTS: dict[str, list[type]] = {

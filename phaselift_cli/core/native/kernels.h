@@ -17,6 +17,8 @@
 
 #include "resample.h"
 
+#include "jobs.h"
+
 #include "scan.h"
 
 #include "two_loop.h"

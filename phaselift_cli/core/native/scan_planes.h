@@ -4,9 +4,7 @@
  * same for any number of threads. Each of its PARTS has its own turn, so that several frames
  * can add at once.
  */
-#include <sched.h>
-
-enum { MAX_TAPS = 8, MARGIN = 8, PARTS = 8, CACHE_LINE = 8 /* counters */ };
+enum { MAX_TAPS = 8, MARGIN = 8, PARTS = 8 };
 
 typedef struct {
     int64_t rows, stride, taps;
@@ -24,16 +22,7 @@ typedef struct {
 } Window;
 
 INLINE int64_t whole_vectors(int64_t count) { return (count + LANES - 1) / LANES; }
-INLINE int64_t smaller(int64_t a, int64_t b) { return a < b ? a : b; }
-INLINE int64_t larger(int64_t a, int64_t b) { return a > b ? a : b; }
 INLINE int64_t part_start(const Plane *plane, int64_t part) { return plane->rows * part / PARTS; }
-
-INLINE void await_count(const int64_t *counter, int64_t count) {
-    for (int spins = 0; __atomic_load_n(counter, __ATOMIC_ACQUIRE) < count; spins++)
-        if (spins > 2000) sched_yield();
-}
-
-INLINE void count_up(int64_t *counter) { __atomic_fetch_add(counter, 1, __ATOMIC_RELEASE); }
 
 /* Across the rows: the sum of MAX_TAPS vectors, `stride` floats apart. */
 INLINE vec filtered(const float *first, int64_t stride, const vec *weights) {

@@ -1,5 +1,5 @@
-/* The direction of L-BFGS, as in core/lbfgs.py. Each stage adds one stored vector to it, and in
- * the same pass takes its inner product with the next. */
+/* The direction of L-BFGS, as in core/two_loop.py. Each stage adds one stored vector to it, and
+ * in the same pass takes its inner product with the next. */
 enum { PIECES = 16 };
 
 typedef struct {

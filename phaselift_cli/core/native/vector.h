@@ -35,6 +35,9 @@ typedef struct { vec re, im; } cvec;
 
 static const vec ZERO = {0};
 
+INLINE int64_t smaller(int64_t a, int64_t b) { return a < b ? a : b; }
+INLINE int64_t larger(int64_t a, int64_t b) { return a > b ? a : b; }
+
 INLINE cvec add(cvec a, cvec b) { return (cvec){a.re + b.re, a.im + b.im}; }
 INLINE cvec subtract(cvec a, cvec b) { return (cvec){a.re - b.re, a.im - b.im}; }
 INLINE cvec scaled(cvec a, vec factor) { return (cvec){a.re * factor, a.im * factor}; }

@@ -73,20 +73,16 @@ class Patch:
         optics = fastest_scan(scan, min(whole.threads, BATCH) if is_alone else 1)
         rng = np.random.default_rng(0)
         for rate in np.minimum(1, LAST_RATE * 1.35 ** np.arange(epochs)[::-1]):
-            steps, order = (
-                Steps(BATCH, rate, 0.8 * rate * moves_probe),
-                rng.permutation(len(positions)),
-            )
+            steps = Steps(BATCH, rate, 0.8 * rate * moves_probe)
+            order = rng.permutation(len(positions))
             image, sums = optics.epoch(image, self._data.ravel(), self._roles.ravel(), order, steps)
         return Trial(
             trial.geometry, optics.values["probe"], image, np.nan_to_num(sums[1], nan=np.inf)
         )
 
     def run_all(self, trials: Sequence[Trial], epochs: int, moves_probe: bool) -> list[Trial]:
-        run, threads = (
-            partial(self.run, epochs=epochs, moves_probe=moves_probe),
-            self._optics.threads,
-        )
+        run = partial(self.run, epochs=epochs, moves_probe=moves_probe)
+        threads = self._optics.threads
         abreast = len(trials) - (len(trials) % threads == 1)  # one that is left over gets all cores
         done = shared_out(partial(run, is_alone=False), trials[:abreast], threads)
         return [*done, *map(run, trials[abreast:])]

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from phaselift_cli.instruments.ptychography import misplaced, moves, probes
+from phaselift_cli.instruments.ptychography.survey import STAGE_TOLERANCE
 from phaselift_cli.optics.detector import Loss, LossKind
 from phaselift_cli.problems.policy import STRONGEST, Record, Round
 
@@ -34,19 +35,24 @@ class Rounds:
         self._trial = partial(Round, on_trial=True, patience=BRISK, prepare=self._tidied)
 
     def next(self) -> Round | None:
-        done = {record.name for record in self._history}
-        fixed, closing = (
-            (each for each in rounds if each.name not in done)
-            for rounds in (self._fixed_rounds(), self._closing_rounds())
-        )
-        is_closing = not done.isdisjoint(SCALED + SETTLED)
-        return next(fixed, None) or (not is_closing and self._mode_round()) or next(closing, None)
+        planned = self._first_open(self._fixed_rounds())
+        if not (planned or self._has_kept(*SCALED, *SETTLED)):
+            planned = self._mode_round()
+        return planned or self._first_open(self._closing_rounds())
 
     def last(self, planned: Round) -> Round:
         """The rim must not move the positions again."""
         if not self._has_kept(*SETTLED):
             return planned
-        return replace(planned, fixed=("positions",), prepare=self._without_rim)
+        return replace(planned, fixed=("positions",), prepare=partial(self._tidied, rim=False))
+
+    def _first_open(self, rounds: Iterator[Round]) -> Round | None:
+        done = {record.name for record in self._history}
+        return next((each for each in rounds if each.name not in done), None)
+
+    @property
+    def _least_misfit(self) -> float:
+        return min(each.misfit for each in self._history)
 
     def _has_kept(self, *names: str) -> bool:
         return any(record.kept and record.name in names for record in self._history)
@@ -92,12 +98,11 @@ class Rounds:
             return
         steps = int(np.clip(SETTLING_WORK / self._problem.optics.size, 40, 120))
         closing = partial(Round, steps=steps, patience=SETTLING)
-        is_stretched = abs(self._problem.geometry.scale - 1) > moves.STAGE_TOLERANCE
+        is_stretched = abs(self._problem.geometry.scale - 1) > STAGE_TOLERANCE
         if is_stretched and not self._has_kept(*SETTLED):
             loose = partial(self._tidied, is_rigid=False)
             yield from (closing(name, loss=BRIGHT, prepare=loose) for name in SCALED)
-        misfit = min(each.misfit for each in self._history)
-        strength = min(SETTLING_PRIOR * misfit**2, STRONGEST)
+        strength = min(SETTLING_PRIOR * self._least_misfit**2, STRONGEST)
         yield from (closing(name, strength=strength, prepare=self._with_rim) for name in SETTLED)
 
     def _mode_round(self) -> Round | None:
@@ -129,16 +134,13 @@ class Rounds:
 
     def _tidied(self, image: np.ndarray, **switches: bool) -> np.ndarray:
         self._problem.values = {name: np.array(each) for name, each in switches.items()}
-        return moves.tidied(self._problem, image, min(each.misfit for each in self._history))
+        return moves.tidied(self._problem, image, self._least_misfit)
 
     def _with_rim(self, image: np.ndarray) -> np.ndarray:
         problem = self._problem
         if problem.optics.scan.transfer is None:
             problem.values = {"rim": probes.rim_of(problem.probe)}
         return self._tidied(image, is_rigid=True, may_turn=True)
-
-    def _without_rim(self, image: np.ndarray) -> np.ndarray:
-        return self._tidied(image, rim=False)
 
     def _realigned(self, image: np.ndarray) -> np.ndarray:
         problem = self._problem

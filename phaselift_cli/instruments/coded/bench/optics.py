@@ -1,13 +1,13 @@
 """The bench's whole model, worked through frame by frame."""
 
 from collections.abc import Callable, Collection
-from functools import cached_property, partial, reduce
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from phaselift_cli.core.layout import Layout
-from phaselift_cli.core.threads import run_together
+from phaselift_cli.core.threads import shared_out
 from phaselift_cli.instruments.coded.bench.detail import Detail
 from phaselift_cli.instruments.coded.bench.geometry import Geometry
 from phaselift_cli.instruments.coded.bench.modulator import (
@@ -130,15 +130,13 @@ class BenchOptics(Optics):
             field += self._detail.on_cells(detail, filled)
         lines = self._lines
         total, slopes = np.zeros_like(field), {name: np.zeros(()) for name in free}
-        done: dict[int, Pulled | None] = {}
 
-        def work(frame: int) -> None:
-            done[frame] = self._frame(frame, lines, field, respond, free)
+        def work(frame: int) -> Pulled | None:
+            return self._frame(frame, lines, field, respond, free)
 
         for first in range(0, self.frames, self.threads):
             batch = range(self.frames)[first : first + self.threads]
-            run_together([partial(work, frame) for frame in batch])
-            pulled = [each for frame in batch if (each := done.pop(frame))]
+            pulled = [each for each in shared_out(work, batch, self.threads) if each]
             for gradient, found in pulled:
                 total += gradient
                 slopes = {name: slopes[name] + found.get(name, 0) for name in free}
