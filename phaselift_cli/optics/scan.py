@@ -60,7 +60,7 @@ class ScanOptics(Optics):
     Besides the parameters, `values` has the image's `shape`, and the whole `corners` at which a
     shifted probe meets it. They stay while a descent moves the positions, so that its loss has
     no jumps. It also has `shifts_probe`, the curvature `tether` of the positions' prior, and
-    whether the scan `is_rigid`: its positions then move by no linear map, unless it `may_turn`.
+    whether the scan `is_rigid`: its positions then move by no linear map.
     The detector's `rim` marks pixels that a descent is to spare.
 
     In `fit` and `epoch`, the roles may be those of the first few frames, which then repeat, and
@@ -85,8 +85,7 @@ class ScanOptics(Optics):
         self.mean_frame = np.ones(scan.frame_shape)  # of the data; it scales the parameters
         self._use_layout(Layout.row_major(self.window_shape))
         self.values = {"tether": np.zeros(()), "is_rigid": np.array(True)}
-        self.values = {"may_turn": np.array(False), "rim": np.array(False)}
-        self.values = {"shifts_probe": np.array(scan.shifts_probe)}
+        self.values = {"rim": np.array(False), "shifts_probe": np.array(scan.shifts_probe)}
         self.place(scan.positions, scan.image_shape)
 
     def chart(self, name: str, image: np.ndarray, roles: np.ndarray) -> Chart:
@@ -104,8 +103,7 @@ class ScanOptics(Optics):
         if name == "positions":
             curvature = position_curvatures(image, probe, corners)
             curvature += 0.1 * curvature.mean() + self.values["tether"] + 1e-9
-            held = _without_strain if self.values["may_turn"] else _without_trend
-            gauge = held(self.values[name]) if self.values["is_rigid"] else without_mean
+            gauge = _without_trend(self.values[name]) if self.values["is_rigid"] else without_mean
             parameter = replace(parameter, bounds=(corners - SLACK, corners + SLACK), gauge=gauge)
         elif name == "gains":
             curvature = self.mean_frame.sum() / 2
@@ -265,10 +263,3 @@ def _without_trend(positions: np.ndarray) -> Gauge:
     trends = np.column_stack([np.ones(len(positions)), positions])
     inverse = np.linalg.pinv(trends)
     return lambda change: change - trends @ (inverse @ change)
-
-
-def _without_strain(positions: np.ndarray) -> Gauge:
-    """A stretch or a shear looks much like a defocus or an astigmatism. A turn is like neither."""
-    untrended, turn = _without_trend(positions), without_mean(positions)[:, ::-1] * (1, -1)
-    turn /= np.linalg.norm(turn) or 1
-    return lambda change: untrended(change) + turn * np.vdot(turn, change)

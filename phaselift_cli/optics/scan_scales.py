@@ -35,6 +35,11 @@ def spread(window: np.ndarray, corners: np.ndarray, shape: tuple[int, ...]) -> n
     return np.where(sums > 1e-12 * sums.max(), sums, 0).astype(window.dtype)
 
 
+def usual(coverage: np.ndarray) -> float:
+    """The coverage that most of the light meets."""
+    return float(np.sum(coverage**2) / coverage.sum())
+
+
 def gathered(array: np.ndarray, window: np.ndarray, corners: np.ndarray) -> np.ndarray:
     """Σ window · array under it, at each corner."""
     return _convolved(array, window, is_adjoint=True)[tuple(corners.astype(int).T)]

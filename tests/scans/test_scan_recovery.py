@@ -88,7 +88,9 @@ def test_sharp_edges_and_blank_areas_do_not_bend_the_scan():
 
 def test_the_rim_has_the_light_that_detail_beyond_the_grid_sends_to_the_detector():
     beam = np.hypot(*probes.frequencies((32, 32))) < 0.15
-    rim = probes.rim_of(probes.defocused(1.0 * beam, 20))
+    probe = probes.defocused(1.0 * beam, 20)
+    rim = probes.rim_of(probe, np.full(beam.shape, 30))
+    assert not probes.rim_of(probe, np.full(beam.shape, 0.05)).any()
     beyond = np.abs(probes.frequencies((64, 64))).max(axis=0) > 0.25  # on a grid twice as fine
     rows, columns = np.nonzero(np.fft.fftshift(beam))
     fine = sum(

@@ -13,6 +13,7 @@ NEW_MODE = 0.2  # of the first mode's amplitude
 BEAM_SHARE = 0.98  # of its light, that lies within a beam's reach
 DARK_FIELD = 1.3  # times that reach: up to there a detector has no rim, however wide the beam
 ANCHORS = 0.05  # the share of a rim that stays in the fit, or the model's light there would grow
+DIM = 0.1  # photons a pixel; of a dimmer rim, all stays
 PINHOLE = 4  # its place among the far-field guesses
 
 
@@ -97,15 +98,17 @@ def radius_of(probe: np.ndarray) -> float:
     return float(np.sum(_offsets(probe) ** 2 * light) / light.sum()) ** 0.5
 
 
-def rim_of(probe: np.ndarray) -> np.ndarray:
+def rim_of(probe: np.ndarray, photons: np.ndarray) -> np.ndarray:
     """The pixels of a far-field frame to which this beam also throws the specimen's detail from
-    beyond the image's grid. The model cannot hold that light, and folds other light in."""
+    beyond the image's grid. The model cannot hold that light, and folds other light in. The fewer
+    `photons` the mean frame has there, the less harm they do."""
     power, waves = squared_modulus(scipy.fft.fft2(probe)).sum(axis=0), frequencies(probe.shape[1:])
     rim = np.zeros(power.shape, bool)
     for along in np.abs(waves):
         reach = np.quantile(along, BEAM_SHARE, weights=power, method="inverted_cdf")
         rim |= along > max(0.5 - reach, DARK_FIELD * reach)
-    return rim & (np.random.default_rng(0).random(rim.shape) > ANCHORS)
+    lots = np.random.default_rng(0).random(rim.shape)
+    return rim & (lots > ANCHORS) & (lots * photons > DIM)
 
 
 def spread_of(probe: np.ndarray) -> float:

@@ -22,7 +22,7 @@ from phaselift_cli.instruments.ptychography.rounds import NAMES, Rounds
 from phaselift_cli.optics.parameters import Chart, without_mean
 from phaselift_cli.optics.scan import Scan
 from phaselift_cli.optics.scan_compiled import fastest_scan
-from phaselift_cli.optics.scan_scales import brightness, spread
+from phaselift_cli.optics.scan_scales import brightness, spread, usual
 from phaselift_cli.optics.scan_windows import SLACK
 from phaselift_cli.problems.base import Forerunner, Unknown
 from phaselift_cli.problems.choices import Choices
@@ -39,10 +39,6 @@ def _norm(probe: np.ndarray, frames: int, shape: tuple[int, ...]) -> float:
     """The probe over this gives a coverage of mean one."""
     peak = float(np.abs(probe).max())
     return peak * float(frames * brightness(probe / peak).sum() / np.prod(shape)) ** 0.5
-
-
-def _typical(coverage: np.ndarray) -> float:
-    return float(np.sum(coverage**2) / coverage.sum())
 
 
 class ScanProblem(ScanData):
@@ -139,7 +135,7 @@ class ScanProblem(ScanData):
                 np.ones(optics.frame_shape), np.transpose([spare // 2, spare - spare // 2])
             )
             coverage = spread(brightness(self.probe) * seen, self.values["corners"], coverage.shape)
-        return coverage > LIT * _typical(coverage)
+        return coverage > LIT * usual(coverage)
 
     @property
     def holes(self) -> np.ndarray:
@@ -170,7 +166,7 @@ class ScanProblem(ScanData):
         return Rounds(self, history).last(super().last_round(history))
 
     def image_chart(self, anchor: np.ndarray | None, damping: float) -> Chart:
-        damping += DAMPING * _typical(self.coverage)
+        damping += DAMPING * usual(self.coverage)
         if anchor is None or self.is_real:
             return super().image_chart(anchor, damping)
         return SlowPhaseChart(

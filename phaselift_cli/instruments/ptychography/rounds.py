@@ -23,8 +23,10 @@ SLIGHT = 0.002  # of the held-out loss
 MOST_STRETCHES = 4
 # The faintest pixels would pull a scan's scale up by a percent. This loss gives them little say.
 BRIGHT = Loss(LossKind.POISSON, 0.1)
+MISPLACED = ("misplaced", "still misplaced")
 SCALED, SETTLED = ("scaled 0", "scaled 1"), ("settled 0", "settled 1")
-SETTLING_PRIOR = 5.0  # the penalty's strength over the squared misfit
+SETTLING_PRIOR = 3.0  # the penalty's strength over the squared misfit
+LEAST_PHOTON = 1e-3
 SETTLING_WORK = 2**29  # pixels of frames, times steps; a large scan gets fewer steps
 BRISK, PATIENT, DOGGED, SETTLING = (4, 0.995), (5, 0.998), (7, 0.9988), (12, 0.9998)
 
@@ -54,6 +56,11 @@ class Rounds:
     def _least_misfit(self) -> float:
         return min(each.misfit for each in self._history)
 
+    @property
+    def _photon(self) -> float:
+        """In the data's mean, if all of the misfit were the noise of counting."""
+        return max(self._least_misfit**2, LEAST_PHOTON)
+
     def _has_kept(self, *names: str) -> bool:
         return any(record.kept and record.name in names for record in self._history)
 
@@ -78,7 +85,10 @@ class Rounds:
         if not self._has_kept("positions"):
             return
         patient = partial(trial, steps=60, gain=SLIGHT, patience=PATIENT)
-        yield patient("misplaced", applies=self._has_misplaced, prepare=self._relocated)
+        for name in MISPLACED:
+            yield patient(name, gain=0, applies=self._has_misplaced, prepare=self._relocated)
+            if not self._has_kept(name):
+                break
         if problem.optics.scan.shifts_probe:
             # The truer way if the probe reaches its window's edge, but not for the finest detail.
             yield patient(
@@ -102,8 +112,10 @@ class Rounds:
         if is_stretched and not self._has_kept(*SETTLED):
             loose = partial(self._tidied, is_rigid=False)
             yield from (closing(name, loss=BRIGHT, prepare=loose) for name in SCALED)
+        counting = partial(closing, loss=Loss(LossKind.POISSON, self._photon))
+        yield counting(SETTLED[0], prepare=partial(self._with_rim, is_rigid=False))
         strength = min(SETTLING_PRIOR * self._least_misfit**2, STRONGEST)
-        yield from (closing(name, strength=strength, prepare=self._with_rim) for name in SETTLED)
+        yield counting(SETTLED[1], strength=strength, prepare=partial(self._tidied, is_rigid=True))
 
     def _mode_round(self) -> Round | None:
         """Modes are added while that helps. Then the weakest goes, if that does no harm."""
@@ -136,11 +148,12 @@ class Rounds:
         self._problem.values = {name: np.array(each) for name, each in switches.items()}
         return moves.tidied(self._problem, image, self._least_misfit)
 
-    def _with_rim(self, image: np.ndarray) -> np.ndarray:
+    def _with_rim(self, image: np.ndarray, **switches: bool) -> np.ndarray:
         problem = self._problem
         if problem.optics.scan.transfer is None:
-            problem.values = {"rim": probes.rim_of(problem.probe)}
-        return self._tidied(image, is_rigid=True, may_turn=True)
+            photons = problem.optics.mean_frame / self._photon
+            problem.values = {"rim": probes.rim_of(problem.probe, photons)}
+        return self._tidied(image, **switches)
 
     def _realigned(self, image: np.ndarray) -> np.ndarray:
         problem = self._problem
