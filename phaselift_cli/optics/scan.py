@@ -252,8 +252,8 @@ class ScanOptics(Optics):
         visit.step_factors = self._step_factors(steps)
         for first in range(0, len(order), steps.batch):
             sums += self._compare(visit, order[first : first + steps.batch], data, roles, Loss())
-            without_margin(visit.image)[:] -= without_margin(visit.by_image)
-            without_margin(visit.probe)[:] -= without_margin(visit.by_probe)
+            visit.image -= visit.by_image
+            visit.probe -= visit.by_probe
             visit.by_image[:] = visit.by_probe[:] = 0
         self.values = {"probe": without_margin(visit.probe).copy()}
         return without_margin(visit.image).copy(), sums

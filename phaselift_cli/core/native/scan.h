@@ -2,7 +2,7 @@
  *
  * A frame's windows of the image and of each mode are multiplied in bands of LANES columns and
  * reach the detector in strips of LANES rows, where the modes meet. On the way back each window
- * is overwritten by its gradient.
+ * is overwritten by its gradient, or by its step.
  */
 #include "scan_planes.h"
 
@@ -10,21 +10,24 @@ enum { SCAN_INTENSITY, SCAN_NORMAL, SCAN_AMPLITUDE, SCAN_GAUSSIAN, SCAN_POISSON 
 enum { BY_GAIN = SUMS, BY_POSITION, SCAN_SUMS = BY_POSITION + 2 };
 
 typedef struct {
-    int64_t modes, operation, count, batch, role_frames, wants_positions;
+    int64_t modes, operation, count, batch, runs, role_frames, wants_positions;
     double parameter, count_scale;
     double image_rate, probe_rate, crowding; /* of the steps after each batch */
     Axis down, across;
     const Plane *planes;    /* the image, then each mode; one without a gradient gets none */
     const int64_t *order;   /* the `count` frames to visit */
+    const int64_t *bounds;  /* where each run begins in the order, and the last one ends */
+    cvec **slots;           /* with a `batch`: a desk for each frame, where its windows wait */
+    const float *inside;    /* for each column of a window's bands: 1, or 0 beyond its edge */
     const cvec *transfer;   /* of the near field, in strips; NULL in the far field */
     const float *gains;     /* for each frame */
     const vec *background;  /* in strips */
-    vec *by_background;     /* its gradient, if wanted */
+    vec *by_background;     /* its gradient for each run, if wanted */
     vec *data;              /* weights or intensities, or NULL and */
     const uint16_t *counts; /* intensities in units of `count_scale` */
     const uint8_t *roles;   /* of `role_frames` frames, which repeat */
     double *sums;           /* SCAN_SUMS for each frame */
-    int64_t *counters;      /* jobs handed out, jobs done, and the background's turn */
+    int64_t *counters;      /* jobs handed out, and jobs done */
 } Scan;
 
 /* A thread's own memory. */
@@ -32,7 +35,8 @@ typedef struct {
     int64_t bands, strips, stride, field_size, window_size;
     Window window; /* of the image; each mode's follows */
     cvec *fields, *line, *image_line;
-    vec *strip, *slopes, *light, *end;
+    vec *strip, *light, *end;
+    vec *by_background; /* of the present run */
 } Desk;
 
 static Desk desk_in(const Scan *scan, cvec *memory) {
@@ -47,8 +51,7 @@ static Desk desk_in(const Scan *scan, cvec *memory) {
     desk.line = desk.fields + scan->modes * desk.field_size;
     desk.image_line = desk.line + desk.strips * LANES;
     desk.strip = (vec *)(desk.image_line + rows);
-    desk.slopes = desk.strip + columns;
-    desk.light = desk.slopes + desk.strips * columns;
+    desk.light = desk.strip + columns;
     desk.end = desk.light + desk.bands * rows;
     return desk;
 }
@@ -124,7 +127,7 @@ static void find_floors(const Scan *scan, const Desk desk, float *of_image, floa
             vec light = ZERO;
             for (int64_t mode = 1; mode <= scan->modes; mode++)
                 light += power(window_of(&desk, mode).at[at]);
-            light *= *(const vec *)(scan->planes[1].inside + MARGIN + band * LANES);
+            light *= *(const vec *)(scan->inside + band * LANES);
             desk.light[band * image.rows + row] = light;
             sum += light, squares += light * light, passed += light * power(image.at[at]);
         }
@@ -135,7 +138,7 @@ static void find_floors(const Scan *scan, const Desk desk, float *of_image, floa
 INLINE void back_to_windows(const Scan *scan, const Desk desk, const int takes_steps) {
     const Window image = desk.window;
     const int64_t modes = scan->modes;
-    const float image_rate = scan->image_rate, probe_rate = scan->probe_rate;
+    const float image_rate = -scan->image_rate, probe_rate = -scan->probe_rate;
     float image_floor = 0, probe_floor = 0;
     if (takes_steps) find_floors(scan, desk, &image_floor, &probe_floor);
     for (int64_t band = 0; band < desk.bands; band++)
@@ -157,21 +160,17 @@ INLINE void back_to_windows(const Scan *scan, const Desk desk, const int takes_s
         }
 }
 
-static void come_back(const Scan *scan, const Desk desk, int64_t frame, int64_t turn) {
+static void come_back(const Scan *scan, const Desk desk) {
     for (int64_t mode = 0; scan->transfer && mode < scan->modes; mode++)
         transfer_field(scan, &desk, desk.fields + mode * desk.field_size, 1);
     if (scan->batch) back_to_windows(scan, desk, 1);
     else back_to_windows(scan, desk, 0);
-    double *slopes = scan->wants_positions ? scan->sums + SCAN_SUMS * frame + BY_POSITION : NULL;
-    for (int64_t plane = 0; plane <= scan->modes; plane++)
-        if (scan->planes[plane].gradient)
-            paste(scan->planes + plane, frame, turn, window_of(&desk, plane), slopes);
 }
 
 #include "scan_detector.h"
 
-static void scan_frame(const Scan *scan, const Desk desk, int64_t turn) {
-    const int64_t frame = scan->order[turn], columns = scan->across.length;
+static void scan_frame(const Scan *scan, const Desk desk, int64_t frame) {
+    const int64_t columns = scan->across.length;
     go_out(scan, desk, frame);
     for (int64_t strip = 0; strip < desk.strips; strip++) {
         cvec *first = desk.fields + strip * desk.stride, *end = first + scan->modes * desk.field_size;
@@ -187,40 +186,7 @@ static void scan_frame(const Scan *scan, const Desk desk, int64_t turn) {
             memset(x + columns, 0, (desk.bands * LANES - columns) * sizeof(cvec));
         }
     }
-    if (scan->by_background) {
-        await_count(scan->counters + 2 * CACHE_LINE, turn);
-        for (int64_t i = 0; i < desk.strips * columns; i++) scan->by_background[i] += desk.slopes[i];
-        count_up(scan->counters + 2 * CACHE_LINE);
-    }
-    if (scan->operation != SCAN_INTENSITY) come_back(scan, desk, frame, turn);
+    if (scan->operation != SCAN_INTENSITY) come_back(scan, desk);
 }
 
-/* One part of every plane takes its step after the frames [first, last) of the order. */
-static void descend_part(const Scan *scan, int64_t first, int64_t last, int64_t part) {
-    const Plane *image = scan->planes;
-    for (int64_t turn = first; turn < last; turn++) {
-        const int64_t *corner = image->corners + 2 * scan->order[turn], more = image->taps - 1;
-        follow_gradient(*image, larger(corner[0], part_start(image, part)),
-                        smaller(corner[0] + scan->down.length + more, part_start(image, part + 1)),
-                        corner[1], scan->across.length + more);
-    }
-    for (const Plane *mode = image + 1; scan->probe_rate && mode <= image + scan->modes; mode++)
-        follow_gradient(*mode, part_start(mode, part), part_start(mode, part + 1), 0, mode->stride);
-}
-
-/* Each thread calls this with its own memory, and takes jobs until none is left. With a
- * `batch`, the jobs are that many frames, then the PARTS of a step, and so on. */
-void scan_sweep(const Scan *scan, cvec *memory) {
-    const Desk desk = desk_in(scan, memory);
-    const int64_t batch = scan->batch ? scan->batch : scan->count, cycle = batch + PARTS;
-    int64_t *done = scan->counters + CACHE_LINE;
-    for (;; count_up(done)) {
-        const int64_t job = __atomic_fetch_add(scan->counters, 1, __ATOMIC_RELAXED);
-        const int64_t place = job % cycle, first = job / cycle * batch;
-        const int64_t size = smaller(batch, scan->count - first);
-        if (size <= 0 || place >= size + (scan->batch ? PARTS : 0)) return;
-        await_count(done, job - place + (place < size ? 0 : size));
-        if (place < size) scan_frame(scan, desk, first + place);
-        else descend_part(scan, first, first + size, place - size);
-    }
-}
+#include "scan_jobs.h"

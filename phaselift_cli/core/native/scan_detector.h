@@ -30,7 +30,7 @@ INLINE void compare(const Scan scan, const Desk desk, int64_t frame, int64_t str
         vec p = gain * desk.strip[i] + scan.background[within + i];
         vec slope = tallied_slope(&tally, p, g, roles_at(scan.roles, role_at + i), loss_kind, shift);
         by_gain += slope * desk.strip[i];
-        if (scan.by_background) desk.slopes[within + i] = slope;
+        if (desk.by_background) desk.by_background[within + i] += slope;
         desk.strip[i] = gain * slope;
     }
     double *sums = scan.sums + SCAN_SUMS * frame;

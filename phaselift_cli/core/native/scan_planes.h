@@ -1,18 +1,20 @@
 /* Windows of a scan's image and probe: cut out at fractional corners, and added back.
  *
- * Frames add to a plane in the order in which they were handed out, so the rounding is the
- * same for any number of threads. Each of its PARTS has its own turn, so that several frames
- * can add at once.
+ * No two threads add to the same memory at once, and the order of all sums is fixed, so the
+ * rounding is the same for any number of threads.
  */
-enum { MAX_TAPS = 8, MARGIN = 8, PARTS = 8 };
+enum { MAX_TAPS = 8, PARTS = 8 };
+
+/* The rows [top, bottom) that a run of frames meets. Its share of their gradient begins at the
+ * row `first` of the plane's `shares`. */
+typedef struct { int64_t top, bottom, first; } Span;
 
 typedef struct {
     int64_t rows, stride, taps;
-    float *values, *gradient; /* row, real or imaginary part, `stride` columns */
-    const float *inside;      /* for each column: 0 in the margin, else 1 */
-    const int64_t *corners;   /* frame, axis: where the first tap lies */
-    const float *weights;     /* frame, axis, weight or its derivative, tap */
-    int64_t *turns;
+    float *values, *gradient, *shares; /* row, real or imaginary part, `stride` columns */
+    const Span *spans;                 /* for each run */
+    const int64_t *corners;            /* frame, axis: where the first tap lies */
+    const float *weights;              /* frame, axis, weight or its derivative, tap */
 } Plane;
 
 /* Rows of `bands` vectors, `stride` apart, with MAX_TAPS rows of zeros above and below. */
@@ -22,7 +24,11 @@ typedef struct {
 } Window;
 
 INLINE int64_t whole_vectors(int64_t count) { return (count + LANES - 1) / LANES; }
-INLINE int64_t part_start(const Plane *plane, int64_t part) { return plane->rows * part / PARTS; }
+
+INLINE Span part_of(const Plane *plane, int64_t part) {
+    const int64_t top = plane->rows * part / PARTS;
+    return (Span){top, plane->rows * (part + 1) / PARTS, top};
+}
 
 /* Across the rows: the sum of MAX_TAPS vectors, `stride` floats apart. */
 INLINE vec filtered(const float *first, int64_t stride, const vec *weights) {
@@ -97,10 +103,10 @@ static void cut(const Plane *plane, int64_t frame, const Window window) {
     }
 }
 
-/* Adds the adjoint of `cut` to rows [top, bottom) of the gradient. With `slopes`, it also adds
- * up the window's inner products with the derivatives of the cut along both axes. */
-INLINE void paste_rows(const Plane plane, int64_t frame, const Window window, int64_t top,
-                       int64_t bottom, double *slopes, const int is_whole) {
+/* Adds the adjoint of `cut` to rows [top, bottom), of which `rows` has the first. With `slopes`, it
+ * also adds up the window's inner products with the derivatives of the cut along both axes. */
+INLINE void paste_rows(const Plane plane, int64_t frame, const Window window, float *rows,
+                       int64_t top, int64_t bottom, double *slopes, const int is_whole) {
     const int64_t *corner = plane.corners + 2 * frame, stride = plane.stride;
     const int64_t wide = whole_vectors(window.columns + plane.taps - 1);
     const int64_t up = -2 * LANES * window.stride;
@@ -109,7 +115,7 @@ INLINE void paste_rows(const Plane plane, int64_t frame, const Window window, in
     for (int64_t half = 2 * top; half < 2 * bottom; half++) {
         const vec *from = (vec *)(window.at + (half / 2 - corner[0]) * window.stride) + half % 2;
         const vec *values = (const vec *)(plane.values + half * stride + corner[1]);
-        vec *to = (vec *)(plane.gradient + half * stride + corner[1]);
+        vec *to = (vec *)(rows + (half - 2 * top) * stride + corner[1]);
         Trail trail = {{ZERO}}, changed = {{ZERO}};
         for (int64_t at = 0; at < wide; at++, from += 2) {
             __builtin_prefetch((float *)(to + at) + 6 * stride, 1);
@@ -130,30 +136,31 @@ INLINE void paste_rows(const Plane plane, int64_t frame, const Window window, in
     if (slopes) slopes[0] += total(down), slopes[1] += total(across);
 }
 
-static void paste(const Plane *plane, int64_t frame, int64_t turn, Window window, double *slopes) {
-    const int64_t first = plane->corners[2 * frame], last = first + window.rows + plane->taps - 1;
-    for (int64_t part = 0; part < PARTS; part++) {
-        const int64_t top = larger(first, part_start(plane, part));
-        const int64_t bottom = smaller(last, part_start(plane, part + 1));
-        await_count(plane->turns + CACHE_LINE * part, turn);
-        if (plane->taps == 1) paste_rows(*plane, frame, window, top, bottom, NULL, 1);
-        else if (slopes) paste_rows(*plane, frame, window, top, bottom, slopes, 0);
-        else paste_rows(*plane, frame, window, top, bottom, NULL, 0);
-        count_up(plane->turns + CACHE_LINE * part);
-    }
+/* The same for as much of the window as lies within a span of `target`. */
+static void paste(const Plane *plane, int64_t frame, Window window, float *target, Span span,
+                  double *slopes) {
+    const int64_t first = plane->corners[2 * frame], top = larger(first, span.top);
+    const int64_t bottom = smaller(first + window.rows + plane->taps - 1, span.bottom);
+    if (top >= bottom) return;
+    float *rows = target + 2 * plane->stride * (span.first + top - span.top);
+    if (plane->taps == 1) paste_rows(*plane, frame, window, rows, top, bottom, NULL, 1);
+    else if (slopes) paste_rows(*plane, frame, window, rows, top, bottom, slopes, 0);
+    else paste_rows(*plane, frame, window, rows, top, bottom, NULL, 0);
 }
 
-/* Moves rows [top, bottom) against their gradient, in `count` columns, and clears it there. */
-static void follow_gradient(const Plane plane, int64_t top, int64_t bottom, int64_t left,
-                            int64_t count) {
-    for (int64_t half = 2 * top; half < 2 * bottom; half++) {
-        float *values = plane.values + half * plane.stride;
-        float *gradient = plane.gradient + half * plane.stride;
-        const float factor = half < 2 * MARGIN || half >= 2 * (plane.rows - MARGIN) ? 0 : 1;
-        for (int64_t at = left / LANES * LANES; at < left + count; at += LANES) {
-            *(vec *)(values + at) -=
-                factor * *(const vec *)(plane.inside + at) * *(vec *)(gradient + at);
-            *(vec *)(gradient + at) = ZERO;
-        }
+static void clear_span(const Plane *plane, float *target, Span span) {
+    const int64_t width = 2 * plane->stride;
+    memset(target + width * span.first, 0, (span.bottom - span.top) * width * sizeof(float));
+}
+
+/* Sums the shares of all runs, for one part of the gradient. */
+static void gather(const Plane *plane, int64_t runs, Span part) {
+    const int64_t width = 2 * plane->stride;
+    clear_span(plane, plane->gradient, part);
+    for (const Span *span = plane->spans; span < plane->spans + runs; span++) {
+        const int64_t from = width * (span->first - span->top);
+        const int64_t end = width * smaller(span->bottom, part.bottom);
+        for (int64_t at = width * larger(span->top, part.top); at < end; at += LANES)
+            *(vec *)(plane->gradient + at) += *(vec *)(plane->shares + (from + at));
     }
 }
