@@ -16,7 +16,7 @@ COMMON = [
 ]
 FLAGS: dict[int, list[str]] = {4: []}
 if platform.machine().lower() in ("x86_64", "amd64"):
-    FLAGS |= {8: ["-mavx2", "-mfma"], 16: ["-mavx512f", "-mavx512dq", "-mfma"]}
+    FLAGS |= {8: ["-mavx2", "-mfma"], 16: ["-mavx512f", "-mavx512dq", "-mfma", "-mprfchw"]}
 
 setup(
     ext_modules=[

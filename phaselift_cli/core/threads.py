@@ -1,11 +1,15 @@
 """Runs calls that release the interpreter lock on several cores."""
 
+import ctypes
 import functools
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import TypeVar
 
+import numpy as np
+
+CACHE_LINE = 8  # counters
 BAND = 1 << 17  # pixels
 T = TypeVar("T")
 R = TypeVar("R")
@@ -26,6 +30,15 @@ def run_together(calls: Sequence[Callable[[], object]]) -> None:
         wait(others)  # they write to arrays that the caller is about to release
     for other in others:
         other.result()
+
+
+def run_as_team(
+    kernel: Callable[..., object], task: ctypes.Structure, stages: int, threads: int
+) -> None:
+    """Runs a C kernel whose threads share out the jobs of its stages, as in native/jobs.h."""
+    counters = np.zeros((2 + 2 * stages, CACHE_LINE), np.int64)
+    work = functools.partial(kernel, ctypes.byref(task), counters.ctypes.data)
+    run_together([functools.partial(work, number) for number in range(threads)])
 
 
 def shared_out(work: Callable[[T], R], items: Sequence[T], threads: int) -> list[R]:

@@ -8,9 +8,9 @@ from functools import partial
 import numpy as np
 from scipy.linalg import get_blas_funcs
 
-from phaselift_cli.core.native import CACHE_LINE, Kernels, address, best_kernels
+from phaselift_cli.core.native import Kernels, address, best_kernels
 from phaselift_cli.core.pointwise import inner
-from phaselift_cli.core.threads import run_together
+from phaselift_cli.core.threads import run_as_team
 
 LONG = 1 << 20  # bytes
 _PIECES = 16
@@ -21,7 +21,7 @@ class _TwoLoop(ctypes.Structure):
     _fields_ = (
         *(("size", c_int64), ("count", c_int64), ("scale", c_double)),
         *((name, c_void_p) for name in ("gradient", "moves", "changes", "curvatures")),
-        *((name, c_void_p) for name in ("direction", "products", "counters")),
+        *((name, c_void_p) for name in ("direction", "products")),
     )
 
 
@@ -48,9 +48,8 @@ def compiled(
     moves, changes = np.array([(at(s), at(y)) for s, y, _ in history], np.uintp).T.copy()
     curvatures, direction = np.array([each[2] for each in history], float), np.empty_like(gradient)
     products = np.zeros((2 * len(history) + 1, _PIECES))
-    counters = np.zeros(2 * CACHE_LINE, np.int64)
-    arrays = moves, changes, curvatures, direction, products, counters
+    arrays = moves, changes, curvatures, direction, products
     sizes = gradient.nbytes // 4, len(history)
     loop = _TwoLoop(*sizes, scale, at(gradient), *(each.ctypes.data for each in arrays))
-    run_together([partial(kernels.library.two_loop, ctypes.byref(loop))] * threads)
+    run_as_team(kernels.library.two_loop, loop, len(products), threads)
     return direction

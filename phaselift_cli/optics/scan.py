@@ -68,6 +68,7 @@ class ScanOptics(Optics):
     """
 
     count_unit = 1.0
+    _known_dark: np.ndarray | None = None
 
     def __init__(self, scan: Scan, threads: int = 1) -> None:
         self.scan, self.window_shape, frames = scan, scan.probe.shape[1:], len(scan.positions)
@@ -134,6 +135,8 @@ class ScanOptics(Optics):
     def _update(self, changed: Collection[str]) -> None:
         if "shape" in changed:
             self.image_shape = tuple(self.values["shape"].tolist())
+        if "background" in changed:
+            self._known_dark = None
         if {"positions", "corners", "shifts_probe"}.intersection(changed):
             self._known_windows: dict[bool, tuple[Windows, Windows]] = {}
 
@@ -163,7 +166,10 @@ class ScanOptics(Optics):
         return np.tile(self._dark(), self.frames) if self.values["background"].any() else None
 
     def _dark(self) -> np.ndarray:
-        return self.layout.pack_frame(self.values["background"].astype(self.real_type))
+        if self._known_dark is None:
+            background: np.ndarray = self.values["background"].astype(self.real_type)
+            self._known_dark = self.layout.pack_frame(background)
+        return self._known_dark
 
     def _of_frame(self, packed: np.ndarray, frame: int) -> np.ndarray:
         frames = packed.reshape(-1, self.layout.frame_size)

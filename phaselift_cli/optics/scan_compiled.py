@@ -3,18 +3,17 @@
 import ctypes
 from collections.abc import Collection
 from ctypes import c_double, c_int64, c_void_p
-from functools import partial
 
 import numpy as np
 
 from phaselift_cli.core.layout import Layout
-from phaselift_cli.core.native import CACHE_LINE, Kernels, address, aligned_zeros, best_kernels
+from phaselift_cli.core.native import Kernels, address, aligned_zeros, best_kernels
 from phaselift_cli.core.pointwise import NativePointwise
-from phaselift_cli.core.threads import run_together
+from phaselift_cli.core.threads import run_as_team
 from phaselift_cli.optics.detector import Fit, Loss
 from phaselift_cli.optics.scan import Scan, ScanOptics, Steps
 from phaselift_cli.optics.scan_planes import WIDEST, Plane, Planes, Runs, runs_of
-from phaselift_cli.optics.scan_windows import folded, wrapped
+from phaselift_cli.optics.scan_windows import MARGIN, folded, without_margin, wrapped
 from phaselift_cli.optics.tiled import _Axis, _frequency_order, _radices
 
 _INTENSITY, _NORMAL, _FIT = range(3)
@@ -28,10 +27,10 @@ class _Sweep(ctypes.Structure):
         *((name, c_double) for name in ("parameter", "count_scale")),
         *((name, c_double) for name in ("image_rate", "probe_rate", "crowding")),
         *((name, _Axis) for name in ("down", "across")),
-        *((name, c_void_p) for name in ("planes", "order", "bounds", "slots", "inside")),
+        *((name, c_void_p) for name in ("planes", "order", "bounds", "desks", "inside")),
         *((name, c_void_p) for name in ("transfer", "gains")),
         *((name, c_void_p) for name in ("background", "by_background", "data", "counts")),
-        *((name, c_void_p) for name in ("roles", "sums", "counters")),
+        *((name, c_void_p) for name in ("roles", "sums")),
     )
 
 
@@ -58,8 +57,7 @@ class CompiledScan(ScanOptics):
             self._transfer = np.stack([strips.real, strips.imag], axis=1).astype(np.float32)
         self._threads = max(1, min(threads, self.frames, self.size // _PIXELS_PER_THREAD))
         self.pointwise = NativePointwise(kernels, self._threads)
-        self._image = Planes(1, *self.image_shape)
-        self._probe = Planes(0, *self.window_shape)
+        self._image, self._probe = Planes(MARGIN), Planes(0)
         self._desks: list[np.ndarray] = []
         self._inside = np.pad(np.ones(self.window_shape[1], np.float32), (0, WIDEST))
 
@@ -80,26 +78,20 @@ class CompiledScan(ScanOptics):
     ) -> np.ndarray:
         """Returns each frame's sums: those of a `Fit`, then the slopes by gain and by corner."""
         probe, frame_size = self.values["probe"], self.layout.frame_size
-        if len(probe) != len(self._probe.values):
-            self._probe, self._desks = Planes(*probe.shape), []
-        if self._image.shape != self.image_shape:
-            self._image = Planes(1, *self.image_shape)
-        self._image.load(image[None])
-        self._probe.load(wrapped(probe), has_margin=True)
         runs = self._runs = self._runs or runs_of(self.values["corners"])
         order, steps = descent or (runs.order, None)
-        of_image, of_probe = self.windows(free)
-        pulls_image = operation != _INTENSITY and not steps
         pulls_probe = "probe" in free or ("positions" in free and self.shifts_probe)
-        planes = (Plane * (1 + len(probe)))(
-            *self._image.described(of_image, len(probe[0]), runs if pulls_image else None),
-            *self._probe.described(of_probe, len(probe[0]), runs if pulls_probe else None),
-        )
+        pulls = operation != _INTENSITY and not steps, pulls_probe
+        stacks = (self._image, image[None]), (self._probe, wrapped(probe))
+        described = []
+        for (stack, given), windows, pull in zip(stacks, self.windows(free), pulls, strict=True):
+            spans = runs.spans(windows, len(probe[0])) if pull else None
+            described += stack.described(given, windows, spans, pull or bool(steps))
+        planes = (Plane * len(described))(*described)
         gains, dark = self.values["gains"].astype(np.float32), self._dark()
         count, batch = len(runs.bounds) - 1, steps.batch if steps else 0
         self._by_background = np.zeros((count * ("background" in free), frame_size), np.float32)
-        sums, counters = np.zeros((self.frames, 7)), np.zeros(2 * CACHE_LINE, np.int64)
-        slots = np.zeros(batch, np.uintp)
+        sums, desks = np.zeros((self.frames, 7)), np.zeros(batch + self._threads, np.uintp)
         is_counts = data.dtype == np.uint16 and roles is not None
         role_frames = 1 if roles is None else max(roles.size // frame_size, 1)
         sweep = _Sweep(
@@ -109,7 +101,7 @@ class CompiledScan(ScanOptics):
             *(_Axis(len(w), radices.ctypes.data, w.ctypes.data) for radices, w in self._tables),
             ctypes.addressof(planes),
             address(order, np.int64, len(order)),
-            *(runs.bounds.ctypes.data, slots.ctypes.data, self._inside.ctypes.data),
+            *(runs.bounds.ctypes.data, desks.ctypes.data, self._inside.ctypes.data),
             address(self._transfer, np.float32, 2 * frame_size),
             address(gains, np.float32, self.frames),
             address(dark, np.float32, frame_size),
@@ -117,15 +109,14 @@ class CompiledScan(ScanOptics):
             address(None if is_counts else data, np.float32, self.size),
             address(data if is_counts else None, np.uint16, self.size),
             address(roles, np.uint8, role_frames * frame_size),
-            *(sums.ctypes.data, counters.ctypes.data),
+            sums.ctypes.data,
         )
-        while len(self._desks) < self._threads + batch:
-            floats = self._library.scan_work_floats(ctypes.byref(sweep), sums.ctypes.data)
-            self._desks.append(aligned_zeros(floats, np.float32))
-        desks = [desk.ctypes.data for desk in self._desks]
-        slots[:] = desks[self._threads :][:batch]
-        run = partial(self._library.scan_sweep, ctypes.byref(sweep))
-        run_together([partial(run, desk) for desk in desks[: self._threads]])
+        floats = self._library.scan_work_floats(ctypes.byref(sweep), sums.ctypes.data)
+        self._desks = [desk for desk in self._desks if desk.size == floats]
+        self._desks += [aligned_zeros(floats, np.float32) for _ in desks[len(self._desks) :]]
+        desks[:] = [desk.ctypes.data for desk in self._desks[: len(desks)]]
+        stages = 2 + (2 * -(-len(order) // batch) if batch else 1)
+        run_as_team(self._library.scan_sweep, sweep, stages, self._threads)
         self.passes += 1 if operation == _INTENSITY else 2
         return sums
 
@@ -136,7 +127,7 @@ class CompiledScan(ScanOptics):
 
     def normal(self, image: np.ndarray, weights: np.ndarray) -> np.ndarray:
         self._sweep(_NORMAL, image, weights)
-        return self._image.read(self._image.gradient)[0]
+        return self._image.result[0]
 
     def fit(
         self,
@@ -147,10 +138,10 @@ class CompiledScan(ScanOptics):
         free: Collection[str] = (),
     ) -> Fit:
         sums = self._sweep(_FIT + loss.kind, image, data, roles, loss.shift, free)
-        by_probe = folded(self._probe.read(self._probe.gradient, has_margin=True))
+        by_probe = folded(self._probe.result)
         by_background = self._by_background.sum(axis=0)
         slopes = self._slopes(free, by_probe, sums[:, 5:], sums[:, 4], by_background)
-        return Fit.of(self._image.read(self._image.gradient)[0], sums[:, :4].sum(axis=0), slopes)
+        return Fit.of(self._image.result[0], sums[:, :4].sum(axis=0), slopes)
 
     def frame_losses(self, image: np.ndarray, data: np.ndarray, roles: np.ndarray) -> np.ndarray:
         return self._sweep(_FIT, image, data, roles)[:, 3]
@@ -163,9 +154,11 @@ class CompiledScan(ScanOptics):
         order: np.ndarray,
         steps: Steps,
     ) -> tuple[np.ndarray, np.ndarray]:
+        batches = np.arange(len(order)) // steps.batch
+        order = order[np.lexsort((self.values["corners"][order, 0], batches))]
         sums = self._sweep(_FIT, image, data, roles, descent=(order, steps))
-        self.values = {"probe": self._probe.read(self._probe.values)}
-        return self._image.read(self._image.values)[0], sums[:, :4].sum(axis=0)
+        self.values = {"probe": without_margin(self._probe.result).copy()}
+        return self._image.result[0], sums[:, :4].sum(axis=0)
 
 
 def fastest_scan(scan: Scan, threads: int = 1) -> ScanOptics:

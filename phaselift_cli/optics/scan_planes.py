@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from phaselift_cli.core.native import address, aligned_zeros
-from phaselift_cli.optics.scan_windows import MARGIN, Windows
+from phaselift_cli.optics.scan_windows import Windows
 
 WIDEST = 16  # floats in a vector
 MOST_RUNS = 32
@@ -16,6 +16,13 @@ MOST_RUNS = 32
 class Runs(NamedTuple):
     order: np.ndarray  # of the frames
     bounds: np.ndarray  # where each run begins in it, and the last one ends
+
+    def spans(self, windows: Windows, height: int) -> np.ndarray:
+        """The first row and the end of those that each run meets, and the count of all before."""
+        rows, starts = windows.corners[self.order, 0], self.bounds[:-1]
+        tops = np.minimum.reduceat(rows, starts)
+        heights = np.maximum.reduceat(rows, starts) + height + windows.taps - 1 - tops
+        return np.column_stack([tops, tops + heights, np.cumsum(heights) - heights])
 
 
 def runs_of(corners: np.ndarray) -> Runs:
@@ -31,60 +38,47 @@ def runs_of(corners: np.ndarray) -> Runs:
 
 class Plane(ctypes.Structure):
     _fields_ = (
-        *((name, c_int64) for name in ("rows", "stride", "taps")),
-        *((name, c_void_p) for name in ("values", "gradient", "shares")),
+        *((name, c_int64) for name in ("rows", "columns", "margin", "stride", "taps")),
+        *((name, c_void_p) for name in ("given", "result", "values", "shares")),
         *((name, c_void_p) for name in ("spans", "corners", "weights")),
     )
 
 
 class Planes:
-    """A stack of complex arrays with a margin, and each row split in two parts."""
+    """The memory in which C works on a stack of complex arrays. It adds a `margin` of zeros."""
 
-    def __init__(self, count: int, rows: int, columns: int) -> None:
+    def __init__(self, margin: int) -> None:
+        self._margin = margin
+        self._values = self._shares = np.zeros(0, np.float32)
+        self.result = np.zeros(0, np.complex64)
+
+    def described(
+        self, given: np.ndarray, windows: Windows, spans: np.ndarray | None, has_result: bool
+    ) -> list[Plane]:
+        """The sweep leaves in `result` their gradient if there are `spans`, else the arrays."""
+        rows, columns = (length + 2 * self._margin for length in given.shape[1:])
         # Vectors overrun a row's end. An odd number of them keeps rows off the same cache sets.
-        stride = WIDEST * (-(-(columns + 2 * MARGIN) // WIDEST) + 1 | 1)
-        self.shape, self._shape = (rows, columns), (count, rows + 2 * MARGIN, 2, stride)
-        self.values, self.gradient = (self._zeros(rows + 2 * MARGIN) for _ in range(2))
-        self._shares = self._zeros(0)
-
-    def _zeros(self, rows: int) -> np.ndarray:
-        shape = self._shape[0], rows, *self._shape[2:]
-        return aligned_zeros(int(np.prod(shape)), np.float32).reshape(shape)
-
-    def _part(self, planes: np.ndarray, has_margin: bool) -> np.ndarray:
-        (rows, columns), edge = np.add(self.shape, 2 * MARGIN), 0 if has_margin else MARGIN
-        return planes[:, edge : rows - edge, :, edge : columns - edge]
-
-    def load(self, arrays: np.ndarray, has_margin: bool = False) -> None:
-        part = self._part(self.values, has_margin)
-        part[:, :, 0], part[:, :, 1] = arrays.real, arrays.imag
-
-    def read(self, planes: np.ndarray, has_margin: bool = False) -> np.ndarray:
-        part = self._part(planes, has_margin)
-        arrays = np.empty(part[:, :, 0].shape, np.complex64)
-        arrays.real, arrays.imag = part[:, :, 0], part[:, :, 1]
-        return arrays
-
-    def _share_out(self, windows: Windows, height: int, runs: Runs) -> None:
-        rows, starts = windows.corners[runs.order, 0], runs.bounds[:-1]
-        tops = np.minimum.reduceat(rows, starts)
-        heights = np.maximum.reduceat(rows, starts) + height + windows.taps - 1 - tops
-        self._spans = np.column_stack([tops, tops + heights, np.cumsum(heights) - heights])
-        if self._shares.shape[1] < heights.sum():
-            self._shares = self._zeros(heights.sum() + MARGIN * len(tops))
-
-    def described(self, windows: Windows, height: int, runs: Runs | None) -> list[Plane]:
-        """With `runs`, they get a gradient. The windows are `height` rows high."""
-        _, rows, _, stride = self._shape
-        self._weights = np.ascontiguousarray(windows.weights, np.float32)
-        if runs:
-            self._share_out(windows, height, runs)
-        corners = address(windows.corners, np.int64, 2 * len(self._weights))
-        planes = []
-        for arrays in zip(self.values, self.gradient, self._shares, strict=True):
-            values, *pulled = (each.ctypes.data for each in arrays)
-            sums = (*pulled, self._spans.ctypes.data) if runs else (None,) * 3
-            planes.append(
-                Plane(rows, stride, windows.taps, values, *sums, corners, self._weights.ctypes.data)
+        stride = WIDEST * (-(-columns // WIDEST) + 1 | 1)
+        shared_rows = 0 if spans is None else int(np.sum(spans[:, 1] - spans[:, 0]))
+        self._values = _at_least(self._values, len(given) * rows * 2 * stride)
+        self._shares = _at_least(self._shares, len(given) * shared_rows * 2 * stride)
+        given = np.ascontiguousarray(given, np.complex64)
+        self.result = np.empty_like(given[: len(given) * has_result])
+        weights = np.ascontiguousarray(windows.weights, np.float32)
+        self._in_use = given, spans, weights
+        return [
+            Plane(
+                *(rows, columns, self._margin, stride, windows.taps, given[at].ctypes.data),
+                self.result[at].ctypes.data if has_result else None,
+                self._values[at * rows * 2 * stride :].ctypes.data,
+                self._shares[at * shared_rows * 2 * stride :].ctypes.data if shared_rows else None,
+                None if spans is None else address(spans, np.int64, spans.size),
+                address(windows.corners, np.int64, 2 * len(weights)),
+                weights.ctypes.data,
             )
-        return planes
+            for at in range(len(given))
+        ]
+
+
+def _at_least(memory: np.ndarray, size: int) -> np.ndarray:
+    return memory if memory.size >= size else aligned_zeros(size + size // 16, np.float32)

@@ -20,19 +20,12 @@ def brightness(probe: np.ndarray) -> np.ndarray:
     return squared_modulus(probe).sum(axis=0) * probe[0].size
 
 
-def _convolved(large: np.ndarray, small: np.ndarray, is_adjoint: bool) -> np.ndarray:
-    shape = [scipy.fft.next_fast_len(length, real=True) for length in large.shape]
-    spectrum = scipy.fft.rfft2(small.astype(np.float64), shape)
-    spectrum = (spectrum.conj() if is_adjoint else spectrum) * scipy.fft.rfft2(large, shape)
-    return scipy.fft.irfft2(spectrum, shape)[: large.shape[0], : large.shape[1]]
-
-
 def spread(window: np.ndarray, corners: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """The sum of copies of a nonnegative window, one at each corner."""
-    counts = np.zeros(shape)
-    np.add.at(counts, tuple(corners.astype(int).T), 1)
-    sums = _convolved(counts, window, is_adjoint=False)
-    return np.where(sums > 1e-12 * sums.max(), sums, 0).astype(window.dtype)
+    """The sum of copies of a window, one at each corner."""
+    sums, (rows, columns) = np.zeros(shape, window.dtype), window.shape
+    for row, column in corners.astype(int).tolist():
+        sums[row : row + rows, column : column + columns] += window
+    return sums
 
 
 def usual(coverage: np.ndarray) -> float:
@@ -42,7 +35,10 @@ def usual(coverage: np.ndarray) -> float:
 
 def gathered(array: np.ndarray, window: np.ndarray, corners: np.ndarray) -> np.ndarray:
     """Σ window · array under it, at each corner."""
-    return _convolved(array, window, is_adjoint=True)[tuple(corners.astype(int).T)]
+    shape = [scipy.fft.next_fast_len(length, real=True) for length in array.shape]
+    spectrum = scipy.fft.rfft2(window.astype(np.float64), shape).conj()
+    sums = scipy.fft.irfft2(spectrum * scipy.fft.rfft2(array, shape), shape)
+    return sums[tuple(corners.astype(int).T)]
 
 
 def some_windows(image: np.ndarray, corners: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -127,15 +127,23 @@ class DetectorData(Problem):
         return float(np.median(sample[sample > 0])) if (sample > 0).any() else 1.0
 
     @cached_property
-    def _light(self) -> float:
-        def light_in(part: slice) -> float:
-            values = self.data[part]
-            return float((values if values.min() >= 0 else values.clip(0)).sum())
+    def _sums(self) -> list[float]:
+        """Of the positive data, and of all squares."""
 
-        return sum(shared_out(light_in, [*chunks(self.data.size, 1 << 18)], self.threads))
+        def sums_in(part: slice) -> tuple[float, float]:
+            values = self.data[part]
+            light = (values if values.min() >= 0 else values.clip(0)).sum()
+            return float(light), inner(values, values)
+
+        parts = [*chunks(self.data.size, 1 << 18)]
+        return [*map(sum, zip(*shared_out(sums_in, parts, self.threads), strict=True))]
+
+    @cached_property
+    def data_norm(self) -> float:
+        return self._sums[1] ** 0.5
 
     def amplitude_residual(self, amplitude_misfit: float) -> float:
-        return (max(amplitude_misfit, 0) / self._light) ** 0.5
+        return (max(amplitude_misfit, 0) / self._sums[0]) ** 0.5
 
     def data_weights(self, weighted: bool) -> DataWeights:
         return DataWeights(self.data, self.roles, 0.2 * self.typical_level if weighted else 0.0)

@@ -9,15 +9,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-CACHE_LINE = 8  # counters, as in jobs.h
 _HUGE_PAGE = 2 << 20
+_TEAM: list[type] = [c_void_p, c_void_p, c_int64]
 _RANGE = [c_int64, c_int64]
 _ARGUMENTS: dict[str, list[type]] = {
     "sweep": [c_void_p] * 3,
     "work_floats": [c_void_p],
-    "scan_sweep": [c_void_p] * 2,
+    "scan_sweep": _TEAM,
     "scan_work_floats": [c_void_p] * 2,
-    "two_loop": [c_void_p],
+    "two_loop": _TEAM,
     "load_image": [c_void_p] * 2,
     "read_result": [c_void_p] * 2,
     "dual_ascent": [*_RANGE, *[c_void_p] * 5, *[c_float] * 3],

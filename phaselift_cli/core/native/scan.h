@@ -14,10 +14,10 @@ typedef struct {
     double parameter, count_scale;
     double image_rate, probe_rate, crowding; /* of the steps after each batch */
     Axis down, across;
-    const Plane *planes;    /* the image, then each mode; one without a gradient gets none */
+    const Plane *planes;    /* the image, then each mode */
     const int64_t *order;   /* the `count` frames to visit */
     const int64_t *bounds;  /* where each run begins in the order, and the last one ends */
-    cvec **slots;           /* with a `batch`: a desk for each frame, where its windows wait */
+    cvec **desks;           /* one for each frame of a `batch`, then one for each thread */
     const float *inside;    /* for each column of a window's bands: 1, or 0 beyond its edge */
     const cvec *transfer;   /* of the near field, in strips; NULL in the far field */
     const float *gains;     /* for each frame */
@@ -27,7 +27,6 @@ typedef struct {
     const uint16_t *counts; /* intensities in units of `count_scale` */
     const uint8_t *roles;   /* of `role_frames` frames, which repeat */
     double *sums;           /* SCAN_SUMS for each frame */
-    int64_t *counters;      /* jobs handed out, and jobs done */
 } Scan;
 
 /* A thread's own memory. */

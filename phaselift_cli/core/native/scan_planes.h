@@ -10,8 +10,10 @@ enum { MAX_TAPS = 8, PARTS = 8 };
 typedef struct { int64_t top, bottom, first; } Span;
 
 typedef struct {
-    int64_t rows, stride, taps;
-    float *values, *gradient, *shares; /* row, real or imaginary part, `stride` columns */
+    int64_t rows, columns, margin, stride, taps; /* the margin is part of the rows and columns */
+    const float *given;                /* complex, without the margin */
+    float *result;                     /* the same, if wanted: the last values, or their gradient */
+    float *values, *shares;            /* row, real or imaginary part, `stride` columns */
     const Span *spans;                 /* for each run */
     const int64_t *corners;            /* frame, axis: where the first tap lies */
     const float *weights;              /* frame, axis, weight or its derivative, tap */
@@ -118,7 +120,8 @@ INLINE void paste_rows(const Plane plane, int64_t frame, const Window window, fl
         vec *to = (vec *)(rows + (half - 2 * top) * stride + corner[1]);
         Trail trail = {{ZERO}}, changed = {{ZERO}};
         for (int64_t at = 0; at < wide; at++, from += 2) {
-            __builtin_prefetch((float *)(to + at) + 6 * stride, 1);
+            __builtin_prefetch((float *)(to + at) + 12 * stride, 1);
+            __builtin_prefetch((float *)from - 6 * up);
             if (is_whole) {
                 to[at] += *from;
                 continue;
@@ -153,14 +156,34 @@ static void clear_span(const Plane *plane, float *target, Span span) {
     memset(target + width * span.first, 0, (span.bottom - span.top) * width * sizeof(float));
 }
 
-/* Sums the shares of all runs, for one part of the gradient. */
+INLINE void copy_rows(const Plane *plane, Span part, const int loads) {
+    const int64_t margin = plane->margin, columns = plane->columns - 2 * margin;
+    const int64_t bottom = smaller(part.bottom, plane->rows - margin);
+    for (int64_t row = larger(part.top, margin); row < bottom; row++) {
+        float *re = plane->values + 2 * row * plane->stride + margin, *im = re + plane->stride;
+        const int64_t first = 2 * columns * (row - margin);
+#pragma omp simd
+        for (int64_t i = 0; i < columns; i++)
+            if (loads) re[i] = plane->given[first + 2 * i], im[i] = plane->given[first + 2 * i + 1];
+            else plane->result[first + 2 * i] = re[i], plane->result[first + 2 * i + 1] = im[i];
+    }
+}
+
+static void load(const Plane *plane, Span part) {
+    clear_span(plane, plane->values, part);
+    copy_rows(plane, part, 1);
+}
+
+static void store(const Plane *plane, Span part) { copy_rows(plane, part, 0); }
+
+/* The sum of all runs' shares of the gradient takes the place of the values. */
 static void gather(const Plane *plane, int64_t runs, Span part) {
     const int64_t width = 2 * plane->stride;
-    clear_span(plane, plane->gradient, part);
+    clear_span(plane, plane->values, part);
     for (const Span *span = plane->spans; span < plane->spans + runs; span++) {
         const int64_t from = width * (span->first - span->top);
         const int64_t end = width * smaller(span->bottom, part.bottom);
         for (int64_t at = width * larger(span->top, part.top); at < end; at += LANES)
-            *(vec *)(plane->gradient + at) += *(vec *)(plane->shares + (from + at));
+            *(vec *)(plane->values + at) += *(vec *)(plane->shares + (from + at));
     }
 }

@@ -8,8 +8,7 @@ typedef struct {
     const float *gradient, **moves, **changes; /* the newest last */
     const double *curvatures;
     float *direction;
-    double *products;  /* stage, piece */
-    int64_t *counters; /* jobs handed out, and jobs done */
+    double *products; /* stage, piece */
 } TwoLoop;
 
 static double product_of(const TwoLoop *loop, int64_t stage) {
@@ -49,12 +48,8 @@ static void run_stage(const TwoLoop *loop, int64_t stage, int64_t piece) {
     loop->products[stage * PIECES + piece] = sum;
 }
 
-/* Each thread calls this, and takes jobs until none is left. */
-void two_loop(const TwoLoop *loop) {
-    for (int64_t *done = loop->counters + CACHE_LINE;; count_up(done)) {
-        const int64_t job = __atomic_fetch_add(loop->counters, 1, __ATOMIC_RELAXED);
-        if (job / PIECES > 2 * loop->count) return;
-        await_count(done, job - job % PIECES);
-        run_stage(loop, job / PIECES, job % PIECES);
-    }
+void two_loop(const TwoLoop *loop, int64_t *counters, int64_t number) {
+    Worker worker = worker_in(counters, number);
+    for (int64_t stage = 0, piece; stage <= 2 * loop->count; stage++)
+        while ((piece = next_piece(&worker, PIECES)) >= 0) run_stage(loop, stage, piece);
 }
