@@ -10,6 +10,7 @@ from phaselift_cli.core.native import address, aligned_zeros
 from phaselift_cli.optics.scan_windows import Windows
 
 WIDEST = 16  # floats in a vector
+BLOCK = 4  # rows that a shift reads at once, also at a plane's end
 MOST_RUNS = 32
 
 
@@ -60,7 +61,7 @@ class Planes:
         # Vectors overrun a row's end. An odd number of them keeps rows off the same cache sets.
         stride = WIDEST * (-(-columns // WIDEST) + 1 | 1)
         shared_rows = 0 if spans is None else int(np.sum(spans[:, 1] - spans[:, 0]))
-        self._values = _at_least(self._values, len(given) * rows * 2 * stride)
+        self._values = _at_least(self._values, (len(given) * rows + BLOCK) * 2 * stride)
         self._shares = _at_least(self._shares, len(given) * shared_rows * 2 * stride)
         given = np.ascontiguousarray(given, np.complex64)
         self.result = np.empty_like(given[: len(given) * has_result])

@@ -6,9 +6,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from phaselift_cli.core.native import usable_builds
+from phaselift_cli.instruments.ptychography.moves import shuffled
 from phaselift_cli.optics.detector import Loss, LossKind
 from phaselift_cli.optics.scan import Scan, ScanOptics, Steps
 from phaselift_cli.optics.scan_compiled import CompiledScan
+from phaselift_cli.optics.scan_planes import runs_of
+from phaselift_cli.optics.scan_scales import brightness, spread
 
 EVERYTHING = ("probe", "positions", "gains", "background")
 
@@ -104,6 +107,8 @@ def test_compiled_sweep_equals_the_plain_one(kernels, window, modes, is_near, sh
         answer += [optics.normal(image, pack(counts.astype("f")))]
         order = np.array([4, 0, 6, 2, 1, 5, 3])
         answer += optics.epoch(image, pack(counts.astype("f")), pack(roles), order, steps)
+        # An epoch must leave nothing in the margins.
+        answer += [fit_of(optics, values, image, counts, roles, Loss()).gradient]
         answers.append([*answer, optics.values["probe"] - scan.probe])
     for plain, compiled in zip(*answers, strict=True):
         assert_close(compiled, plain)
@@ -123,3 +128,22 @@ def test_threads_change_no_bit(kernels):
         answers.append([fit.gradient, *fit.slopes.values(), *moved, optics.values["probe"]])
     for one, three in zip(*answers, strict=True):
         np.testing.assert_array_equal(one, three)
+
+
+@settings(max_examples=30, deadline=None, derandomize=True)
+@given(frames=st.integers(1, 3000), batch=st.integers(2, 32), rows=st.integers(1, 500))
+def test_runs_and_batches_visit_each_frame_once(frames, batch, rows):
+    rng = np.random.default_rng(0)
+    corners = rng.integers(0, (rows, 50), (frames, 2)).astype(float)
+    runs = runs_of(corners)
+    visited = np.concatenate(np.split(runs.order[: runs.bounds[-1]], runs.bounds[1:-1]))
+    assert runs.bounds[0] == 0 and np.all(np.diff(runs.bounds) > 0)
+    assert sorted(visited) == sorted(shuffled(corners, batch, rng)) == [*range(frames)]
+
+
+def test_the_coverage_is_the_light_that_each_pixel_sends_to_the_detector():
+    rng, shape = np.random.default_rng(0), (9, 8)
+    probe, corners = noise(rng, 2, 4, 5), rng.integers(0, 4, (6, 2)).astype(float)
+    optics = ScanOptics(Scan(probe, corners, shape, (4, 5)))
+    light = [optics.predicted(point.reshape(shape) + 0j).sum() for point in np.eye(72)]
+    assert_close(spread(brightness(probe), corners, shape).ravel(), light, 1e-12)

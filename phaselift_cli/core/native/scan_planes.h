@@ -3,7 +3,9 @@
  * No two threads add to the same memory at once, and the order of all sums is fixed, so the
  * rounding is the same for any number of threads.
  */
-enum { MAX_TAPS = 8, PARTS = 8 };
+#include "scan_filters.h"
+
+enum { PARTS = 8 };
 
 /* The rows [top, bottom) that a run of frames meets. Its share of their gradient begins at the
  * row `first` of the plane's `shares`. */
@@ -32,123 +34,66 @@ INLINE Span part_of(const Plane *plane, int64_t part) {
     return (Span){top, plane->rows * (part + 1) / PARTS, top};
 }
 
-/* Across the rows: the sum of MAX_TAPS vectors, `stride` floats apart. */
-INLINE vec filtered(const float *first, int64_t stride, const vec *weights) {
-    vec sums[2] = {ZERO, ZERO};
-#pragma GCC unroll 8
-    for (int tap = 0; tap < MAX_TAPS; tap++)
-        sums[tap % 2] += weights[tap] * *(const vec *)(first + tap * stride);
-    return sums[0] + sums[1];
+/* The real or the imaginary parts, from this row on. */
+INLINE Block block_of_window(const Window window, int64_t row, int part) {
+    float *first = (float *)(window.at + row * window.stride) + part * LANES;
+    return (Block){first, 2 * LANES * window.stride, 2 * LANES};
 }
 
-/* The last few vectors of a row. They stay in registers, as a load that straddles two fresh
- * stores would stall. */
-enum { TRAIL = 1 + (MAX_TAPS + LANES - 2) / LANES };
-typedef struct { vec at[TRAIL]; } Trail;
-
-INLINE Trail extended(Trail trail, vec next) {
-    for (int i = 1; i < TRAIL; i++) trail.at[i - 1] = trail.at[i];
-    trail.at[TRAIL - 1] = next;
-    return trail;
+INLINE Block block_of_plane(const Plane *plane, float *corner, int64_t row, int part) {
+    return (Block){corner + (2 * row + part) * plane->stride, 2 * plane->stride, LANES};
 }
 
-INLINE vec from_lane(const Trail trail, const int first) {
-    if (first % LANES == 0) return trail.at[first / LANES];
-#ifdef __clang__
-    return *(const vec *)((const float *)trail.at + first);
-#else
-    ivec lanes;
-    for (int lane = 0; lane < LANES; lane++) lanes[lane] = first % LANES + lane;
-    return __builtin_shuffle(trail.at[first / LANES], trail.at[first / LANES + 1], lanes);
-#endif
-}
-
-/* Along a row: forwards from the trail's first vector, or backwards from its last. */
-INLINE vec along(const Trail trail, const vec *weights, const int backwards) {
-    vec sums[2] = {ZERO, ZERO};
-#pragma GCC unroll 8
-    for (int tap = 0; tap < MAX_TAPS; tap++)
-        sums[tap % 2] +=
-            weights[tap] * from_lane(trail, backwards ? (TRAIL - 1) * LANES - tap : tap);
-    return sums[0] + sums[1];
-}
-
-INLINE void spread_out(vec *to, const Plane *plane, int64_t frame, int kind) {
-    for (int tap = 0; tap < MAX_TAPS; tap++)
-        to[tap] = ZERO + plane->weights[(4 * frame + kind) * MAX_TAPS + tap];
-}
-
-enum { DOWN, DOWN_SLOPE, ACROSS, ACROSS_SLOPE };
+enum { DOWN, DOWN_SLOPE = MAX_TAPS, ACROSS = 2 * MAX_TAPS, ACROSS_SLOPE = 3 * MAX_TAPS };
 
 static void cut(const Plane *plane, int64_t frame, const Window window) {
-    const int64_t *corner = plane->corners + 2 * frame, stride = plane->stride;
-    const float *from = plane->values + 2 * stride * corner[0] + corner[1];
-    const int is_whole = plane->taps == 1;
-    vec down[MAX_TAPS], across[MAX_TAPS];
-    if (!is_whole) spread_out(down, plane, frame, DOWN), spread_out(across, plane, frame, ACROSS);
-    for (int64_t half = 0; half < 2 * window.rows; half++, from += stride) {
-        vec *to = (vec *)(window.at + half / 2 * window.stride) + half % 2;
-        for (int64_t at = 0; at <= window.bands; at++)
-            __builtin_prefetch(from + (2 * MAX_TAPS + 4) * stride + at * LANES);
-        if (is_whole) {
-            for (int64_t band = 0; band < window.bands; band++)
-                to[2 * band] = *(const vec *)(from + band * LANES);
-            continue;
-        }
-        Trail trail = {{ZERO}};
-        for (int i = 0; i < TRAIL - 1; i++)
-            trail = extended(trail, filtered(from + i * LANES, 2 * stride, down));
-        for (int64_t band = 0; band < window.bands; band++) {
-            trail = extended(trail, filtered(from + (band + TRAIL - 1) * LANES, 2 * stride, down));
-            to[2 * band] = along(trail, across, 0);
-        }
-    }
-}
-
-/* Adds the adjoint of `cut` to rows [top, bottom), of which `rows` has the first. With `slopes`, it
- * also adds up the window's inner products with the derivatives of the cut along both axes. */
-INLINE void paste_rows(const Plane plane, int64_t frame, const Window window, float *rows,
-                       int64_t top, int64_t bottom, double *slopes, const int is_whole) {
-    const int64_t *corner = plane.corners + 2 * frame, stride = plane.stride;
-    const int64_t wide = whole_vectors(window.columns + plane.taps - 1);
-    const int64_t up = -2 * LANES * window.stride;
-    vec weights[4][MAX_TAPS], down = ZERO, across = ZERO;
-    for (int kind = 0; kind < 4 && !is_whole; kind++) spread_out(weights[kind], &plane, frame, kind);
-    for (int64_t half = 2 * top; half < 2 * bottom; half++) {
-        const vec *from = (vec *)(window.at + (half / 2 - corner[0]) * window.stride) + half % 2;
-        const vec *values = (const vec *)(plane.values + half * stride + corner[1]);
-        vec *to = (vec *)(rows + (half - 2 * top) * stride + corner[1]);
-        Trail trail = {{ZERO}}, changed = {{ZERO}};
-        for (int64_t at = 0; at < wide; at++, from += 2) {
-            __builtin_prefetch((float *)(to + at) + 12 * stride, 1);
-            __builtin_prefetch((float *)from - 6 * up);
-            if (is_whole) {
-                to[at] += *from;
+    const int64_t *corner = plane->corners + 2 * frame;
+    const float *taps = plane->weights + 4 * plane->taps * frame;
+    float *first = plane->values + 2 * plane->stride * corner[0] + corner[1];
+    vec between[BLOCK * (window.bands + SPARE)] __attribute__((aligned(64)));
+    for (int64_t row = 0; row < window.rows; row += BLOCK)
+        for (int part = 0; part < 2; part++) {
+            const int64_t rows = smaller(BLOCK, window.rows - row);
+            const Block from = block_of_plane(plane, first, row, part);
+            const Block to = block_of_window(window, row, part);
+            if (plane->taps == 1) {
+                copy_block(from, to, rows, window.bands, SET);
                 continue;
             }
-            const int is_within = at < window.bands;
-            trail = extended(trail, is_within ? filtered((float *)from, up, weights[DOWN]) : ZERO);
-            to[at] += along(trail, weights[ACROSS], 1);
-            if (!slopes) continue;
-            changed = extended(changed,
-                               is_within ? filtered((float *)from, up, weights[DOWN_SLOPE]) : ZERO);
-            down += values[at] * along(changed, weights[ACROSS], 1);
-            across += values[at] * along(trail, weights[ACROSS_SLOPE], 1);
+            filter_down(from, taps + DOWN, between, window.bands + SPARE, 0);
+            filter_across(between, taps + ACROSS, to, rows, window.bands, SET);
         }
-    }
-    if (slopes) slopes[0] += total(down), slopes[1] += total(across);
 }
 
-/* The same for as much of the window as lies within a span of `target`. */
-static void paste(const Plane *plane, int64_t frame, Window window, float *target, Span span,
+/* Adds the adjoint of `cut` to as much of a span of `target` as the window meets. With `slopes`,
+ * it also adds up the window's inner products with the derivatives of the cut along both axes. */
+static void paste(const Plane *plane, int64_t frame, const Window window, float *target, Span span,
                   double *slopes) {
-    const int64_t first = plane->corners[2 * frame], top = larger(first, span.top);
-    const int64_t bottom = smaller(first + window.rows + plane->taps - 1, span.bottom);
-    if (top >= bottom) return;
-    float *rows = target + 2 * plane->stride * (span.first + top - span.top);
-    if (plane->taps == 1) paste_rows(*plane, frame, window, rows, top, bottom, NULL, 1);
-    else if (slopes) paste_rows(*plane, frame, window, rows, top, bottom, slopes, 0);
-    else paste_rows(*plane, frame, window, rows, top, bottom, NULL, 0);
+    const int64_t *corner = plane->corners + 2 * frame;
+    const int64_t bottom = smaller(corner[0] + window.rows + plane->taps - 1, span.bottom);
+    const int64_t wide = whole_vectors(window.columns + plane->taps - 1);
+    const float *taps = plane->weights + 4 * plane->taps * frame;
+    vec padded[BLOCK * (window.bands + 2 * SPARE)] __attribute__((aligned(64)));
+    vec *between = padded + BLOCK * SPARE, down = ZERO, across = ZERO;
+    if (plane->taps > 1) memset(padded, 0, sizeof padded);
+    for (int64_t row = larger(corner[0], span.top); row < bottom; row += BLOCK)
+        for (int part = 0; part < 2; part++) {
+            const int64_t rows = smaller(BLOCK, bottom - row), within = span.first + row - span.top;
+            const Block from = block_of_window(window, row - corner[0], part);
+            const Block to = block_of_plane(plane, target + corner[1], within, part);
+            if (plane->taps == 1) {
+                copy_block(from, to, rows, wide, ADD);
+                continue;
+            }
+            filter_down(from, taps + DOWN, between, window.bands, 1);
+            filter_across(padded, taps + ACROSS, to, rows, wide, ADD);
+            if (!slopes) continue;
+            const Block values = block_of_plane(plane, plane->values + corner[1], row, part);
+            across += filter_across(padded, taps + ACROSS_SLOPE, values, rows, wide, DOT);
+            filter_down(from, taps + DOWN_SLOPE, between, window.bands, 1);
+            down += filter_across(padded, taps + ACROSS, values, rows, wide, DOT);
+        }
+    if (slopes) slopes[0] += total(down), slopes[1] += total(across);
 }
 
 static void clear_span(const Plane *plane, float *target, Span span) {

@@ -50,7 +50,7 @@ def surveyed(problem: "ScanProblem", image: np.ndarray) -> np.ndarray:
     return _balanced(problem, image)
 
 
-def _shuffled(corners: np.ndarray, batch: int, rng: np.random.Generator) -> np.ndarray:
+def shuffled(corners: np.ndarray, batch: int, rng: np.random.Generator) -> np.ndarray:
     """Each batch has a frame from each strip of the scan, so that its frames seldom overlap."""
     strips = np.array_split(np.argsort(corners[:, 0], kind="stable"), batch)
     turns = np.concatenate([rng.permutation(len(strip)) for strip in strips])
@@ -63,7 +63,7 @@ def epoch(
     """The steps shrink from epoch to epoch, as the noise of small batches would else remain."""
     batch = int(np.clip(problem.optics.frames // 128, 2, 32))
     rng = np.random.default_rng([problem.choices.seed, number])
-    order = _shuffled(problem.values["corners"], batch, rng)
+    order = shuffled(problem.values["corners"], batch, rng)
     steps = Steps(batch, 1.4 * 0.62**number, 0.5**number * ("probe" in free))
     positions = problem.values["positions"]
     if number < ROUGH_EPOCHS:
