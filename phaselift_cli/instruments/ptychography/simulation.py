@@ -15,6 +15,7 @@ from phaselift_cli.optics.detector import squared_modulus
 FAULTS = {
     "positions": "the error of each position along each axis, in pixels rms",
     "second_mode": "the share of the light in a second mode of the probe",
+    "diffuser": "radians rms by which a diffuser in the lens breaks the probe into speckle",
     "rotation": "degrees by which the scan is turned",
     "scale": "the true steps over the stated ones",
     "mirrored": "1 swaps the columns of the positions",
@@ -47,21 +48,30 @@ def _coarse(fine: np.ndarray) -> np.ndarray:
     return scipy.fft.ifft2(_low_passed(fine)) / FINE**2
 
 
-def _probe(side: int, is_near: bool, second: float, rng: np.random.Generator) -> np.ndarray:
+def _grain(spectrum: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    grain = scipy.fft.ifft2(rng.normal(size=spectrum.shape) * spectrum).real
+    return grain / grain.std()
+
+
+def _probe(
+    side: int, is_near: bool, fault: dict[str, float], rng: np.random.Generator
+) -> np.ndarray:
     """A defocused lens with some astigmatism and coma; in the near field, a lit diffuser."""
     waves = FINE * frequencies((FINE * side,) * 2) / APERTURE
     radii, places = np.hypot(*waves), scipy.fft.fftshift(frequencies(waves.shape[1:]), (1, 2))
     if is_near:
-        grain = scipy.fft.ifft2(rng.normal(size=radii.shape) * np.exp(-(radii**2))).real
-        first = np.exp(0.7j * grain / grain.std() - 8 * np.sum(places**2, axis=0))
+        first = np.exp(0.7j * _grain(np.exp(-(radii**2)), rng) - 8 * np.sum(places**2, axis=0))
     else:
         flaws = rng.normal(0, 0.5, 2) @ [
             (waves[0] * waves[1]).ravel(),
             (waves[0] * radii**2).ravel(),
         ]
         phase = np.pi * 1.2 * side * (APERTURE * radii) ** 2 + flaws.reshape(radii.shape)
+        if fault["diffuser"]:
+            scattered = scipy.fft.ifftshift(np.exp(-100 * np.sum(places**2, axis=0)))
+            phase += fault["diffuser"] * _grain(scattered, rng)
         first = scipy.fft.fftshift(scipy.fft.ifft2(np.exp(-1j * phase - radii**12)))
-    other = first * places[1]
+    other, second = first * places[1], fault["second_mode"]
     other -= first * np.vdot(first, other) / np.vdot(first, first)
     pairs = (first, 1 - second), (other, second)
     return np.array([mode * share**0.5 / np.linalg.norm(mode) for mode, share in pairs if share])
@@ -86,7 +96,7 @@ def simulate(
     margin = 0 if spread is None else seen // 4
     side = seen + 2 * margin
     fine = specimen.on((FINE * specimen.shape[0], FINE * specimen.shape[1]))
-    probe = _probe(side, spread is not None, fault["second_mode"], rng)
+    probe = _probe(side, spread is not None, fault, rng)
     span = np.subtract(specimen.shape, side)
     nominal = _grid(count, span, rng)
     true = np.clip(nominal + rng.normal(0, fault["positions"], nominal.shape), 0, span)
