@@ -60,7 +60,7 @@ class Round:
     gain: float | None = None  # by this share, if not the policy's; negative to allow a loss
     fixed: tuple[str, ...] = ()  # kept parameters that rest in this round
     strength: float = 0.0  # of the penalty
-    loss: Loss = AMPLITUDES  # another cannot be on trial, nor can any round after it
+    loss: Loss = AMPLITUDES  # once a round with another is kept, no later one can be on trial
     patience: tuple[int, float] = (6, 0.99)  # it ends after so many steps without this factor
     # Whether the round is worth its time, given the image so far. It must change nothing.
     applies: Callable[[np.ndarray], bool] | None = None

@@ -8,9 +8,9 @@ from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.base import Build
 from phaselift_cli.instruments.matching import matched
 from phaselift_cli.instruments.measurement import Measurement
-from phaselift_cli.instruments.ptychography import probes
+from phaselift_cli.instruments.ptychography import probes, scale
 from phaselift_cli.instruments.ptychography.charts import SlowPhaseChart
-from phaselift_cli.instruments.ptychography.geometry import Geometry, geometry_between
+from phaselift_cli.instruments.ptychography.geometry import Geometry, geometry_between, reframed
 from phaselift_cli.instruments.ptychography.patch import Patch, Trial
 from phaselift_cli.instruments.ptychography.problem import ScanProblem
 from phaselift_cli.instruments.ptychography.registration import registered
@@ -150,6 +150,65 @@ def test_a_scan_returns_to_its_stated_scale_only_if_that_fits(true_scale):
     survey = Survey(problem.optics, patch, False, True, True)
     found = survey.returned(Trial(Geometry(), problem.probe), so_far)
     assert so_far.scale * found.geometry.scale == pytest.approx(true_scale)
+
+
+def test_image_and_probe_follow_a_scan_that_grows(faulty):
+    problem = problem_of(arrays := faulty[0])
+    problem.adopt(faulty[1].fitted)
+    optics, image = problem.optics, faulty[1].image / problem.tensor_scale**0.5
+    before, frames = problem.values["positions"], optics.predicted(image.astype("F"))
+    grown = scale.grown(problem, image.astype("F"), 0.05)
+    assert geometry_between(before, problem.values["positions"]).scale == pytest.approx(1.05)
+    assert probes.spread_of(problem.probe) == pytest.approx(
+        1.05 * probes.spread_of(arrays["truth_probe"]), rel=0.02
+    )
+    moved, left = (
+        np.linalg.norm(optics.predicted(each) ** 0.5 - frames**0.5)
+        for each in (grown, reframed(image.astype("F"), np.full(2, -1), grown.shape))
+    )
+    assert moved < 0.4 * left
+
+
+def faint_scan(**faults):
+    specimen = Specimen(0.8 + 0.02 * texture(0), 0.15 * texture(1), (96, 96))
+    recipe = Recipe(photons=300, frames=169, optics=FAR, faults=faults)
+    return SCANNER.simulate(specimen, recipe, [0]).arrays
+
+
+@pytest.mark.parametrize("true_scale", [0.96, 1.04])
+def test_a_faint_specimen_shows_a_wrong_scale(true_scale):
+    found = solved(faint_scan(scale=true_scale)).details["calibration"]
+    assert found["scale"] == pytest.approx(true_scale, abs=0.01)
+
+
+def test_a_speckled_beam_corrects_the_strain_that_random_errors_hold():
+    arrays = scan(positions=1, diffuser=1)
+    true = arrays["truth_positions"]
+    centred = true - true.mean(axis=0)
+    stated, found = (
+        np.linalg.norm(np.linalg.lstsq(centred, each - true)[0])
+        for each in (arrays["positions"], solved(arrays).arrays["positions"])
+    )
+    assert found < 0.4 * stated
+
+
+def test_a_frame_far_from_its_stated_place_is_found():
+    arrays = scan(positions=0.5)
+    arrays["positions"] = arrays["positions"].copy()
+    arrays["positions"][[50, 110]] += [[4, -4], [-4, -3]]
+    apart = solved(arrays).arrays["positions"] - arrays["truth_positions"]
+    assert np.abs(apart - apart.mean(axis=0))[[50, 110]].max() < 0.3
+
+
+def test_a_run_that_stops_at_a_trial_scale_says_so_and_resumes(faulty):
+    arrays, whole = faulty
+    first = Reconstruction(problem_of(arrays), Settings())
+    next(row for row in first.steps() if first.problem.values.get("tries_scale"))
+    early = first.finish()
+    assert early.verdict != "good" and "tried another scale" in " ".join(early.reasons)
+    resumed = Reconstruction(problem_of(arrays), Settings(), state=first.state()).complete()
+    np.testing.assert_array_equal(resumed.image, whole.image)
+    assert "tried another scale" not in " ".join(resumed.reasons)
 
 
 def test_a_run_resumes_while_its_positions_settle(faulty):

@@ -15,6 +15,10 @@ if TYPE_CHECKING:
     from phaselift_cli.instruments.ptychography.problem import ScanProblem
 
 NOTABLE = 0.012  # a change of the geometry, as a share of a step
+UNSETTLED = (
+    "The run ended while it tried another scale for the scan, so the image may be a few percent "
+    "too large or too small. Allow it more iterations."
+)
 
 
 def corrections(problem: "ScanProblem") -> np.ndarray:
@@ -72,6 +76,8 @@ def findings(problem: "ScanProblem") -> list[Finding]:
             f"image and the opposite defocus, fit any data as well; {key} settles it."
         )
     found = [Finding("good", remark, 0.0) for remark in remarks]
+    if problem.values.get("tries_scale"):
+        found.append(Finding("uncertain", UNSETTLED))
     if lack := lacking_overlap(problem):
         found.append(Finding("uncertain" if problem.keeps_guess else "poor", lack))
     return found

@@ -3,12 +3,13 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from phaselift_cli.instruments.ptychography import misplaced, moves, probes
-from phaselift_cli.instruments.ptychography.survey import STAGE_TOLERANCE
+from phaselift_cli.instruments.ptychography import misplaced, moves, probes, scale
+from phaselift_cli.instruments.ptychography.survey import STAGE_TOLERANCE, parabola
 from phaselift_cli.optics.detector import Loss, LossKind
 from phaselift_cli.problems.policy import STRONGEST, Record, Round
 
@@ -24,7 +25,10 @@ MOST_STRETCHES = 4
 # The faintest pixels would pull a scan's scale up by a percent. This loss gives them little say.
 BRIGHT = Loss(LossKind.POISSON, 0.1)
 MISPLACED = ("misplaced", "still misplaced")
-SCALED, SETTLED = ("scaled 0", "scaled 1"), ("settled 0", "settled 1")
+GROWTH, LEAST_GROWTH, MOST_GROWTHS = 0.03, 0.003, 5
+GLANCE = 10  # steps
+BOLDNESS = 1.5  # what a glance has not mended makes its parabola too steep
+SETTLED = ("settled 0", "settled 1")
 SETTLING_PRIOR = 3.0  # the penalty's strength over the squared misfit
 LEAST_PHOTON = 1e-3
 SETTLING_WORK = 2**29  # pixels of frames, times steps; a large scan gets fewer steps
@@ -37,8 +41,8 @@ class Rounds:
         self._trial = partial(Round, on_trial=True, patience=BRISK, prepare=self._tidied)
 
     def next(self) -> Round | None:
-        planned = self._first_open(self._fixed_rounds())
-        if not (planned or self._has_kept(*SCALED, *SETTLED)):
+        planned = self._first_open(chain(self._fixed_rounds(), self._scale_rounds()))
+        if not (planned or self._has_kept(*SETTLED)):
             planned = self._mode_round()
         return planned or self._first_open(self._closing_rounds())
 
@@ -54,7 +58,7 @@ class Rounds:
 
     @property
     def _least_misfit(self) -> float:
-        return min(each.misfit for each in self._history)
+        return min(each.misfit for each in self._history if each.kept)
 
     @property
     def _photon(self) -> float:
@@ -101,18 +105,35 @@ class Rounds:
             if not self._has_kept(name):
                 return
 
+    def _scale_rounds(self) -> Iterator[Round]:
+        """Short descents, which are all undone, measure the loss at three scales."""
+        glance = partial(self._trial, steps=GLANCE, patience=(GLANCE, 1), gain=1, loss=BRIGHT)
+        losses = {record.name: record.misfit**2 for record in self._history}
+        for number in range(MOST_GROWTHS * self._problem.may_fit("scale")):
+            names = [f"{name} {number}" for name in ("smaller", "same", "larger")]
+            for name, growth in zip(names, (-GROWTH, 0, GROWTH), strict=True):
+                yield glance(name, prepare=partial(self._grown, growth, tries_scale=bool(growth)))
+            growth = BOLDNESS * GROWTH * parabola(*(losses[name] for name in names))[0]
+            yield self._trial(
+                name := f"rescaled {number}",
+                steps=40,
+                gain=-self._problem.policy.trial_gain,
+                patience=SETTLING,
+                applies=partial(self._is_worth, growth),
+                prepare=partial(self._grown, growth),
+            )
+            if not self._has_kept(name):
+                return
+
     def _closing_rounds(self) -> Iterator[Round]:
-        """The positions settle without the detector's rim, which would bend the scan, and under a
-        penalty: where the specimen is blank, they would else lock on to the image's noise."""
+        """The positions settle as counts ask, and without the detector's rim, which would bend the
+        scan. First they may strain it as a whole. Then the image has a penalty: where the specimen
+        is blank, they would else lock on to its noise."""
         if not self._has_kept("positions"):
             return
         steps = int(np.clip(SETTLING_WORK / self._problem.optics.size, 40, 120))
-        closing = partial(Round, steps=steps, patience=SETTLING)
-        is_stretched = abs(self._problem.geometry.scale - 1) > STAGE_TOLERANCE
-        if is_stretched and not self._has_kept(*SETTLED):
-            loose = partial(self._tidied, is_rigid=False)
-            yield from (closing(name, loss=BRIGHT, prepare=loose) for name in SCALED)
-        counting = partial(closing, loss=Loss(LossKind.POISSON, self._photon))
+        loss = Loss(LossKind.POISSON, self._photon)
+        counting = partial(Round, steps=steps, patience=SETTLING, loss=loss)
         yield counting(SETTLED[0], prepare=partial(self._with_rim, is_rigid=False))
         strength = min(SETTLING_PRIOR * self._least_misfit**2, STRONGEST)
         yield counting(SETTLED[1], strength=strength, prepare=partial(self._tidied, is_rigid=True))
@@ -141,10 +162,19 @@ class Rounds:
     def _has_misplaced(self, image: np.ndarray) -> bool:
         return bool(misplaced.suspects(self._problem, image).size)
 
+    def _is_worth(self, growth: float, image: np.ndarray) -> bool:
+        """A stage knows its scale better than the data do, unless it is plainly wrong."""
+        is_stated = abs(self._problem.geometry.scale - 1) < STAGE_TOLERANCE
+        return abs(growth) > (STAGE_TOLERANCE if is_stated else LEAST_GROWTH)
+
+    def _grown(self, growth: float, image: np.ndarray, **switches: bool) -> np.ndarray:
+        return self._tidied(scale.grown(self._problem, image, growth), is_rigid=True, **switches)
+
     def _relocated(self, image: np.ndarray) -> np.ndarray:
         return self._tidied(misplaced.relocated(self._problem, image))
 
     def _tidied(self, image: np.ndarray, **switches: bool) -> np.ndarray:
+        switches = {"tries_scale": False} | switches
         self._problem.values = {name: np.array(each) for name, each in switches.items()}
         return moves.tidied(self._problem, image, self._least_misfit)
 

@@ -25,6 +25,13 @@ STAGE_TOLERANCE = 0.01  # of rotation and scale
 SAME = 0.06  # geometries that are this near differ by what a refinement can find
 
 
+def parabola(less: float, here: float, more: float) -> tuple[float, float]:
+    """From losses a step apart: the steps to its minimum, at most two, and what is gained there."""
+    slope, bend = (more - less) / 2, more + less - 2 * here
+    length = -slope / max(bend, abs(slope) / 2, 1e-30)
+    return length, -length * slope / 2
+
+
 @dataclass(frozen=True, eq=False)
 class Survey:
     optics: ScanOptics
@@ -154,12 +161,11 @@ class Survey:
         here, *aside = self.patch.run_all(trials, LOOK, self.moves_probe)
         change, expected = 0j, here.loss
         for axis, less, more in zip(axes, aside[::2], aside[1::2], strict=True):
-            slope, bend = (more.loss - less.loss) / 2, more.loss + less.loss - 2 * here.loss
-            length = -slope / max(bend, abs(slope) / 2, 1e-30)
+            length, gain = parabola(less.loss, here.loss, more.loss)
             is_stated_scale = axis == 1 and abs(trial.geometry.scale - 1) < 1e-9
-            if is_stated_scale and -length * slope / 2 < SCALE_GAIN * here.loss:
+            if is_stated_scale and gain < SCALE_GAIN * here.loss:
                 continue
-            change, expected = change + length * step * axis, expected + length * slope / 2
+            change, expected = change + length * step * axis, expected - gain
         if not expected < min(needed, 0.995) * here.loss:
             return None
         moved = Trial(trial.geometry.times(np.exp(change)), trial.probe)
