@@ -8,7 +8,7 @@ from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.base import Build
 from phaselift_cli.instruments.matching import matched
 from phaselift_cli.instruments.measurement import Measurement
-from phaselift_cli.instruments.ptychography import probes, scale
+from phaselift_cli.instruments.ptychography import probes, strain
 from phaselift_cli.instruments.ptychography.charts import SlowPhaseChart
 from phaselift_cli.instruments.ptychography.geometry import Geometry, geometry_between, reframed
 from phaselift_cli.instruments.ptychography.patch import Patch, Trial
@@ -157,7 +157,7 @@ def test_image_and_probe_follow_a_scan_that_grows(faulty):
     problem.adopt(faulty[1].fitted)
     optics, image = problem.optics, faulty[1].image / problem.tensor_scale**0.5
     before, frames = problem.values["positions"], optics.predicted(image.astype("F"))
-    grown = scale.grown(problem, image.astype("F"), 0.05)
+    grown = strain.strained(problem, image.astype("F"), 0.05 * np.eye(2))
     assert geometry_between(before, problem.values["positions"]).scale == pytest.approx(1.05)
     assert probes.spread_of(problem.probe) == pytest.approx(
         1.05 * probes.spread_of(arrays["truth_probe"]), rel=0.02

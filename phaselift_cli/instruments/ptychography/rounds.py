@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from phaselift_cli.instruments.ptychography import misplaced, moves, probes, scale
-from phaselift_cli.instruments.ptychography.survey import STAGE_TOLERANCE, parabola
+from phaselift_cli.instruments.ptychography import misplaced, moves, probes, strain
+from phaselift_cli.instruments.ptychography.survey import STAGE_TOLERANCE
 from phaselift_cli.optics.detector import Loss, LossKind
 from phaselift_cli.problems.policy import STRONGEST, Record, Round
 
@@ -25,13 +25,12 @@ MOST_STRETCHES = 4
 # The faintest pixels would pull a scan's scale up by a percent. This loss gives them little say.
 BRIGHT = Loss(LossKind.POISSON, 0.1)
 MISPLACED = ("misplaced", "still misplaced")
-GROWTH, LEAST_GROWTH, MOST_GROWTHS = 0.03, 0.003, 5
+LEAST_GROWTH, MOST_GROWTHS = 0.003, 5
 GLANCE = 10  # steps
-BOLDNESS = 1.5  # what a glance has not mended makes its parabola too steep
-SETTLED = ("settled 0", "settled 1")
+UNBENT = "unbent"
 SETTLING_PRIOR = 3.0  # the penalty's strength over the squared misfit
 LEAST_PHOTON = 1e-3
-SETTLING_WORK = 2**29  # pixels of frames, times steps; a large scan gets fewer steps
+WORK = 2**28  # pixels of frames, times steps
 BRISK, PATIENT, DOGGED, SETTLING = (4, 0.995), (5, 0.998), (7, 0.9988), (12, 0.9998)
 
 
@@ -42,13 +41,13 @@ class Rounds:
 
     def next(self) -> Round | None:
         planned = self._first_open(chain(self._fixed_rounds(), self._scale_rounds()))
-        if not (planned or self._has_kept(*SETTLED)):
+        if not (planned or self._has_kept(UNBENT)):
             planned = self._mode_round()
         return planned or self._first_open(self._closing_rounds())
 
     def last(self, planned: Round) -> Round:
         """The rim must not move the positions again."""
-        if not self._has_kept(*SETTLED):
+        if not self._has_kept(UNBENT):
             return planned
         return replace(planned, fixed=("positions",), prepare=partial(self._tidied, rim=False))
 
@@ -64,6 +63,10 @@ class Rounds:
     def _photon(self) -> float:
         """In the data's mean, if all of the misfit were the noise of counting."""
         return max(self._least_misfit**2, LEAST_PHOTON)
+
+    def _steps(self, least: int, most: int) -> int:
+        """Of a round that refines. A large scan gets fewer."""
+        return int(np.clip(WORK * most / 120 / self._problem.optics.size, least, most))
 
     def _has_kept(self, *names: str) -> bool:
         return any(record.kept and record.name in names for record in self._history)
@@ -88,7 +91,7 @@ class Rounds:
         yield trial("background", ("background",), 15)
         if not self._has_kept("positions"):
             return
-        patient = partial(trial, steps=60, gain=SLIGHT, patience=PATIENT)
+        patient = partial(trial, steps=self._steps(20, 60), gain=SLIGHT, patience=PATIENT)
         for name in MISPLACED:
             yield patient(name, gain=0, applies=self._has_misplaced, prepare=self._relocated)
             if not self._has_kept(name):
@@ -108,15 +111,16 @@ class Rounds:
     def _scale_rounds(self) -> Iterator[Round]:
         """Short descents, which are all undone, measure the loss at three scales."""
         glance = partial(self._trial, steps=GLANCE, patience=(GLANCE, 1), gain=1, loss=BRIGHT)
-        losses = {record.name: record.misfit**2 for record in self._history}
+        records = {record.name: record for record in self._history}
         for number in range(MOST_GROWTHS * self._problem.may_fit("scale")):
             names = [f"{name} {number}" for name in ("smaller", "same", "larger")]
-            for name, growth in zip(names, (-GROWTH, 0, GROWTH), strict=True):
-                yield glance(name, prepare=partial(self._grown, growth, tries_scale=bool(growth)))
-            growth = BOLDNESS * GROWTH * parabola(*(losses[name] for name in names))[0]
+            for name, growth in zip(names, (-strain.STEP, 0, strain.STEP), strict=True):
+                grown = partial(self._grown, growth, tries_scale=bool(growth))
+                yield glance(name, fixed=("positions",), prepare=grown)
+            growth = strain.growth_from([records[name] for name in names])
             yield self._trial(
                 name := f"rescaled {number}",
-                steps=40,
+                steps=self._steps(20, 40),
                 gain=-self._problem.policy.trial_gain,
                 patience=SETTLING,
                 applies=partial(self._is_worth, growth),
@@ -126,17 +130,19 @@ class Rounds:
                 return
 
     def _closing_rounds(self) -> Iterator[Round]:
-        """The positions settle as counts ask, and without the detector's rim, which would bend the
-        scan. First they may strain it as a whole. Then the image has a penalty: where the specimen
-        is blank, they would else lock on to its noise."""
+        """The positions settle under the loss of counting, and without the detector's rim, which
+        would bend the scan."""
         if not self._has_kept("positions"):
             return
-        steps = int(np.clip(SETTLING_WORK / self._problem.optics.size, 40, 120))
         loss = Loss(LossKind.POISSON, self._photon)
-        counting = partial(Round, steps=steps, patience=SETTLING, loss=loss)
-        yield counting(SETTLED[0], prepare=partial(self._with_rim, is_rigid=False))
+        counting = partial(Round, steps=self._steps(15, 60), patience=SETTLING, loss=loss)
+        yield counting(UNBENT, prepare=partial(self._with_rim, is_rigid=False))
+        # That has left the whole scan with the chance strain of its most detailed part. From the
+        # stated one, a descent moves it only as far as the data insist.
+        yield counting("unstrained", steps=self._steps(30, 120), prepare=self._unstrained)
+        # Where the specimen is blank, positions would lock on to its noise without a penalty.
         strength = min(SETTLING_PRIOR * self._least_misfit**2, STRONGEST)
-        yield counting(SETTLED[1], strength=strength, prepare=partial(self._tidied, is_rigid=True))
+        yield counting("settled", strength=strength, prepare=partial(self._tidied, is_rigid=True))
 
     def _mode_round(self) -> Round | None:
         """Modes are added while that helps. Then the weakest goes, if that does no harm."""
@@ -168,7 +174,14 @@ class Rounds:
         return abs(growth) > (STAGE_TOLERANCE if is_stated else LEAST_GROWTH)
 
     def _grown(self, growth: float, image: np.ndarray, **switches: bool) -> np.ndarray:
-        return self._tidied(scale.grown(self._problem, image, growth), is_rigid=True, **switches)
+        image = strain.strained(self._problem, image, growth * np.eye(2))
+        return self._tidied(image, is_rigid=True, **switches)
+
+    def _unstrained(self, image: np.ndarray) -> np.ndarray:
+        back = strain.to_expected(self._problem)
+        if np.abs(back).max() < STAGE_TOLERANCE:
+            image = strain.strained(self._problem, image, back)
+        return self._tidied(image)
 
     def _relocated(self, image: np.ndarray) -> np.ndarray:
         return self._tidied(misplaced.relocated(self._problem, image))
