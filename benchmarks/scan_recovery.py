@@ -1,6 +1,9 @@
 """Simulated scans with an unknown two-mode probe, positions off by a pixel, and 300 photons."""
 
 import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -17,14 +20,25 @@ from phaselift_cli.solvers.settings import Settings
 
 PICTURES = Path(__file__).parents[1] / "sample_data"
 FAULTS = {"second_mode": 0.2, "positions": 1.0}
-SEEDS = range(200, 270, 10)
-CASES = [
-    ("camera", "cell", {}),
-    ("cell", "camera", {}),
-    ("retina", "camera", {}),
-    ("microaneurysms", "retina", {}),
-    ("cell", "camera", {"rotation": 30, "scale": 1.05, "mirrored": 1, "gains": 0.05}),
+SEEDS = range(500, 560, 10)
+SPECIMENS = [  # amplitude, phase
+    ("camera", "cell"),
+    ("cell", "camera"),
+    ("retina", "camera"),
+    ("microaneurysms", "retina"),
 ]
+SCANS = {
+    "Off by 1 px in all": {"positions": 0.5**0.5},
+    "Off by 1 px along each axis": {},
+    "That, with a diffuser": {"diffuser": 1},
+    "That without, but turned by 30°, mirrored, 5 % larger, and with gains": {
+        "rotation": 30,
+        "scale": 1.05,
+        "mirrored": 1,
+        "gains": 0.05,
+    },
+}
+TARGET = 0.15  # pixels
 
 
 def run(amplitude: str, phase: str, faults: dict[str, float], seed: int) -> tuple:
@@ -52,14 +66,16 @@ def run(amplitude: str, phase: str, faults: dict[str, float], seed: int) -> tupl
 
 
 if __name__ == "__main__":
-    limit_blas_threads()
-    heading("Amplitude, phase", "Error", "Positions, px", "Less a linear map", "Two modes", "CPU s")
-    for number, (amplitude, phase, faults) in enumerate(CASES):
-        runs = [run(amplitude, phase, faults, seed + number) for seed in SEEDS]
-        *figures, has_two, seconds = np.transpose(runs)
-        row(
-            f"{amplitude}, {phase}" + "; turned, mirrored, stretched, with gains" * bool(faults),
-            *(f"{np.median(each):.3f} ({each.max():.3f})" for each in figures),
-            f"{has_two.sum():.0f}/{len(runs)}",
-            f"{np.median(seconds):.0f}",
-        )
+    figures = "Error", "Positions, px", "Less a linear map"
+    heading("Scan", "Amplitude, phase", *figures, f"Within {TARGET} px", "Two modes", "CPU s")
+    with ProcessPoolExecutor(initializer=limit_blas_threads) as pool:
+        for (name, faults), (number, pictures) in product(SCANS.items(), enumerate(SPECIMENS)):
+            runs = [*pool.map(partial(run, *pictures, faults), np.add(SEEDS, number).tolist())]
+            *errors, has_two, seconds = np.transpose(runs)
+            row(
+                name,
+                ", ".join(pictures),
+                *(f"{np.median(each):.3f} ({each.max():.3f})" for each in errors),
+                *(f"{each.sum():.0f}/{len(runs)}" for each in (errors[1] <= TARGET, has_two)),
+                f"{np.median(seconds):.0f}",
+            )
