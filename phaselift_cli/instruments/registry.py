@@ -31,7 +31,7 @@ REGISTRY = {
     ),
     "pupil": Row("pupil:Pupil", (), ("frames", "photons")),
     "fourier-ptychography": Row(
-        "fourier_ptychography.instrument:FourierPtychography", ("angles",), ("photons",)
+        "fourier_ptychography.instrument:FourierPtychography", ("angles",), ("frames", "photons")
     ),
     "deconvolution": Row(
         "bilinear.instruments:DeconvolutionRig",

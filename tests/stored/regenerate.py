@@ -1,9 +1,9 @@
-"""Store a checkpoint of every stage and solver, each with the ten residuals that follow it.
+"""Store checkpoints and a result of every instrument, with their measurements.
 
     python tests/stored/regenerate.py FOLDER
 
-Run it when a format version is released. The files of a released version must never change: they
-stand for the files that users hold.
+Run it at a release. The files of a released version must never change: they stand for the files
+that users hold.
 """
 
 import json
@@ -17,88 +17,73 @@ import numpy as np
 
 from phaselift_cli.cli.main import main as tfpr
 from phaselift_cli.io.config.loading import load_config
-from phaselift_cli.io.store.results import read_result, read_state
 from phaselift_cli.workflows.reconstruct import reconstruct
 from phaselift_cli.workflows.running.batch import Item
 from phaselift_cli.workflows.running.job import Job, Observer
 
 SAMPLES = Path(__file__).parents[2] / "sample_data"
+SCAN = "--problem=ptychography --size=48 --frames=64 --photons=1000 --fault=positions=0.5"
 DATA = {
-    "ample": "--size=12 --masks=phase",
     "noisy": "--size=16 --masks=phase --noise=0.05",
-    "counts": "--size=12 --masks=binary --photons=200",
-    "scarce": "--masks=phase --num-masks=2 --oversample=1",
+    "modes": "--size=12 --masks=phase --num-masks=8 --modes=2",
+    "bench": "--size=12 --masks=phase --photons=2000 --set=optics.distance=10mm "
+    "--fault=stroke=0.9 --fault=rotation=1 --fault=outliers=0.002",
+    "lensless": "--size=10 --masks=binary --num-masks=6 --photons=5000 --fault=scale=1.04 "
+    "--set=optics.propagation=near --set=optics.distance=6mm --set=optics.detector_pixel=12um",
+    "focus": "--problem=through-focus --size=24 --photons=5000 --fault=gains=0.05",
+    "pupil": "--problem=pupil --size=32 --frames=7 --photons=2000 --fault=background=0.1",
+    "scan": f"{SCAN} --fault=second_mode=0.2 --fault=gains=0.05",
+    "near": f"{SCAN} --set=optics.propagation=near --set=optics.distance=0.4mm",
+    "leds": "--problem=fourier-ptychography --size=32 --frames=25 --phase-range=1 --photons=3000 "
+    "--fault=defocus=2 --fault=gains=0.1",
     "blurred": "--size=12 --problem=deconvolution --kernel-size=3",
     "folded": "--size=8 --problem=deautoconvolution",
     "coils": "--size=16 --problem=mri --coils=4",
 }
-LIFTED = "polish=false solver.iterations=40"
-PENALISED = f"{LIFTED} fidelity.kind=tikhonov fidelity.alpha=1"
-RUNS = {
-    "default": ("ample", ""),
-    "noisy": ("noisy", ""),
-    "scarce": ("scarce", "solver.iterations=260"),
-    "real": ("counts", "prior.real=true solver.iterations=40"),
-    "cached": ("ample", LIFTED),
-    "sobolev": ("ample", f"{LIFTED} solver.precondition=false precision=double"),
-    "ball": ("noisy", LIFTED),
-    "poisson": ("counts", f"{LIFTED} fidelity=poisson"),
-    "admm": ("ample", f"{LIFTED} solver.algorithm=admm"),
-    "fista": ("ample", f"{PENALISED} solver.algorithm=fista"),
-    "forward-backward": ("ample", f"{PENALISED} solver.algorithm=forward-backward"),
-    "lanczos": ("ample", f"{LIFTED} thresholding=lanczos"),
-    "subspace": ("ample", f"{LIFTED} thresholding=subspace"),
-    "dense": ("ample", f"{LIFTED} thresholding=dense"),
-    "converged-block": ("ample", f"{LIFTED} thresholding.delta=1e-4"),
-    "deconvolution": ("blurred", "solver.iterations=60"),
-    "deautoconvolution": ("folded", "solver.iterations=60"),
-    "mri": ("coils", "solver.iterations=60"),
+RUNS = {name: (name, "") for name in DATA} | {
+    "modes": ("modes", "calibrate=none"),
+    "convex": ("modes", "polish=false solver.iterations=60"),
+    "convex-pupil": ("pupil", "polish=false solver.iterations=150"),
 }
+SHARES = {"early": 0.08, "middle": 0.5, "late": 0.9}  # of a run's iterations
+STAGES = {"noisy": SHARES, "bench": SHARES, "scan": SHARES, "convex-pupil": ("early", "late")}
 
 
 class KeepCheckpoints(Observer):
-    """Copies every checkpoint, under the name of its stage."""
-
     def __init__(self, output):
-        self.output, self.stages = output, {}
+        self.output, self.copies = output, []
 
     def step(self, row, expected_iterations):
         if self.output.exists():
-            course = read_state(self.output)["course"]
-            stage = course.get("stage") or course.get("phase") or "lifted"
-            stage += f"-{course['regulariser']['stage']}" if stage == "regularise" else ""
-            stage += "-again" if stage == "lifted" and course.get("attempts") else ""
-            copy = shutil.copy(self.output, self.output.with_suffix(f".{row['iteration']}.kept"))
-            self.stages.setdefault(stage, []).append(copy)
+            copy = self.output.with_suffix(f".{row['iteration']}.kept")
+            self.copies.append(shutil.copy(self.output, copy))
 
 
 def store(name, folder):
     data, keys = RUNS[name]
-    output = folder / f"{name}.out"
-    config = load_config(None, [*keys.split(), "checkpoint=1e-9", "snapshots=false"])
+    output = folder / f"{name}.done.h5"
+    snapshots = 10 if name in ("noisy", "convex") else 0
+    config = load_config(None, [*keys.split(), "checkpoint=1e-9", f"snapshots={snapshots}"])
     keeper = KeepCheckpoints(output)
     reconstruct(Job(config), Item(folder / f"{data}.h5", output), keeper)
-    residuals = read_result(output).log["residual"]
-    finished = {"done": [output]} if name in ("default", "noisy") else {}
-    for stage, copies in (keeper.stages | finished).items():
-        path = shutil.copy(copies[min(len(copies) // 2, 14)], folder / f"{name}.{stage}.h5")
-        done = read_result(path).summary["iterations"]
-        following = residuals[done : done + 10].tolist()
-        yield path.name, {"data": f"{data}.h5", "keys": keys.split(), "residuals": following}
+    for stage in STAGES.get(name, ["middle"]):
+        copy = keeper.copies[int(SHARES[stage] * len(keeper.copies))]
+        shutil.copy(copy, folder / f"{name}.{stage}.h5")
+    return {"data": f"{data}.h5", "keys": keys.split()}
 
 
 def main(target):
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
+        np.save(folder / "clear.npy", np.ones((32, 32)))
         pictures = [str(SAMPLES / "camera.png"), "--phase", str(SAMPLES / "cell.png")]
-        np.save(folder / "rough.npy", np.random.default_rng(0).normal(size=(16, 32)).view(complex))
         for data, options in DATA.items():
-            given = [str(folder / "rough.npy")] if data == "scarce" else pictures
+            given = [str(folder / "clear.npy")] if data == "pupil" else pictures
             arguments = [*given, *options.split(), "--seed=1", "-o", f"{folder}/{data}.h5"]
             tfpr(["simulate", *arguments], standalone_mode=False)
-        index = dict(entry for run in RUNS for entry in store(run, folder))
-        (target / "stages.json").write_text(json.dumps(index, indent=1) + "\n")
-        with tarfile.open(target / "stages.tar.xz", "x:xz") as archive:
+        index = {run: store(run, folder) for run in RUNS}
+        (target / "runs.json").write_text(json.dumps(index, indent=1) + "\n")
+        with tarfile.open(target / "runs.tar.xz", "x:xz") as archive:
             for path in sorted(folder.glob("*.h5")):
                 archive.add(path, path.name)
 
