@@ -16,9 +16,9 @@ from solvephase.operators import LinearOperator
 
 from phaselift_cli.core.stall import Stall
 from phaselift_cli.instruments.coded.problem import MaskedFourier
-from phaselift_cli.optics.detector import Loss
+from phaselift_cli.models.detector import Loss
 from phaselift_cli.solvers.polish.raar import Raar, spectral_image
-from phaselift_cli.solvers.reconstruction import Reconstruction
+from phaselift_cli.reconstruction import Reconstruction
 from phaselift_cli.solvers.settings import Settings
 
 ITERATIONS = 1000

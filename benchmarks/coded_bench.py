@@ -24,12 +24,13 @@ from phaselift_cli.instruments.base import Build
 from phaselift_cli.instruments.coded.bench.setup import EXAMPLE
 from phaselift_cli.instruments.matching import matched
 from phaselift_cli.instruments.measurement import Measurement
-from phaselift_cli.instruments.registry import MASKED_FOURIER, instrument_named
+from phaselift_cli.instruments.registry import MASKED_FOURIER
+from phaselift_cli.instruments.base import instrument_named
 from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.instruments.simulation import Recipe, Specimen
 from phaselift_cli.io.images import read_image
 from phaselift_cli.io.store.results import read_result
-from phaselift_cli.solvers.reconstruction import Reconstruction
+from phaselift_cli.reconstruction import Reconstruction
 from phaselift_cli.solvers.settings import Settings
 
 SAMPLES = Path(__file__).parent.parent / "sample_data"

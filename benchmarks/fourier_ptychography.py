@@ -11,10 +11,10 @@ from scipy.ndimage import gaussian_filter
 from benchmarks.markdown import heading, row
 from phaselift_cli.instruments.base import Answer, Build
 from phaselift_cli.instruments.measurement import Measurement
-from phaselift_cli.instruments.registry import instrument_named
+from phaselift_cli.instruments.base import instrument_named
 from phaselift_cli.instruments.simulation import Recipe, Specimen, resized
 from phaselift_cli.io.images import read_image
-from phaselift_cli.solvers.reconstruction import Reconstruction
+from phaselift_cli.reconstruction import Reconstruction
 from phaselift_cli.solvers.settings import Settings
 
 SAMPLES = Path(__file__).parent.parent / "sample_data"

@@ -24,7 +24,7 @@ from benchmarks.cases import HARD, PICTURES, Case
 from benchmarks.markdown import heading, row
 from phaselift_cli.core.resources import limit_blas_threads, reuse_freed_memory
 from phaselift_cli.instruments.coded.problem import MaskedFourier
-from phaselift_cli.solvers.reconstruction import Outcome, Reconstruction
+from phaselift_cli.reconstruction import Outcome, Reconstruction
 from phaselift_cli.solvers.settings import Settings
 
 KEPT = Path("out/baselines")

@@ -28,7 +28,7 @@ from phaselift_cli.core.resources import limit_blas_threads, reuse_freed_memory
 from phaselift_cli.instruments.ptychography import probes
 from phaselift_cli.instruments.ptychography.geometry import framed
 from phaselift_cli.instruments.ptychography.problem import ScanProblem
-from phaselift_cli.solvers.reconstruction import Reconstruction
+from phaselift_cli.reconstruction import Reconstruction
 from phaselift_cli.solvers.settings import Settings
 
 TARGETS = {1: 0.11, 3: 0.095}  # by the number of modes

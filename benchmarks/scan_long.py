@@ -18,8 +18,8 @@ import scipy.ndimage
 from benchmarks.markdown import heading, row
 from phaselift_cli.instruments.ptychography.probes import defocused, frequencies
 from phaselift_cli.io.store.results import read_result
-from phaselift_cli.optics.scan import Scan
-from phaselift_cli.optics.scan_compiled import fastest_scan
+from phaselift_cli.models.scan import Scan
+from phaselift_cli.models.scan_compiled import fastest_scan
 
 SIDE, PHOTONS = 128, 30
 

@@ -12,10 +12,10 @@ from benchmarks.markdown import heading, row
 from phaselift_cli.core.resources import limit_blas_threads
 from phaselift_cli.instruments.base import Answer, Build
 from phaselift_cli.instruments.measurement import Measurement
-from phaselift_cli.instruments.registry import instrument_named
+from phaselift_cli.instruments.base import instrument_named
 from phaselift_cli.instruments.simulation import Recipe, Specimen
 from phaselift_cli.io.images import read_image, read_phase
-from phaselift_cli.solvers.reconstruction import Reconstruction
+from phaselift_cli.reconstruction import Reconstruction
 from phaselift_cli.solvers.settings import Settings
 
 PICTURES = Path(__file__).parents[1] / "sample_data"

@@ -31,7 +31,7 @@ from phaselift_cli.core.resources import limit_blas_threads, reuse_freed_memory
 from phaselift_cli.instruments.coded.problem import MaskedFourier
 from phaselift_cli.io.store.results import read_result
 from phaselift_cli.solvers.memory import plan_memory
-from phaselift_cli.solvers.reconstruction import Reconstruction
+from phaselift_cli.reconstruction import Reconstruction
 from phaselift_cli.solvers.settings import Settings
 
 GOAL = 1e-4

@@ -14,7 +14,7 @@ import numpy as np
 from benchmarks.markdown import heading, row
 from benchmarks.trust_cases import UNSEEN, Trial, draw_trial
 from phaselift_cli.problems.findings import RANKING
-from phaselift_cli.solvers.reconstruction import Outcome, Reconstruction
+from phaselift_cli.reconstruction import Outcome, Reconstruction
 
 WRONG, RIGHT, EXACT = 0.2, 0.05, 1e-3
 GROUPS = ("instrument", "object", "masks", "noise", "fault")

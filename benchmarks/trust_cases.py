@@ -11,7 +11,8 @@ from phaselift_cli.instruments.base import Answer, Build
 from phaselift_cli.instruments.coded.masks import MASK_KINDS, draw_masks
 from phaselift_cli.instruments.coded.problem import MaskedFourier, intensities_of
 from phaselift_cli.instruments.measurement import Measurement
-from phaselift_cli.instruments.registry import REGISTRY, instrument_named
+from phaselift_cli.instruments.registry import REGISTRY
+from phaselift_cli.instruments.base import instrument_named
 from phaselift_cli.instruments.simulation import Recipe, Specimen
 from phaselift_cli.problems.base import Problem
 from phaselift_cli.problems.linear import LinearProblem

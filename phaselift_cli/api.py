@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from pydantic import ValidationError
 
 from phaselift_cli.errors import InputError
+from phaselift_cli.instruments.coded.plan import CodedPlan
 from phaselift_cli.instruments.coded.problem import MaskedFourier
 from phaselift_cli.io.images import read_image
 from phaselift_cli.problems.base import Problem
@@ -21,7 +22,10 @@ from phaselift_cli.problems.operators import (
     QuadraticOperator,
     check_adjoints,
 )
-from phaselift_cli.solvers.reconstruction import Outcome, Reconstruction
+from phaselift_cli.reconstruction import Outcome, Reconstruction
+from phaselift_cli.solvers.bilinear.plan import BilinearPlan
+from phaselift_cli.solvers.intensity import IntensityPlan
+from phaselift_cli.solvers.plan import Plan
 from phaselift_cli.solvers.settings import Settings
 
 Start = ArrayLike | Outcome | os.PathLike[str] | None
@@ -47,7 +51,7 @@ def retrieve_phase(
     problem = MaskedFourier(
         _numbers("masks", masks), frames, used, support=inside, precision=chosen.precision
     )
-    return _solved(problem, chosen, start)
+    return _solved(problem, CodedPlan, chosen, start)
 
 
 def solve(
@@ -72,22 +76,27 @@ def solve(
         inside = None if support is None else _numbers("support", support)
         frames, used = _intensities(data, valid)
         linear = LinearProblem(operator, frames, used, support=inside, precision=chosen.precision)
-        return _solved(linear, chosen, start)
+        return _solved(linear, IntensityPlan, chosen, start)
     for name, value in (("valid", valid), ("support", support)):
         if value is not None:
             raise InputError(f"{name}: it needs a LinearOperator, whose data are intensities")
     chosen = _settings({"space": {"kind": "l2"}} | settings)
     return _solved(
-        OperatorProblem(operator, _numbers("data", data), chosen.precision), chosen, start
+        OperatorProblem(operator, _numbers("data", data), chosen.precision),
+        BilinearPlan,
+        chosen,
+        start,
     )
 
 
-def _solved(problem: Problem, settings: Settings, start: Start = None) -> Outcome:
+def _solved(problem: Problem, plan: type[Plan], settings: Settings, start: Start = None) -> Outcome:
     if isinstance(start, str | os.PathLike):
-        problem.begin_at(read_image(Path(start)))
+        problem = problem.begin_at(read_image(Path(start)))
     elif start is not None:
-        problem.begin_at(start.image if isinstance(start, Outcome) else _numbers("start", start))
-    return Reconstruction(problem, settings).complete()
+        problem = problem.begin_at(
+            start.image if isinstance(start, Outcome) else _numbers("start", start)
+        )
+    return Reconstruction(problem, plan, settings).complete()
 
 
 def _intensities(data: ArrayLike, valid: ArrayLike | None) -> tuple[np.ndarray, np.ndarray | None]:

@@ -64,7 +64,6 @@ def estimate_record(item: Item, need: Estimate) -> dict[str, Any]:
         "memory_bytes": need.sizes.memory.bytes,
         "minimum_bytes": need.sizes.memory.minimum_bytes,
         "budget_bytes": need.budget,
-        "cached": False,
         "fits": need.sizes.memory.fits,
     }
 

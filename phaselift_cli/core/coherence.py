@@ -84,8 +84,8 @@ def strongest_mode(modes: np.ndarray, near: np.ndarray) -> np.ndarray:
     """Where several are about as strong, their mixture that is nearest to an image."""
     modes = diagonal_modes(modes)
     light = np.sum(np.abs(modes) ** 2, axis=(1, 2))
-    rivals = modes[light >= (1 - AS_STRONG) * light[0]]
-    shares = np.tensordot(rivals.conj(), near, 2)
-    if len(rivals) == 1 or not shares.any():
+    equals = modes[light >= (1 - AS_STRONG) * light[0]]
+    shares = np.tensordot(equals.conj(), near, 2)
+    if len(equals) == 1 or not shares.any():
         return modes[0]
-    return np.tensordot(shares / np.linalg.norm(shares), rivals, 1)
+    return np.tensordot(shares / np.linalg.norm(shares), equals, 1)

@@ -27,7 +27,7 @@ def sobolev_fill(
         sideways, upright = (flat[first] + flat[second] for first, second in (across, down))
         return (mu[0] + 2 * mu[1] + 2 * mu[2]) * flat[here] - mu[1] * sideways - mu[2] * upright
 
-    filled, spread = image.flatten(), np.zeros(image.size, image.dtype)
+    filled, whole = image.flatten(), np.zeros(image.size, image.dtype)
     filled[here] = 0
     residual = -apply(filled)
     direction, values = residual, np.zeros_like(residual)
@@ -36,8 +36,8 @@ def sobolev_fill(
     for _ in range(MAX_STEPS):
         if square <= goal:
             break
-        spread[here] = direction
-        product = apply(spread)
+        whole[here] = direction
+        product = apply(whole)
         length = square / inner(direction, product)
         values, residual = values + length * direction, residual - length * product
         old, square = square, inner(residual, residual)

@@ -17,7 +17,7 @@ Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 class Lbfgs(Stateful):
     """Points are flat, real or complex. The gradient is the one with respect to the conjugate,
-    so the slope along d is 2 Re⟨gradient, d⟩."""
+    so the derivative along d is 2 Re⟨gradient, d⟩."""
 
     kept = (
         *("point", "value", "gradient", "direction", "length", "scale"),

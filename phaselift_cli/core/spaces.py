@@ -1,6 +1,6 @@
 """Inner products ⟨u, v⟩ = u* H v on signals, as coordinates in which they are Euclidean.
 
-`signal` is a map S with S* H S = I, `pull` is its adjoint and `coordinates` its inverse.
+`signal` is a map S with S* H S = I, `backward` is its adjoint and `coordinates` its inverse.
 Coordinates are flat. A space of a real type holds real signals.
 """
 
@@ -23,14 +23,14 @@ class Space(ABC):
     def signal(self, coordinates: np.ndarray) -> np.ndarray: ...
 
     @abstractmethod
-    def pull(self, signal: np.ndarray) -> np.ndarray: ...
+    def backward(self, signal: np.ndarray) -> np.ndarray: ...
 
     @abstractmethod
     def coordinates(self, signal: np.ndarray) -> np.ndarray: ...
 
     @property
     @abstractmethod
-    def stretch(self) -> float:
+    def squared_norm(self) -> float:
         """An upper bound on ‖S‖²."""
 
 
@@ -46,14 +46,14 @@ class DiagonalSpace(Space):
     def signal(self, coordinates: np.ndarray) -> np.ndarray:
         return coordinates.reshape(self.shape) * self._scale
 
-    def pull(self, signal: np.ndarray) -> np.ndarray:
+    def backward(self, signal: np.ndarray) -> np.ndarray:
         return (self._own(signal) * self._scale).ravel()
 
     def coordinates(self, signal: np.ndarray) -> np.ndarray:
         return (self._own(signal) / self._scale).ravel()
 
     @property
-    def stretch(self) -> float:
+    def squared_norm(self) -> float:
         return float(self._scale.max()) ** 2
 
 
@@ -86,8 +86,8 @@ class SpectralSpace(DiagonalSpace):
     def signal(self, coordinates: np.ndarray) -> np.ndarray:
         return self._cosines(super().signal(coordinates), inverse=True)
 
-    def pull(self, signal: np.ndarray) -> np.ndarray:
-        return super().pull(self._cosines(signal))
+    def backward(self, signal: np.ndarray) -> np.ndarray:
+        return super().backward(self._cosines(signal))
 
     def coordinates(self, signal: np.ndarray) -> np.ndarray:
         return super().coordinates(self._cosines(signal))
@@ -115,12 +115,12 @@ class ReweightedSpace(Space):
     def signal(self, coordinates: np.ndarray) -> np.ndarray:
         return self.base.signal(self.to_base(coordinates[None])[0])
 
-    def pull(self, signal: np.ndarray) -> np.ndarray:
-        return self.to_base(self.base.pull(signal)[None])[0]
+    def backward(self, signal: np.ndarray) -> np.ndarray:
+        return self.to_base(self.base.backward(signal)[None])[0]
 
     def coordinates(self, signal: np.ndarray) -> np.ndarray:
         return self.from_base(self.base.coordinates(signal)[None])[0]
 
     @property
-    def stretch(self) -> float:
-        return self.base.stretch / (1 - float(self.strengths.max(initial=0)))
+    def squared_norm(self) -> float:
+        return self.base.squared_norm / (1 - float(self.strengths.max(initial=0)))

@@ -6,7 +6,7 @@ from phaselift_cli.core.state import Stateful
 class Stall(Stateful):
     kept = ("records", "waited")
 
-    def __init__(self, patience: int, factor: float) -> None:
+    def __init__(self, patience: float, factor: float) -> None:
         """Stalled once no figure has beaten `factor` times its record for `patience` steps."""
         self._patience, self._factor = patience, factor
         self.records: list[float] = []

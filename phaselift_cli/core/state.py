@@ -15,17 +15,18 @@ class StateError(ValueError):
     """A stored state that is not one of this solver."""
 
 
+class OtherVersion(StateError):
+    """A sound state of another schema, or of a plan that has changed since."""
+
+
 class Stateful:
     """Each class names its own changing attributes in `kept`; those of its bases are added.
 
     An attribute that is itself Stateful must exist before `restore`. None is not stored.
-    The other lists are added up over the bases in the same way.
     """
 
     kept: Names = ()
     in_data_order: Names = ()  # those of `kept` that hold arrays in the order of the data
-    optional: Names = ()  # those that a state may lack, as an earlier version's does
-    ignored: Names = ()  # stored keys that this class has no use for
 
     def _names(self, kind: str) -> list[str]:
         return [name for base in type(self).__mro__ for name in vars(base).get(kind, ())]
@@ -38,14 +39,14 @@ class Stateful:
         return state | {name: {"type": "data", "content": state[name]} for name in marked}
 
     def restore(self, state: State) -> None:
-        """Strict: a key too many or too few would otherwise restart a stage in silence."""
+        """Strict: a key too many or too few would otherwise restart a step in silence."""
         kept, owner = self._names("kept"), type(self).__name__
-        if unknown := sorted(state.keys() - {*kept, *self._names("ignored")}):
+        if unknown := sorted(state.keys() - set(kept)):
             raise StateError(f"{owner} has no {', '.join(unknown)}")
         for name in kept:
             current = getattr(self, name)
             if name not in state:
-                if current is not None and name not in self._names("optional"):
+                if current is not None:
                     raise StateError(f"{owner} lacks its {name}")
             elif isinstance(current, Stateful):
                 current.restore(state[name])
@@ -66,8 +67,6 @@ def _frozen(value: Any) -> Any:
         return value.state()
     if isinstance(value, Factors):
         return {"type": "factors", "values": value.values, "sides": _frozen(value.sides)}
-    if isinstance(value, dict):
-        return {"type": "mapping", "content": dict(value)}
     if isinstance(value, list | tuple) and any(isinstance(each, np.ndarray) for each in value):
         return {"type": "list", **{str(index): each for index, each in enumerate(value)}}
     return value
@@ -78,8 +77,6 @@ def _thawed(value: Any) -> Any:
         return value.copy() if isinstance(value, np.ndarray | list) else value
     if value["type"] == "data":
         return _thawed(value["content"])
-    if value["type"] == "mapping":
-        return {name: _thawed(each) for name, each in value["content"].items()}
     if value["type"] == "factors":
         return Factors(value["values"].copy(), tuple(_thawed(value["sides"])))
     return [value[str(index)].copy() for index in range(len(value) - 1)]

@@ -1,20 +1,27 @@
 """What the commands need to know of an instrument. A subclass and a registry row make one."""
 
+import hashlib
+import json
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cache
+from importlib import import_module
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from phaselift_cli.core.checksums import checksum_of
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.matching import MEANINGS, matched
 from phaselift_cli.instruments.measurement import Measurement
-from phaselift_cli.instruments.setup import RIVALS, Setup, missing
+from phaselift_cli.instruments.registry import REGISTRY
+from phaselift_cli.instruments.setup import ALTERNATIVES, Setup, missing
 from phaselift_cli.instruments.simulation import Recipe, Simulated, Specimen
 from phaselift_cli.problems.base import Problem
-from phaselift_cli.problems.intensity import IntensityProblem
+from phaselift_cli.solvers.intensity import IntensityPlan
 from phaselift_cli.solvers.memory import MemoryPlan, plan_memory
+from phaselift_cli.solvers.plan import Plan
 from phaselift_cli.solvers.settings import Settings
 
 Shape = tuple[int, ...]
@@ -65,6 +72,7 @@ class Instrument(ABC):
     """The defaults are those of a camera that records intensities."""
 
     entries: Mapping[str, Entry] = FRAMES  # the data come first
+    plan: type[Plan] = IntensityPlan
     has_camera = True  # else its arrays lie in one file, and are taken as they are
     keeps_counts = False  # whether it takes a long scan's frames as integers
     needs: tuple[str, ...] = ()  # the `optics` keys that it cannot do without
@@ -78,7 +86,9 @@ class Instrument(ABC):
 
     def check(self, setup: Setup) -> None:
         """Refuses keys that are missing, or that would be ignored."""
-        known = {each for key in (*self.needs, *self.takes) for each in (key, RIVALS.get(key))}
+        known = {
+            each for key in (*self.needs, *self.takes) for each in (key, ALTERNATIVES.get(key))
+        }
         for key in setup.stated().keys() - known:
             raise InputError(f"optics.{key} has no meaning for a {self.name} problem")
         for key in self.needs:
@@ -106,6 +116,9 @@ class Instrument(ABC):
 
     @abstractmethod
     def problem(self, measurement: Measurement, build: Build) -> Problem: ...
+
+    def plan_for(self, setup: Setup) -> type[Plan]:
+        return self.plan
 
     @abstractmethod
     def simulated_size(self, specimen: Specimen, recipe: Recipe) -> tuple[Shape, int]:
@@ -142,10 +155,22 @@ class Instrument(ABC):
 
     def patterns(self, problem: Any, answer: Answer) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Each frame as measured, with NaN where it is not used, and as the answer predicts it."""
-        model: IntensityProblem = problem
-        unpack, frames = model.optics.layout.unpack_frame, model.optics.frames
         light = answer.signals[0] if answer.modes is None else answer.modes
-        arrays = model.data, model.roles, model.predicted(light, answer.fitted)
-        for data, roles, fitted in zip(*(a.reshape(frames, -1) for a in arrays), strict=True):
-            measured = np.where(unpack(roles), unpack(data).astype(float), np.nan)
-            yield measured * model.data_scale, unpack(fitted).astype(float) * model.data_scale
+        return problem.of_result(light, answer.fitted).patterns()
+
+
+@cache
+def instrument_named(name: str) -> Instrument:
+    """Its module is imported only now."""
+    module, _, kind = REGISTRY[name].place.partition(":")
+    return getattr(import_module(f"{__package__}.{module}"), kind)(name)
+
+
+def measurement_checksum(measurement: Measurement) -> str:
+    """Covers all that the solver sees, and nothing else."""
+    entries, stated = instrument_named(measurement.problem).entries, measurement.setup.stated()
+    arrays = checksum_of(*map(measurement.arrays.get, entries))
+    if not (stated or measurement.beam):
+        return arrays
+    facts = [arrays, measurement.problem, stated, measurement.beam]
+    return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()

@@ -1,17 +1,12 @@
 """A measurement as every instrument takes it, however it was saved."""
 
-import hashlib
-import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
-from phaselift_cli.core.checksums import checksum_of
 from phaselift_cli.errors import InputError
-from phaselift_cli.instruments.registry import instrument_named
 from phaselift_cli.instruments.setup import Setup
 
 
@@ -45,15 +40,6 @@ class Measurement:
     @property
     def truth(self) -> np.ndarray | None:
         return self.truths.get("truth")
-
-    @cached_property
-    def checksum(self) -> str:
-        """Covers all that the solver sees, and nothing else."""
-        arrays = checksum_of(*map(self.arrays.get, instrument_named(self.problem).entries))
-        if not (self.setup.stated() or self.beam):
-            return arrays
-        facts = [arrays, self.problem, self.setup.stated(), self.beam]
-        return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
 
 
 @contextmanager

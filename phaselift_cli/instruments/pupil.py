@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.fft
 import scipy.ndimage
 
+from phaselift_cli.engines.masks import masks_engine
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.base import Build, Instrument, Shape, Shapes
 from phaselift_cli.instruments.coded.problem import unit_masks
@@ -15,14 +16,16 @@ from phaselift_cli.instruments.lengths import format_length
 from phaselift_cli.instruments.measurement import Measurement
 from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.instruments.simulation import Recipe, Simulated, Specimen, binned, photographed
-from phaselift_cli.optics import zernike
-from phaselift_cli.optics.parameters import Parameter
-from phaselift_cli.optics.propagation import Waves
-from phaselift_cli.optics.staged import StagedOptics
-from phaselift_cli.optics.stages import Background, Blur, Gains, Phases, Sampling
+from phaselift_cli.models import zernike
+from phaselift_cli.models.base import IMAGE, Block, Params
+from phaselift_cli.models.detector import BACKGROUND, GAINS, background_block, gains_block
+from phaselift_cli.models.masks import BLUR, BLUR_BLOCK, Masks
+from phaselift_cli.models.propagation import Waves
 from phaselift_cli.problems.choices import Choices
 from phaselift_cli.problems.intensity import IntensityProblem
-from phaselift_cli.problems.policy import Policy, Round
+from phaselift_cli.solvers.calibration import Calibration
+from phaselift_cli.solvers.intensity import IntensityPlan
+from phaselift_cli.solvers.steps import Steps
 
 FINER = 3  # the simulator's grid
 FRAMES = 11  # that it makes by default
@@ -69,13 +72,8 @@ class Aperture:
 class PupilProblem(IntensityProblem):
     """The unknown is the box round the aperture, mirrored, as the transform is a forward one."""
 
-    policy = Policy(
-        calibrates_first=True,
-        regularises=False,
-        penalty="sobolev",
-        prior=0.4,
-        has_field_modes=False,
-    )
+    calibratable = (BACKGROUND, BLUR, GAINS, "centre")
+    penalty = "sobolev"
     cure = "more planes, on both sides of focus"
     suspects = "optics.na, optics.pixel, the defocus, and that the frames hold one bead"
 
@@ -93,56 +91,38 @@ class PupilProblem(IntensityProblem):
         masks *= np.exp(-1j * np.tensordot(self._centre, waves.ramps, 1))
         masks = masks if support is None else masks * support
         masks, coverage, unit = unit_masks(masks, build.real_type, frames[0].size)
-        offset = Parameter(np.zeros((1, 2)), 0.05)
-        optics = StagedOptics(
+        blocks = {GAINS: gains_block(count), BLUR: BLUR_BLOCK, BACKGROUND: background_block(1)}
+        model = Masks(
             masks,
-            aperture.pattern_shape,
-            build.threads,
-            on_masks=[
-                Gains(count),
-                Phases({"centre": (offset, -waves.ramps.astype(build.real_type))}),
-            ],
-            detector=[
-                Blur(aperture.pattern_shape, aperture.finer),
-                Sampling(aperture.finer),
-                Background(np.ones((1, *aperture.frame_shape))),
-            ],
-            frame_shape=aperture.frame_shape,
+            aperture.frame_shape,
+            blocks | {"centre": Block(np.zeros((1, 2)), 0.05)},
+            phases={"centre": -waves.ramps},
+            finer=aperture.finer,
+            background_shapes=np.ones((1, *aperture.frame_shape), build.real_type),
         )
-        super().__init__(
-            optics, frames, valid, coverage=coverage, unit=unit / frames[0].size, support=support
-        )
+        engine = masks_engine(model, build.threads).holding(frames, valid)
+        super().__init__(engine, coverage=coverage, unit=unit / frames[0].size, support=support)
         self.notes = tuple(_sampling_notes(aperture))
 
-    @property
-    def rounds(self) -> tuple[Round, ...]:  # type: ignore[override]
-        return (
-            Round("stray light", ("background",), 1, fixed=("background",), prepare=self._floored),
-            Round("pupil", steps=40),
-            Round("blur", ("blur",), 40, on_trial=True),
-            Round("gains", ("gains",), 30, on_trial=True),
-            Round("centre", ("centre",), 60, fixed=("centre",), prepare=self._centred),
-        )
-
-    def choose(self, choices: Choices) -> None:
+    def choose(self, choices: Choices) -> Self:
         if choices.modes not in ("auto", 1):
             raise InputError("modes: a pupil has no modes; a bead's size is fitted as a blur")
-        super().choose(choices)
+        return super().choose(choices)
 
-    def _floored(self, image: np.ndarray) -> np.ndarray:
+    def with_floor(self) -> Params:
+        """The level around the bead is taken for background."""
         level = min(self._floor / self.data_scale, 0.99)
-        self.values = {"background": np.array([level])}
-        return image * (1 - level) ** 0.5
+        return self.params | {BACKGROUND: np.array([level]), IMAGE: self.image * (1 - level) ** 0.5}
 
-    def _centred(self, image: np.ndarray) -> np.ndarray:
+    def centred(self) -> Params:
         """A tilt only moves the spot, so it becomes part of the centre."""
+        aperture, image = self._aperture, self.image
         if self.is_real:
-            return image
-        aperture = self._aperture
+            return self.params
         _, across, down, *_ = zernike.coefficients(image[::-1, ::-1], *aperture.disc)
         move = -np.array([down, across]) / (np.pi * aperture.cutoff)
-        self.values = {"centre": self.values["centre"] + move}
-        return image * np.exp(1j * np.tensordot(move, aperture.waves.ramps, 1)).astype(image.dtype)
+        ramp = np.exp(1j * np.tensordot(move, aperture.waves.ramps, 1)).astype(image.dtype)
+        return self.params | {"centre": self.params["centre"] + move, IMAGE: image * ramp}
 
     def first_image(self) -> np.ndarray:
         """A flat pupil, focused on the sharpest frame."""
@@ -168,11 +148,11 @@ class PupilProblem(IntensityProblem):
     def holes(self) -> np.ndarray:
         return np.zeros_like(self.covered)
 
-    def grid_errors(self, image: np.ndarray) -> np.ndarray:
+    def grid_errors(self) -> np.ndarray:
         """A sample that the rim cuts holds a mean of the pupil and of the dark outside."""
         aperture = self._aperture
         inward = (1 - np.hypot(*aperture.disc)) * aperture.radii.min()
-        near = scipy.ndimage.maximum_filter(np.abs(image), 3)
+        near = scipy.ndimage.maximum_filter(np.abs(self.image), 3)
         return self.framed(near * np.clip(1 - inward, 0, 1) / 3)
 
     def results(self, signal: np.ndarray) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
@@ -182,12 +162,28 @@ class PupilProblem(IntensityProblem):
 
     def calibration(self, fitted: Sequence[str]) -> dict[str, Any]:
         found = super().calibration(fitted)
-        found["centre"] = (self._centre + self.values["centre"][0]).tolist()
+        found["centre"] = (self._centre + self.params["centre"][0]).tolist()
         if "background" in found:
             found["background"] = found["background"][0]
         if "blur" in found:
             found["blur"] **= 0.5
         return found
+
+
+class PupilCalibration(Calibration[PupilProblem]):
+    prior = 0.4
+
+    def steps(self) -> Steps[None]:
+        self.change("first background", (BACKGROUND,), PupilProblem.with_floor)
+        yield from self.fit("pupil", iterations=40)
+        yield from self.trial("blur", (BLUR,), 40)
+        yield from self.trial("gains", (GAINS,), 30)
+        yield from self.fit("centre", ("centre",), fixed=("centre",), prepare=PupilProblem.centred)
+
+
+class PupilPlan(IntensityPlan):
+    calibration_class = PupilCalibration
+    calibrates_first, regularises, has_field_modes = True, False, False
 
 
 def _bead(
@@ -229,10 +225,10 @@ class Pupil(Instrument):
         "offset": "of the bead from the middle, in pixels along each axis",
         "background": "as a share of the mean intensity",
         "blur": "the standard deviation of a Gaussian, in pixels",
-        "gains": "the spread of the frames' brightness",
+        "gains": "the scatter of the frames' brightness",
         **{f"z{index}": "a Zernike term in radians rms" for index in range(4, 23)},
     }
-    ambiguity = "tilt"
+    ambiguity, plan = "tilt", PupilPlan
 
     def image_shape(self, shapes: Shapes, setup: Setup) -> Shape:
         return Aperture(setup, shapes["intensities"]).image_shape

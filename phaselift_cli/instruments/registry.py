@@ -1,11 +1,6 @@
-"""Every instrument, by the name that `problem` takes. It imports one only when it is asked for."""
+"""Every instrument, by the name that `problem` takes. It loads no numerical library."""
 
-from functools import cache
-from importlib import import_module
-from typing import TYPE_CHECKING, NamedTuple
-
-if TYPE_CHECKING:
-    from phaselift_cli.instruments.base import Instrument
+from typing import NamedTuple
 
 MASKED_FOURIER = "masked-fourier"
 MASK_FLAGS = ("masks", "num_masks")
@@ -43,12 +38,6 @@ REGISTRY = {
     ),
     "mri": Row("bilinear.instruments:Scanner", ("kspace",), ("coils", "acceleration")),
 }
-
-
-@cache
-def instrument_named(name: str) -> "Instrument":
-    module, _, kind = REGISTRY[name].place.partition(":")
-    return getattr(import_module(f"{__package__}.{module}"), kind)(name)
 
 
 def owners_of(flag: str) -> list[str]:

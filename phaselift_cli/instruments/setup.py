@@ -11,7 +11,7 @@ from phaselift_cli.solvers.settings import NonNegative, Number, Positive, Sectio
 
 HC = 1.239841984e-6  # eV · m
 ELECTRON_ENERGY, MICROSCOPE_ENERGY = 510_998.95, 60e3  # eV: at rest, and the least that is usual
-RIVALS = {"wavelength": "energy", "defocus": "defocus_step", "bandwidth": "spectrum"}
+ALTERNATIVES = {"wavelength": "energy", "defocus": "defocus_step", "bandwidth": "spectrum"}
 
 Wavelength = Annotated[Metres, length(1e-13, 0.1, 1e-3, "633 nm")]
 Defocus = Annotated[Metres, length(0, 100, 0.45, "[-40 um, 0, 40 um]", signed=True)]
@@ -38,9 +38,9 @@ class Setup(Section):
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
-        for key, rival in RIVALS.items():
-            if getattr(self, key) is not None and getattr(self, rival) is not None:
-                raise ValueError(f"give optics.{key} or optics.{rival}, not both")
+        for key, other in ALTERNATIVES.items():
+            if getattr(self, key) is not None and getattr(self, other) is not None:
+                raise ValueError(f"give optics.{key} or optics.{other}, not both")
         weights = self.spectrum_weights
         if weights is not None and (len(weights) != len(self.spectrum or ()) or not any(weights)):
             raise ValueError(
@@ -55,12 +55,12 @@ class Setup(Section):
     def over(self, base: "Setup") -> "Setup":
         """These keys, and those of `base` that they leave open."""
         given = self.stated()
-        replaced = {key for pair in RIVALS.items() if given.keys() & pair for key in pair}
+        replaced = {key for pair in ALTERNATIVES.items() if given.keys() & pair for key in pair}
         kept = {key: value for key, value in base.stated().items() if key not in replaced}
         return Setup.model_validate(kept | given)
 
     def has(self, key: str) -> bool:
-        return any(getattr(self, each) is not None for each in (key, RIVALS.get(key, key)))
+        return any(getattr(self, each) is not None for each in (key, ALTERNATIVES.get(key, key)))
 
     def __getitem__(self, key: str) -> float:
         """A number that the instrument cannot do without. An energy gives the wavelength."""
@@ -104,5 +104,5 @@ class Setup(Section):
 
 
 def missing(key: str) -> InputError:
-    rival = f", or optics.{RIVALS[key]}," if key in RIVALS else ""
-    return InputError(f"optics.{key}{rival} is missing; this problem needs it")
+    other = f", or optics.{ALTERNATIVES[key]}," if key in ALTERNATIVES else ""
+    return InputError(f"optics.{key}{other} is missing; this problem needs it")

@@ -7,25 +7,27 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
+from phaselift_cli.engines.masks import masks_engine
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.base import Answer, Build, Instrument, Shape, Shapes
 from phaselift_cli.instruments.lengths import format_length
 from phaselift_cli.instruments.measurement import Measurement
 from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.instruments.simulation import Recipe, Simulated, Specimen, binned, photographed
-from phaselift_cli.optics.logarithm import LogChart
-from phaselift_cli.optics.parameters import Chart, Parameter, without
-from phaselift_cli.optics.propagation import Waves
-from phaselift_cli.optics.staged import StagedOptics
-from phaselift_cli.optics.stages import Blur, Gains, Phases, Spectrum
+from phaselift_cli.models.base import IMAGE, Block, Params, without
+from phaselift_cli.models.detector import GAINS, gains_block
+from phaselift_cli.models.masks import BLUR, BLUR_BLOCK, Masks
+from phaselift_cli.models.preconditioners import LogPreconditioner, Preconditioner
+from phaselift_cli.models.propagation import Waves
 from phaselift_cli.problems.intensity import IntensityProblem
-from phaselift_cli.problems.policy import Policy, Round
+from phaselift_cli.solvers.calibration import Calibration
+from phaselift_cli.solvers.intensity import IntensityPlan
+from phaselift_cli.solvers.steps import Steps, Stop
 
 FINER = 3  # the simulator's grid
 FRAMES = 5  # that it makes by default
-PATIENCE = (8, 0.997)  # the slow phase adds little to the loss
 UNEVEN = 0.003  # frames whose means differ by more have unequal gains
-# Added to a chart's curvature: at every frequency, and for each squared step between pixels.
+# Added to the image's curvature: at every frequency, and for each squared step between pixels.
 FAINTEST, STIFFNESS = 1e-5, 0.03
 
 
@@ -50,8 +52,8 @@ class Focus:
 
 
 class ThroughFocusProblem(IntensityProblem):
-    policy = Policy(calibrates_first=True, regularises=False, penalty="bending", prior=20.0)
-    chart_is_anchored = True
+    calibratable = (GAINS, BLUR, "shifts", "defocus")
+    penalty = "bending"
     cure = "more distances, or larger ones"
     suspects = "optics.defocus with its sign, optics.pixel, and the dark level and the flat"
 
@@ -66,71 +68,44 @@ class ThroughFocusProblem(IntensityProblem):
         used = np.ones(frames.shape, bool) if valid is None else valid
         support = None if build.support is None else focus.padded(build.support)
         super().__init__(
-            self._staged(build),
-            focus.padded(frames),
-            focus.padded(used),
+            masks_engine(self._model(build), build.threads).holding(
+                focus.padded(frames), focus.padded(used)
+            ),
             coverage=np.ones(focus.shape, build.real_type) * (1 if support is None else support),
             unit=len(frames) ** 0.5,
             support=support,
         )
         self.pixel_size, self.notes = focus.pixel, tuple(self._sampling_notes(measurement.setup))
 
-    @property
-    def rounds(self) -> tuple[Round, ...]:  # type: ignore[override]
-        return (
-            Round(
-                "brightness",
-                ("gains",),
-                1,
-                fixed=("gains",),
-                applies=self._is_uneven,
-                prepare=self._evened,
-            ),
-            Round("field", steps=15, fixed=("gains",)),
-            Round("finer field", steps=25),
-            Round("gains", ("gains",), 25, on_trial=True),
-            Round("settled field", steps=40, patience=PATIENCE),
-            *(Round(name, (name,), 25, on_trial=True) for name in ("blur", "shifts", "defocus")),
-            Round("drift", ("shifts",), 30, applies=self._has_drifted, prepare=self._levelled),
-            Round("calibrated field", steps=80, patience=PATIENCE),
-        )
+    def with_first_gains(self) -> Params | None:
+        """The frames' means, if those differ."""
+        means = self.frames.light_by_frame / self.frames.used_by_frame
+        gains = means / means.mean()
+        return self.params | {GAINS: gains} if np.ptp(gains) > UNEVEN else None
 
-    def _means(self) -> np.ndarray:
-        frames = self.data.reshape(self.optics.frames, -1).sum(axis=1, dtype=np.float64)
-        means = frames / np.count_nonzero(self.roles.reshape(self.optics.frames, -1), axis=1)
-        return means / means.mean()
-
-    def _is_uneven(self, image: np.ndarray) -> bool:
-        return bool(np.ptp(self._means()) > UNEVEN)
-
-    def _evened(self, image: np.ndarray) -> np.ndarray:
-        self.values = {"gains": self._means()}
-        return image
-
-    def _tilt(self, image: np.ndarray) -> np.ndarray:
+    def _tilt(self) -> np.ndarray:
         """The phase's typical slope, in cycles for each row and column."""
-        seen = image[self._focus.inside]
+        seen = self.image[self._focus.inside]
         steps = seen[1:] * seen[:-1].conj(), seen[:, 1:] * seen[:, :-1].conj()
         return np.array([np.median(np.angle(each[each != 0])) for each in steps]) / (2 * np.pi)
 
-    def _has_drifted(self, image: np.ndarray) -> bool:
+    def has_drifted(self) -> bool:
         """A steady drift and a tilted field give the same frames. It is taken for a drift if the
         stage is unsteady anyway, or if the tilt would span more than a turn."""
-        turns = np.abs(self._tilt(image) * self.lit.shape).max()
-        return not self.is_real and bool(turns > 1 or np.abs(self.values["shifts"]).max() > 0.1)
+        turns = np.abs(self._tilt() * self.lit.shape).max()
+        return not self.is_real and bool(turns > 1 or np.abs(self.params["shifts"]).max() > 0.1)
 
-    def _levelled(self, image: np.ndarray) -> np.ndarray:
-        tilt, focus = self._tilt(image), self._focus
-        drift = np.outer(focus.distances, focus.wavelength * tilt)
-        self.values = {"shifts": self.values["shifts"] + drift}
+    def without_ramp(self) -> Params:
+        tilt, focus, image = self._tilt(), self._focus, self.image
+        shifts = self.params["shifts"] + np.outer(focus.distances, focus.wavelength * tilt)
         ramp = np.exp(-2j * np.pi * np.tensordot(tilt, np.indices(image.shape), 1))
-        return (image * ramp).astype(image.dtype)
+        return self.params | {"shifts": shifts, IMAGE: (image * ramp).astype(image.dtype)}
 
-    def _staged(self, build: Build) -> StagedOptics:
+    def _model(self, build: Build) -> Masks:
         focus, waves, count = self._focus, self._waves, len(self._focus.distances)
         distances = focus.distances[:, None, None]
         # A wave that would go round the grid belongs to light from outside it.
-        stays = (waves.slopes / np.reshape(focus.shape, (2, 1, 1))).max(axis=0) * abs(
+        stays = (waves.tangents / np.reshape(focus.shape, (2, 1, 1))).max(axis=0) * abs(
             distances
         ) <= 0.5
         masks = np.exp(1j * waves.lag * distances) * (stays & self._passed)
@@ -140,23 +115,19 @@ class ThroughFocusProblem(IntensityProblem):
         lag = waves.lag * self._passed
         self._depth = 1 / np.abs(lag).max()
         most = 0.5 * np.abs(focus.distances).max() / self._depth
-        terms = {
-            "shifts": (Parameter(np.zeros((count, 2)), 0.05, None, True, gauge), -waves.ramps),
-            "defocus": (
-                Parameter(np.zeros((count, 1)), 0.1, (-most, most), True, gauge),
-                self._depth * lag[None],
-            ),
+        blocks = {
+            GAINS: gains_block(count),
+            BLUR: BLUR_BLOCK,
+            "shifts": Block(np.zeros((count, 2)), 0.05, None, True, gauge),
+            "defocus": Block(np.zeros((count, 1)), 0.1, (-most, most), True, gauge),
         }
-        phases = Phases(
-            {n: (p, shapes.astype(build.real_type)) for n, (p, shapes) in terms.items()}
-        )
-        return StagedOptics(
+        phases = {"shifts": -waves.ramps, "defocus": self._depth * lag[None]}
+        return Masks(
             masks.astype(build.complex_type),
             focus.shape,
-            build.threads,
-            basis=[Spectrum()],
-            on_masks=[Gains(count), phases],
-            detector=[Blur(focus.shape)],
+            blocks,
+            phases=phases,
+            in_fourier_plane=True,
         )
 
     def _sampling_notes(self, setup: Setup) -> list[str]:
@@ -188,18 +159,18 @@ class ThroughFocusProblem(IntensityProblem):
     def first_image(self) -> np.ndarray:
         return super().first_image() * self.covered
 
-    def image_chart(self, anchor: np.ndarray | None, damping: float) -> Chart:
+    def image_preconditioner(self, damping: float) -> Preconditioner:
         """A weak object's amplitude shows as cos χ, and its phase as −sin χ."""
-        if anchor is None or self.is_real or anchor.ndim > 2:
-            return super().image_chart(anchor, damping)
-        curvature = np.zeros((2, 2, *anchor.shape))
+        if self.is_real:
+            return super().image_preconditioner(damping)
+        curvature = np.zeros((2, 2, *self.image_shape))
         for distance in self._focus.distances:
             chi = self._waves.lag * distance
             response = np.stack([np.cos(chi), -np.sin(chi)])
             curvature += response[:, None] * response
         steps = sum(4 * np.sin(np.pi * each) ** 2 for each in self._waves[:2])
         floor = len(self._focus.distances) * (FAINTEST + STIFFNESS * steps + damping / 2 * steps**2)
-        return LogChart(anchor, curvature + np.multiply.outer(np.eye(2), floor))
+        return LogPreconditioner(self.image, curvature + np.multiply.outer(np.eye(2), floor))
 
     def framed(self, signal: np.ndarray) -> np.ndarray:
         if not self._passed.all():
@@ -218,22 +189,45 @@ class ThroughFocusProblem(IntensityProblem):
     def calibration(self, fitted: Sequence[str]) -> dict[str, Any]:
         found, focus = super().calibration(fitted), self._focus
         if "defocus" in found:
-            distances = focus.distances + self.values["defocus"][:, 0] * self._depth
+            distances = focus.distances + self.params["defocus"][:, 0] * self._depth
             found["defocus"] = (distances * focus.pixel).tolist()
         if "blur" in found:
             found["blur"] **= 0.5
         return found
 
 
+class FocusCalibration(Calibration[ThroughFocusProblem]):
+    prior = 20.0
+
+    def steps(self) -> Steps[None]:
+        slow = Stop(8, 0.003)  # the slow phase adds little to the loss
+        self.change("first gains", (GAINS,), ThroughFocusProblem.with_first_gains)
+        yield from self.fit("field", iterations=15, fixed=(GAINS,))
+        yield from self.fit("finer field", iterations=25)
+        yield from self.trial("gains", (GAINS,), 25)
+        yield from self.fit("settled field", iterations=40, stop=slow)
+        for name in (BLUR, "shifts", "defocus"):
+            yield from self.trial(name, (name,), 25)
+        when, prepare = ThroughFocusProblem.has_drifted, ThroughFocusProblem.without_ramp
+        yield from self.fit("drift", ("shifts",), 30, when=when, prepare=prepare)
+        yield from self.fit("calibrated field", iterations=80, stop=slow)
+
+
+class FocusPlan(IntensityPlan):
+    calibration_class = FocusCalibration
+    calibrates_first, regularises = True, False
+
+
 class ThroughFocus(Instrument):
+    plan = FocusPlan
     needs, takes = ("wavelength", "pixel", "defocus"), ("na", "index")
     example = Setup.model_validate(
         {"wavelength": "532 nm", "pixel": "0.5 um", "defocus_step": "15 um"}
     )
     faults = {  # noqa: RUF012
-        "gains": "the spread of the frames' brightness",
-        "shifts": "the spread of their places, in pixels",
-        "defocus": "the spread of their distances, as a share of the largest",
+        "gains": "the scatter of the frames' brightness",
+        "shifts": "the scatter of their places, in pixels",
+        "defocus": "the scatter of their distances, as a share of the largest",
     }
 
     def grids(self, shapes: Shapes, setup: Setup) -> tuple[Shape, Shape]:

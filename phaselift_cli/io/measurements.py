@@ -3,9 +3,9 @@
 from pathlib import Path
 
 from phaselift_cli.errors import InputError
-from phaselift_cli.instruments.base import Instrument
+from phaselift_cli.instruments.base import Instrument, instrument_named
 from phaselift_cli.instruments.measurement import Measurement, naming
-from phaselift_cli.instruments.registry import MASKED_FOURIER, REGISTRY, instrument_named
+from phaselift_cli.instruments.registry import MASKED_FOURIER, REGISTRY
 from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.io.config.schema import DataSource
 from phaselift_cli.io.frames.arrays import ArraysFile

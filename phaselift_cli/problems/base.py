@@ -1,9 +1,10 @@
 """What a solver needs to know about a forward model."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -12,11 +13,12 @@ from phaselift_cli.core.factors import gram
 from phaselift_cli.core.layout import Layout
 from phaselift_cli.core.pointwise import Pointwise, Weights, inner, weighted_square
 from phaselift_cli.core.spaces import Space
-from phaselift_cli.core.state import Stateful
+from phaselift_cli.engines.fields import FieldOperator
 from phaselift_cli.errors import InputError
-from phaselift_cli.optics.transform import FieldOptics
+from phaselift_cli.models.base import IMAGE, Params
 from phaselift_cli.problems.choices import Choices
 
+NAMES = (IMAGE, "partner")  # of the unknowns, among the parameters
 Mu = tuple[float, float, float]  # μ of the Sobolev norm
 
 
@@ -27,7 +29,7 @@ class Unknown:
     smooth: bool = True  # False if neighbouring entries are unrelated: it then takes the L2 norm
 
 
-class Forerunner(NamedTuple):
+class WarmStart(NamedTuple):
     """The result that an item of a series begins from."""
 
     image: np.ndarray
@@ -36,15 +38,23 @@ class Forerunner(NamedTuple):
     amplitude_residual: float
 
 
-class Problem(Stateful, ABC):
+@cache
+def _derived(kind: type) -> set[str]:
+    members = (each for base in kind.__mro__ for each in vars(base).items())
+    return {name for name, member in members if isinstance(member, cached_property)}
+
+
+class Problem(ABC):
     """A linear map A from tensors to data, given by its action on factors.
 
     With one unknown the tensor is u u* and the problem quadratic. With two it is u w* and the
     problem bilinear. Data are flat and real; complex data count as pairs of real numbers.
     A problem picks units in which its numbers are near one, and states them in the two scales.
+
+    A problem never changes. It stands at one value of the parameters, and `at` gives it at another.
     """
 
-    family: ClassVar[str]  # "intensity" or "operator": it picks the course and the verdict
+    family: ClassVar[str]  # "intensity" or "operator": it picks the verdict
     unknowns: tuple[Unknown, ...]
     data: np.ndarray  # zero where a measurement is not used
     data_scale = 1.0  # the user's data are this times `data`
@@ -52,10 +62,31 @@ class Problem(Stateful, ABC):
     layout: Layout | None = None  # of the data, if it depends on the machine
     pointwise = Pointwise()
     threads = 1
-    start: np.ndarray | None = None  # the user's, in the solver's units
+    params: Params  # the estimate, in the solver's units; at first it may have no image
+    has_start = False  # whether its image is one that the user has given
+    previous: WarmStart | None = None  # in a series; it takes the place of the calibration
+    choices = Choices()
     pixel_size: float | None = None  # of the image in metres, for the result alone
     notes: tuple[str, ...] = ()  # what the user should know of the model
     has_corner_beam = False  # whether the frames are spectra with zero frequency at [0, 0]
+
+    def replaced(self, **attributes: Any) -> Self:
+        other = copy.copy(self)
+        for name in _derived(type(self)):
+            vars(other).pop(name, None)
+        vars(other).update(attributes)
+        return other
+
+    def at(self, params: Params) -> Self:
+        return self if params is self.params else self.replaced(params=params)
+
+    @property
+    def signals(self) -> list[np.ndarray]:
+        return [self.params[name] for name in NAMES[: len(self.unknowns)]]
+
+    def first_image(self) -> np.ndarray:
+        """Where a fit begins if nothing better is known."""
+        return np.ones(self.unknowns[0].shape, self.unknowns[0].dtype)
 
     @property
     @abstractmethod
@@ -88,32 +119,38 @@ class Problem(Stateful, ABC):
     def is_real(self) -> bool:
         return np.dtype(self.unknowns[0].dtype).kind == "f"
 
-    def make_real(self) -> None:
-        """Restricts the unknowns to real signals. Call it before anything else."""
-        self.unknowns = tuple(Unknown(each.shape, self.data.dtype.type) for each in self.unknowns)
+    def as_real(self) -> Self:
+        """With the unknowns restricted to real signals."""
+        real = self.data.dtype.type
+        return self.replaced(unknowns=tuple(Unknown(each.shape, real) for each in self.unknowns))
 
-    def choose(self, choices: Choices) -> None:
-        """Takes the user's choices, or refuses them. Called before a course is made."""
+    def choose(self, choices: Choices) -> Self:
+        """Takes the user's choices, or refuses them."""
         if not isinstance(choices.calibrate, str):
             raise InputError("calibrate: this problem has nothing to fit besides its unknowns")
         if choices.modes not in ("auto", 1):
             raise InputError("modes: this problem has no modes")
+        return self.replaced(choices=choices)
 
-    def reuse(self, fitted: Mapping[str, np.ndarray]) -> None:
-        """Takes the calibration of an earlier result."""
+    def reuse(self, fitted: Mapping[str, np.ndarray]) -> Self:
+        """With the calibration of an earlier result."""
         raise InputError("calibration: only a problem of intensities takes one")
 
-    def take_up(self, image: np.ndarray, fitted: Mapping[str, np.ndarray]) -> None:
-        """Begins where a result on these very data ended."""
-        self.begin_at(image)
+    def adopt(self, fitted: Mapping[str, np.ndarray]) -> Self:
+        """At the `fitted_values` of a run on the same instrument."""
+        return self
 
-    def follow(self, last: Forerunner) -> None:
-        """Begins from the acquisition before, of the same shapes, and keeps its calibration."""
-        self.begin_at(last.image)
+    def take_up(self, image: np.ndarray, fitted: Mapping[str, np.ndarray]) -> Self:
+        """Where a result on these very data ended."""
+        return self.begin_at(image)
+
+    def follow(self, last: WarmStart) -> Self:
+        """From the acquisition before, of the same shapes, and with its calibration."""
+        return self.begin_at(last.image)
 
     @abstractmethod
-    def begin_at(self, image: np.ndarray) -> None:
-        """Takes the user's start, framed as a result's image is."""
+    def begin_at(self, image: np.ndarray) -> Self:
+        """At the user's start, which is framed as a result's image is."""
 
     @property
     def is_ample(self) -> bool:
@@ -125,7 +162,7 @@ class Problem(Stateful, ABC):
         raise NotImplementedError
 
     @property
-    def field_optics(self) -> FieldOptics | None:
+    def field_operator(self) -> FieldOperator | None:
         """T, if the data are just |T u|²."""
         return None
 

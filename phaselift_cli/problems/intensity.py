@@ -1,119 +1,232 @@
-"""Intensities g = D |T u|² + b of one image, for any optics. Each instrument is a subclass."""
+"""Intensities of one image, for any model. Each instrument is a subclass."""
 
-import copy
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
 from phaselift_cli.core.fill import sobolev_fill
+from phaselift_cli.core.lbfgs import MEMORY
+from phaselift_cli.core.native import aligned_zeros
+from phaselift_cli.core.pointwise import Weights, chunks, inner
 from phaselift_cli.core.spaces import DiagonalSpace, Space
+from phaselift_cli.engines.array import Engine
+from phaselift_cli.engines.fields import FieldOperator
+from phaselift_cli.engines.frames import Frames
 from phaselift_cli.errors import InputError
-from phaselift_cli.optics.base import Optics
-from phaselift_cli.optics.detector import Fit, Loss, Role
-from phaselift_cli.optics.parameters import Chart, SpaceChart
-from phaselift_cli.optics.transform import FieldOptics
-from phaselift_cli.problems.base import Forerunner, Mu, Unknown
-from phaselift_cli.problems.calibratable import Calibratable
+from phaselift_cli.models.base import IMAGE, Model, Names, Params
+from phaselift_cli.models.detector import Evaluation
+from phaselift_cli.models.preconditioners import (
+    DiagonalPreconditioner,
+    Preconditioner,
+    SpacePreconditioner,
+)
+from phaselift_cli.problems.base import Mu, Problem, Unknown, WarmStart
 from phaselift_cli.problems.choices import Choices
+from phaselift_cli.problems.curvature import scales
 from phaselift_cli.problems.findings import Finding
 from phaselift_cli.problems.operators import gaussian
 
-UNKNOWN, STRAYS = "unknown", "strays"  # among the fitted values
+# Among the parameters, and a result's fitted values
+OUTLIERS = "strays"  # valid pixels that the fit leaves out, as flat indices of the frames
+UNKNOWN = "unknown"  # the whole unknown, where the image is a part or a transform of it
 PROBES = 8
-DETERMINED = 1.2  # measurements for each unknown
+DETERMINED, SCARCE, AMPLE = 1.2, 1.5, 3.5  # measurements for each unknown
+
+Prior = Callable[[np.ndarray], tuple[float, np.ndarray]]  # its penalty, and the gradient
 
 
-class Split(NamedTuple):
-    roles: np.ndarray
-    held_out_count: int
-
-
-class IntensityProblem(Calibratable):
+class IntensityProblem(Problem):
     """In the solver's units the data have mean 1, and T* T is about diag(coverage), of mean 1."""
 
     family = "intensity"
-    forerunner: Forerunner | None = None  # in a series; it takes the place of the rounds
+    calibratable: tuple[str, ...] = ()  # the names that `calibrate` may list
+    penalty: Literal["tv", "bending", "sobolev", "l2"] = "tv"  # unless the user chooses
+    lbfgs_memory = MEMORY
     mode_count = 1  # of those that count as unknowns
-    chart_is_anchored = False  # whether `image_chart` depends on the image
     wave_shape: tuple[int, ...] | None = None  # of the wave, if each frame is its padded FFT
     noise_variance: float | None = None  # the mean, in the user's units, if it was measured
     cure = "more frames"  # what makes the problem better posed
     suspects = "the model, and the dark level"  # what to check if the data do not fit
+    _is_scarce = False
 
     def __init__(
         self,
-        optics: Optics,
-        intensities: np.ndarray,
-        valid: np.ndarray | None,
+        engine: Engine,
         *,
-        coverage: np.ndarray,
+        coverage: np.ndarray | None = None,
         unit: float = 1.0,
         support: np.ndarray | None = None,
     ) -> None:
-        """`valid` marks the detector pixels to use, and `support` the image pixels that may be
-        nonzero. The user's T is `unit` times that of the optics."""
-        super().__init__(optics, intensities, valid)
-        self.unknowns = (Unknown(optics.image_shape, optics.complex_type),)
-        self.support = support
-        self.tensor_scale = self.data_scale / unit**2
-        self.cover(coverage)
+        """`support` marks the image pixels that may be nonzero. The user's T is `unit` times the
+        model's. A `coverage` that depends on the parameters is a property."""
+        self._engine, self._coverage, self._unit, self.support = engine, coverage, unit, support
+        self.params, self._image_type = engine.model.start, engine.model.complex_type
+        self.threads, self.pointwise = engine.threads, engine.pointwise
+        self.layout = engine.frames.layout
 
-    def cover(self, coverage: np.ndarray) -> None:
-        self.coverage, self.covered = coverage, np.asarray(coverage > 0)
-        self.covered_count = int(np.count_nonzero(self.covered))
+    # What follows from the parameters
+
+    @cached_property
+    def frames(self) -> Frames:
+        return self._engine.frames.without(self.params.get(OUTLIERS))
+
+    @cached_property
+    def engine(self) -> Engine:
+        return self._engine.derive(self.frames)
+
+    @property
+    def model(self) -> Model:
+        return self.engine.model
+
+    @property
+    def image_shape(self) -> tuple[int, ...]:
+        return self.model.image_shape
+
+    @property
+    def image(self) -> np.ndarray:
+        """The strongest mode, if there are several."""
+        return self.params[IMAGE].reshape(-1, *self.image_shape)[0]
+
+    @cached_property
+    def unknowns(self) -> tuple[Unknown, ...]:  # type: ignore[override]
+        return (Unknown(self.image_shape, self._image_type, smooth=self.penalty != "l2"),)
+
+    @cached_property
+    def data(self) -> np.ndarray:  # type: ignore[override]
+        return self.frames.data
+
+    @cached_property
+    def data_scale(self) -> float:  # type: ignore[override]
+        return self.frames.scale
+
+    @cached_property
+    def tensor_scale(self) -> float:  # type: ignore[override]
+        return self.data_scale / self._unit**2
+
+    @cached_property
+    def data_norm(self) -> float:
+        return self.frames.norm
+
+    @cached_property
+    def coverage(self) -> np.ndarray:
+        assert self._coverage is not None
+        return self._coverage
+
+    @cached_property
+    def covered(self) -> np.ndarray:
+        return np.asarray(self.coverage > 0)
+
+    @cached_property
+    def covered_count(self) -> int:
+        return int(np.count_nonzero(self.covered))
+
+    @property
+    def passes(self) -> int:
+        return self._engine.passes.count
+
+    @cached_property
+    def evaluation(self) -> Evaluation:
+        """The amplitude loss over all pixels in use."""
+        return self.engine.evaluate(self.params)
+
+    @property
+    def misfit(self) -> float:
+        return misfit_of(self.evaluation.loss, self.frames.used_count)
+
+    def predict(self) -> np.ndarray:
+        return self.engine.predict(self.params)
+
+    # Other problems from this one
+
+    def with_image(self, image: np.ndarray) -> Self:
+        return self.at(self.params | {IMAGE: image})
+
+    def with_frames(self, frames: Frames) -> Self:
+        params = {name: each for name, each in self.params.items() if name != OUTLIERS}
+        return self.replaced(_engine=self._engine.derive(frames), params=params)
+
+    def as_real(self) -> Self:
+        return self.replaced(_image_type=self.model.real_type)
+
+    def linear(self) -> Self:
+        background = self.engine.background(self.params)
+        if background is None and not self.frames.has_counts:
+            return self
+        frames = self.frames.subset(np.arange(self.frames.count))
+        if background is not None:
+            rows = frames.data.reshape(frames.count, -1)
+            rows -= background * (frames.roles.reshape(rows.shape) != 0)
+        return self.with_frames(frames)
+
+    def without_outliers(self, fitted: np.ndarray, count: float) -> Params:
+        """The parameters, with the values left out that lie far from the `fitted` intensities.
+        Those that were left out before are judged anew."""
+        given = self._engine.frames
+        outliers = given.outliers(fitted, self.data_scale, count)
+        if np.array_equal(outliers, self.params.get(OUTLIERS, [])):
+            return self.params
+        factor = self.data_scale / given.without(outliers).scale
+        counted = [name for name, block in self.model.blocks.items() if block.in_counts]
+        changed = {name: self.params[name] * factor for name in counted}
+        return self.params | changed | {OUTLIERS: outliers, IMAGE: self.params[IMAGE] * factor**0.5}
 
     # The lifted operator
 
     def lift(self, signals: Sequence[np.ndarray], weight: float, out: np.ndarray) -> None:
-        self.optics.intensity(signals[0], weight, out, add=True)
+        self.engine.lift(self.params | {IMAGE: signals[0]}, weight, out)
 
     def adjoint(self, dual: np.ndarray, signal: np.ndarray, side: int = 0) -> np.ndarray:
-        return self.optics.normal(signal, dual)
+        return self.engine.normal(self.params | {IMAGE: signal}, dual)
+
+    @property
+    def field_operator(self) -> FieldOperator | None:
+        return self.engine.fields
 
     def energies(self, dual: np.ndarray, signals: np.ndarray) -> np.ndarray:
-        return self.optics.energies(signals, dual)
+        fields = self.field_operator
+        return fields.energies(signals, dual) if fields else super().energies(dual, signals)
 
     def squared_norm_bound(self) -> float:
         """A A* has the entries |⟨a_i, a_j⟩|² ≥ 0, so ‖A‖² ≤ ‖T* T‖ max ‖a_i‖². Both are probed."""
-        optics, rng = self.optics, np.random.default_rng(0)
-        rows, ones = np.zeros_like(self.data), self.weights(False)
+        rng, rows, ones = np.random.default_rng(0), np.zeros_like(self.data), self.weights(False)
         for _ in range(PROBES):
-            image: np.ndarray = gaussian(rng, optics.image_shape, False).astype(optics.complex_type)
-            optics.intensity(image, 1 / PROBES, rows, add=True)
+            image = gaussian(rng, self.image_shape, False).astype(self.model.complex_type)
+            self.lift([image], 1 / PROBES, rows)
         for _ in range(PROBES):
-            image = optics.normal(image / np.linalg.norm(image), ones)
+            image = self.adjoint(ones, image / np.linalg.norm(image))
         return 1.5 * float(np.linalg.norm(image)) * float(rows.max())
 
-    def linear(self) -> Self:
-        if (background := self.optics.background()) is None:
-            return self
-        twin = copy.copy(self)
-        twin.data = np.subtract(self.data, background * (self.roles != 0), out=background)
-        twin._forget()
-        return twin
+    def amplitude_residual(self, amplitude_misfit: float) -> float:
+        return self.frames.amplitude_residual(amplitude_misfit)
 
-    def with_modes(self, count: int) -> Self:
-        twin = copy.copy(self)
-        twin.mode_count = count
-        twin._forget()
-        return twin
+    def weights(self, weighted: bool) -> np.ndarray:
+        weights = aligned_zeros(self.data.size, self.model.real_type)
+        sliced = self.frames.weights(weighted)
+        for part in chunks(weights.size):
+            weights[part] = sliced[part]
+        return weights
 
-    @property
-    def field_optics(self) -> FieldOptics | None:
-        return self.optics.plain
+    def spectral_data(self, weights: Weights, out: np.ndarray) -> None:
+        """Less its mean, whose adjoint is only the coverage and would hide the image."""
+        for part in chunks(out.size):
+            np.multiply(weights[part], np.maximum(self.data[part], 0), out=out[part])
+        mean = float(out.sum()) / self.frames.used_count
+        for part in chunks(out.size):
+            out[part] -= out.dtype.type(mean) * self.frames.roles[part]
 
-    def fit(self, image: np.ndarray) -> Fit:
-        """The amplitude loss over all pixels in use."""
-        return self.optics.fit(image, self.data, self.roles, Loss())
+    def fitting_value(self, unit: np.ndarray, weights: Weights) -> float:
+        """The total intensity hardly depends on the direction."""
+        sums = (inner(unit[part], self.frames.roles[part]) for part in chunks(unit.size))
+        return self.frames.used_count / sum(sums)
 
     # How well the data determine the image
 
     @property
     def redundancy(self) -> float:
-        return self.used_count / self.real_unknowns
+        return self.frames.used_count / self.real_unknowns
 
     @property
     def real_unknowns(self) -> int:
@@ -122,24 +235,17 @@ class IntensityProblem(Calibratable):
     @property
     def is_ample(self) -> bool:
         """With so many measurements, the lifted problem has one feasible point in practice."""
-        return self.redundancy >= 3.5
+        return self.redundancy >= AMPLE
 
     @property
     def is_determined(self) -> bool:
         """With fewer measurements, wrong images fit them too."""
         return self.redundancy >= DETERMINED
 
-    @cached_property
-    def split(self) -> Split:
-        """The roles with some pixels held out."""
-        optics = self.optics
-        shape = (optics.frames, *optics.frame_shape)
-        rng = np.random.default_rng([self.choices.seed, *shape])
-        spare = 0.08 if self.redundancy >= 1.5 else 0.02
-        share = min(max(spare, 300 / self.used_count), 0.08)
-        chosen = optics.layout.pack(rng.integers(0, 256, shape, np.uint8) < 256 * share)
-        roles = np.where(chosen, self.roles * np.uint8(Role.HELD_OUT), self.roles)
-        return Split(roles, int(np.count_nonzero(roles == Role.HELD_OUT)))
+    @property
+    def split(self) -> Frames:
+        """With some pixels held out."""
+        return self.frames.holding_out(self.choices.seed, self._is_scarce)
 
     # The image
 
@@ -155,7 +261,7 @@ class IntensityProblem(Calibratable):
     @property
     def total_light(self) -> float:
         """‖T u‖² = Σ coverage |u|², if the invalid pixels are as bright as the others."""
-        return float(self.optics.frames * np.prod(self.optics.frame_shape))
+        return float(math.prod(self.frames.shape))
 
     @cached_property
     def _inverse_coverage(self) -> np.ndarray:
@@ -167,25 +273,13 @@ class IntensityProblem(Calibratable):
 
     def coverage_space(self) -> Space:
         """The inner product in which every covered pixel weighs alike in the data."""
-        image = self.unknowns[0]
-        return DiagonalSpace(image.shape, image.dtype, self.coverage + 1e-4 + ~self.covered)
-
-    def image_chart(self, anchor: np.ndarray | None, damping: float) -> Chart:
-        """Where a descent moves the image. `damping` is the curvature of its penalty."""
-        image = self.unknowns[0]
-        return SpaceChart(DiagonalSpace(image.shape, image.dtype, self.coverage + damping))
+        return DiagonalSpace(
+            self.image_shape, self._image_type, self.coverage + 1e-4 + ~self.covered
+        )
 
     def modulated(self, image: np.ndarray, factor: np.ndarray) -> np.ndarray:
         """The unknown once the specimen is multiplied by a factor of the unknown's shape."""
         return image * factor
-
-    def stiffness(self, anchor: np.ndarray | None) -> np.ndarray | None:
-        """w for a penalty Σ w |u|² of the instrument's own, in every descent from this image."""
-        return None
-
-    def chart(self, name: str, image: np.ndarray) -> Chart:
-        """Where a descent moves a parameter."""
-        return self.optics.chart(name, image, self.roles)
 
     def filled(self, signals: list[np.ndarray], mu: Mu) -> list[np.ndarray]:
         return [sobolev_fill(signals[0], ~self.covered, mu, 1e-6)]
@@ -199,94 +293,167 @@ class IntensityProblem(Calibratable):
         return signal if self.support is None else signal * self.support
 
     def first_image(self) -> np.ndarray:
-        """Where the rounds begin if the user gives no start."""
+        """Where a calibration begins if the user gives no start."""
         level = (self.total_light / self.covered_count) ** 0.5
-        return np.full(self.optics.image_shape, level, self.unknowns[0].dtype)
+        return np.full(self.image_shape, level, self._image_type)
 
     def unframed(self, image: np.ndarray) -> np.ndarray:
         """An unknown for an image that is framed as a result's is."""
-        if image.shape != (shape := self.optics.image_shape):
-            raise InputError(f"the start is {image.shape}, but the image {shape}")
+        if image.shape != self.image_shape:
+            raise InputError(f"the start is {image.shape}, but the image {self.image_shape}")
         return image
 
-    def begin_at(self, image: np.ndarray) -> None:
-        """The start is scaled to the data's light, so its own units do not matter."""
-        if not 0 < (peak := float(np.abs(image).max())) < np.inf:
-            raise InputError("the start holds " + ("NaN or infinity" if peak else "only zeros"))
-        self._begin_unframed(self.unframed(image / peak))
+    # For a descent that begins at these parameters
 
-    def _begin_unframed(self, start: np.ndarray) -> None:
-        """Only the pixels in use count: no frame may see the start's padding."""
-        if not (energy := float(np.sum(self.coverage * np.abs(start) ** 2))):
-            raise InputError("the start is zero wherever light reaches the image")
-        start = (start * (self.total_light / energy) ** 0.5).astype(self.optics.complex_type)
-        parts = self.data, self.optics.predicted(start), self.optics.background()
-        given, light, dark = (
-            0.0 if each is None else float(each.sum(where=self.roles != 0, dtype=float))
-            for each in parts
-        )
-        is_lit = min(given, light) > dark
-        self.start = start * ((given - dark) / (light - dark)) ** 0.5 if is_lit else start
+    def image_preconditioner(self, damping: float) -> Preconditioner:
+        """`damping` is the curvature of the descent's penalty."""
+        space = DiagonalSpace(self.image_shape, self._image_type, self.coverage + damping)
+        return SpacePreconditioner(space, self.image)
+
+    def preconditioner(self, name: str, free: Names) -> Preconditioner:
+        scale = scales(self.engine, self.params | {IMAGE: self.image}, name)
+        return DiagonalPreconditioner(self.model.blocks[name], self.params[name], scale)
+
+    def prior(self, name: str) -> Prior | None:
+        """What the instrument adds to the amplitude loss, for the image or a free parameter."""
+        return None
+
+    # What the user allows
+
+    def choose(self, choices: Choices) -> Self:
+        for name in () if isinstance(choices.calibrate, str) else choices.calibrate:
+            if name not in self.calibratable:
+                known = ", ".join(self.calibratable) or "nothing"
+                raise InputError(f"calibrate: {name!r} cannot be fitted here; there is {known}")
+        params = self.params
+        if IMAGE in params:
+            image = params[IMAGE].real if self.is_real else params[IMAGE]
+            params = params | {IMAGE: image.astype(self._image_type, copy=False)}
+        return self.replaced(choices=choices, params=params, _is_scarce=self.redundancy < SCARCE)
+
+    def may_fit(self, name: str) -> bool:
+        asked = self.choices.calibrate
+        # No data tell a camera's blur from light of a short coherence length.
+        if name == "blur" and asked == "auto" and self.choices.modes not in ("auto", 1):
+            return False
+        return asked == "auto" if isinstance(asked, str) else name in asked
 
     # From one run to the next
 
-    def choose(self, choices: Choices) -> None:
-        super().choose(choices)
-        if self.start is not None:
-            start = self.start.real if self.is_real else self.start
-            self.start = start.astype(self.unknowns[0].dtype)
+    def begin_at(self, image: np.ndarray) -> Self:
+        """The start is scaled to the data's light, so its own units do not matter."""
+        if not 0 < (peak := float(np.abs(image).max())) < np.inf:
+            raise InputError("the start holds " + ("NaN or infinity" if peak else "only zeros"))
+        return self._begin_unframed(self.unframed(image / peak))
 
-    def fitted_values(self, signal: np.ndarray) -> dict[str, np.ndarray]:
-        fitted = {
-            name: np.asarray(value * self._counts(name))
-            for name, value in self.values.items()
-            if not np.array_equal(value, self.optics.parameters[name].start)
-        }
+    def _begin_unframed(self, start: np.ndarray) -> Self:
+        """Only the pixels in use count: no frame may see the start's padding."""
+        if not (energy := float(np.sum(self.coverage * np.abs(start) ** 2))):
+            raise InputError("the start is zero wherever light reaches the image")
+        start = (start * (self.total_light / energy) ** 0.5).astype(self.model.complex_type)
+        part = self.with_image(start).excerpt()
+        dark = self.engine.background(self.params)
+        used = part.frames.roles.reshape(part.frames.count, -1) != 0
+        given, light, darks = (
+            float(np.broadcast_to(each, used.shape).sum(where=used, dtype=float))
+            for each in (
+                part.data.reshape(used.shape),
+                part.predict().reshape(used.shape),
+                0 if dark is None else dark,
+            )
+        )
+        factor = ((given - darks) / (light - darks)) ** 0.5 if min(given, light) > darks else 1.0
+        return self.replaced(params=self.params | {IMAGE: start * factor}, has_start=True)
+
+    def _counts(self, name: str) -> float:
+        block = self.model.blocks.get(name)
+        return self.data_scale if block and block.in_counts else 1.0
+
+    def moved(self) -> list[str]:
+        """The blocks that are not at their start."""
+        blocks = self.model.blocks.items()
+        return [name for name, each in blocks if not np.array_equal(self.params[name], each.start)]
+
+    def fitted_values(self, signal: np.ndarray) -> Params:
+        fitted = {name: np.asarray(self.params[name] * self._counts(name)) for name in self.moved()}
         if self.framed(signal) is not signal:
             fitted[UNKNOWN] = signal
-        return fitted | ({STRAYS: self.strays} if len(self.strays) else {})
+        return fitted | (
+            {OUTLIERS: self.params[OUTLIERS]} if len(self.params.get(OUTLIERS, ())) else {}
+        )
 
-    def take_up(self, image: np.ndarray, fitted: Mapping[str, np.ndarray]) -> None:
-        self.leave_out(fitted.get(STRAYS, self.strays))
-        self.adopt(fitted)
-        whole = fitted.get(UNKNOWN)
-        if whole is None or whole.shape != self.optics.image_shape:
-            return self.begin_at(image)
-        self._begin_unframed(whole / np.abs(whole).max())
+    def adopt(self, fitted: Mapping[str, np.ndarray]) -> Self:
+        """At the `fitted_values` of a run on the same instrument."""
+        other = self
+        if OUTLIERS in fitted:
+            other = self.at(self.params | {OUTLIERS: self._engine.frames.in_use(fitted[OUTLIERS])})
+        known = fitted.keys() & other.params.keys() - {OUTLIERS}
+        return other.at(other.params | {n: np.asarray(fitted[n] / other._counts(n)) for n in known})
 
-    def follow(self, last: Forerunner) -> None:
-        if last.rank == 1:  # the light has been searched for modes
-            self.policy = replace(self.policy, has_field_modes=False)
-        self.forerunner = last
-        self.take_up(last.image, last.fitted)
+    def reuse(self, fitted: Mapping[str, np.ndarray]) -> Self:
+        """Takes from the `fitted_values` of another specimen what belongs to the instrument."""
+        blocks = self.model.blocks
+        lasting = {n: v for n, v in fitted.items() if n in blocks and not blocks[n].by_frame}
+        if not lasting:
+            raise InputError("holds no calibration of such an instrument")
+        for name, value in lasting.items():
+            if value.shape != (shape := blocks[name].start.shape):
+                raise InputError(f"its {name} has the shape {value.shape}, but here it is {shape}")
+        return self.adopt(lasting)
 
-    def predicted(self, image: np.ndarray, fitted: Mapping[str, np.ndarray]) -> np.ndarray:
-        """The packed data of a result's image or modes, and `fitted_values`; in solver's units."""
-        self.adopt(fitted)
-        self.strays = fitted.get(STRAYS, self.strays)
-        modes = image.reshape(-1, *image.shape[-2:])
-        signal = fitted[UNKNOWN] if UNKNOWN in fitted else np.stack([*map(self.unframed, modes)])
-        scaled = signal.astype(complex) / self.tensor_scale**0.5
-        return self.optics.predicted(scaled.astype(self.optics.complex_type))
+    def take_up(self, image: np.ndarray, fitted: Mapping[str, np.ndarray]) -> Self:
+        other, whole = self.adopt(fitted), fitted.get(UNKNOWN)
+        if whole is None or whole.shape != other.image_shape:
+            return other.begin_at(image)
+        return other._begin_unframed(whole / np.abs(whole).max())
 
-    # For the verdict
+    def follow(self, last: WarmStart) -> Self:
+        return self.take_up(last.image, last.fitted).replaced(previous=last)
 
-    def findings(self, image: np.ndarray) -> list[Finding]:
-        """What this instrument knows to hold against an image, or to say of it."""
+    def of_result(self, image: np.ndarray, fitted: Mapping[str, np.ndarray]) -> Self:
+        """At a result's image or modes, and its `fitted_values`."""
+        other, modes = self.adopt(fitted), image.reshape(-1, *image.shape[-2:])
+        signal = fitted[UNKNOWN] if UNKNOWN in fitted else np.stack([*map(other.unframed, modes)])
+        scaled = signal.astype(complex) / other.tensor_scale**0.5
+        return other.with_image(scaled.astype(self.model.complex_type))
+
+    def patterns(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Each frame as measured, with NaN where it is not used, and as it is predicted."""
+        fitted, frames = self.predict(), self.frames
+        for at in chunks(frames.count, 1):
+            (data,), (roles,), (model,) = *frames.read(at), frames.unpack(fitted, at)
+            yield (
+                np.where(roles, data.astype(float), np.nan) * frames.scale,
+                model.astype(float) * frames.scale,
+            )
+
+    # For the result and the verdict
+
+    def calibration(self, fitted: Sequence[str]) -> dict[str, Any]:
+        """What the plan has kept, by name and in the user's units, as JSON takes it."""
+        return {n: (self.params[n] * self._counts(n)).tolist() for n in fitted if n in self.params}
+
+    def findings(self) -> list[Finding]:
+        """What this instrument knows to hold against the image, or to say of it."""
         return []
 
-    def grid_errors(self, image: np.ndarray) -> np.ndarray | None:
+    def grid_errors(self) -> np.ndarray | None:
         """Of each framed pixel, what is known to be wrong because the grid is too coarse."""
         return None
 
-    def excerpt(self, image: np.ndarray) -> tuple[Self, np.ndarray]:
-        """A part that stands for the whole, if that is too large to be judged, and its image."""
-        return self, image
+    def excerpt(self) -> Self:
+        """A part that stands for the whole, if that is too large to be judged."""
+        return self
 
-    def rivals(self, image: np.ndarray) -> Iterator[np.ndarray]:
-        """Starts, far from `image`, that may fit the data as well or better."""
+    def alternative_starts(self) -> Iterator[np.ndarray]:
+        """Images far from this one that may fit the data as well or better."""
         return iter(())
 
     def mismatch(self) -> str | None:
         """A likely reason why no image fits the data."""
         return None
+
+
+def misfit_of(loss: float, pixels: int = 1) -> float:
+    """About the relative error of the intensities, each weighted by its inverse."""
+    return 2 * (max(loss, 0) / pixels) ** 0.5

@@ -3,9 +3,10 @@
 import numpy as np
 import scipy.sparse.linalg
 
+from phaselift_cli.core.arrays import squared_modulus
+from phaselift_cli.engines.array import Engine
 from phaselift_cli.errors import InputError
-from phaselift_cli.optics.detector import squared_modulus
-from phaselift_cli.optics.operator import OperatorOptics
+from phaselift_cli.models.operator import OperatorModel
 from phaselift_cli.problems.intensity import IntensityProblem
 from phaselift_cli.problems.operators import LinearOperator, gaussian
 
@@ -32,28 +33,26 @@ class LinearProblem(IntensityProblem):
         if support is not None and support.shape != shape:
             raise InputError(f"the support is {support.shape}, but the unknown {shape}")
         inside = np.ones(shape, bool) if support is None else support != 0
-        optics = OperatorOptics(
+        coverage, self._is_diagonal = _coverage(operator, intensities.shape)
+        if not (coverage := coverage * inside).any():
+            raise InputError("the operator lets no pixel of the unknown through")
+        mean = float(coverage[coverage > 0].mean())
+        model = OperatorModel(
             lambda u: operator.forward(u * inside),
             lambda y: operator.adjoint(y) * inside,
             shape,
             intensities.shape,
             np.float32 if precision == "single" else np.float64,
+            mean**0.5,
         )
-        coverage, self._is_diagonal = _coverage(operator, intensities.shape)
-        if not (coverage := (coverage * inside).reshape(optics.image_shape)).any():
-            raise InputError("the operator lets no pixel of the unknown through")
-        mean = float(coverage[coverage > 0].mean())
-        optics.unit = mean**0.5
-        stack = (optics.frames, *optics.frame_shape)
+        stack = (model.count, *model.frame_shape)
         if valid is not None:
             valid = np.broadcast_to(valid, intensities.shape).reshape(stack)
         super().__init__(
-            optics,
-            intensities.reshape(stack),
-            valid,
-            coverage=(coverage / mean).astype(optics.real_type),
-            unit=optics.unit,
-            support=None if support is None else inside.reshape(optics.image_shape),
+            Engine(model).holding(intensities.reshape(stack), valid),
+            coverage=(coverage / mean).astype(model.real_type).reshape(model.image_shape),
+            unit=mean**0.5,
+            support=None if support is None else inside.reshape(model.image_shape),
         )
 
     def least_squares(self, back: np.ndarray, near: np.ndarray) -> np.ndarray:
@@ -62,7 +61,7 @@ class LinearProblem(IntensityProblem):
         ones, divide = np.ones_like(self.data), super().least_squares
 
         def normal(flat: np.ndarray) -> np.ndarray:
-            image = self.optics.normal(flat.reshape(back.shape), ones)
+            image = self.adjoint(ones, flat.reshape(back.shape))
             return image if np.iscomplexobj(back) else image.real
 
         matrix, inverse = (
@@ -84,7 +83,7 @@ class LinearProblem(IntensityProblem):
     def unframed(self, image: np.ndarray) -> np.ndarray:
         if image.shape != self._shape:
             raise InputError(f"the start is {image.shape}, but the unknown {self._shape}")
-        return image.reshape(self.optics.image_shape)
+        return image.reshape(self.image_shape)
 
 
 def _coverage(operator: LinearOperator, data_shape: tuple[int, ...]) -> tuple[np.ndarray, bool]:

@@ -2,11 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 
 from phaselift_cli.core.fill import sobolev_fill
+from phaselift_cli.engines.fields import Passes
 from phaselift_cli.errors import InputError
+from phaselift_cli.models.base import IMAGE
 from phaselift_cli.problems.base import Mu, Problem, Unknown
 from phaselift_cli.problems.operators import Operator
 
@@ -24,7 +27,7 @@ class OperatorProblem(Problem):
     covered: np.ndarray | None = None  # the image's pixels that reach the data, if not all do
 
     def __init__(self, operator: Operator, data: np.ndarray, precision: str = "single") -> None:
-        self.operator, self._passes = operator, 0
+        self.operator, self._passes, self.params = operator, Passes(), {}
         real = np.float32 if precision == "single" else np.float64
         complex_ = np.complex64 if precision == "single" else np.complex128
         kind = real if operator.real else complex_
@@ -57,14 +60,14 @@ class OperatorProblem(Problem):
 
     @property
     def passes(self) -> int:
-        return self._passes
+        return self._passes.count
 
     def lift(self, signals: Sequence[np.ndarray], weight: float, out: np.ndarray) -> None:
-        self._passes += 1
+        self._passes.count += 1
         out += self._flat(np.asarray(self.operator._lifted(signals)) * float(weight / self._gain))
 
     def adjoint(self, dual: np.ndarray, signal: np.ndarray, side: int = 0) -> np.ndarray:
-        self._passes += 1
+        self._passes.count += 1
         return np.asarray(self.operator._action(self.shaped(dual), signal, side)) / self._gain
 
     def squared_norm_bound(self) -> float:
@@ -77,7 +80,7 @@ class OperatorProblem(Problem):
         unknowns = sum(math.prod(each.shape) for each in self.unknowns)
         return self.data.size / (unknowns * (1 if self.is_real else 2))
 
-    def begin_at(self, image: np.ndarray) -> None:
+    def begin_at(self, image: np.ndarray) -> Self:
         unknown = self.unknowns[0]
         if image.shape != unknown.shape:
             raise InputError(f"the start is {image.shape}, but the image {unknown.shape}")
@@ -85,7 +88,7 @@ class OperatorProblem(Problem):
             image = (image * np.exp(-0.5j * np.angle(np.sum(image.astype(complex) ** 2)))).real
         if not 0 < (peak := float(np.abs(image).max())) < np.inf:
             raise InputError("the start holds " + ("NaN or infinity" if peak else "only zeros"))
-        self.start = (image / peak).astype(unknown.dtype)
+        return self.replaced(params={IMAGE: (image / peak).astype(unknown.dtype)}, has_start=True)
 
     def factors_from(self, signals: Sequence[np.ndarray]) -> list[np.ndarray]:
         """The factors nearest to `signals` that the problem allows."""

@@ -5,8 +5,8 @@ from math import prod
 
 from phaselift_cli.core.lbfgs import MEMORY
 from phaselift_cli.core.native import best_kernels
+from phaselift_cli.core.native.fft import suits_kernels
 from phaselift_cli.core.resources import usable_cores
-from phaselift_cli.optics.tiled import suits_kernels
 from phaselift_cli.solvers.lifted.convex import EXACT
 from phaselift_cli.solvers.lifted.fused import can_fuse
 from phaselift_cli.solvers.settings import Settings

@@ -1,10 +1,12 @@
-"""Estimates the noise in intensities."""
+"""Estimates the noise in intensities, and the convex problem's data term from that."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from phaselift_cli.core.pointwise import chunks
 from phaselift_cli.problems.intensity import IntensityProblem
+from phaselift_cli.solvers.settings import FidelitySettings, Settings
 
 CLEAN = 1e-5  # noise below this share of the data is taken as rounding
 MIN_SAMPLES = 24
@@ -21,7 +23,7 @@ class NoiseEvidence(NamedTuple):
 
 
 def noise_evidence(problem: IntensityProblem) -> NoiseEvidence:
-    sample = problem.sample(problem.data).astype(np.float64)
+    sample = problem.frames.sample().astype(np.float64)
     count = _count_size(sample)
     variance, source = _beyond_autocorrelation(problem), "oversampling"
     if problem.noise_variance is not None:
@@ -31,7 +33,7 @@ def noise_evidence(problem: IntensityProblem) -> NoiseEvidence:
         variance, source = count, "counts" if count else ""  # Poisson, as the mean is 1
         if len(negative) >= MIN_SAMPLES:
             variance, source = count + (negative.mean() / NEGATIVE_MEAN) ** 2, "negative values"
-    level = float(variance * problem.used_count) ** 0.5 / problem.data_norm
+    level = float(variance * problem.frames.used_count) ** 0.5 / problem.data_norm
     return NoiseEvidence(level, source, count)
 
 
@@ -53,10 +55,9 @@ def _beyond_autocorrelation(problem: IntensityProblem) -> float | None:
     the image's size on. What is found at that lag is noise. Returns its mean variance."""
     if problem.wave_shape is None:
         return None
-    optics, squares = problem.optics, []
-    frames = (each.reshape(optics.frames, -1) for each in (problem.data, problem.roles))
-    for data, roles in zip(*frames, strict=True):
-        frame, used = optics.layout.unpack_frame(data), optics.layout.unpack_frame(roles)
+    squares = []
+    for at in chunks(problem.frames.count, 1):
+        (frame,), (used,) = problem.frames.read(at)
         for axis, (size, length) in enumerate(zip(problem.wave_shape, frame.shape, strict=True)):
             if length >= 2 * size:
                 wave = np.cos(2 * np.pi * size / length * np.arange(length))
@@ -73,6 +74,27 @@ def variance_model(fitted: np.ndarray, measured: np.ndarray) -> tuple[float, flo
     least = 1e-4 * float(np.median(squares)) + 1e-30
     model = np.array([1.0, 1.0])
     for _ in range(8):  # a squared misfit scatters in proportion to its mean
-        spread = design @ model
-        model = np.linalg.lstsq(design / spread[:, None], squares / spread)[0].clip(least)
+        scatter = design @ model
+        model = np.linalg.lstsq(design / scatter[:, None], squares / scatter)[0].clip(least)
     return float(model[0]), float(model[1])
+
+
+def convex_fidelity(
+    problem: IntensityProblem, settings: Settings, residual: float
+) -> FidelitySettings:
+    """Fills in what the user has left open. `residual` is that of a fit, if there was one."""
+    given, norm, problem = settings.fidelity, problem.data_norm, problem.linear()
+    if given.kind == "auto":
+        # The discrepancy principle, less the share of the noise that any good fit follows.
+        share = max(1 - problem.real_unknowns / problem.frames.used_count, 0.25)
+        misfit = residual * norm / problem.data_norm
+        if (level := misfit or noise_evidence(problem).level) < CLEAN:
+            return FidelitySettings(kind="exact")
+        return FidelitySettings(kind="ball", noise=min(misfit or level * share**0.5, 0.95))
+    if given.kind == "poisson" and given.alpha is None:
+        # The weight of a Gaussian prior under which the image has the energy that the data show.
+        count = noise_evidence(problem).count_size or 1 / problem.data_scale
+        flat = settings.space.mu[0] if settings.space.kind == "sobolev" else 1.0
+        alpha = count * problem.covered_count / (flat * problem.total_light)
+        return given.model_copy(update={"alpha": alpha * problem.data_scale / problem.tensor_scale})
+    return given

@@ -1,78 +1,48 @@
-"""Chooses the course that a problem and the settings call for."""
+"""A plan says which steps take a problem to its answer. Each instrument has one."""
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from typing import Any, Generic, NamedTuple
 
-import numpy as np
-
-from phaselift_cli.problems.base import Problem
-from phaselift_cli.problems.choices import Choices
-from phaselift_cli.problems.intensity import IntensityProblem
-from phaselift_cli.solvers.bilinear.course import OperatorCourse
-from phaselift_cli.solvers.calibrated import CalibratedCourse
-from phaselift_cli.solvers.course import Course
-from phaselift_cli.solvers.lifted.algorithms import check_combination
-from phaselift_cli.solvers.lifted.convex import EXACT, ConvexCourse
-from phaselift_cli.solvers.noise import CLEAN, noise_evidence
-from phaselift_cli.solvers.polish.course import PolishedCourse
-from phaselift_cli.solvers.polish.raar import spectral_image
-from phaselift_cli.solvers.settings import FidelitySettings, Settings
+from phaselift_cli.core.factors import Factors
+from phaselift_cli.solvers.run_state import P, RunState
+from phaselift_cli.solvers.settings import Settings
+from phaselift_cli.solvers.steps import Step, Steps
 
 
-def course_for(problem: Problem, settings: Settings, spare_bytes: float) -> Course:
-    check_combination(settings)
-    if settings.prior.real:
-        problem.make_real()
-    problem.choose(Choices(settings.calibrate, settings.modes, settings.solver.seed, spare_bytes))
-    return COURSES[problem.family](problem, settings)
+class Claim(NamedTuple):
+    """What a plan says of the modes of the light."""
+
+    has_modes: bool | None = False  # the tensor stands for several; None leaves it to the verdict
+    limit: str = ""  # what ended a search that was still gaining: data, memory or count
+    tried: int = 1  # the modes that it had by then
+    hidden: float = 0.0  # the light's share in the strongest mode that held-out pixels refused
 
 
-def _intensity_course(problem: IntensityProblem, settings: Settings) -> Course:
-    if settings.polish:
-        return PolishedCourse(problem, settings)
-    if not problem.policy.has_field_modes:
-        settings = settings.model_copy(update={"modes": 1})
-    elif settings.modes not in ("auto", 1):  # reweighting would favour fewer
-        solver = settings.solver.model_copy(update={"max_rank": settings.modes})
-        settings = settings.model_copy(update={"solver": solver, "reweighting": False})
+class Summary(NamedTuple):
+    """How the answer was found."""
 
-    def convex(start: np.ndarray | None, residual: float = 0.0) -> ConvexCourse:
-        linear = problem.linear()
-        misfit = residual * problem.data_norm / linear.data_norm
-        fidelity = _convex_fidelity(linear, settings, misfit)
-        return ConvexCourse(linear, settings, fidelity, start)
-
-    start, is_first = problem.start, problem.policy.calibrates_first
-    is_needed = is_first and problem.policy.needs_rounds
-    if settings.calibrate == "none" or (settings.calibrate == "auto" and not is_needed):
-        return convex(start)
-    if start is None:
-        seed = settings.solver.seed
-        start = problem.first_image() if is_first else spectral_image(problem, seed, thorough=False)
-    return CalibratedCourse(problem, settings, start, convex)
+    details: dict[str, Any]  # what was chosen on the user's behalf, in the user's units
+    strength: float = 0.0  # of the penalty, in a descent's scale
+    is_likelihood: bool = False  # else the loss was that of the amplitudes
+    calibrates_first: bool = False
+    claim: Claim = Claim()
 
 
-COURSES: dict[str, Callable[..., Course]] = {
-    "intensity": _intensity_course,
-    "operator": OperatorCourse,
-}
+class Plan(ABC, Generic[P]):
+    """It must keep no problem: what it needs to know of one, it asks of `run`."""
 
+    def __init__(self, run: RunState[P], settings: Settings) -> None:
+        self.run, self.settings = run, settings
 
-def _convex_fidelity(
-    problem: IntensityProblem, settings: Settings, misfit: float
-) -> FidelitySettings:
-    """Fills in what the user has left open. `misfit` is the residual of a fit, if there was one."""
-    given = settings.fidelity
-    if given.kind == "auto":
-        # The discrepancy principle, less the share of the noise that any good fit follows.
-        share = max(1 - problem.real_unknowns / problem.used_count, 0.25)
-        level = misfit or noise_evidence(problem).level
-        if level < CLEAN:
-            return EXACT
-        return FidelitySettings(kind="ball", noise=min(misfit or level * share**0.5, 0.95))
-    if given.kind == "poisson" and given.alpha is None:
-        # The weight of a Gaussian prior under which the image has the energy that the data show.
-        count = noise_evidence(problem).count_size or 1 / problem.data_scale
-        flat = settings.space.mu[0] if settings.space.kind == "sobolev" else 1.0
-        alpha = count * problem.covered_count / (flat * problem.total_light)
-        return given.model_copy(update={"alpha": alpha * problem.data_scale / problem.tensor_scale})
-    return given
+    @abstractmethod
+    def steps(self) -> Steps[str]:
+        """Yields each step, and is sent its record. It leaves the answer as the current estimate,
+        and returns why it has stopped."""
+
+    @abstractmethod
+    def tensor(self, answer: P, step: Step | None) -> Factors:
+        """The finished answer, with flat signals as factors. `step` is given while the answer is
+        that step's iterate."""
+
+    @abstractmethod
+    def summary(self, answer: P, step: Step | None) -> Summary: ...

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from phaselift_cli.errors import InputError
+from phaselift_cli.instruments.base import instrument_named, measurement_checksum
 from phaselift_cli.instruments.measurement import naming
-from phaselift_cli.instruments.registry import REGISTRY, instrument_named
+from phaselift_cli.instruments.registry import REGISTRY
 from phaselift_cli.io.config.loading import DataSource, load_config
 from phaselift_cli.io.measurements import Measurement, load_measurement
 from phaselift_cli.io.readers.base import ArrayFile, StoredArray
@@ -69,7 +70,7 @@ def describe_measurement(measurement: Measurement) -> Facts:
         | own
         | {
             "has_truth": measurement.truth is not None,
-            "checksum": measurement.checksum,
+            "checksum": measurement_checksum(measurement),
             "warnings": [*measurement.notes, *warnings],
         }
     )

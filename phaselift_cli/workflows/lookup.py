@@ -10,6 +10,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from phaselift_cli.errors import InputError
+from phaselift_cli.instruments.base import measurement_checksum
 from phaselift_cli.instruments.registry import REGISTRY
 from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.io.config.loading import load_config
@@ -35,7 +36,7 @@ def find_measurement(result: Result, given: Path | None = None) -> Lookup:
     """Only data with the checksum that the result recorded count as its measurement."""
     if given is not None:
         found = _load(result, _given_source(result, given))
-        if found.checksum != result.checksum:
+        if measurement_checksum(found) != result.checksum:
             raise InputError(f"{result.path}: was not reconstructed from the data in {given}")
         return Lookup("found", str(given), found)
     recorded = _look_at_recorded_place(result)
@@ -44,7 +45,7 @@ def find_measurement(result: Result, given: Path | None = None) -> Lookup:
             found = _load(result, _source(result, path))
         except InputError:
             continue
-        if found.checksum == result.checksum:
+        if measurement_checksum(found) == result.checksum:
             return Lookup("moved", str(path), found)
     return recorded
 
@@ -74,7 +75,7 @@ def _look_at_recorded_place(result: Result) -> Lookup:
     except InputError as error:
         note = f"the measurement cannot be read ({error}). {CURE}"
         return Lookup("missing", result.input, note=note)
-    if found.checksum != result.checksum:
+    if measurement_checksum(found) != result.checksum:
         note = f"the measurement {result.input} has changed since the run and is not used. {CURE}"
         return Lookup("changed", result.input, note=note)
     return Lookup("found", result.input, found)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from phaselift_cli.errors import InputError
-from phaselift_cli.instruments.base import Build, Shape
+from phaselift_cli.instruments.base import Build, Shape, measurement_checksum
 from phaselift_cli.instruments.measurement import naming
 from phaselift_cli.io.config.schema import Config, DataSource
 from phaselift_cli.io.images import read_image
@@ -15,6 +15,7 @@ from phaselift_cli.io.measurements import open_measurement
 from phaselift_cli.io.store.results import is_result, read_result
 from phaselift_cli.problems.base import Problem
 from phaselift_cli.solvers.memory import MemoryPlan
+from phaselift_cli.solvers.plan import Plan
 
 Source = Path | DataSource
 
@@ -31,6 +32,7 @@ class Loaded:
     """Holds none of the arrays as they were read, so that those are freed before the solve."""
 
     problem: Problem
+    plan: type[Plan]
     name: str
     checksum: str
     notes: tuple[str, ...] = ()
@@ -48,28 +50,29 @@ def size_problem(source: Source, config: Config, budget: int) -> Sizes:
 def load_problem(source: Source, config: Config, threads: int) -> Loaded:
     file = open_measurement(source, config.problem, config.optics)
     measurement, support = file.load(), _read_support(config.prior.support, file.image_shape)
+    checksum, plan = (
+        measurement_checksum(measurement),
+        file.instrument.plan_for(measurement.setup),
+    )
     with naming(measurement.source):
         problem = file.instrument.problem(measurement, Build(config.precision, threads, support))
     if config.calibration is not None:
         with naming(config.calibration):
-            problem.reuse(read_result(config.calibration).fitted)
+            problem = problem.reuse(read_result(config.calibration).fitted)
     if config.start is not None:
         with naming(config.start):
-            _begin(problem, config.start, measurement.checksum)
+            problem = _begin(problem, config.start, checksum)
     support_checksum = "" if support is None else hashlib.sha256(support.tobytes()).hexdigest()
     notes = (*measurement.notes, *problem.notes)
     wavelength = measurement.setup["wavelength"] if measurement.setup.has("wavelength") else None
-    return Loaded(
-        problem, measurement.problem, measurement.checksum, notes, support_checksum, wavelength
-    )
+    return Loaded(problem, plan, measurement.problem, checksum, notes, support_checksum, wavelength)
 
 
-def _begin(problem: Problem, start: Path, checksum: str) -> None:
+def _begin(problem: Problem, start: Path, checksum: str) -> Problem:
     """A result of these very data brings its calibration, such as the probe, along."""
     if is_result(start) and (earlier := read_result(start)).checksum == checksum:
-        problem.take_up(earlier.image, earlier.fitted)
-    else:
-        problem.begin_at(read_image(start))
+        return problem.take_up(earlier.image, earlier.fitted)
+    return problem.begin_at(read_image(start))
 
 
 def _read_support(path: Path | None, shape: Shape) -> np.ndarray | None:

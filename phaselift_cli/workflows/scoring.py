@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from phaselift_cli.core.coherence import strongest_mode, tensor_error
-from phaselift_cli.instruments.base import Answer, Build
+from phaselift_cli.instruments.base import Answer, Build, instrument_named
 from phaselift_cli.instruments.measurement import Measurement, naming
-from phaselift_cli.instruments.registry import MASKED_FOURIER, REGISTRY, instrument_named
+from phaselift_cli.instruments.registry import MASKED_FOURIER, REGISTRY
 from phaselift_cli.io.store.results import Result
 from phaselift_cli.report.fit import DataFit, fit_patterns
 from phaselift_cli.report.metrics import Comparison, score_aligned
@@ -49,7 +49,7 @@ def judge(result: Result, measurement: Measurement | None, truth: np.ndarray | N
         with naming(measurement.source):
             problem = instrument.problem(measurement, build)
         fit = fit_patterns(instrument.patterns(problem, answer), problem.has_corner_beam)
-        lit = problem.lit
+        lit = problem.adopt(result.fitted).lit
     if truth is None:
         return Judgement(None, fit, lit)
     apart = None

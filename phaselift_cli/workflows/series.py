@@ -9,11 +9,11 @@ import numpy as np
 
 from phaselift_cli.errors import InputError, TfprError
 from phaselift_cli.io.store.results import Header, Result, read_result
-from phaselift_cli.problems.base import Forerunner
+from phaselift_cli.problems.base import WarmStart
 from phaselift_cli.problems.findings import RANKING
+from phaselift_cli.reconstruction import Outcome
 from phaselift_cli.report.phase import steady_turn
 from phaselift_cli.report.scores import Place
-from phaselift_cli.solvers.reconstruction import Outcome
 from phaselift_cli.workflows.reconstruct import reconstruct
 from phaselift_cli.workflows.running.batch import Item
 from phaselift_cli.workflows.running.interrupts import Interrupted
@@ -68,8 +68,8 @@ class Series:
         tie = Tie(summary["input"], before["calibration"], before["usual_misfit"])
         _labelled(run, place, tie)
         try:
-            run.problem.follow(
-                Forerunner(last.image, last.fitted, summary["rank"], tie.usual_misfit)
+            run.problem = run.problem.follow(
+                WarmStart(last.image, last.fitted, summary["rank"], tie.usual_misfit)
             )
             outcome = run.solve(earlier is not None)
         except Interrupted:

@@ -14,8 +14,9 @@ import numpy as np
 
 from phaselift_cli.core.checksums import checksum_of
 from phaselift_cli.errors import InputError
+from phaselift_cli.instruments.base import instrument_named
 from phaselift_cli.instruments.measurement import naming
-from phaselift_cli.instruments.registry import MASKED_FOURIER, instrument_named, owners_of
+from phaselift_cli.instruments.registry import MASKED_FOURIER, owners_of
 from phaselift_cli.instruments.simulation import Recipe, Specimen
 from phaselift_cli.io.frames.sources import source_files
 from phaselift_cli.io.images import read_image, read_phase

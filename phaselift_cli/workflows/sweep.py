@@ -14,19 +14,19 @@ import numpy as np
 from phaselift_cli.core.checksums import checksum_of
 from phaselift_cli.core.resources import Share, usable_cores
 from phaselift_cli.errors import InputError, TfprError
-from phaselift_cli.instruments.base import Answer, Build
+from phaselift_cli.instruments.base import Answer, Build, instrument_named
 from phaselift_cli.instruments.coded.bench.simulation import CELLS
 from phaselift_cli.instruments.coded.masks import covered_pixels
 from phaselift_cli.instruments.measurement import Measurement
-from phaselift_cli.instruments.registry import MASKED_FOURIER, instrument_named
+from phaselift_cli.instruments.registry import MASKED_FOURIER
 from phaselift_cli.instruments.simulation import MAX_COUNT, Recipe, Specimen, resized
 from phaselift_cli.io.config.schema import Config
 from phaselift_cli.io.images import read_image, read_phase
 from phaselift_cli.io.limits import check_memory, check_stack_shape, format_bytes
+from phaselift_cli.reconstruction import Reconstruction
 from phaselift_cli.report.metrics import relative_error
 from phaselift_cli.report.sweep import Experiment, Tested, Trial, summarise
 from phaselift_cli.solvers.memory import MemoryPlan
-from phaselift_cli.solvers.reconstruction import Reconstruction
 from phaselift_cli.solvers.settings import Settings
 from phaselift_cli.workflows.running.batch import Attempt, run_items
 from phaselift_cli.workflows.running.interrupts import Interrupted
@@ -156,9 +156,15 @@ class Sweep:
             raise TfprError(str(error)) from None
         truth, masks = made.arrays["truth"], made.arrays["masks"]
         build = Build(self._config.precision, self._share.cores, self._support)
+        plan = instrument.plan_for(made.setup)
         problem = instrument.problem(Measurement(MASKED_FOURIER, made.arrays, made.setup), build)
         del made
-        solver = Reconstruction(problem, self._config, spare_bytes=self._memory(len(masks)).spare)
+        solver = Reconstruction(
+            problem,
+            plan,
+            self._config,
+            spare_bytes=self._memory(len(masks)).spare,
+        )
         outcome, covered = solver.complete(), covered_pixels(masks)
         inside = np.ones_like(covered) if self._support is None else self._support
         answer = Answer([outcome.image], outcome.arrays, outcome.fitted, outcome.pixel_size)

@@ -13,7 +13,7 @@ from phaselift_cli.core.coherence import coherence_curve, strongest_mode, tensor
 from phaselift_cli.instruments.coded.light import BEAM_WIDTH, fibre_light, schell_beam
 from phaselift_cli.instruments.coded.problem import MaskedFourier
 from phaselift_cli.instruments.coded.simulation import simulate
-from phaselift_cli.solvers.reconstruction import Reconstruction
+from phaselift_cli.reconstruction import Reconstruction
 from phaselift_cli.solvers.settings import Settings
 
 PLAIN = {"calibrate": "none"}

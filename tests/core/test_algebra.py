@@ -82,9 +82,9 @@ def test_coordinates_make_the_inner_product_euclidean(rng, shape, kind, reweight
     matrix = np.stack([space.signal(e).ravel() for e in np.eye(len(h), dtype=complex)], axis=1)
     signal = normal(rng, shape)
     assert matrix.conj().T @ h @ matrix == pytest.approx(np.eye(len(h)))
-    assert space.pull(signal) == pytest.approx(matrix.conj().T @ signal.ravel())
+    assert space.backward(signal) == pytest.approx(matrix.conj().T @ signal.ravel())
     assert matrix @ space.coordinates(signal) == pytest.approx(signal.ravel())
-    assert np.linalg.norm(matrix, 2) ** 2 <= space.stretch * (1 + 1e-9)
+    assert np.linalg.norm(matrix, 2) ** 2 <= space.squared_norm * (1 + 1e-9)
 
 
 @pytest.mark.parametrize(

@@ -5,12 +5,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from phaselift_cli.optics import zernike
-from phaselift_cli.optics.detector import Loss
-from phaselift_cli.optics.logarithm import LogChart
-from phaselift_cli.optics.parameters import Parameter
-from phaselift_cli.optics.staged import StagedOptics
-from phaselift_cli.optics.stages import Background, Blur, Gains, Phases, Sampling, Spectrum
+from phaselift_cli.models import zernike
+from phaselift_cli.models.detector import Loss
+from phaselift_cli.models.logarithm import LogChart
+from phaselift_cli.models.parameters import Parameter
+from phaselift_cli.models.staged import StagedOptics
+from phaselift_cli.models.stages import Background, Blur, Gains, Phases, Sampling, Spectrum
 from phaselift_cli.problems.operators import gaussian
 from phaselift_cli.solvers.polish.penalties import bending
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from phaselift_cli.core.layout import Layout
-from phaselift_cli.optics.strays import stray_values
+from phaselift_cli.engines.outliers import find_outliers
 
 SHAPE = (4, 96, 96)
 NOISES = {
@@ -18,7 +18,7 @@ NOISES = {
 
 def found(fitted, data, count=0):
     used, layout = np.ones(data.size, bool), Layout.row_major(SHAPE[1:])
-    return stray_values(fitted.ravel(), data.ravel(), used, layout, count).reshape(SHAPE)
+    return find_outliers(fitted.ravel(), data.ravel(), used, layout, count).reshape(SHAPE)
 
 
 @pytest.mark.parametrize("noise", NOISES)

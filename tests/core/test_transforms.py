@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from scipy.special import kl_div
 
 from phaselift_cli.core.native import usable_builds
-from phaselift_cli.optics.ascent import Ascent, DataWeights
-from phaselift_cli.optics.detector import Loss, LossKind, Role
-from phaselift_cli.optics.tiled import TiledTransform, fastest_transform
-from phaselift_cli.optics.transform import MASKS, PlainTransform
+from phaselift_cli.engines.ascent import Ascent, DataWeights
+from phaselift_cli.models.detector import Loss, LossKind, Role
+from phaselift_cli.engines.tiled import TiledTransform, fastest_transform
+from phaselift_cli.engines.fields import MASKS, PlainTransform
 
 BUILDS = {"plain": None} | {f"{build.lanes} lanes": build for build in usable_builds()}
 

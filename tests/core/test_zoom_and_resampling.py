@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from phaselift_cli.optics.resampling import Resampler, pixel_kernel
-from phaselift_cli.optics.zoom import Zoom, fast_length
+from phaselift_cli.models.bench.resampling import Resampler, pixel_kernel
+from phaselift_cli.models.bench.zoom import Zoom, fast_length
 
 
 @pytest.fixture(params=["1", "0"], ids=["compiled", "numpy"])

@@ -9,17 +9,18 @@ from PIL import Image
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.base import Build
 from phaselift_cli.instruments.coded.bench.camera import compact_frames, noise_variance
-from phaselift_cli.instruments.coded.bench.geometry import Geometry
+from phaselift_cli.models.bench.geometry import Geometry
 from phaselift_cli.instruments.coded.bench.setup import EXAMPLE
 from phaselift_cli.instruments.coded.problem import MaskedFourier, intensities_of
 from phaselift_cli.instruments.matching import matched
 from phaselift_cli.instruments.measurement import Measurement
-from phaselift_cli.instruments.registry import MASKED_FOURIER, instrument_named
+from phaselift_cli.instruments.registry import MASKED_FOURIER
+from phaselift_cli.instruments.base import instrument_named
 from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.instruments.simulation import Recipe, Specimen
 from phaselift_cli.io.store.results import read_result
 from phaselift_cli.solvers.noise import noise_evidence
-from phaselift_cli.solvers.reconstruction import Reconstruction
+from phaselift_cli.reconstruction import Reconstruction
 from phaselift_cli.solvers.settings import Settings
 
 CODED, SIDE = instrument_named(MASKED_FOURIER), 24

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import scipy.ndimage
 
-from phaselift_cli.instruments.coded.bench.detail import begin_detail
-from phaselift_cli.instruments.coded.bench.geometry import Geometry
-from phaselift_cli.instruments.coded.bench.modulator import Commands, Holes
+from phaselift_cli.models.bench.detail import begin_detail
+from phaselift_cli.models.bench.geometry import Geometry
+from phaselift_cli.models.bench.modulator import Commands, Holes
 from phaselift_cli.instruments.coded.bench.optics import BenchOptics
 from phaselift_cli.instruments.coded.bench.search import CLEAR, find_geometry
 from phaselift_cli.instruments.coded.bench.simulation import (
@@ -15,7 +15,7 @@ from phaselift_cli.instruments.coded.bench.simulation import (
     bench_frames,
     pixel_means,
 )
-from phaselift_cli.optics.detector import Loss
+from phaselift_cli.models.detector import Loss
 
 SHAPE = (16, 20)
 FAR = Geometry(SHAPE, (70, 64), (33.3, 30.5), (90.7, 90.7))

@@ -6,10 +6,11 @@ import h5py
 import numpy as np
 import pytest
 
-from phaselift_cli.instruments.registry import REGISTRY, instrument_named
+from phaselift_cli.instruments.registry import REGISTRY
+from phaselift_cli.instruments.base import instrument_named
 from phaselift_cli.io.config.loading import load_config
 from phaselift_cli.io.store.results import read_result
-from phaselift_cli.solvers.reconstruction import Reconstruction
+from phaselift_cli.reconstruction import Reconstruction
 from phaselift_cli.workflows.problems import load_problem
 
 CAMERAS = [name for name in REGISTRY if instrument_named(name).has_camera]

@@ -14,7 +14,7 @@ from dense_model import (
 from phaselift_cli import InputError, retrieve_phase, solve
 from phaselift_cli.instruments.coded.simulation import simulate
 from phaselift_cli.problems.operator_problem import OperatorProblem
-from phaselift_cli.solvers.reconstruction import Reconstruction
+from phaselift_cli.reconstruction import Reconstruction
 from phaselift_cli.solvers.settings import Settings
 
 ALGORITHMS = ["primal-dual", "admm", "forward-backward", "fista"]

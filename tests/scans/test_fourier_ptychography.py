@@ -12,7 +12,7 @@ from phaselift_cli.instruments.fourier_ptychography.bright_field import BrightFi
 from phaselift_cli.instruments.fourier_ptychography.microscope import Microscope, is_periodic
 from phaselift_cli.instruments.fourier_ptychography.simulation import stated_angles
 from phaselift_cli.instruments.measurement import Measurement
-from phaselift_cli.instruments.registry import instrument_named
+from phaselift_cli.instruments.base import instrument_named
 from phaselift_cli.instruments.simulation import Recipe, Specimen
 from phaselift_cli.io.measurements import load_measurement
 from phaselift_cli.io.store.results import read_result

@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 
 from phaselift_cli.core.native import usable_builds
 from phaselift_cli.instruments.ptychography.moves import shuffled
-from phaselift_cli.optics.detector import Loss, LossKind
-from phaselift_cli.optics.scan import Scan, ScanOptics, Steps
-from phaselift_cli.optics.scan_compiled import CompiledScan
-from phaselift_cli.optics.scan_planes import runs_of
-from phaselift_cli.optics.scan_scales import brightness, spread
+from phaselift_cli.models.detector import Loss, LossKind
+from phaselift_cli.models.scan import Scan, ScanOptics, Steps
+from phaselift_cli.models.scan_compiled import CompiledScan
+from phaselift_cli.engines.planes import runs_of
+from phaselift_cli.models.coverage import brightness, spread
 
 EVERYTHING = ("probe", "positions", "gains", "background")
 

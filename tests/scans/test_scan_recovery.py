@@ -16,12 +16,12 @@ from phaselift_cli.instruments.ptychography.problem import ScanProblem
 from phaselift_cli.instruments.ptychography.registration import registered
 from phaselift_cli.instruments.ptychography.shadows import shadow_motion
 from phaselift_cli.instruments.ptychography.survey import Survey
-from phaselift_cli.instruments.registry import instrument_named
+from phaselift_cli.instruments.base import instrument_named
 from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.instruments.simulation import Recipe, Specimen
 from phaselift_cli.io.frames import camera
 from phaselift_cli.io.measurements import load_measurement
-from phaselift_cli.solvers.reconstruction import Reconstruction
+from phaselift_cli.reconstruction import Reconstruction
 from phaselift_cli.solvers.settings import Settings
 
 SCANNER = instrument_named("ptychography")

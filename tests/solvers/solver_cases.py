@@ -8,7 +8,7 @@ from skimage.transform import resize
 
 from phaselift_cli.instruments.coded.problem import MaskedFourier
 from phaselift_cli.instruments.coded.simulation import simulate
-from phaselift_cli.solvers.reconstruction import Reconstruction
+from phaselift_cli.reconstruction import Reconstruction
 from phaselift_cli.solvers.settings import Settings
 
 SAMPLES = Path(__file__).parents[2] / "sample_data"

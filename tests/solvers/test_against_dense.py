@@ -7,7 +7,7 @@ from solver_cases import Case, tensor_of
 
 from phaselift_cli.core.factors import Factors
 from phaselift_cli.instruments.coded.problem import MaskedFourier
-from phaselift_cli.solvers.trust.certificate import certificate
+from phaselift_cli.trust.certificate import certificate
 from tests.paper.dense_model import gram_matrix, normal, paper_step, reweighted_grams
 
 SHAPE = (3, 4)

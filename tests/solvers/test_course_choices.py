@@ -5,12 +5,12 @@ import pytest
 
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.coded.problem import unit_masks
-from phaselift_cli.optics.staged import StagedOptics
-from phaselift_cli.optics.stages import Background, Gains
+from phaselift_cli.models.staged import StagedOptics
+from phaselift_cli.models.stages import Background, Gains
 from phaselift_cli.problems.intensity import IntensityProblem
 from phaselift_cli.problems.policy import Round
 from phaselift_cli.solvers.polish.choice import Standing, next_stage
-from phaselift_cli.solvers.reconstruction import Reconstruction
+from phaselift_cli.reconstruction import Reconstruction
 from phaselift_cli.solvers.settings import Settings
 
 CHOICES = [

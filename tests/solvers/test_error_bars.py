@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from scipy import ndimage
 from solver_cases import Case, picture
 
-from phaselift_cli.optics.detector import Loss, LossKind
-from phaselift_cli.solvers.trust import twin
-from phaselift_cli.solvers.trust.uncertainty import resolution, smoothed
+from phaselift_cli.models.detector import Loss, LossKind
+from phaselift_cli.trust import twin
+from phaselift_cli.trust.uncertainty import resolution, smoothed
 
 
 def errors_of(case, outcome):

@@ -9,7 +9,7 @@ from phaselift_cli import retrieve_phase
 from phaselift_cli.instruments.coded.advice import likely_mismatch
 from phaselift_cli.instruments.coded.masks import draw_masks
 from phaselift_cli.instruments.coded.problem import intensities_of
-from phaselift_cli.solvers.trust import review
+from phaselift_cli.trust import review
 
 SIDE = 32
 RADII = np.hypot(*(np.indices((SIDE, SIDE)) - (SIDE - 1) / 2))

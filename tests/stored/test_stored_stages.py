@@ -12,7 +12,7 @@ from phaselift_cli.core.state import StateError, Stateful
 from phaselift_cli.io.config.loading import load_config
 from phaselift_cli.io.store.results import read_result, read_state
 from phaselift_cli.solvers.course import Course
-from phaselift_cli.solvers.reconstruction import Reconstruction
+from phaselift_cli.reconstruction import Reconstruction
 from phaselift_cli.workflows.problems import load_problem
 
 V1 = Path(__file__).parent / "v1"

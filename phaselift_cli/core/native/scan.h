@@ -17,7 +17,7 @@ typedef struct {
     const Plane *planes;    /* the image, then each mode */
     const int64_t *order;   /* the `count` frames to visit */
     const int64_t *bounds;  /* where each run begins in the order, and the last one ends */
-    cvec **desks;           /* one for each frame of a `batch`, then one for each thread */
+    cvec **workspaces;           /* one for each frame of a `batch`, then one for each thread */
     const float *inside;    /* for each column of a window's bands: 1, or 0 beyond its edge */
     const cvec *transfer;   /* of the near field, in strips; NULL in the far field */
     const float *gains;     /* for each frame */
@@ -36,55 +36,55 @@ typedef struct {
     cvec *fields, *line, *image_line;
     vec *strip, *light, *end;
     vec *by_background; /* of the present run */
-} Desk;
+} Workspace;
 
-static Desk desk_in(const Scan *scan, cvec *memory) {
+static Workspace workspace_in(const Scan *scan, cvec *memory) {
     const int64_t rows = scan->down.length, columns = scan->across.length;
-    Desk desk = {.bands = whole_vectors(columns), .strips = whole_vectors(rows)};
-    desk.stride = desk.bands * LANES + 1; /* odd strides keep rows off the same cache sets */
-    desk.field_size = desk.strips * desk.stride;
-    desk.window = (Window){rows, columns, desk.bands, desk.bands | 1, NULL};
-    desk.window_size = (rows + MAX_TAPS) * desk.window.stride;
-    desk.window.at = memory + MAX_TAPS * desk.window.stride;
-    desk.fields = desk.window.at + (1 + scan->modes) * desk.window_size;
-    desk.line = desk.fields + scan->modes * desk.field_size;
-    desk.image_line = desk.line + desk.strips * LANES;
-    desk.strip = (vec *)(desk.image_line + rows);
-    desk.light = desk.strip + columns;
-    desk.end = desk.light + desk.bands * rows;
-    return desk;
+    Workspace workspace = {.bands = whole_vectors(columns), .strips = whole_vectors(rows)};
+    workspace.stride = workspace.bands * LANES + 1; /* odd strides keep rows off the same cache sets */
+    workspace.field_size = workspace.strips * workspace.stride;
+    workspace.window = (Window){rows, columns, workspace.bands, workspace.bands | 1, NULL};
+    workspace.window_size = (rows + MAX_TAPS) * workspace.window.stride;
+    workspace.window.at = memory + MAX_TAPS * workspace.window.stride;
+    workspace.fields = workspace.window.at + (1 + scan->modes) * workspace.window_size;
+    workspace.line = workspace.fields + scan->modes * workspace.field_size;
+    workspace.image_line = workspace.line + workspace.strips * LANES;
+    workspace.strip = (vec *)(workspace.image_line + rows);
+    workspace.light = workspace.strip + columns;
+    workspace.end = workspace.light + workspace.bands * rows;
+    return workspace;
 }
 
 int64_t scan_work_floats(const Scan *scan, cvec *anywhere) {
-    return (float *)desk_in(scan, anywhere).end - (float *)anywhere;
+    return (float *)workspace_in(scan, anywhere).end - (float *)anywhere;
 }
 
-INLINE Window window_of(const Desk *desk, int64_t plane) {
-    Window window = desk->window;
-    window.at += plane * desk->window_size;
+INLINE Window window_of(const Workspace *workspace, int64_t plane) {
+    Window window = workspace->window;
+    window.at += plane * workspace->window_size;
     return window;
 }
 
 INLINE cvec conjugate(cvec a) { return (cvec){a.re, -a.im}; }
 
-static void band_to_strips(const Desk *desk, cvec *field, int64_t band) {
-    for (int64_t strip = 0; strip < desk->strips; strip++)
-        transpose(desk->line + strip * LANES, field + strip * desk->stride + band * LANES);
+static void band_to_strips(const Workspace *workspace, cvec *field, int64_t band) {
+    for (int64_t strip = 0; strip < workspace->strips; strip++)
+        transpose(workspace->line + strip * LANES, field + strip * workspace->stride + band * LANES);
 }
 
-static void band_from_strips(const Desk *desk, const cvec *field, int64_t band) {
-    for (int64_t strip = 0; strip < desk->strips; strip++)
-        transpose(field + strip * desk->stride + band * LANES, desk->line + strip * LANES);
+static void band_from_strips(const Workspace *workspace, const cvec *field, int64_t band) {
+    for (int64_t strip = 0; strip < workspace->strips; strip++)
+        transpose(field + strip * workspace->stride + band * LANES, workspace->line + strip * LANES);
 }
 
 /* The middle of the convolution: from a field that is transformed down its columns, to one
  * that is transformed along its rows. Or the adjoint. */
-static void transfer_field(const Scan *scan, const Desk *desk, cvec *field, int adjoint) {
+static void transfer_field(const Scan *scan, const Workspace *workspace, cvec *field, int adjoint) {
     const int64_t columns = scan->across.length;
     for (int step = 0; step < 2; step++)
         if (step == adjoint)
-            for (int64_t strip = 0; strip < desk->strips; strip++) {
-                cvec *x = field + strip * desk->stride;
+            for (int64_t strip = 0; strip < workspace->strips; strip++) {
+                cvec *x = field + strip * workspace->stride;
                 const cvec *factors = scan->transfer + strip * columns;
                 if (!adjoint) forward_fft(x, &scan->across);
                 for (int64_t i = 0; i < columns; i++)
@@ -92,100 +92,100 @@ static void transfer_field(const Scan *scan, const Desk *desk, cvec *field, int 
                 if (adjoint) inverse_fft(x, &scan->across);
             }
         else
-            for (int64_t band = 0; band < desk->bands; band++) {
-                band_from_strips(desk, field, band);
-                (adjoint ? forward_fft : inverse_fft)(desk->line, &scan->down);
-                band_to_strips(desk, field, band);
+            for (int64_t band = 0; band < workspace->bands; band++) {
+                band_from_strips(workspace, field, band);
+                (adjoint ? forward_fft : inverse_fft)(workspace->line, &scan->down);
+                band_to_strips(workspace, field, band);
             }
 }
 
-static void go_out(const Scan *scan, const Desk desk, int64_t frame) {
-    const Window image = desk.window;
+static void go_out(const Scan *scan, const Workspace workspace, int64_t frame) {
+    const Window image = workspace.window;
     for (int64_t plane = 0; plane <= scan->modes; plane++)
-        cut(scan->planes + plane, frame, window_of(&desk, plane));
+        cut(scan->planes + plane, frame, window_of(&workspace, plane));
     for (int64_t mode = 0; mode < scan->modes; mode++) {
-        const cvec *probe = window_of(&desk, 1 + mode).at;
-        cvec *field = desk.fields + mode * desk.field_size;
-        for (int64_t band = 0; band < desk.bands; band++) {
+        const cvec *probe = window_of(&workspace, 1 + mode).at;
+        cvec *field = workspace.fields + mode * workspace.field_size;
+        for (int64_t band = 0; band < workspace.bands; band++) {
             for (int64_t row = 0, at = band; row < image.rows; row++, at += image.stride)
-                desk.line[row] = product(image.at[at], probe[at]);
-            memset(desk.line + image.rows, 0, (desk.strips * LANES - image.rows) * sizeof(cvec));
-            forward_fft(desk.line, &scan->down);
-            band_to_strips(&desk, field, band);
+                workspace.line[row] = product(image.at[at], probe[at]);
+            memset(workspace.line + image.rows, 0, (workspace.strips * LANES - image.rows) * sizeof(cvec));
+            forward_fft(workspace.line, &scan->down);
+            band_to_strips(&workspace, field, band);
         }
-        if (scan->transfer) transfer_field(scan, &desk, field, 0);
+        if (scan->transfer) transfer_field(scan, &workspace, field, 0);
     }
 }
 
-/* The floors under the steps of image and probe. It leaves the modes' power in `desk.light`. */
-static void find_floors(const Scan *scan, const Desk desk, float *of_image, float *of_probe) {
-    const Window image = desk.window;
+/* The floors under the steps of image and probe. It leaves the modes' power in `workspace.light`. */
+static void find_floors(const Scan *scan, const Workspace workspace, float *of_image, float *of_probe) {
+    const Window image = workspace.window;
     vec sum = ZERO, squares = ZERO, passed = ZERO;
     for (int64_t row = 0; row < image.rows; row++)
-        for (int64_t band = 0, at = row * image.stride; band < desk.bands; band++, at++) {
+        for (int64_t band = 0, at = row * image.stride; band < workspace.bands; band++, at++) {
             vec light = ZERO;
             for (int64_t mode = 1; mode <= scan->modes; mode++)
-                light += power(window_of(&desk, mode).at[at]);
+                light += power(window_of(&workspace, mode).at[at]);
             light *= *(const vec *)(scan->inside + band * LANES);
-            desk.light[band * image.rows + row] = light;
+            workspace.light[band * image.rows + row] = light;
             sum += light, squares += light * light, passed += light * power(image.at[at]);
         }
     *of_image = total(squares) / (total(sum) + TINY) + 2 * scan->crowding * total(sum) + TINY;
     *of_probe = total(passed) / (total(sum) + TINY) + TINY;
 }
 
-INLINE void back_to_windows(const Scan *scan, const Desk desk, const int takes_steps) {
-    const Window image = desk.window;
+INLINE void back_to_windows(const Scan *scan, const Workspace workspace, const int takes_steps) {
+    const Window image = workspace.window;
     const int64_t modes = scan->modes;
     const float image_rate = -scan->image_rate, probe_rate = -scan->probe_rate;
     float image_floor = 0, probe_floor = 0;
-    if (takes_steps) find_floors(scan, desk, &image_floor, &probe_floor);
-    for (int64_t band = 0; band < desk.bands; band++)
+    if (takes_steps) find_floors(scan, workspace, &image_floor, &probe_floor);
+    for (int64_t band = 0; band < workspace.bands; band++)
         for (int64_t mode = 0; mode < modes; mode++) {
-            cvec *probe = window_of(&desk, 1 + mode).at;
-            const vec *light = desk.light + band * image.rows;
-            band_from_strips(&desk, desk.fields + mode * desk.field_size, band);
-            inverse_fft(desk.line, &scan->down);
+            cvec *probe = window_of(&workspace, 1 + mode).at;
+            const vec *light = workspace.light + band * image.rows;
+            band_from_strips(&workspace, workspace.fields + mode * workspace.field_size, band);
+            inverse_fft(workspace.line, &scan->down);
             for (int64_t row = 0, at = band; row < image.rows; row++, at += image.stride) {
-                cvec wave = desk.line[row], seen = image.at[at];
+                cvec wave = workspace.line[row], seen = image.at[at];
                 cvec share = product(wave, conjugate(probe[at]));
                 if (takes_steps) seen = scaled(seen, probe_rate / (power(seen) + probe_floor));
                 probe[at] = product(wave, conjugate(seen));
-                if (mode) share = add(share, desk.image_line[row]);
-                if (mode + 1 < modes) desk.image_line[row] = share;
+                if (mode) share = add(share, workspace.image_line[row]);
+                if (mode + 1 < modes) workspace.image_line[row] = share;
                 else if (!takes_steps) image.at[at] = share;
                 else image.at[at] = scaled(share, image_rate / (light[row] + image_floor));
             }
         }
 }
 
-static void come_back(const Scan *scan, const Desk desk) {
+static void come_back(const Scan *scan, const Workspace workspace) {
     for (int64_t mode = 0; scan->transfer && mode < scan->modes; mode++)
-        transfer_field(scan, &desk, desk.fields + mode * desk.field_size, 1);
-    if (scan->batch) back_to_windows(scan, desk, 1);
-    else back_to_windows(scan, desk, 0);
+        transfer_field(scan, &workspace, workspace.fields + mode * workspace.field_size, 1);
+    if (scan->batch) back_to_windows(scan, workspace, 1);
+    else back_to_windows(scan, workspace, 0);
 }
 
 #include "scan_detector.h"
 
-static void scan_frame(const Scan *scan, const Desk desk, int64_t frame) {
+static void scan_frame(const Scan *scan, const Workspace workspace, int64_t frame) {
     const int64_t columns = scan->across.length;
-    go_out(scan, desk, frame);
-    for (int64_t strip = 0; strip < desk.strips; strip++) {
-        cvec *first = desk.fields + strip * desk.stride, *end = first + scan->modes * desk.field_size;
-        for (cvec *x = first; x < end; x += desk.field_size) {
+    go_out(scan, workspace, frame);
+    for (int64_t strip = 0; strip < workspace.strips; strip++) {
+        cvec *first = workspace.fields + strip * workspace.stride, *end = first + scan->modes * workspace.field_size;
+        for (cvec *x = first; x < end; x += workspace.field_size) {
             (scan->transfer ? inverse_fft : forward_fft)(x, &scan->across);
             for (int64_t i = 0; i < columns; i++)
-                desk.strip[i] = power(x[i]) + (x == first ? ZERO : desk.strip[i]);
+                workspace.strip[i] = power(x[i]) + (x == first ? ZERO : workspace.strip[i]);
         }
-        detect(scan, &desk, frame, strip);
-        for (cvec *x = first; x < end && scan->operation != SCAN_INTENSITY; x += desk.field_size) {
-            for (int64_t i = 0; i < columns; i++) x[i] = scaled(x[i], desk.strip[i]);
+        detect(scan, &workspace, frame, strip);
+        for (cvec *x = first; x < end && scan->operation != SCAN_INTENSITY; x += workspace.field_size) {
+            for (int64_t i = 0; i < columns; i++) x[i] = scaled(x[i], workspace.strip[i]);
             (scan->transfer ? forward_fft : inverse_fft)(x, &scan->across);
-            memset(x + columns, 0, (desk.bands * LANES - columns) * sizeof(cvec));
+            memset(x + columns, 0, (workspace.bands * LANES - columns) * sizeof(cvec));
         }
     }
-    if (scan->operation != SCAN_INTENSITY) come_back(scan, desk);
+    if (scan->operation != SCAN_INTENSITY) come_back(scan, workspace);
 }
 
 #include "scan_jobs.h"

@@ -1,4 +1,4 @@
-/* What happens to a strip of a scan's detector. `desk->strip` comes with the summed power of
+/* What happens to a strip of a scan's detector. `workspace->strip` comes with the summed power of
  * the modes, and leaves with the factor of their fields on the way back. */
 
 INLINE vec counts_at(const uint16_t *counts) {
@@ -12,11 +12,11 @@ INLINE vec counts_at(const uint16_t *counts) {
     return __builtin_convertvector(wide, vec);
 }
 
-INLINE void compare(const Scan scan, const Desk desk, int64_t frame, int64_t strip,
+INLINE void compare(const Scan scan, const Workspace workspace, int64_t frame, int64_t strip,
                     const int loss_kind) {
     const int64_t columns = scan.across.length, within = strip * columns;
-    const int64_t at = frame * desk.strips * columns + within;
-    const int64_t role_at = frame % scan.role_frames * desk.strips * columns + within;
+    const int64_t at = frame * workspace.strips * columns + within;
+    const int64_t role_at = frame % scan.role_frames * workspace.strips * columns + within;
     const float gain = scan.gains[frame], shift = scan.parameter, unit = scan.count_scale;
     Tally tally = {ZERO};
     vec by_gain = ZERO;
@@ -27,29 +27,29 @@ INLINE void compare(const Scan scan, const Desk desk, int64_t frame, int64_t str
         __builtin_prefetch(scan.roles + (role_at + columns + i) * LANES);
         if (scan.data) g = scan.data[at + i];
         else g = unit * counts_at(scan.counts + (at + i) * LANES);
-        vec p = gain * desk.strip[i] + scan.background[within + i];
+        vec p = gain * workspace.strip[i] + scan.background[within + i];
         vec slope = tallied_slope(&tally, p, g, roles_at(scan.roles, role_at + i), loss_kind, shift);
-        by_gain += slope * desk.strip[i];
-        if (desk.by_background) desk.by_background[within + i] += slope;
-        desk.strip[i] = gain * slope;
+        by_gain += slope * workspace.strip[i];
+        if (workspace.by_background) workspace.by_background[within + i] += slope;
+        workspace.strip[i] = gain * slope;
     }
     double *sums = scan.sums + SCAN_SUMS * frame;
     add_tally(sums, tally, loss_kind);
     sums[BY_GAIN] += total(by_gain);
 }
 
-static void detect(const Scan *scan, const Desk *desk, int64_t frame, int64_t strip) {
-    const int64_t columns = scan->across.length, at = (frame * desk->strips + strip) * columns;
+static void detect(const Scan *scan, const Workspace *workspace, int64_t frame, int64_t strip) {
+    const int64_t columns = scan->across.length, at = (frame * workspace->strips + strip) * columns;
     const float gain = scan->gains[frame], weight = gain * scan->parameter;
     switch (scan->operation) {
     case SCAN_INTENSITY:
-        for (int64_t i = 0; i < columns; i++) scan->data[at + i] += weight * desk->strip[i];
+        for (int64_t i = 0; i < columns; i++) scan->data[at + i] += weight * workspace->strip[i];
         break;
     case SCAN_NORMAL:
-        for (int64_t i = 0; i < columns; i++) desk->strip[i] = gain * scan->data[at + i];
+        for (int64_t i = 0; i < columns; i++) workspace->strip[i] = gain * scan->data[at + i];
         break;
-    case SCAN_AMPLITUDE: compare(*scan, *desk, frame, strip, FIT_AMPLITUDE); break;
-    case SCAN_GAUSSIAN: compare(*scan, *desk, frame, strip, FIT_GAUSSIAN); break;
-    case SCAN_POISSON: compare(*scan, *desk, frame, strip, FIT_POISSON); break;
+    case SCAN_AMPLITUDE: compare(*scan, *workspace, frame, strip, FIT_AMPLITUDE); break;
+    case SCAN_GAUSSIAN: compare(*scan, *workspace, frame, strip, FIT_GAUSSIAN); break;
+    case SCAN_POISSON: compare(*scan, *workspace, frame, strip, FIT_POISSON); break;
     }
 }

@@ -8,13 +8,14 @@ import numpy as np
 from phaselift_cli.instruments.bilinear.base import Arrays
 from phaselift_cli.instruments.bilinear.cut_frames import BEYOND, Cut
 from phaselift_cli.instruments.bilinear.deconvolution import KERNEL_ENTRIES, Deconvolution
-from phaselift_cli.solvers.bilinear.course import FIRST_HANDOVER, OperatorCourse
+from phaselift_cli.solvers.bilinear.plan import FIRST_HANDOVER
 from phaselift_cli.solvers.bilinear.rank_one import RankOneFit
+from phaselift_cli.solvers.lifted.convex import EXACT, ConvexSolver
 from phaselift_cli.solvers.lifted.lifting import L2, leading_signals, spaces_for
 from phaselift_cli.solvers.settings import Settings
 
 STEPS = 40
-EXACT = 3e-3  # a wrong edge leaves more than this, and an unfinished fit less
+SOLVED = 3e-3  # a wrong edge leaves more than this, and an unfinished fit less
 BETTER = 1.15  # in the misfit for each spare measurement
 
 
@@ -36,7 +37,7 @@ def find_cut(arrays: Arrays) -> Cut | None:
     if not is_smaller and (not lost.any() or len(arrays["blurred"]) < 2):
         return None
     circular = None if is_smaller else _tried(arrays, None)
-    if circular and circular.misfit < EXACT:
+    if circular and circular.misfit < SOLVED:
         return None
     if (np.minimum(frame, image) < 2 * np.array(kernel)).any():  # too little lies off the rim
         starts = [_tried(arrays, Cut(offset, "constant")) for offset in offsets]
@@ -49,17 +50,17 @@ def find_cut(arrays: Arrays) -> Cut | None:
     if (frame > image - kernel + 1).any():
         cuts = (best.cut._replace(beyond=each) for each in BEYOND if each != "unknown")
         whole = min((_tried(arrays, cut, best.signals) for cut in cuts), key=lambda t: t.misfit)
-        best = whole if whole.misfit < max(BETTER * best.misfit, EXACT) else best
+        best = whole if whole.misfit < max(BETTER * best.misfit, SOLVED) else best
     return best.cut
 
 
 def _tried(arrays: Arrays, cut: Cut | None, signals: Sequence[np.ndarray] = ()) -> _Trial:
     problem = Deconvolution(arrays, "single", cut)
     if not signals:
-        course = OperatorCourse(problem, Settings(polish=False))
+        solver = ConvexSolver(problem, Settings(polish=False), EXACT)
         for _ in range(FIRST_HANDOVER):
-            course.advance()
-        signals = leading_signals(problem, course.tensor().diagonalised())
+            solver.advance()
+        signals = leading_signals(problem, solver.tensor().diagonalised())
     else:
         signals = [signals[0] / problem.tensor_scale, signals[1]]
     fit = RankOneFit(problem, spaces_for(problem, L2), problem.data, 0.0)

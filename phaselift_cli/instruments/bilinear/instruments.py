@@ -18,16 +18,17 @@ from phaselift_cli.instruments.coded.masks import draw_masks
 from phaselift_cli.instruments.measurement import Measurement
 from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.instruments.simulation import Recipe, Simulated, Specimen
+from phaselift_cli.solvers.bilinear.plan import BilinearPlan
 from phaselift_cli.solvers.memory import MemoryPlan
 from phaselift_cli.solvers.operator_memory import plan_operator_memory
 from phaselift_cli.solvers.settings import Settings
-from phaselift_cli.solvers.trust.operators import LEAST_REDUNDANCY
+from phaselift_cli.trust.operators import LEAST_REDUNDANCY
 
 BYTES_TO_SIMULATE = 112  # for each value of the frames
 
 
 class Bilinear(Instrument):
-    has_camera = False
+    has_camera, plan = False, BilinearPlan
     model: Any  # the problem's class
 
     def __init__(self, name: str) -> None:

@@ -4,6 +4,7 @@ The sensitivities are smooth: polynomials of a low degree along each axis.
 """
 
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 from scipy.fft import fft2, ifft2
@@ -85,7 +86,7 @@ class ParallelMri(BilinearProblem):
     def image_shape(cls, shapes: Shapes) -> tuple[int, ...]:
         return common_shape(shapes, "kspace", "sampling") or ()
 
-    def make_real(self) -> None:
+    def as_real(self) -> Self:
         raise InputError("prior.real has no meaning for MRI: the coils share the image's phase")
 
     def answer(self, signals: Sequence[np.ndarray]) -> list[np.ndarray]:

@@ -59,10 +59,10 @@ def find_beam(frames: np.ndarray, masks: np.ndarray, valid: np.ndarray | None) -
     row, column = np.unravel_index(correlation.argmax(), shape)
     # A broad envelope, as coarse or 0/1 masks give, is no part of the chance fluctuations.
     step = -(-shape[0] // masks.shape[1]) * 2
-    spread = float((correlation - np.roll(correlation, step, axis=0)).std()) / np.sqrt(2)
-    spread = max(spread, float(correlation.std()) / 2)
+    scatter = float((correlation - np.roll(correlation, step, axis=0)).std()) / np.sqrt(2)
+    scatter = max(scatter, float(correlation.std()) / 2)
     peak = float(correlation[row, column])
-    if peak <= (np.sqrt(2 * np.log(correlation.size)) + 3) * spread:
+    if peak <= (np.sqrt(2 * np.log(correlation.size)) + 3) * scatter:
         return None
     return Beam((int(row), int(column)), correlation)
 

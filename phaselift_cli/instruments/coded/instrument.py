@@ -17,8 +17,6 @@ from phaselift_cli.instruments.base import (
 )
 from phaselift_cli.instruments.coded.advice import likely_mismatch
 from phaselift_cli.instruments.coded.bench.calibrating import CodedProblem
-from phaselift_cli.instruments.coded.bench.geometry import Geometry
-from phaselift_cli.instruments.coded.bench.parameters import FINE
 from phaselift_cli.instruments.coded.bench.problem import Bench
 from phaselift_cli.instruments.coded.bench.remarks import Stated
 from phaselift_cli.instruments.coded.bench.setup import (
@@ -34,12 +32,16 @@ from phaselift_cli.instruments.coded.bench.setup import (
 from phaselift_cli.instruments.coded.bench.simulation import CELLS
 from phaselift_cli.instruments.coded.light import illuminated, light_bytes, truths_of
 from phaselift_cli.instruments.coded.masks import aperture, covered_pixels
+from phaselift_cli.instruments.coded.plan import BenchPlan, CodedPlan
 from phaselift_cli.instruments.coded.problem import MaskedFourier
 from phaselift_cli.instruments.coded.simulation import detector_shape, simulate
 from phaselift_cli.instruments.measurement import Measurement
 from phaselift_cli.instruments.setup import Setup, missing
 from phaselift_cli.instruments.simulation import Recipe, Simulated, Specimen
+from phaselift_cli.models.bench.geometry import Geometry
+from phaselift_cli.models.bench.parameters import FINE
 from phaselift_cli.solvers.memory import MemoryPlan, plan_memory
+from phaselift_cli.solvers.plan import Plan
 from phaselift_cli.solvers.settings import Settings
 
 SCARCE = 1.5  # measurements for each real unknown
@@ -92,6 +94,9 @@ class Coded(Instrument):
         problem.stated = Stated(measurement.mask_2pi, setup.distance, setup.propagation == "near")
         problem.pixel_size = setup.pixel
         return problem
+
+    def plan_for(self, setup: Setup) -> type[Plan]:
+        return BenchPlan if setup.stated() else CodedPlan
 
     def hidden(self, answer: Answer) -> str:
         """A camera's offset and distance hide a tilt and a defocus, and its gains a factor."""

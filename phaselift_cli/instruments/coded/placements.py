@@ -13,9 +13,9 @@ from itertools import combinations_with_replacement
 import numpy as np
 import scipy.fft
 
+from phaselift_cli.core.arrays import squared_modulus
 from phaselift_cli.core.pointwise import inner
 from phaselift_cli.instruments.coded.ambiguities import is_striped
-from phaselift_cli.optics.detector import squared_modulus
 
 FEW_PIXELS, SMALL_SHARE = 200, 0.15
 FRAMES, MOST_PIXELS = (2, 6), 1 << 22  # the more pixels a frame has, the fewer frames tell enough

@@ -6,15 +6,15 @@ from functools import cached_property
 import numpy as np
 import scipy.fft
 
+from phaselift_cli.core.arrays import squared_modulus
+from phaselift_cli.core.latest import Latest
 from phaselift_cli.core.pointwise import inner
+from phaselift_cli.engines.array import Engine
+from phaselift_cli.engines.masks import masks_engine
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.coded.advice import likely_mismatch, misplacement
 from phaselift_cli.instruments.coded.ambiguities import mask_ambiguity
 from phaselift_cli.instruments.coded.bench.calibrating import CodedProblem
-from phaselift_cli.instruments.coded.bench.geometry import Geometry
-from phaselift_cli.instruments.coded.bench.modulator import Commands, Holes, has_phases
-from phaselift_cli.instruments.coded.bench.optics import BenchOptics
-from phaselift_cli.instruments.coded.bench.rounds import Rounds
 from phaselift_cli.instruments.coded.masks import aperture
 from phaselift_cli.instruments.coded.placements import (
     brightest,
@@ -22,14 +22,12 @@ from phaselift_cli.instruments.coded.placements import (
     is_concentrated,
     moved_images,
 )
-from phaselift_cli.optics.detector import squared_modulus
-from phaselift_cli.optics.parameters import Values
-from phaselift_cli.optics.tiled import fastest_transform
+from phaselift_cli.models.bench.geometry import Geometry
+from phaselift_cli.models.bench.model import BenchModel
+from phaselift_cli.models.bench.modulator import Commands, Holes, has_phases
+from phaselift_cli.models.masks import Masks
 from phaselift_cli.problems.findings import Finding
-from phaselift_cli.problems.policy import Round
-from phaselift_cli.solvers.polish.course import SOLVED
-
-PLAIN = -1.0  # the `cells` that stand for the plain transform
+from phaselift_cli.solvers.polish.choice import SOLVED
 
 
 def intensities_of(image: np.ndarray, masks: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -42,7 +40,7 @@ def intensities_of(image: np.ndarray, masks: np.ndarray, shape: tuple[int, ...])
 
 class MaskedFourier(CodedProblem):
     """Here T* T is diag(coverage) exactly. The bench's model takes the place of the plain
-    transform only while a calibration needs it."""
+    transform once the parameters hold its own."""
 
     has_corner_beam = True
     suspects = (
@@ -72,98 +70,80 @@ class MaskedFourier(CodedProblem):
             support = support != 0
             masks = masks * support
         masks, coverage, unit = unit_masks(masks, real_type, intensities[0].size)
-        self.transform = fastest_transform(masks, intensities.shape[1:], threads)
-        self.wave_shape, self._phases = masks.shape[1:], phases
-        self._bench: BenchOptics | None = None
+        self._plain = engine = masks_engine(Masks(masks, intensities.shape[1:]), threads)
+        self.wave_shape, self._phases, self._latest = masks.shape[1:], phases, Latest()
+        self.has_phases = phases is not None or has_phases(masks)
+        self.calibratable = self._calibratable("offset")
         self._are_real = not np.iscomplexobj(masks)
         # A A* has the entries |⟨a_i, a_j⟩|² ≥ 0, so its largest row sum bounds its norm.
         self._row_sums = [inner(mask, mask * coverage) for mask in masks]
         del masks  # the data need the room
         super().__init__(
-            self.transform, intensities, valid, coverage=coverage, unit=unit, support=support
+            engine.holding(intensities, valid), coverage=coverage, unit=unit, support=support
         )
 
     @property
-    def bench(self) -> BenchOptics:
-        if self._bench is None:
-            plain = self.transform
-            geometry = Geometry.of_points(plain.image_shape, plain.frame_shape)
-            commands, holes = (
-                Commands.of(plain.masks, self._phases),
-                Holes(self.covered, self.holes),
-            )
-            self._bench = BenchOptics(commands, geometry, holes, plain.threads, plain.layout)
-        return self._bench
+    def masks(self) -> np.ndarray:
+        return self._plain.masks
 
     @property
-    def values(self) -> Values:
-        return self.optics.values or {"cells": np.array(PLAIN)}
+    def bench(self) -> BenchModel:
+        def model() -> BenchModel:
+            geometry = Geometry.of_points(self._plain.model.image_shape, self.frames.shape[1:])
+            commands = Commands.of(self.masks, self._phases)
+            return BenchModel(commands, geometry, Holes(self.covered, self.holes), is_rolled=True)
 
-    @values.setter
-    def values(self, values: Values) -> None:
-        if values.get("cells", self.values["cells"]) != PLAIN:
-            self.optics = self.bench
-            self.optics.values = values
-            return
-        self.optics = self.transform
-        if self._bench:
-            self._bench.values = {n: each.start for n, each in self._bench.parameters.items()}
+        return self._latest.get("bench", model)
 
-    @property
-    def passes(self) -> int:
-        return self.transform.passes + (self._bench.passes if self._bench else 0)
-
-    def _plan(self) -> list[Round]:
-        return Rounds(
-            self, self._phases is not None or has_phases(self.transform.masks)
-        ).of_points()
+    @cached_property
+    def engine(self) -> Engine:
+        if self.cells < 0:
+            return self._engine.derive(self.frames)
+        engine = Engine(self.bench, self.threads).derive(self.frames)
+        engine.passes = self._engine.passes
+        return engine
 
     def squared_norm_bound(self) -> float:
-        if self.optics is not self.transform:
-            return super().squared_norm_bound()
-        return max(self._row_sums)
+        return max(self._row_sums) if self.cells < 0 else super().squared_norm_bound()
 
-    @cached_property
-    def redundancy(self) -> float:  # type: ignore[override]
+    @property
+    def redundancy(self) -> float:
         """A frame holds no more than its autocorrelation, however finely it is sampled."""
-        transform = self.transform
-        lags = np.prod(np.minimum(transform.frame_shape, 2 * np.array(transform.image_shape) - 1))
+        lags = np.prod(np.minimum(self.frames.shape[1:], 2 * np.array(self.image_shape) - 1))
         if self.is_real and self._are_real:
             lags = (lags + 1) // 2  # the patterns are symmetric
-        used = (np.count_nonzero(frame) for frame in self.roles.reshape(transform.frames, -1))
-        lit = zip(used, self._row_sums, strict=True)
-        measurements = sum(min(count, lags) for count, light in lit if light)
+        measurements = np.minimum(self.frames.used_by_frame, lags) @ np.not_equal(self._row_sums, 0)
         return float(measurements / self.real_unknowns)
 
-    def findings(self, image: np.ndarray) -> list[Finding]:
-        plain = self.transform
-        ambiguity = mask_ambiguity(plain.masks, image, self.is_real, plain.frame_shape)
-        return [*self.remarks(image), *([Finding("uncertain", ambiguity)] if ambiguity else [])]
+    def findings(self) -> list[Finding]:
+        ambiguity = mask_ambiguity(self.masks, self.image, self.is_real, self.frames.shape[1:])
+        return [*self.remarks(), *([Finding("uncertain", ambiguity)] if ambiguity else [])]
 
-    def rivals(self, image: np.ndarray) -> Iterator[np.ndarray]:
-        masks, layout = self.transform.masks, self.transform.layout
-        if not is_concentrated(image, masks, self.coverage):
+    def alternative_starts(self) -> Iterator[np.ndarray]:
+        masks, frames = self.masks, self.frames
+        if not is_concentrated(self.image, masks, self.coverage):
             return
-        yield from moved_images(image, masks, self.transform.frame_shape)
-        if self.misfit(image) <= SOLVED:
+        yield from moved_images(self.image, masks, frames.shape[1:])
+        if self.misfit <= SOLVED:
             return
         # The fit stands in for the pixels that were not measured.
-        frames = np.where(self.roles, self.data, self.optics.predicted(image)).reshape(
-            len(masks), -1
-        )
-        chosen = brightest(frames.sum(axis=1), layout.frame_size)
-        yield from holograms(np.array([*map(layout.unpack_frame, frames[chosen])]), masks[chosen])
+        filled = np.where(frames.roles, frames.data, self.predict())
+        chosen = brightest(filled.reshape(len(masks), -1).sum(axis=1), frames.layout.frame_size)
+        yield from holograms(frames.unpack(filled, chosen), masks[chosen])
 
-    @cached_property
-    def _misplacement(self) -> str | None:
-        unpack = self.optics.layout.unpack
-        return misplacement(unpack(self.data), self.transform.masks, unpack(self.roles) != 0)
+    @property
+    def misplacement(self) -> str | None:
+        def find() -> str | None:
+            data, roles = self.frames.read()
+            return misplacement(data, self.masks, roles != 0)
+
+        return self._latest.get("misplacement", find, self.frames)
 
     def mismatch(self) -> str | None:
         if "gains" in self.calibration(()):
-            return self._misplacement
-        unpack = self.optics.layout.unpack
-        return likely_mismatch(unpack(self.data), self.transform.masks, unpack(self.roles) != 0)
+            return self.misplacement
+        data, roles = self.frames.read()
+        return likely_mismatch(data, self.masks, roles != 0)
 
 
 def unit_masks(masks: np.ndarray, real: type, pixels: int) -> tuple[np.ndarray, np.ndarray, float]:

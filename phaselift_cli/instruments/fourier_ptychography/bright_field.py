@@ -13,10 +13,10 @@ import scipy.fft
 import scipy.ndimage
 import scipy.optimize
 
+from phaselift_cli.core.arrays import squared_modulus
 from phaselift_cli.instruments.fourier_ptychography.microscope import WIDER, Microscope
 from phaselift_cli.instruments.ptychography.geometry import Geometry
 from phaselift_cli.instruments.ptychography.probes import frequencies
-from phaselift_cli.optics.detector import squared_modulus
 
 BRIGHT = 0.5  # of the brightest frame's light
 FEWEST, MOST = 4, 48  # frames
@@ -72,7 +72,7 @@ class BrightField:
         spectra = scipy.fft.rfft2(logs - logs.mean(axis=0)) * scipy.fft.rfft2(rim - rim.mean())
         return scipy.fft.irfft2(spectra, rim.shape)
 
-    def survey(self, angles: np.ndarray, may_move: bool) -> tuple[np.ndarray, float]:
+    def search(self, angles: np.ndarray, may_move: bool) -> tuple[np.ndarray, float]:
         """The angles to start from, and the defocus. The stated ones stay unless clearly worse."""
         if not self._tells:
             return angles, 0.0
@@ -137,19 +137,19 @@ class BrightField:
         signs = np.array([1, -1])[:, None, None]
         scattered = np.linalg.norm(signs[..., None] * sines[:, used] - lit, axis=2)
         direct = microscope.phase_per_metre(np.linalg.norm(lit, axis=1))
-        slopes = signs * (microscope.phase_per_metre(scattered) - direct)
+        phases = signs * (microscope.phase_per_metre(scattered) - direct)
         passes = scattered <= microscope.na
         first, second = passes.sum(axis=1) + 0.5
 
         def explained(defocus: float) -> float:
-            terms = passes * np.exp(1j * (defocus * slopes).astype(np.float32))
+            terms = passes * np.exp(1j * (defocus * phases).astype(np.float32))
             a, b = (terms.conj() * seen).sum(axis=1)
             cross = (terms[0].conj() * terms[1]).sum(axis=0)
             energy = second * abs(a) ** 2 + first * abs(b) ** 2 - 2 * (a.conj() * cross * b).real
             return float(np.sum(energy / (first * second - abs(cross) ** 2)))
 
         distances = EDGE_PHASES / -microscope.phase_per_metre(np.array(microscope.na))
-        # Shadows that move by much of a frame line up again by chance.
+        # Pictures that move by much of a frame line up again by chance.
         farthest = self._spectra.shape[1] / 3 * microscope.setup["pixel"] / microscope.na
         distances = distances[np.abs(distances) <= farthest]
         return min((1 - explained(each) / len(used), float(each)) for each in distances)

@@ -14,6 +14,7 @@ from phaselift_cli.instruments.fourier_ptychography.microscope import (
     about_middle,
     is_periodic,
 )
+from phaselift_cli.instruments.fourier_ptychography.plan import MicroscopePlan
 from phaselift_cli.instruments.fourier_ptychography.problem import SpectrumProblem
 from phaselift_cli.instruments.matching import matched
 from phaselift_cli.instruments.measurement import Measurement
@@ -62,6 +63,7 @@ class FourierPtychography(Instrument):
     takes = ("index", "distance", *GEOMETRY_KEYS)
     example = Setup.model_validate({"wavelength": "532 nm", "pixel": "1.6 um", "na": 0.1})
     faults = simulation.FAULTS
+    plan = MicroscopePlan
 
     def extents(self, arrays: Mapping[str, np.ndarray], frame_shape: Shape, setup: Setup) -> Shapes:
         microscope = _microscope(_angles(arrays, setup), frame_shape, setup, is_padded=True)
@@ -75,7 +77,7 @@ class FourierPtychography(Instrument):
         return shapes["image"]
 
     def grids(self, shapes: Shapes, setup: Setup) -> tuple[Shape, Shape]:
-        """The charts and the start hold further copies of the spectrum."""
+        """The preconditioners and the start hold further copies of the spectrum."""
         return (4, *shapes["spectrum"]), (shapes["intensities"][0], *shapes["window"])
 
     def problem(self, measurement: Measurement, build: Build) -> SpectrumProblem:

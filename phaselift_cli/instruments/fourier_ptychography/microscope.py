@@ -15,8 +15,8 @@ import scipy.fft
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.lengths import format_length
 from phaselift_cli.instruments.setup import Setup
-from phaselift_cli.optics.scan_windows import SLACK
-from phaselift_cli.optics.zernike import coefficients, zernike
+from phaselift_cli.models.windows import SLACK
+from phaselift_cli.models.zernike import coefficients, zernike
 
 Shape = tuple[int, ...]
 

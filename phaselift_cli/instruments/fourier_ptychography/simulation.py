@@ -6,14 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.fft
 
+from phaselift_cli.core.arrays import phasor, squared_modulus
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.fourier_ptychography.microscope import Microscope
 from phaselift_cli.instruments.ptychography.geometry import Geometry
 from phaselift_cli.instruments.ptychography.probes import frequencies
 from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.instruments.simulation import Recipe, Specimen, brightness, recorded
-from phaselift_cli.optics.detector import squared_modulus
-from phaselift_cli.optics.stages import phasor
 
 FAULTS = {
     "defocus": "the phase of defocus at the pupil's rim, in radians",

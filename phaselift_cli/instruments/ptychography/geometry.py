@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+STAGE_TOLERANCE = 0.01  # of rotation and scale
+
 
 def as_complex(positions: np.ndarray) -> np.ndarray:
     return positions @ np.array([1, 1j])
@@ -14,7 +16,7 @@ def as_pairs(points: np.ndarray) -> np.ndarray:
 
 
 class Geometry(NamedTuple):
-    """Row and column swap if `mirrored`. Then the scan turns and stretches by `factor`."""
+    """Row and column swap if `mirrored`. Then the scan turns and scales by `factor`."""
 
     factor: complex = 1
     mirrored: bool = False

@@ -1,8 +1,7 @@
 """Ptychography: a probe steps across the specimen, and a camera lies in the far or near field."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import scipy.fft
@@ -22,6 +21,7 @@ from phaselift_cli.instruments.base import (
 from phaselift_cli.instruments.measurement import Measurement
 from phaselift_cli.instruments.ptychography import beam, simulation
 from phaselift_cli.instruments.ptychography.overlap import check_overlap
+from phaselift_cli.instruments.ptychography.plan import ScanPlan
 from phaselift_cli.instruments.ptychography.probes import defocused, fresnel
 from phaselift_cli.instruments.ptychography.problem import EXCERPT, LARGE_IMAGE, ScanProblem
 from phaselift_cli.instruments.ptychography.registration import registered
@@ -39,7 +39,7 @@ from phaselift_cli.solvers.settings import Settings
 LENGTH_KEYS = ("wavelength", "pixel", "detector_pixel", "distance", "focus_distance", "defocus")
 
 
-def near_spread(setup: Setup, frame_shape: Shape) -> float | None:
+def near_distance(setup: Setup, frame_shape: Shape) -> float | None:
     """Wavelength · distance / pixel², or None in the far field. A cone beam is a plane wave over
     a distance that its magnification shortens (Paganin, Coherent X-Ray Optics, appendix B)."""
     if setup.propagation != "near":
@@ -53,11 +53,11 @@ def window_shape(shapes: Shapes, setup: Setup) -> Shape:
     """In the near field, light reaches a frame from beyond its edge."""
     frame_shape = shapes["intensities"][1:]
     given = shapes.get("probe", (1, *frame_shape))[1:]
-    if (spread := near_spread(setup, frame_shape)) is None or given != frame_shape:
-        if given != frame_shape and (spread is None or np.less(given, frame_shape).any()):
+    if (distance := near_distance(setup, frame_shape)) is None or given != frame_shape:
+        if given != frame_shape and (distance is None or np.less(given, frame_shape).any()):
             raise InputError(f"the probe is {given}, but the frames are {frame_shape}")
         return given
-    rows, columns = (n + min(math.ceil(abs(spread)) + 4, n) for n in frame_shape)
+    rows, columns = (n + min(math.ceil(abs(distance)) + 4, n) for n in frame_shape)
     return scipy.fft.next_fast_len(rows, real=True), scipy.fft.next_fast_len(columns, real=True)
 
 
@@ -77,7 +77,7 @@ def _far_field(measurement: Measurement, valid: np.ndarray | None, notes: list[s
     row, column = measurement.beam or beam.zero_frequency(mean, guess is not None, notes)
     origin = round(row), round(column)
     if setup.defocus and guess is None:
-        metres = _metres_per_spread(setup, mean.shape)
+        metres = _defocus_unit(setup, mean.shape)
         if not metres or len(setup.defocus) > 1:
             raise InputError(
                 "optics.defocus of a scan is one length, and needs the wavelength and the pixel"
@@ -86,7 +86,7 @@ def _far_field(measurement: Measurement, valid: np.ndarray | None, notes: list[s
     return {"guess": guess, "beam": origin}
 
 
-def _near_field(measurement: Measurement, spread: float) -> Facts:
+def _near_field(measurement: Measurement, distance: float) -> Facts:
     setup, guess = measurement.setup, measurement.arrays.get("probe")
     window = window_shape({name: each.shape for name, each in measurement.arrays.items()}, setup)
     if guess is not None:
@@ -94,10 +94,10 @@ def _near_field(measurement: Measurement, spread: float) -> Facts:
         guess = np.pad(guess, np.transpose([spare // 2, spare - spare // 2]), "edge")
     pixel = image_pixel(setup, window)
     wavelength = setup["wavelength"] / pixel[0] if pixel and magnification(setup) == 1 else 0
-    return {"guess": guess, "transfer": fresnel(window, spread, wavelength)}
+    return {"guess": guess, "transfer": fresnel(window, distance, wavelength)}
 
 
-def _metres_per_spread(setup: Setup, frame_shape: Shape) -> float | None:
+def _defocus_unit(setup: Setup, frame_shape: Shape) -> float | None:
     pixel = image_pixel(setup, frame_shape)
     return math.prod(pixel) / setup["wavelength"] if pixel and setup.has("wavelength") else None
 
@@ -109,6 +109,7 @@ class Ptychography(Instrument):
     faults = simulation.FAULTS
     ambiguity = "tilt"
     keeps_counts = True
+    plan = ScanPlan
 
     def extents(self, arrays: Mapping[str, np.ndarray], frame_shape: Shape, setup: Setup) -> Shapes:
         span = np.ptp(stated_geometry(setup).applied(arrays["positions"]), axis=0)
@@ -124,17 +125,17 @@ class Ptychography(Instrument):
             )
         frames, setup, notes = measurement.intensities, measurement.setup, list[str]()
         valid, stated = _without_hot_pixels(measurement, notes), stated_geometry(setup)
-        if (spread := near_spread(setup, frames.shape[1:])) is None:
+        if (distance := near_distance(setup, frames.shape[1:])) is None:
             light = _far_field(measurement, valid, notes)
         else:
-            light = _near_field(measurement, spread)
+            light = _near_field(measurement, distance)
         positions = stated.applied(measurement.arrays["positions"].astype(float))
         problem = ScanProblem(
             frames, positions, valid, real_type=build.real_type, threads=build.threads, **light
         )
         if pixel := image_pixel(setup, frames.shape[1:]):
             problem.pixel_size = math.sqrt(math.prod(pixel))
-        problem.metres_per_spread = _metres_per_spread(setup, frames.shape[1:])
+        problem.defocus_unit = _defocus_unit(setup, frames.shape[1:])
         if problem.has_guess:
             notes += check_overlap(positions, problem.probe)
         problem.stated, problem.notes = stated, tuple(notes)
@@ -168,15 +169,11 @@ class Ptychography(Instrument):
     def removed(self, answer: Answer) -> str:
         return "a complex factor, a tilt, a shift and a conjugate half turn, in the lit region"
 
-    def patterns(self, problem: Any, answer: Answer) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        problem.adopt(answer.fitted)
-        return problem.patterns(answer.signals[0])
-
     def simulated_size(self, specimen: Specimen, recipe: Recipe) -> tuple[Shape, int]:
         shape = simulation.frames_shape(specimen.shape, recipe.frames)
         return shape, 20 * math.prod(shape) + 256 * math.prod(specimen.shape)
 
     def simulate(self, specimen: Specimen, recipe: Recipe, seed: Sequence[int]) -> Simulated:
         frame_shape = simulation.frames_shape(specimen.shape, recipe.frames)[1:]
-        spread = near_spread(recipe.optics, frame_shape)
-        return Simulated(simulation.simulate(specimen, recipe, seed, spread), recipe.optics)
+        distance = near_distance(recipe.optics, frame_shape)
+        return Simulated(simulation.simulate(specimen, recipe, seed, distance), recipe.optics)

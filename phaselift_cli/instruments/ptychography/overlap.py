@@ -6,8 +6,8 @@ import numpy as np
 import scipy.fft
 from scipy.spatial import KDTree
 
+from phaselift_cli.core.arrays import squared_modulus
 from phaselift_cli.errors import InputError
-from phaselift_cli.optics.detector import squared_modulus
 
 LEAST_SPAN = 1.0  # pixels
 LEAST_FILL = 0.05  # of the image, by all windows side by side

@@ -1,19 +1,15 @@
 """Guesses of a probe, and what is done to its modes. A probe is (mode, row, column).
 
-A `spread` is wavelength · distance / pixel²: over it, light of f cycles a pixel moves aside by
-spread · f pixels.
+A `defocus` is wavelength · distance / pixel²: over it, light of f cycles a pixel moves aside by
+defocus · f pixels.
 """
 
 import numpy as np
 import scipy.fft
 
-from phaselift_cli.optics.detector import squared_modulus
+from phaselift_cli.core.arrays import squared_modulus
 
 NEW_MODE = 0.2  # of the first mode's amplitude
-BEAM_SHARE = 0.98  # of its light, that lies within a beam's reach
-DARK_FIELD = 1.3  # times that reach: up to there a detector has no rim, however wide the beam
-ANCHORS = 0.05  # the share of a rim that stays in the fit, or the model's light there would grow
-DIM = 0.1  # photons a pixel; of a dimmer rim, all stays
 PINHOLE = 4  # its place among the far-field guesses
 
 
@@ -21,11 +17,11 @@ def frequencies(shape: tuple[int, ...]) -> np.ndarray:
     return np.array(np.meshgrid(*map(np.fft.fftfreq, shape), indexing="ij"))
 
 
-def fresnel(shape: tuple[int, ...], spread: float, wavelength: float = 0.0) -> np.ndarray:
+def fresnel(shape: tuple[int, ...], defocus: float, wavelength: float = 0.0) -> np.ndarray:
     """The transfer function of free space, exact for a wavelength in pixels, else paraxial."""
     squares = np.sum(frequencies(shape) ** 2, axis=0)
     cosines = np.sqrt(np.maximum(1 - wavelength**2 * squares, 0))
-    return np.exp(-2j * np.pi * spread * squares / (1 + cosines)) * (cosines > 0)
+    return np.exp(-2j * np.pi * defocus * squares / (1 + cosines)) * (cosines > 0)
 
 
 def scaled_to(probe: np.ndarray, mean_frame: np.ndarray) -> np.ndarray:
@@ -33,9 +29,9 @@ def scaled_to(probe: np.ndarray, mean_frame: np.ndarray) -> np.ndarray:
     return probe * (mean_frame.sum() / probe[0].size / squared_modulus(probe).sum()) ** 0.5
 
 
-def defocused(mean_frame: np.ndarray, spread: float) -> np.ndarray:
+def defocused(mean_frame: np.ndarray, defocus: float) -> np.ndarray:
     """The beam that the mean far-field frame shows, at a distance from its focus."""
-    spectrum = np.sqrt(mean_frame) * fresnel(mean_frame.shape, spread)
+    spectrum = np.sqrt(mean_frame) * fresnel(mean_frame.shape, defocus)
     return scipy.fft.fftshift(scipy.fft.ifft2(spectrum))[None]
 
 
@@ -60,8 +56,8 @@ def far_guesses(mean_frame: np.ndarray) -> list[np.ndarray]:
     waves, shares = frequencies(shape), beam / beam.sum()
     tilt = np.sum(waves * shares, axis=(1, 2), keepdims=True)
     bandwidth = np.sum((waves - tilt) ** 2 * shares) ** 0.5 + 0.5 / min(shape)
-    spreads = np.array([-0.18, 0.18, -0.09, 0.09]) * min(shape) / bandwidth
-    guesses = [centred(defocused(mean_frame, spread)) for spread in spreads]
+    distances = np.array([-0.18, 0.18, -0.09, 0.09]) * min(shape) / bandwidth
+    guesses = [centred(defocused(mean_frame, defocus)) for defocus in distances]
     carrier = np.exp(2j * np.pi * np.sum(tilt * np.indices(shape), axis=0))
     pinholes = carrier * _pinhole(shape, 0.25), _diffused(mean_frame, _pinhole(shape, 0.22))
     return guesses + [each[None] for each in pinholes]
@@ -98,27 +94,14 @@ def radius_of(probe: np.ndarray) -> float:
     return float(np.sum(_offsets(probe) ** 2 * light) / light.sum()) ** 0.5
 
 
-def rim_of(probe: np.ndarray, photons: np.ndarray) -> np.ndarray:
-    """The pixels of a far-field frame to which this beam also throws the specimen's detail from
-    beyond the image's grid. The model cannot hold that light, and folds other light in. The fewer
-    `photons` the mean frame has there, the less harm they do."""
-    power, waves = squared_modulus(scipy.fft.fft2(probe)).sum(axis=0), frequencies(probe.shape[1:])
-    rim = np.zeros(power.shape, bool)
-    for along in np.abs(waves):
-        reach = np.quantile(along, BEAM_SHARE, weights=power, method="inverted_cdf")
-        rim |= along > max(0.5 - reach, DARK_FIELD * reach)
-    lots = np.random.default_rng(0).random(rim.shape)
-    return rim & (lots > ANCHORS) & (lots * photons > DIM)
-
-
-def spread_of(probe: np.ndarray) -> float:
+def defocus_of(probe: np.ndarray) -> float:
     """From the plane in which the strongest mode is narrowest."""
     mode, waves = probe[0], frequencies(probe.shape[1:])
     spectrum = scipy.fft.fft2(mode)
     power = squared_modulus(spectrum)
     waves = waves - np.sum(waves * power, axis=(1, 2), keepdims=True) / power.sum()
-    slopes = scipy.fft.ifft2(waves * spectrum)
-    return float(np.vdot(_offsets(probe[:1]) * mode, slopes).real / np.vdot(slopes, slopes).real)
+    moments = scipy.fft.ifft2(waves * spectrum)
+    return float(np.vdot(_offsets(probe[:1]) * mode, moments).real / np.vdot(moments, moments).real)
 
 
 def orthogonal(probe: np.ndarray) -> np.ndarray:

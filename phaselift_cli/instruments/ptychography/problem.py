@@ -7,32 +7,42 @@ from typing import Any, Self
 
 import numpy as np
 
+from phaselift_cli.core.pointwise import chunks
+from phaselift_cli.engines.native_scan import scan_engine
+from phaselift_cli.engines.scan import ScanEngine
 from phaselift_cli.errors import InputError
-from phaselift_cli.instruments.ptychography import account, probes
+from phaselift_cli.instruments.ptychography import probes, summary
 from phaselift_cli.instruments.ptychography.beam import is_smooth, mean_frame
-from phaselift_cli.instruments.ptychography.charts import SlowPhaseChart, phase_reach
-from phaselift_cli.instruments.ptychography.counts import ScanData
 from phaselift_cli.instruments.ptychography.geometry import (
+    STAGE_TOLERANCE,
     Geometry,
     framed,
     geometry_between,
     reframed,
 )
-from phaselift_cli.instruments.ptychography.rounds import NAMES, Rounds
-from phaselift_cli.optics.parameters import Chart, without_mean
-from phaselift_cli.optics.scan import Scan
-from phaselift_cli.optics.scan_compiled import fastest_scan
-from phaselift_cli.optics.scan_scales import brightness, spread, usual
-from phaselift_cli.optics.scan_windows import SLACK
-from phaselift_cli.problems.base import Forerunner, Unknown
+from phaselift_cli.instruments.ptychography.preconditioners import (
+    ProbePreconditioner,
+    SlowPhasePreconditioner,
+    phase_reach,
+    position_curvatures,
+)
+from phaselift_cli.models.base import IMAGE, Gauge, Names, Params, without, without_mean
+from phaselift_cli.models.coverage import brightness, overlaid, usual
+from phaselift_cli.models.detector import BACKGROUND, GAINS
+from phaselift_cli.models.preconditioners import DiagonalPreconditioner, Preconditioner
+from phaselift_cli.models.scan import Scan, placed
+from phaselift_cli.models.windows import SLACK
+from phaselift_cli.problems.base import WarmStart
 from phaselift_cli.problems.choices import Choices
 from phaselift_cli.problems.findings import Finding
-from phaselift_cli.problems.policy import Policy, Record, Round
+from phaselift_cli.problems.intensity import IntensityProblem, Prior
 
 LIT = 0.1  # of the coverage that most of the light meets
 DAMPING = 0.02  # of the same; it keeps noise out of the image where little light falls
 EXCERPT = 2**24  # pixels of the frames by which a long scan is judged
 LARGE_IMAGE = 2**22  # pixels
+LEAST_DOUBT, FIRST_DOUBT = 0.2, 1.5  # of a position, in pixels
+AFFINE = "affine"  # as a free name, it lets the positions move by a linear map too
 
 
 def _norm(probe: np.ndarray, frames: int, shape: tuple[int, ...]) -> float:
@@ -41,15 +51,21 @@ def _norm(probe: np.ndarray, frames: int, shape: tuple[int, ...]) -> float:
     return peak * float(frames * brightness(probe / peak).sum() / np.prod(shape)) ** 0.5
 
 
-class ScanProblem(ScanData):
-    """The image is the smallest that holds all windows, so its shape follows the positions."""
+def _without_trend(positions: np.ndarray) -> Gauge:
+    return without(np.ones(len(positions)), *positions.T)
 
-    policy = Policy(calibrates_first=True, regularises=False, has_field_modes=False)
-    chart_is_anchored = True
+
+class ScanProblem(IntensityProblem):
+    """The image is the smallest that holds all windows, so its shape follows the positions.
+    Among the parameters, `misfit` is the noise against which the positions' prior is weighed."""
+
+    engine: ScanEngine
+    model: Scan
+    calibratable = ("probe", "positions", "rotation", "scale", GAINS, BACKGROUND)
     cure = "more overlap"
     suspects = "the positions and their unit, the beam centre, and the dark level"
     stated = Geometry()  # it has been applied to the given positions
-    metres_per_spread: float | None = None
+    defocus_unit: float | None = None  # in metres
 
     def __init__(
         self,
@@ -64,7 +80,7 @@ class ScanProblem(ScanData):
         threads: int = 1,
     ) -> None:
         """`positions` are in pixels. In the far field, zero frequency lies at `beam`."""
-        self.given, self.beam, self.has_corner_beam = positions, beam, transfer is None
+        self.given, self.has_corner_beam = positions, transfer is None
         self.has_guess = self.has_probe = guess is not None  # the latter also from a result
         mean = np.roll(mean_frame(frames, valid), np.negative(beam), (0, 1))
         if guess is None:
@@ -73,68 +89,75 @@ class ScanProblem(ScanData):
             )
         elif not guess.any():
             raise InputError("the probe is zero everywhere")
-        placed, shape = framed(positions, guess.shape[1:])
+        positions, shape = framed(positions, guess.shape[1:])
         unit = _norm(guess, len(frames), shape)
         probe = (guess / unit).astype(np.result_type(real_type, np.complex64))
         shifts_probe = transfer is None and is_smooth(mean)
-        optics = fastest_scan(
-            Scan(probe, placed, shape, mean.shape, transfer, shifts_probe), threads
+        # Gains that rise along the scan are the same as opposite slopes in image and probe.
+        model = Scan(
+            probe, positions, shape, mean.shape, transfer, shifts_probe, _without_trend(positions)
         )
-        super().__init__(optics, frames, valid, coverage=np.ones(shape, real_type), unit=unit)
-        optics.mean_frame = mean / self.data_scale
-        # The optics multiply the light as a plain FFT does. Free space does not.
+        super().__init__(scan_engine(model, threads).holding(frames, valid, beam), unit=unit)
+        self.params = self.params | {IMAGE: self._clear(shape), "misfit": np.zeros(())}
+        self.mean_frame = mean / self.data_scale
+        # The model multiplies the light as a plain FFT does. Free space does not.
         self._probe_unit = 1.0 if transfer is None else transfer.size**0.5
-        self._given_scale = self.tensor_scale * self._probe_unit**2
-        if self.coverage.size > LARGE_IMAGE:
-            self.policy = replace(self.policy, memory=3)
-        self._covered_for: tuple[np.ndarray, ...] = ()
-        self.refresh()
+        if np.prod(shape) > LARGE_IMAGE:
+            self.lbfgs_memory = 3
 
-    # The parameters, and what follows from them
+    def _clear(self, shape: tuple[int, ...]) -> np.ndarray:
+        return np.broadcast_to(self._image_type(1), shape)
+
+    # What follows from the parameters
+
+    @property
+    def image_shape(self) -> tuple[int, ...]:
+        return self.params[IMAGE].shape[-2:]
 
     @property
     def probe(self) -> np.ndarray:
-        return self.values["probe"]
+        return self.params["probe"]
+
+    @property
+    def positions(self) -> np.ndarray:
+        return self.params["positions"]
 
     @property
     def keeps_guess(self) -> bool:
-        return self.has_guess and np.array_equal(self.probe, self.optics.scan.probe)
+        return self.has_guess and np.array_equal(self.probe, self.model.blocks["probe"].start)
 
     @property
     def geometry(self) -> Geometry:
-        return geometry_between(self.given, self.values["positions"])
+        return geometry_between(self.given, self.positions)
 
-    def place(self, positions: np.ndarray) -> None:
-        self.optics.place(*framed(positions, self.optics.window_shape))
+    @property
+    def corrections(self) -> np.ndarray:
+        return summary.corrections(self.given, self.positions)
 
-    def take_probe(self, probe: np.ndarray) -> float:
-        """Returns the factor by which it has divided it."""
-        norm = _norm(probe, self.optics.frames, self.optics.image_shape)
-        self.values = {"probe": (probe / norm).astype(self.optics.complex_type)}
-        return norm
+    @property
+    def expected(self) -> np.ndarray:
+        """The positions as stated. A scan whose geometry is plainly another is held to its own."""
+        is_stated = self.geometry.is_near(Geometry(), STAGE_TOLERANCE)
+        return self.given if is_stated else self.geometry.applied(self.given)
 
-    def refresh(self) -> None:
-        super().refresh()
-        shape, now = self.optics.image_shape, tuple(self.values[n] for n in ("probe", "corners"))
-        if [*map(id, now)] == [*map(id, self._covered_for)]:
-            return
-        vars(self).pop("lit", None)
-        self.unknowns, self._covered_for = (Unknown(shape, self.unknowns[0].dtype),), now
-        self.cover(spread(brightness(now[0]), now[1], shape))
-        # A fitted probe has no scale of its own. The image then transmits one on average.
-        clear = self.coverage.size / self.total_light
-        self.tensor_scale = self._given_scale if self.keeps_guess else clear
+    @cached_property
+    def coverage(self) -> np.ndarray:
+        return overlaid(brightness(self.probe), self.params["corners"], self.image_shape)
+
+    @cached_property
+    def tensor_scale(self) -> float:  # type: ignore[override]
+        """A fitted probe has no scale of its own. The image then transmits one on average."""
+        if self.keeps_guess:
+            return self.data_scale * (self._probe_unit / self._unit) ** 2
+        return float(np.prod(self.image_shape)) / self.total_light
 
     @cached_property
     def lit(self) -> np.ndarray:
         """In the near field, without the light that passes beside the detector."""
-        optics, coverage = self.optics, self.coverage
-        if optics.scan.transfer is not None:
-            spare = np.subtract(optics.window_shape, optics.frame_shape)
-            seen = np.pad(
-                np.ones(optics.frame_shape), np.transpose([spare // 2, spare - spare // 2])
-            )
-            coverage = spread(brightness(self.probe) * seen, self.values["corners"], coverage.shape)
+        coverage, model = self.coverage, self.model
+        if model.transfer is not None:
+            seen = brightness(self.probe) * np.pad(np.ones(model.frame_shape), model.margins)
+            coverage = overlaid(seen, self.params["corners"], coverage.shape)
         return coverage > LIT * usual(coverage)
 
     @property
@@ -146,134 +169,161 @@ class ScanProblem(ScanData):
         of_image = int(np.count_nonzero(self.lit)) * (1 if self.is_real else 2)
         return of_image + (0 if self.keeps_guess else 2 * self.probe.size)
 
+    # Other values
+
+    def placed(self, positions: np.ndarray) -> Self:
+        """With a clear specimen, in the smallest image that holds these windows."""
+        positions, shape = framed(positions, self.model.window_shape)
+        moved = placed(positions, shape, self.model.window_shape)
+        return self.at(self.params | moved | {IMAGE: self._clear(shape)})
+
+    def with_probe(self, probe: np.ndarray) -> Self:
+        """It normalises the probe, and the image takes the factor."""
+        norm = _norm(probe, self.model.count, self.image_shape)
+        probe = (probe / norm).astype(self.model.complex_type)
+        return self.at(self.params | {"probe": probe, IMAGE: self.params[IMAGE] * norm})
+
     # The descent
 
-    @property
-    def calibratable(self) -> tuple[str, ...]:
-        return NAMES
-
-    def choose(self, choices: Choices) -> None:
-        super().choose(choices)
-        if not self.may_fit("probe") and not self.has_probe:
+    def choose(self, choices: Choices) -> Self:
+        chosen = super().choose(choices)
+        if not chosen.may_fit("probe") and not self.has_probe:
             raise InputError("calibrate leaves out the probe, so data.probe must give it")
-        if not self.may_fit("probe") and choices.modes not in ("auto", count := len(self.probe)):
+        if not chosen.may_fit("probe") and choices.modes not in ("auto", count := len(self.probe)):
             raise InputError(f"modes: the probe has {count}, and calibrate leaves it as it is")
+        return chosen
 
-    def next_round(self, history: Sequence[Record]) -> Round | None:
-        return Rounds(self, history).next()
-
-    def last_round(self, history: Sequence[Record]) -> Round:
-        return Rounds(self, history).last(super().last_round(history))
-
-    def image_chart(self, anchor: np.ndarray | None, damping: float) -> Chart:
+    def image_preconditioner(self, damping: float) -> Preconditioner:
         damping += DAMPING * usual(self.coverage)
-        if anchor is None or self.is_real:
-            return super().image_chart(anchor, damping)
-        return SlowPhaseChart(
-            anchor, self.coverage + damping, phase_reach(self.optics), self.threads
-        )
+        if self.is_real:
+            return super().image_preconditioner(damping)
+        reach = phase_reach(self.model, self.probe)
+        return SlowPhasePreconditioner(self.image, self.coverage + damping, reach, self.threads)
 
-    def prior(self, name: str) -> tuple[float, np.ndarray | float]:
+    def preconditioner(self, name: str, free: Names) -> Preconditioner:
+        image, probe, corners = self.image, self.probe, self.params["corners"]
+        if name == "probe":
+            return ProbePreconditioner(self.model, probe, image, corners)
+        if name != "positions":
+            return super().preconditioner(name, free)
+        curvature = position_curvatures(image, probe, corners)
+        curvature += 0.1 * curvature.mean() + self._position_weight + 1e-9
+        gauge = without_mean if AFFINE in free else _without_trend(self.positions)
+        block = replace(
+            self.model.blocks[name], bounds=(corners - SLACK, corners + SLACK), gauge=gauge
+        )
+        return DiagonalPreconditioner(block, self.positions, curvature**-0.5)
+
+    @property
+    def _position_weight(self) -> float:
+        """For errors that are independent, and as large as the corrections so far."""
+        variance = np.var(self.positions - self.expected, axis=0).mean()
+        doubt = variance + LEAST_DOUBT**2 if variance > 1e-9 else FIRST_DOUBT**2
+        return float((self.params["misfit"] / 2) ** 2 / doubt)
+
+    def prior(self, name: str) -> Prior | None:
         """Where the specimen is blank, a position stays where the stage says."""
-        if name != "positions" or not (tether := float(self.values["tether"])):
-            return super().prior(name)
-        apart = without_mean(self.values[name] - self.values["expected"])
-        return tether * float(np.sum(apart**2)), tether * apart
+        if name != "positions":
+            return None
+        weight, expected = self._position_weight, self.expected
+
+        def position_prior(positions: np.ndarray) -> tuple[float, np.ndarray]:
+            apart = without_mean(positions - expected)
+            return weight * float(np.sum(apart**2)), weight * apart
+
+        return position_prior
 
     # From one run to the next
 
     def unframed(self, image: np.ndarray) -> np.ndarray:
         """Corrected positions move the image's edges by a few pixels."""
-        spare = np.subtract(image.shape, shape := self.optics.image_shape)
+        spare = np.subtract(image.shape, shape := self.image_shape)
         is_near = np.abs(spare).max() <= 2 * SLACK
         return reframed(image, spare // 2, shape) if is_near else super().unframed(image)
 
-    def fitted_values(self, signal: np.ndarray) -> dict[str, np.ndarray]:
-        starts = {name: each.start for name, each in self.optics.parameters.items()}
-        fitted = {n: v for n, v in self.values.items() if not np.array_equal(v, starts.get(n, []))}
-        if "background" in fitted:
-            fitted["background"] = fitted["background"] * self.data_scale
-        return fitted | {"given": self.given}
+    def fitted_values(self, signal: np.ndarray) -> Params:
+        others = {name: self.params[name] for name in ("corners", "shifts_probe", "misfit")}
+        return (
+            super().fitted_values(signal)
+            | others
+            | {"shape": np.array(self.image_shape), "given": self.given}
+        )
 
-    def adopt(self, fitted: Mapping[str, np.ndarray]) -> None:
-        self.values = {name: each for name, each in fitted.items() if name != "given"}
-        if "background" in fitted:
-            self.values = {"background": fitted["background"] / self.data_scale}
-        if "probe" in fitted:
-            self.values, self.has_probe = (
-                {"probe": self.probe.astype(self.optics.complex_type)},
-                True,
-            )
-        self.refresh()
+    def adopt(self, fitted: Mapping[str, np.ndarray]) -> Self:
+        params = super().adopt(fitted).params
+        params = params | {"probe": params["probe"].astype(self.model.complex_type)}
+        if "shape" in fitted:
+            params[IMAGE] = self._clear(tuple(fitted["shape"].tolist()))
+        return self.replaced(params=params, has_probe=self.has_probe or "probe" in fitted)
 
-    def reuse(self, fitted: Mapping[str, np.ndarray]) -> None:
+    def reuse(self, fitted: Mapping[str, np.ndarray]) -> Self:
         """The probe, the background, and how the scan lies to the detector."""
         if "probe" not in fitted or "given" not in fitted:
             raise InputError("holds no fitted probe")
-        if (found := fitted["probe"].shape[1:]) != (shape := self.optics.window_shape):
+        if (found := fitted["probe"].shape[1:]) != (shape := self.model.window_shape):
             raise InputError(f"its probe has the shape {found}, but here it is {shape}")
+        other = self.adopt({name: fitted[name] for name in ("probe", BACKGROUND) if name in fitted})
         if "positions" in fitted:
-            self.place(geometry_between(fitted["given"], fitted["positions"]).applied(self.given))
-        self.adopt({name: fitted[name] for name in ("probe", "background") if name in fitted})
-        self.take_probe(self.probe)
-        self.refresh()
+            other = other.placed(
+                geometry_between(fitted["given"], fitted["positions"]).applied(self.given)
+            )
+        return other.with_probe(other.probe)
 
-    def follow(self, last: Forerunner) -> None:
+    def follow(self, last: WarmStart) -> Self:
         """On the same path, a stage's errors tend to repeat. On another they are found anew."""
-        fitted = last.fitted
+        other, fitted = self, {**last.fitted, "misfit": np.array(2 * last.amplitude_residual)}
         if not np.array_equal(fitted["given"], self.given):
-            self.reuse(fitted)
-            self.values = {"expected": self.values["positions"]}
-            kept = {name: fitted[name] for name in ("tether", "background") if name in fitted}
-            fitted = kept | {
-                n: self.values[n] for n in ("probe", "positions", "gains") if n in fitted
-            }
-        super().follow(last._replace(fitted=fitted))
+            other = self.reuse(fitted)
+            names = fitted.keys() & {"probe", "positions", GAINS}
+            fitted = {name: fitted[name] for name in fitted.keys() & {"misfit", BACKGROUND}}
+            fitted |= {name: other.params[name] for name in names}
+        return super(ScanProblem, other).follow(last._replace(fitted=fitted))
 
-    # Results
+    def of_result(self, image: np.ndarray, fitted: Mapping[str, np.ndarray]) -> Self:
+        other = self.adopt(fitted)
+        return other.with_image((image / other.tensor_scale**0.5).astype(self.model.complex_type))
+
+    def part(self, which: np.ndarray, moved: Params | None = None) -> Self:
+        """Some frames as a problem of their own, with the part of the image that they see."""
+        p = {name: self.params[name][which] for name in ("positions", "corners", GAINS)} | (
+            moved or {}
+        )
+        shape = np.ptp(p["corners"], axis=0).astype(int) + self.model.window_shape + 4 * SLACK
+        origin, size = p["corners"].min(axis=0) - 2 * SLACK, tuple(shape.tolist())
+        p |= {"positions": p["positions"] - origin, "corners": p["corners"] - origin}
+        p = self.params | p | {IMAGE: reframed(self.image, origin, size)}
+        engine = scan_engine(
+            self.model.on(self.model.blocks["probe"].start, p["positions"], size), self.threads
+        )
+        return self.replaced(_engine=engine.derive(self.frames.subset(which)), params=p)
+
+    def excerpt(self) -> Self:
+        if not self.frames.has_counts:
+            return self
+        distances = np.abs(self.positions - np.median(self.positions, axis=0)).max(axis=1)
+        count = max(EXCERPT // self.frames.layout.frame_size, 64)
+        return self.part(np.sort(np.argsort(distances)[:count]))
+
+    def patterns(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        numbers = np.arange(self.frames.count)
+        for which in chunks(len(numbers), max(EXCERPT // self.frames.layout.frame_size, 1)):
+            yield from super(ScanProblem, self.part(numbers[which])).patterns()
+
+    # For the result and the verdict
+
+    def _defocus(self) -> dict[str, float]:
+        return summary.defocus(self.probe, self.defocus_unit) if self.model.transfer is None else {}
 
     def calibration(self, fitted: Sequence[str]) -> dict[str, Any]:
-        return account.calibration(self, fitted)
+        found = summary.calibration(self.params, self.given, self.data_scale, fitted)
+        return found | (self._defocus() if "probe" in fitted else {})
 
-    def findings(self, image: np.ndarray) -> list[Finding]:
-        return account.findings(self)
+    def findings(self) -> list[Finding]:
+        defocus = {} if self.has_guess else self._defocus()
+        remarks = summary.remarks(self.geometry, self.stated, defocus)
+        return remarks + summary.lacking_overlap(self.params, self.keeps_guess)
 
     def results(self, signal: np.ndarray) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         unit = (self.data_scale / self.tensor_scale) ** 0.5 * self._probe_unit
         arrays = {"probe": probes.orthogonal(self.probe) * unit, "lit": self.lit}
-        arrays |= {"positions": self.values["positions"]}
-        return arrays | {"position_corrections": account.corrections(self)}, {}
-
-    def _part(self, frames: np.ndarray, image: np.ndarray) -> tuple[Self, np.ndarray]:
-        """Some frames as a problem of their own, and the image's part that they see."""
-        part, values = self.widened(frames), self.values
-        corners, origin = values["corners"][frames], values["corners"][frames].min(axis=0)
-        shape = np.ptp(corners, axis=0).astype(int) + self.optics.window_shape + 4 * SLACK
-        origin = origin - 2 * SLACK
-        positions = values["positions"][frames] - origin
-        scan = replace(self.optics.scan, positions=positions, image_shape=tuple(shape.tolist()))
-        part.optics = fastest_scan(scan, self.threads)
-        part.values = {name: values[name] for name in ("probe", "background", "shifts_probe")}
-        part.values = {"corners": corners - origin, "gains": values["gains"][frames]}
-        return part, reframed(image, origin, scan.image_shape)
-
-    def excerpt(self, image: np.ndarray) -> tuple[Self, np.ndarray]:
-        if not self.has_counts:
-            return self, image
-        positions = self.values["positions"]
-        distances = np.abs(positions - np.median(positions, axis=0)).max(axis=1)
-        count = max(EXCERPT // self.optics.layout.frame_size, 64)
-        part, image = self._part(np.sort(np.argsort(distances)[:count]), image)
-        part.refresh()
-        return part, image
-
-    def patterns(self, image: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Each frame as measured, with NaN where it is not used, and as the result has it."""
-        optics, image = self.optics, image / self.tensor_scale**0.5
-        for frames in np.array_split(np.arange(optics.frames), 1 + optics.size // EXCERPT):
-            part, seen = self._part(frames, image)
-            fitted = part.optics.predicted(seen.astype(optics.complex_type))
-            data, roles, model = map(optics.layout.unpack, (part.data, part.roles, fitted))
-            for measured, used, frame in zip(data, roles, model, strict=True):
-                measured = np.where(used, measured.astype(float), np.nan)
-                yield measured * self.data_scale, frame.astype(float) * self.data_scale
+        return arrays | {"positions": self.positions, "position_corrections": self.corrections}, {}

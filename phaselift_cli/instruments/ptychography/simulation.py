@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.fft
 
+from phaselift_cli.core.arrays import squared_modulus
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.ptychography.geometry import Geometry
 from phaselift_cli.instruments.ptychography.probes import frequencies, fresnel, orthogonal
 from phaselift_cli.instruments.simulation import Recipe, Specimen, brightness, recorded
-from phaselift_cli.optics.detector import squared_modulus
 
 FAULTS = {
     "positions": "the error of each position along each axis, in pixels rms",
@@ -86,29 +86,29 @@ def _grid(count: int, span: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 def simulate(
-    specimen: Specimen, recipe: Recipe, seed: Sequence[int], spread: float | None
+    specimen: Specimen, recipe: Recipe, seed: Sequence[int], distance: float | None
 ) -> dict[str, np.ndarray]:
-    """`spread` is that of the near field, if it is one."""
+    """`distance` is that of the near field over pixel² / wavelength, if it is one."""
     fault = dict.fromkeys(FAULTS, 0.0) | {"scale": 1.0} | dict(recipe.faults)
     _check(fault)
     rng, *noise_rngs = map(np.random.default_rng, np.random.SeedSequence(seed).spawn(3))
     count, seen, _ = frames_shape(specimen.shape, recipe.frames)
-    margin = 0 if spread is None else seen // 4
+    margin = 0 if distance is None else seen // 4
     side = seen + 2 * margin
     fine = specimen.on((FINE * specimen.shape[0], FINE * specimen.shape[1]))
-    probe = _probe(side, spread is not None, fault, rng)
+    probe = _probe(side, distance is not None, fault, rng)
     span = np.subtract(specimen.shape, side)
     nominal = _grid(count, span, rng)
     true = np.clip(nominal + rng.normal(0, fault["positions"], nominal.shape), 0, span)
     frames, spectra = np.empty((count, seen, seen)), scipy.fft.fft2(probe)
     waves = frequencies(probe.shape[1:])
-    transfer = fresnel(probe.shape[1:], FINE**2 * (spread or 0))
+    transfer = fresnel(probe.shape[1:], FINE**2 * (distance or 0))
     transfer *= np.exp(-1j * np.pi * (FINE - 1) * waves.sum(axis=0))  # to the middle of a pixel
     for frame, position in zip(frames, FINE * true, strict=True):
         row, column = corner = np.rint(position).astype(int)
         ramp = np.exp(-2j * np.pi * np.tensordot(position - corner, waves, 1))
         wave = scipy.fft.ifft2(spectra * ramp) * fine[row:, column:][: FINE * side, : FINE * side]
-        if spread is None:
+        if distance is None:
             frame[:] = squared_modulus(_low_passed(wave)).sum(axis=0) / FINE**4
         else:
             # The detector stands still with the probe.

@@ -1,1 +1,1 @@
-"""The course of a problem with two unknowns, or of a user's quadratic map."""
+"""The plan of a problem with two unknowns, or of a user's quadratic map."""

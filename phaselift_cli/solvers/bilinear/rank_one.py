@@ -9,7 +9,13 @@ from phaselift_cli.core.lbfgs import Lbfgs
 from phaselift_cli.core.pointwise import inner
 from phaselift_cli.core.spaces import Space
 from phaselift_cli.core.state import Stateful
+from phaselift_cli.models.base import Params
+from phaselift_cli.problems.base import NAMES
 from phaselift_cli.problems.operator_problem import OperatorProblem
+from phaselift_cli.solvers.lifted.convex import fidelity_for
+from phaselift_cli.solvers.lifted.lifting import L2, spaces_for
+from phaselift_cli.solvers.settings import FidelitySettings, Settings
+from phaselift_cli.solvers.steps import Method, Progress, Step
 
 
 class RankOneFit(Stateful):
@@ -18,14 +24,14 @@ class RankOneFit(Stateful):
     The point holds the coordinates of each free factor, in units that even out their curvature.
     """
 
-    kept = ("search", "units", "weighted", "residual")
+    kept = ("lbfgs", "residual")
 
     def __init__(
         self, problem: OperatorProblem, spaces: Sequence[Space], data: np.ndarray, alpha: float
     ) -> None:
         self.problem, self.data, self.alpha = problem, data, alpha
         self.spaces = spaces[:1] if problem.tied else spaces
-        self.search, self.units = Lbfgs(), [1.0] * len(self.spaces)
+        self.lbfgs, self.units = Lbfgs(), [1.0] * len(self.spaces)
         self.weighted, self.residual = False, 1.0
         self._weights = {choice: problem.weights(choice) for choice in (False, True)}
         self._tried = 1.0
@@ -43,7 +49,7 @@ class RankOneFit(Stateful):
             curvature = inner(change, self._weights[weighted] * change) / (2 * length) ** 2
             self.units[index] = (curvature + self.alpha or 1.0) ** -0.5
             parts.append(space.coordinates(free[index]) / self.units[index])
-        self.search.begin(np.concatenate(parts), 0.5)
+        self.lbfgs.begin(np.concatenate(parts), 0.5)
 
     def _both(self, free: Sequence[np.ndarray]) -> list[np.ndarray]:
         return [free[0], free[0].conj()] if self.problem.tied else list(free)
@@ -61,7 +67,7 @@ class RankOneFit(Stateful):
         return [s.signal(x) for s, x in zip(self.spaces, self._coordinates(point), strict=True)]
 
     def signals(self) -> list[np.ndarray]:
-        return self._both(self._free(self.search.point))
+        return self._both(self._free(self.lbfgs.point))
 
     def _objective(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         free = self._free(point)
@@ -71,11 +77,42 @@ class RankOneFit(Stateful):
         value, parts = inner(dual, misfit), []
         uses = 3 - len(free)  # a lone factor stands on both sides
         for side, (space, x) in enumerate(zip(self.spaces, self._coordinates(point), strict=True)):
-            pulled = space.pull(self.problem.adjoint(dual, signals[-1 - side], side))
+            gradient = space.backward(self.problem.adjoint(dual, signals[-1 - side], side))
             value += uses * self.alpha * inner(x, x)
-            parts.append((pulled + self.alpha * x) * (uses * self.units[side]))
+            parts.append((gradient + self.alpha * x) * (uses * self.units[side]))
         return value, np.concatenate(parts)
 
     def step(self) -> None:
-        if self.search.step(self._objective):
+        if self.lbfgs.step(self._objective):
             self.residual = self._tried
+
+
+class Polish(RankOneFit, Method):
+    def __init__(
+        self,
+        problem: OperatorProblem,
+        settings: Settings,
+        step: Step,
+        fidelity: FidelitySettings,
+        weighted: bool,
+    ) -> None:
+        alpha, self._noise = fidelity_for(problem, fidelity).alpha, fidelity.noise or 0.0
+        # Only the penalty tells one inner product from another.
+        super().__init__(
+            problem, spaces_for(problem, settings.space if alpha else L2), problem.data, alpha
+        )
+        self.begin(problem.signals, weighted)
+
+    def advance(self) -> Progress:
+        self.step()
+        signals, value = self.signals(), self.lbfgs.value
+        size = np.array([np.linalg.norm(signals[0]) * np.linalg.norm(signals[-1])], float)
+        # A weighted objective is in another norm.
+        misfit = self.residual if self.weighted else value**0.5 / self.problem.data_norm
+        return Progress(self.residual, size, misfit=misfit, objective=value)
+
+    def estimate(self) -> Params:
+        return dict(zip(NAMES, self.signals(), strict=False))
+
+    def stop_reason(self, tolerance: float) -> str | None:
+        return "converged" if self.residual <= max(tolerance, self._noise) else None

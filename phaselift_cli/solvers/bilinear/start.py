@@ -4,20 +4,24 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from phaselift_cli.errors import InputError
+from phaselift_cli.models.base import IMAGE, Params
+from phaselift_cli.problems.base import NAMES
 from phaselift_cli.problems.operator_problem import OperatorProblem
 
 STEPS = 50
 
 
-def completed(problem: OperatorProblem, image: np.ndarray) -> list[np.ndarray]:
+def completed(problem: OperatorProblem) -> Params:
     """The image and the partner that fits the data best with it, both of one length."""
+    image = problem.params[IMAGE]
     partner = image if len(problem.unknowns) == 1 else _partner(problem, image)
     fitted = _data_of(problem, [image, partner][: len(problem.unknowns)])
     if not (size := float(np.linalg.norm(fitted))):
         raise InputError("start: it gives no data at all")
     gain = (problem.data_norm / size) ** 0.5
     balance = float(np.linalg.norm(partner) / np.linalg.norm(image)) ** 0.5
-    return [image * (gain * balance), partner * (gain / balance)][: len(problem.unknowns)]
+    signals = image * (gain * balance), partner * (gain / balance)
+    return dict(zip(NAMES[: len(problem.unknowns)], signals, strict=False))
 
 
 def _data_of(problem: OperatorProblem, signals: list[np.ndarray]) -> np.ndarray:
@@ -34,14 +38,16 @@ def _partner(problem: OperatorProblem, image: np.ndarray) -> np.ndarray:
     def shaped(flat: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(flat, real).view(kind).reshape(shape)
 
-    def pulled(data: np.ndarray) -> np.ndarray:
-        slope = problem.adjoint(data, image, 1)
+    def backward(data: np.ndarray) -> np.ndarray:
+        gradient = problem.adjoint(data, image, 1)
         return (
-            np.ascontiguousarray(slope.real if problem.is_real else slope, kind).ravel().view(real)
+            np.ascontiguousarray(gradient.real if problem.is_real else gradient, kind)
+            .ravel()
+            .view(real)
         )
 
-    right = pulled(problem.data)
+    right = backward(problem.data)
     normal = LinearOperator(
-        (right.size,) * 2, lambda x: pulled(_data_of(problem, [image, shaped(x)])), dtype=real
+        (right.size,) * 2, lambda x: backward(_data_of(problem, [image, shaped(x)])), dtype=real
     )
     return shaped(cg(normal, right, rtol=1e-5, maxiter=STEPS)[0])

@@ -1,4 +1,4 @@
-"""The convex course: a lifted algorithm, its data term, and when it is done."""
+"""The convex solver: a lifted algorithm, its data term, and when it is done."""
 
 from typing import Any
 
@@ -8,15 +8,17 @@ from phaselift_cli.core.factors import Factors
 from phaselift_cli.core.fidelities import Ball, Fidelity, Poisson, Tikhonov
 from phaselift_cli.core.stall import Stall
 from phaselift_cli.core.state import State
-from phaselift_cli.problems.base import Problem
-from phaselift_cli.solvers.course import Claim, Course, Progress
+from phaselift_cli.models.base import IMAGE, Params
+from phaselift_cli.problems.base import NAMES, Problem
 from phaselift_cli.solvers.lifted.algorithms import solver_class
 from phaselift_cli.solvers.lifted.fused import FusedPrimalDual, can_fuse
-from phaselift_cli.solvers.lifted.lifting import Lifting, spaces_for
+from phaselift_cli.solvers.lifted.lifting import Lifting, leading_signals, spaces_for
 from phaselift_cli.solvers.lifted.solver import LiftedSolver
 from phaselift_cli.solvers.settings import FidelitySettings, Settings
+from phaselift_cli.solvers.steps import Method, Progress, Step
 
 EXACT = FidelitySettings(kind="exact")
+LIFTED = "lifted"
 
 
 def fidelity_for(problem: Problem, settings: FidelitySettings) -> Fidelity:
@@ -31,14 +33,30 @@ def fidelity_for(problem: Problem, settings: FidelitySettings) -> Fidelity:
     return Fidelity()
 
 
-class ConvexCourse(Course):
+def lifted(
+    settings: Settings,
+    fidelity: FidelitySettings,
+    *,
+    is_warm: bool = False,
+    precondition: bool = True,
+    **more: Any,
+) -> Step:
+    """A step of the convex solver, from the current image if it `is_warm`. `more` are fields."""
+
+    def method(problem: Problem, *_: object) -> Method:
+        start = problem.params.get(IMAGE) if is_warm else None
+        return ConvexSolver(problem.linear(), settings, fidelity, start, precondition)
+
+    return Step(LIFTED, method, LIFTED, **more)
+
+
+class ConvexSolver(Method):
     """Where exact data determine the covered pixels, every trace norm has the same minimiser
-    there. The course then iterates in the coverage inner product, which is fastest, and fills
+    there. It then iterates in the coverage inner product, which is fastest, and fills
     the other pixels as the chosen norm would. If that stalls it starts again in the chosen one.
     """
 
-    kept = ("preconditioned", "solver", "stall", "calm", "as_released")
-    optional = ("as_released",)
+    kept = ("preconditioned", "solver", "stall", "calm")
 
     def __init__(
         self,
@@ -46,30 +64,29 @@ class ConvexCourse(Course):
         settings: Settings,
         fidelity: FidelitySettings,
         start: np.ndarray | None = None,
+        precondition: bool = True,
     ) -> None:
         self.problem, self.settings, self.fidelity = problem, settings, fidelity
         self._start = start
         self.preconditioned = (
-            settings.solver.precondition
+            precondition
+            and settings.solver.precondition
             and settings.solver.automatic
             and fidelity.kind == "exact"
             and problem.is_ample
         )
-        # Decided now: a run may be restored while a calibration has other optics on trial.
-        self._may_fuse = bool(problem.field_optics) and can_fuse(settings, fidelity)
-        self.as_released = False  # a run of the first release goes on by that release's rules
         self._set_up()
 
     def _set_up(self) -> None:
         problem, settings = self.problem, self.settings
         if self.preconditioned:
             spaces, self.stall = [problem.coverage_space()], Stall(25, 0.7)
-            if not self.as_released:  # it could not change the solution, and would delay it
-                settings = settings.model_copy(update={"reweighting": False})
+            # Reweighting could not change the solution, and would delay it.
+            settings = settings.model_copy(update={"reweighting": False})
         else:
             spaces, self.stall = spaces_for(problem, settings.space), Stall(100, 0.99)
         kind = solver_class(settings.solver.algorithm, self.fidelity)
-        if self._may_fuse and not self.as_released:
+        if problem.field_operator and can_fuse(settings, self.fidelity):
             kind = FusedPrimalDual
         self.solver: LiftedSolver = kind(
             Lifting(problem, spaces), fidelity_for(problem, self.fidelity), settings
@@ -83,7 +100,6 @@ class ConvexCourse(Course):
 
     def restore(self, state: State) -> None:
         self.preconditioned = bool(state["preconditioned"])
-        self.as_released = bool(state.get("as_released", True))
         self._set_up()
         super().restore(state)
 
@@ -103,12 +119,14 @@ class ConvexCourse(Course):
             self.stall.observe(solver.misfit, *[move][self.preconditioned :])
         values = solver.lifting.unweighted(solver.factors).values
         amplitudes = self.problem.amplitude_residual(solver.amplitude_misfit)
-        return Progress("lifted", solver.residual, values, solver.thresholding.restarts, amplitudes)
+        return Progress(solver.residual, values, amplitudes, solver.thresholding.restarts)
 
     def _at_rounding(self) -> bool:
         return bool(self.solver.misfit < 1000 * np.finfo(self.problem.data.dtype).eps)
 
     def stop_reason(self, tolerance: float) -> str | None:
+        if self.settings.polish and self.solver.factors.rank:  # it is only a start
+            return None
         if self.fidelity.kind == "exact":
             if self.solver.misfit <= tolerance:
                 return "converged"
@@ -127,10 +145,9 @@ class ConvexCourse(Course):
             signal[:] = problem.confined(signal, self.preconditioned, mu)
         return factors
 
-    def claim(self) -> Claim:
-        asked = self.settings.modes
-        return Claim(None if asked == "auto" else asked > 1)
-
-    def details(self) -> dict[str, Any]:
-        chosen = self.fidelity.model_dump(include={"alpha", "noise"}, exclude_none=True)
-        return {"fidelity": self.fidelity.kind, **chosen}
+    def estimate(self) -> Params:
+        problem, lifting = self.problem, self.solver.lifting
+        if not self.solver.factors.rank and len(problem.unknowns) == 1:
+            return {IMAGE: problem.first_image()}
+        tensor = lifting.signals(self.solver.factors).diagonalised()
+        return dict(zip(NAMES, leading_signals(problem, tensor), strict=False))

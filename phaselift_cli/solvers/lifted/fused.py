@@ -8,7 +8,7 @@ and of the detector's size only y and A W. The price: σ knows the moves only up
 import numpy as np
 
 from phaselift_cli.core.fidelities import Fidelity
-from phaselift_cli.optics.ascent import Ascent, DataWeights
+from phaselift_cli.engines.ascent import Ascent, DataWeights
 from phaselift_cli.problems.intensity import IntensityProblem
 from phaselift_cli.solvers.lifted.lifting import Argument, Lifting
 from phaselift_cli.solvers.lifted.primal_dual import PrimalDual
@@ -41,7 +41,7 @@ class FusedPrimalDual(PrimalDual):
         self.pulled: np.ndarray | None = None  # A* y on them
 
     def _sliced_weights(self) -> DataWeights:
-        return self.problem.data_weights(self.settings.fidelity.weights)
+        return self.problem.frames.weights(self.settings.fidelity.weights)
 
     def _rest(self) -> None:
         self.probed = self.pulled = None
@@ -71,10 +71,10 @@ class FusedPrimalDual(PrimalDual):
         values = np.pad(factors.values, (0, len(block) - factors.rank))
         sizes = self._step_sizes()[1], self.settings.solver.theta, self.fidelity.alpha
         step = Ascent(self.dual, self.now, self._sliced_weights(), *sizes)
-        optics = self.problem.field_optics
-        assert optics is not None
-        products, sums = optics.ascend(self.lifting.images(block), values, step)
-        pulled = [space.pull(product) for product in products]
+        fields = self.problem.field_operator
+        assert fields is not None
+        products, sums = fields.ascend(self.lifting.images(block), values, step)
+        pulled = [space.backward(product) for product in products]
         self.pulled = pulled[0][None] if len(pulled) == 1 else np.stack(pulled)
         self.probed = block if len(block) > factors.rank else None
         return sums.tolist()

@@ -1,7 +1,7 @@
 """Raises a tensor's rank by a conditional-gradient step of the lifted problem.
 
 Over all W ⪰ 0 a loss of A W is convex. Factors that a descent has fitted minimise it, unless
-−A* of its slope has a positive eigenvalue. That eigenvector is then the mode that they lack.
+−A* of its derivative has a positive eigenvalue. That eigenvector is then the mode that they lack.
 """
 
 from functools import partial
@@ -11,7 +11,8 @@ import numpy as np
 from phaselift_cli.core.coherence import modes_of, tensor_of
 from phaselift_cli.core.factors import random_block
 from phaselift_cli.core.pointwise import chunks
-from phaselift_cli.optics.detector import Loss, compare
+from phaselift_cli.models.base import IMAGE
+from phaselift_cli.models.detector import Loss, compare
 from phaselift_cli.problems.intensity import IntensityProblem
 from phaselift_cli.solvers.lifted.lifting import Lifting
 from phaselift_cli.solvers.lifted.start import leading_pair
@@ -27,11 +28,9 @@ def orthogonal(problem: IntensityProblem, modes: np.ndarray) -> np.ndarray:
     return lifting.images(modes_of(tensor.left, tensor.values))
 
 
-def grown(
-    problem: IntensityProblem, modes: np.ndarray, roles: np.ndarray, loss: Loss, curvature: float
-) -> np.ndarray:
+def grown(problem: IntensityProblem, loss: Loss, curvature: float) -> np.ndarray:
     """With one mode more. `curvature` is that of the loss, in the amplitude loss's units."""
-    downhill = problem.optics.predicted(modes)
+    modes, downhill, roles = problem.params[IMAGE], problem.predict(), problem.split.roles
     for part in chunks(downhill.size):
         downhill[part] = -compare(downhill[part], problem.data[part], roles[part], loss)[0]
     space = problem.coverage_space()
@@ -39,7 +38,7 @@ def grown(
         Lifting(problem, [space]),
         np.random.default_rng([problem.choices.seed, len(modes)]),
     )
-    guess = space.pull(
+    guess = space.backward(
         space.signal(random_block(rng, 1, space.size, space.dtype)) * problem.covered
     )
     pair = leading_pair(partial(lifting.adjoint, downhill), guess[None], 0.0, LANCZOS_STEPS)

@@ -59,7 +59,11 @@ class Lifting(Stateful):
         return [ReweightedSpace(base, side, self.emphasis.values) for base, side in pairs]
 
     def squared_norm_bound(self) -> float:
-        return self.problem.squared_norm_bound() * self.spaces[0].stretch * self.spaces[-1].stretch
+        return (
+            self.problem.squared_norm_bound()
+            * self.spaces[0].squared_norm
+            * self.spaces[-1].squared_norm
+        )
 
     def lift(self, factors: Factors, out: np.ndarray) -> None:
         """Stores A W in `out`."""
@@ -74,7 +78,7 @@ class Lifting(Stateful):
         source, target = (spaces[0], spaces[-1]) if side else (spaces[-1], spaces[0])
         result = np.empty((len(block), target.size), target.dtype)
         for row, vector in zip(result, block, strict=True):
-            row[:] = target.pull(self.problem.adjoint(dual, source.signal(vector), side))
+            row[:] = target.backward(self.problem.adjoint(dual, source.signal(vector), side))
         return result
 
     def images(self, block: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from phaselift_cli.core.pointwise import Weights, weighted_square
 from phaselift_cli.core.state import Names, Stateful
 from phaselift_cli.solvers.lifted.lifting import Argument, Lifting
 from phaselift_cli.solvers.lifted.start import spectral_start
-from phaselift_cli.solvers.lifted.steps import LEVEL, Steps
+from phaselift_cli.solvers.lifted.step_sizes import LEVEL, StepSizes
 from phaselift_cli.solvers.lifted.thresholding import thresholding_for
 from phaselift_cli.solvers.settings import Settings
 
@@ -32,7 +32,7 @@ class LiftedSolver(Stateful, ABC):
         self.lifting, self.fidelity, self.settings = lifting, fidelity, settings
         self.problem = problem = lifting.problem
         self.thresholding = thresholding_for(problem, settings)
-        self.steps = Steps()
+        self.steps = StepSizes()
         self.factors = lifting.zero()
         # `now` is A of the iterate, and `before` A of the one before it. Empty until the start.
         self.dual = self.now = self.before = np.zeros(0, problem.data.dtype)
@@ -101,9 +101,9 @@ class LiftedSolver(Stateful, ABC):
         """One iteration, which ends with `_descend`."""
 
     def _reweight(self, strength: float) -> None:
-        old_bound = self.lifting.spaces[0].stretch
+        old_bound = self.lifting.spaces[0].squared_norm
         self.factors = self.lifting.reweight(self.factors, strength)
-        growth = self.lifting.spaces[0].stretch / old_bound
+        growth = self.lifting.spaces[0].squared_norm / old_bound
         self.steps.bound *= growth**2
         self.steps.gain *= growth**2
         self.steps.tau /= growth

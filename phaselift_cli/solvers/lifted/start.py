@@ -65,7 +65,7 @@ def spectral_start(
     guesses = []
     for space in lifting.spaces:
         # Most images have a mean. The random part finds those that have none.
-        flat = space.pull(np.ones(space.shape, space.dtype))[None]
+        flat = space.backward(np.ones(space.shape, space.dtype))[None]
         noise = random_block(rng, 1, space.size, space.dtype)
         guesses.append(flat / np.linalg.norm(flat) + 0.3 * noise / np.linalg.norm(noise))
     if len(guesses) == 2:

@@ -1,6 +1,10 @@
-"""What the default course does once a fit has stalled short of the data."""
+"""What the plan of intensities does once a fit has stalled short of the data."""
 
 from typing import Literal, NamedTuple
+
+SOLVED = 1e-5  # a misfit that only the right image reaches, if the data determine one
+SMOOTH = 0.45  # a roughness
+NOISE_MARGIN = 1.3  # times the noise: a residual that it explains
 
 Choice = Literal["calibrate", "modes", "regularise", "attempt", "end"]
 
@@ -15,7 +19,7 @@ class Standing(NamedTuple):
     can_regularise: bool
     can_calibrate: bool
     must_calibrate: bool = False  # the user has named parameters
-    checks_every_fit: bool = False  # stray values pass for noise
+    checks_every_fit: bool = False  # outliers pass for noise
     may_have_modes: bool = False
 
 

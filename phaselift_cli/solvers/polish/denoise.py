@@ -39,8 +39,8 @@ def _filtered(
     total, weight = np.zeros_like(padded[0]), np.zeros_like(padded[1])
     rows, columns = windows[0].shape[:2]
     for top in range(0, rows, band := max(1, PATCHES_AT_ONCE // columns)):
-        patches, spread, guide = (w[top : top + band].reshape(-1, size * size) for w in windows)
-        shrunk, trust = _shrunk(patches, spread @ (basis**2).T, guide, basis, pilot is None)
+        patches, variances, guide = (w[top : top + band].reshape(-1, size * size) for w in windows)
+        shrunk, trust = _shrunk(patches, variances @ (basis**2).T, guide, basis, pilot is None)
         trust = trust.reshape(-1, columns)
         shrunk = shrunk.reshape(-1, columns, size, size) * trust[..., None, None]
         for i, j in np.ndindex(size, size):

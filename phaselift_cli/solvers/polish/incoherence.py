@@ -6,7 +6,8 @@ linear, but only another mode fills them with a speckle of its own.
 
 import numpy as np
 
-from phaselift_cli.optics.detector import Loss, Role, compare, squared_modulus
+from phaselift_cli.core.arrays import squared_modulus
+from phaselift_cli.models.detector import Loss, Role, compare
 from phaselift_cli.problems.intensity import DETERMINED, IntensityProblem
 from phaselift_cli.solvers.memory import VECTORS_PER_MODE
 from phaselift_cli.solvers.noise import variance_model
@@ -44,11 +45,13 @@ def is_beam(image: np.ndarray) -> bool:
     return bool(max(edge.mean() for edge in edges) < DARK_EDGE * light.mean())
 
 
-def has_floor(problem: IntensityProblem, image: np.ndarray) -> bool:
+def has_floor(problem: IntensityProblem) -> bool:
     """Whether the data have light where the image sends none."""
-    packed = np.empty_like(problem.data)
-    problem.optics.intensity(image, 1.0, packed, add=False)
-    fitted, measured = (problem.sample(each).astype(float) for each in (packed, problem.data))
+    packed = np.zeros_like(problem.data)
+    problem.lift([problem.image], 1.0, packed)
+    fitted, measured = (
+        problem.frames.sample(each).astype(float) for each in (packed, problem.data)
+    )
     if len(fitted) < PIXELS_PER_KNOT:
         return False
     read, gain = variance_model(fitted, measured)
@@ -59,10 +62,10 @@ def has_floor(problem: IntensityProblem, image: np.ndarray) -> bool:
     return bool(line[0] > SIGNIFICANT * np.sqrt(scatter * np.linalg.pinv(design.T @ design)[0, 0]))
 
 
-def response_loss(problem: IntensityProblem, image: np.ndarray, loss: Loss) -> float:
+def response_loss(problem: IntensityProblem, loss: Loss) -> float:
     """The mean held-out loss of one image, seen through the response that suits it best."""
     held_out = problem.split.roles == Role.HELD_OUT
-    fitted, measured = problem.optics.predicted(image)[held_out], problem.data[held_out]
+    fitted, measured = problem.predict()[held_out], problem.data[held_out]
     count = min(len(fitted) // PIXELS_PER_KNOT, KNOTS)
     if count >= 2:
         groups = np.array_split(np.argsort(fitted), count)
@@ -74,7 +77,7 @@ def response_loss(problem: IntensityProblem, image: np.ndarray, loss: Loss) -> f
     return float(compare(fitted, measured, roles, loss)[1][0]) / max(len(fitted), 1)
 
 
-def is_decisive(loss: float, rival: float, followed: float) -> bool:
+def is_decisive(loss: float, single: float, followed: float) -> bool:
     """For modes that leave more than noise. They could follow this share of any data, and on an
     oversampled detector held-out pixels would gain from that too."""
-    return loss < DECISIVE * rival * max(1 - followed, 0) ** 2
+    return loss < DECISIVE * single * max(1 - followed, 0) ** 2

@@ -5,15 +5,20 @@ pixels end the growth, and then take away what is not needed. What remains must 
 calibrated or seen through any detector response.
 """
 
+import math
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
-from phaselift_cli.core.stall import Stall
-from phaselift_cli.core.state import Stateful
-from phaselift_cli.optics.detector import Loss, LossKind
-from phaselift_cli.problems.calibratable import BLUR
-from phaselift_cli.solvers.course import Progress
+from phaselift_cli.models.base import IMAGE, Params
+from phaselift_cli.models.detector import AMPLITUDES, Loss, LossKind
+from phaselift_cli.models.masks import BLUR
+from phaselift_cli.problems.intensity import OUTLIERS, IntensityProblem, misfit_of
+from phaselift_cli.solvers.calibration import EXACT_FIT, without_outliers
 from phaselift_cli.solvers.lifted.growth import grown, orthogonal
-from phaselift_cli.solvers.polish.descent import Descent
+from phaselift_cli.solvers.plan import Claim
+from phaselift_cli.solvers.polish.descent import Descent, curvature_of
 from phaselift_cli.solvers.polish.incoherence import (
     DECISIVE,
     GAP,
@@ -24,258 +29,253 @@ from phaselift_cli.solvers.polish.incoherence import (
     mode_limits,
     response_loss,
 )
-from phaselift_cli.solvers.polish.strays import stray_round
+from phaselift_cli.solvers.run_state import ANSWER, RunState
+from phaselift_cli.solvers.settings import Settings
+from phaselift_cli.solvers.steps import Record, Step, Steps, Stop
 
-EXACT_FIT = 1e-6
 CHANCE = 20  # over the number of held-out pixels: a gain that luck seldom gives
 DULL = 0.6  # of one image's loss: what a response leaves of it where patterns have lost contrast
-FIRST_MODES = 5  # by then real modes have drawn level with the rival
+FIRST_MODES = 5  # by then real modes have drawn level with one image under any response
 MODEL_ERROR = 0.1  # a misfit that the calibrated model of a real instrument may leave
 BLURRED = 0.05  # of the loss
 MOST_AGAINST_BLUR = 8
 CLOSE = 0.005  # a residual that is not worth another search
-ROUND_STEPS = 150
+ORIGIN, EARLIER, MODES, FOUND = "before modes", "answer before modes", "modes", "found modes"
+
+Move = Callable[[IntensityProblem], Params]
 
 
-class ModeSearch(Stateful):
-    """Its stages: `waiting`, `baseline`, `grow`, `prune`, `last`, `done`.
+def _orthogonal(problem: IntensityProblem, count: int | None = None) -> Params:
+    modes = problem.params[IMAGE].reshape(-1, *problem.image_shape)[:count]
+    return problem.params | {IMAGE: orthogonal(problem, modes)}
 
-    A calibration may have taken the modes for a fault. If it leaves more than noise, a search on
+
+def _likelihood(problem: IntensityProblem) -> Loss:
+    """The amplitude loss is biased by noise, and another mode would make up for that."""
+    lowest, level = float(problem.frames.sample().min()), problem.frames.typical_level
+    return Loss(LossKind.POISSON, min(max(0.1 * level, -2 * lowest), 30 * level))
+
+
+def _is_exact(loss: float) -> bool:
+    return misfit_of(loss) <= 10 * EXACT_FIT
+
+
+class ModeSearch:
+    """A calibration may have taken the modes for a fault. If it leaves more than noise, a search on
     the uncalibrated instrument comes before the one that moves its parameters too. So it does for
     a blurred beam: a beam is measured to learn its coherence, and gets the benefit of the doubt.
     """
 
-    kept = (
-        *("stage", "stall", "noise", "free_names", "is_uncalibrated", "calibrated", "image"),
-        *("modes", "loss", "residual", "rival", "first", "bar", "hidden", "is_blurred"),
-        *("found", "found_values", "found_names", "limit", "tried", "found_hidden"),
-    )
+    def __init__(
+        self,
+        run: RunState[IntensityProblem],
+        settings: Settings,
+        min_gain: float,
+        calibrates_first: bool,
+    ) -> None:
+        self._run, self._settings, self._calibrates_first = run, settings, calibrates_first
+        self._asked, self._gain = 0 if settings.modes == "auto" else settings.modes, min_gain
+        self._stated = {name: each for name, each in run.problem().params.items() if name != IMAGE}
+        self._has_run, self._objective, self._noise = False, AMPLITUDES, 0.0
+        self._limits: dict[str, float] = {}
+        self._free: tuple[str, ...] = ()
+        self._is_blurred = False  # whether a calibrated blur has explained nearly all
+        # Of the best stack of a search: its modes, its mean held-out loss, that of its strongest
+        # mode under any response, its residual, and the light's share in its faintest mode.
+        self._count, self._loss, self._single, self._residual = 1, math.inf, math.inf, math.inf
+        self._faintest, self._hidden = 1.0, 0.0  # the latter, in the last mode that was refused
+        self.claim, self.is_uncalibrated = Claim(), False
 
-    def __init__(self, descent: Descent) -> None:
-        self._descent, self._problem = descent, descent.problem
-        self._uncalibrated = dict(self._problem.values)
-        self.stage, self.stall = "waiting", Stall(8, 0.97)
-        self.noise = 0.0  # the residual up to which a fit is explained
-        self.free_names = ""  # the parameters that the calibration has fitted
-        self.is_uncalibrated = False  # whether they are set aside for now
-        self.is_blurred = False  # whether a blur among them has explained nearly all
-        self.calibrated: dict[str, np.ndarray] | None = None
-        self.image: np.ndarray | None = None  # that the search began from
-        # The best stack of this search, with its mean held-out loss, its residual and its rival's.
-        self.modes: np.ndarray | None = None
-        self.loss = self.residual = self.rival = float("inf")
-        self.hidden = 0.0  # the light's share in the last mode that was refused
-        self.first = self.bar = float("inf")  # the loss of `image`, and of the answer so far
-        self.found: np.ndarray | None = None  # the answer, if it is not `image`
-        self.found_values: dict[str, np.ndarray] | None = None
-        self.found_names = ""
-        self.limit, self.tried, self.found_hidden = "", 1, 0.0  # as in a Claim
-
-    @property
-    def is_running(self) -> bool:
-        return self.stage not in ("waiting", "done")
-
-    @property
-    def _asked(self) -> int | None:
-        asked = self._problem.choices.modes
-        return None if asked == "auto" else asked
-
-    def _has_room(self, count: int) -> bool:
-        return count + 1 <= min(mode_limits(self._problem).values())
-
-    def is_promising(self, image: np.ndarray, misfit: float, fitted: list[str]) -> bool:
-        problem = self._problem
-        if self.stage != "waiting" or not problem.policy.has_field_modes or not self._has_room(1):
+    def is_promising(self, problem: IntensityProblem, misfit: float, fitted: list[str]) -> bool:
+        if self._has_run or min(mode_limits(problem).values()) < 2:
             return False
         if self._asked:
             return True
-        if not problem.is_ample or (problem.policy.calibrates_first and misfit < MODEL_ERROR):
+        if not problem.is_ample or (self._calibrates_first and misfit < MODEL_ERROR):
             return False
-        return BLUR in fitted or has_floor(problem, image)  # a blur fills the dark places too
+        return BLUR in fitted or has_floor(problem)  # a blur fills the dark places too
 
-    def begin(self, image: np.ndarray, noise: float, fitted: list[str]) -> None:
-        problem = self._problem
-        self.image, self.noise, self.calibrated = image, noise, dict(problem.values)
-        self.free_names = " ".join(name for name in fitted if name in problem.optics.parameters)
-        # The amplitude loss is biased by noise, and another mode would make up for that.
-        lowest, level = float(problem.sample(problem.data).min()), problem.typical_level
-        shift = min(max(0.1 * level, -2 * lowest), 30 * level)
-        self._descent.use_loss(Loss(LossKind.POISSON, shift))
-        self._open("baseline", image[None])
+    def steps(self, noise: float, fitted: list[str]) -> Steps[int]:
+        """`noise` is the residual up to which a fit is explained. Gives the count of the modes
+        that are then the current estimate, or 0 if nothing beats the image that it began from."""
+        run, self._has_run, self._noise = self._run, True, noise
+        blocks, self._limits, self._redundancy, held_out, beam = run.ask(
+            "room for modes",
+            lambda p: (
+                [*p.model.blocks],
+                mode_limits(p),
+                p.redundancy,
+                p.split.held_out_count,
+                is_beam(p.image),
+            ),
+        )
+        self._gain = max(self._gain, CHANCE / max(held_out, 1))
+        self._objective = Loss(*run.ask("likelihood", _likelihood))
+        names = tuple(name for name in fitted if name in blocks)
+        is_blurred_beam = BLUR in names and beam
+        run.save(ORIGIN)
+        run.save(EARLIER, ANSWER)
+        yield from self._baseline(False)
+        first = bar = self._loss
+        may_uncalibrate = self._settings.calibrate == "auto" and not self._calibrates_first
+        is_doubted = bool(names) and may_uncalibrate and (is_blurred_beam or not self._is_explained)
+        count, found_free = 0, names
+        for is_uncalibrated in (True, False)[not is_doubted :]:
+            if is_doubted:
+                yield from self._baseline(is_uncalibrated)
+            self._free = () if is_uncalibrated else names
+            blames_blur = BLUR in names and not (self._asked or is_blurred_beam)
+            self._is_blurred = blames_blur and is_uncalibrated and first < BLURRED * self._loss
+            if not (blames_blur and not is_uncalibrated and self._is_explained):
+                yield from self._grow_and_prune()
+            self._note_limit(first)
+            is_close = self._is_explained or self._residual <= CLOSE
+            if self._count == 1:  # the detour through a higher rank can leave a local minimum
+                is_better = self._loss < DECISIVE * bar
+            else:
+                is_due = not count and (self._asked or (is_close and is_blurred_beam))
+                is_better = self._is_real and bool(is_due or self._beats(self._loss, bar))
+            if is_better:
+                run.save(FOUND, MODES)
+                count, bar, found_free = self._count, self._loss, self._free
+                self.claim = self.claim._replace(hidden=self._hidden)
+            if self._is_blurred or (is_better and is_close and (self._has_end or is_blurred_beam)):
+                break
+        self.is_uncalibrated = found_free != names
+        if count:
+            yield from self._finish(count, found_free)
+        if count < 2:
+            run.save(ANSWER, EARLIER)
+        run.drop(ORIGIN, EARLIER, MODES, FOUND)
+        return count
 
-    @property
-    def _free(self) -> str:
-        return "" if self.is_uncalibrated else self.free_names
+    def _finish(self, count: int, free: tuple[str, ...]) -> Steps[None]:
+        run, goal = self._run, self._settings.solver.tolerance
+        run.load(FOUND)
+        # One image may have taken other modes for outliers.
+        run.change(
+            "outliers", lambda p: without_outliers(p) if len(p.params.get(OUTLIERS, ())) else None
+        )
+        yield Step(
+            "last modes",
+            Descent,
+            "modes",
+            _orthogonal,
+            free,
+            self._objective,
+            stop=Stop(8, 0.03),
+            until=lambda progress, _: progress.misfit <= goal,
+        )
+        run.change(
+            "orthogonal", _orthogonal if count > 1 else lambda p: p.params | {IMAGE: p.image}
+        )
+        run.save(ANSWER)
 
-    def _open(self, stage: str, modes: np.ndarray) -> None:
-        free = {"baseline": "", "last": self.found_names}.get(stage, self._free)
-        modes = orthogonal(self._problem, modes)
-        self._descent.begin(modes, 0.0, stage != "last", tuple(free.split()))
-        self.stage = stage
-        self.stall.reset()
+    def _refined(
+        self, name: str, count: int, prepare: Move, free: tuple[str, ...]
+    ) -> Steps[Record]:
+        # Many modes converge slowly, and the next step goes on where this one ends.
+        record = yield Step(
+            name,
+            Descent,
+            "modes",
+            prepare,
+            free,
+            self._objective,
+            holds_out=True,
+            iterations=150,
+            stop=Stop(8, 0.14 if count > FIRST_MODES else 0.03),
+            until=lambda progress, _: progress.misfit <= EXACT_FIT,
+            shown_below=0,
+        )
+        self._run.change("orthogonal", _orthogonal)
+        return record
 
-    @property
-    def answer(self) -> np.ndarray:
-        """The best stack so far for the parameters as they are now. It may be of one mode."""
-        assert self.image is not None
-        if self.stage == "last":
-            return self._descent.image
-        if self.modes is None:
-            return self.image[None]
-        return self.modes if self._is_real else self.modes[:1]
+    def _baseline(self, is_uncalibrated: bool) -> Steps[None]:
+        def start(problem: IntensityProblem) -> Params:
+            own = {name: problem.params[name] for name in problem.params.keys() & {IMAGE, OUTLIERS}}
+            return _orthogonal(problem.at(self._stated | own) if is_uncalibrated else problem)
 
-    def take_answer(self) -> np.ndarray | None:
-        """Hands it over, so that a checkpoint holds it once."""
-        found, self.found, self.image = self.found, None, None
-        return found
+        self._run.load(ORIGIN)
+        self._hidden = 0.0
+        self._keep(1, (yield from self._refined("one mode", 1, start, ())))
 
-    def step(self) -> Progress:
-        descent = self._descent
-        descent.step()
-        progress = descent.progress("modes", descent.image)
-        # Many modes converge slowly, and the next round goes on where this one ends.
-        haste = 5 if len(progress.values) > FIRST_MODES and self.stage != "last" else 1
-        self.stall.observe(max(descent.lbfgs.value, 0) ** (1 / haste))
-        goal = descent.settings.solver.tolerance if self.stage == "last" else EXACT_FIT
-        is_long = descent.steps >= ROUND_STEPS and self.stage != "last"
-        if self.stall.stalled or is_long or descent.misfit <= goal:
-            self._close(orthogonal(self._problem, descent.image))
-        return progress
+    def _grown(self, problem: IntensityProblem) -> Params:
+        modes = grown(problem, self._objective, curvature_of(problem.frames, self._objective))
+        return _orthogonal(problem.with_image(modes))
+
+    def _grow_and_prune(self) -> Steps[None]:
+        run = self._run
+        while self._needs_more:
+            record = yield from self._refined(
+                "more modes", self._count + 1, self._grown, self._free
+            )
+            if not (self._asked or self._beats(record.held_out_loss, self._loss)):
+                self._hidden = run.ask("faintest", lambda p: faintest_share(p.params[IMAGE]))
+                break
+            self._keep(self._count + 1, record)
+        while self._count > 1 and not self._asked:
+            run.load(MODES)
+            fewer = partial(_orthogonal, count=self._count - 1)
+            record = yield from self._refined("fewer modes", self._count - 1, fewer, self._free)
+            if self._beats(self._loss, record.held_out_loss):
+                break
+            self._hidden = self._faintest
+            self._keep(self._count - 1, record)
+
+    def _keep(self, count: int, record: Record) -> None:
+        def figures(problem: IntensityProblem) -> tuple[float, float, float]:
+            single = response_loss(problem.with_image(problem.image), self._objective)
+            share = problem.real_unknowns / problem.frames.used_count
+            return (
+                single / curvature_of(problem.frames, self._objective),
+                faintest_share(problem.params[IMAGE]),
+                share,
+            )
+
+        run = self._run
+        self._count, self._loss = count, record.held_out_loss
+        self._single, self._faintest, share = run.ask("one image", figures)
+        # A fit follows some of the noise, and more modes follow more.
+        self._residual = record.residual / max(1 - (count - 1) * share, 0.05) ** 0.5
+        run.save(MODES)
+        if not self._is_real:
+            run.change("strongest mode", lambda p: p.params | {IMAGE: p.image})
+        run.save(ANSWER)
+        run.load(MODES)
+
+    def _note_limit(self, first: float) -> None:
+        is_cut_short = not (self._is_explained or self._has_room or self._is_blurred)
+        if is_cut_short and self._single < DULL * first:
+            limit = min(self._limits, key=self._limits.__getitem__)
+            self.claim = self.claim._replace(limit=limit, tried=self._count)
 
     def _beats(self, loss: float, other: float) -> bool:
-        gain = max(self._problem.policy.trial_gain, CHANCE / max(self._descent.held_out_count, 1))
-        return loss < (1 - gain) * other and not self._is_exact(other)
-
-    @staticmethod
-    def _is_exact(loss: float) -> bool:
-        return 2 * max(loss, 0) ** 0.5 <= 10 * EXACT_FIT
-
-    def _close(self, modes: np.ndarray) -> None:
-        descent, stage = self._descent, self.stage
-        if stage == "last":
-            self.found, self.stage = modes, "done"
-            return descent.rest()
-        loss = descent.held_out_loss / max(descent.held_out_count, 1)
-        is_kept = {
-            "baseline": True,
-            "grow": bool(self._asked) or self._beats(loss, self.loss),
-            "prune": not self._beats(self.loss, loss),
-        }[stage]
-        if stage == ("prune" if is_kept else "grow") and self.modes is not None:
-            self.hidden = faintest_share(self.modes if is_kept else modes)
-        if is_kept:
-            self._keep(modes, loss)
-        elif descent.anchors:
-            self._problem.values = descent.anchors
-        if stage == "baseline":
-            self._after_baseline()
-        else:
-            self._go_on(may_grow=is_kept and stage == "grow", may_prune=is_kept or stage == "grow")
-
-    def _after_baseline(self) -> None:
-        if self.bar == float("inf"):
-            self.bar = self.first = self.loss
-            is_doubted = self._is_blurred_beam or not self._is_explained
-            if self.free_names and self._may_uncalibrate and is_doubted:
-                return self._begin_again(is_uncalibrated=True)
-        if self._has_blur and not (self._asked or self._is_blurred_beam):
-            self.is_blurred = self.is_uncalibrated and self.first < BLURRED * self.loss
-            if not self.is_uncalibrated and self._is_explained:
-                return self._conclude()
-        self._go_on(may_grow=True, may_prune=False)
-
-    def _go_on(self, may_grow: bool, may_prune: bool) -> None:
-        descent = self._descent
-        assert self.modes is not None
-        if may_grow and self._needs_more:
-            chosen = Loss(LossKind(descent.kind), descent.shift)
-            more = grown(self._problem, self.modes, descent.roles, chosen, descent.curvature)
-            self._open("grow", more)
-        elif len(self.modes) > 1 and not self._asked and may_prune:
-            self._open("prune", self.modes[:-1])
-        else:
-            self._conclude()
-
-    def _keep(self, modes: np.ndarray, loss: float) -> None:
-        descent, problem = self._descent, self._problem
-        self.modes, self.loss = modes, loss
-        # A fit follows some of the noise, and more modes follow more.
-        followed = (len(modes) - 1) * problem.real_unknowns / problem.used_count
-        self.residual = descent.residual / max(1 - followed, 0.05) ** 0.5
-        chosen = Loss(LossKind(descent.kind), descent.shift)
-        self.rival = response_loss(problem, modes[0], chosen) / descent.curvature
+        return loss < (1 - self._gain) * other and not _is_exact(other)
 
     @property
-    def _may_uncalibrate(self) -> bool:
-        problem = self._problem
-        return problem.choices.calibrate == "auto" and not problem.policy.calibrates_first
+    def _has_room(self) -> bool:
+        return bool(self._count + 1 <= np.min([*self._limits.values()]))
 
     @property
     def _needs_more(self) -> bool:
-        assert self.modes is not None
-        is_futile = len(self.modes) >= FIRST_MODES and self.loss > self.rival and not self._asked
-        is_futile = is_futile or (self.is_blurred and len(self.modes) >= MOST_AGAINST_BLUR)
-        return self._has_room(len(self.modes)) and not (is_futile or self._is_exact(self.loss))
-
-    def _begin_again(self, is_uncalibrated: bool) -> None:
-        assert self.image is not None and self.calibrated is not None
-        self.is_uncalibrated, self.modes = is_uncalibrated, None
-        self.hidden = 0.0
-        self._problem.values = self._uncalibrated if is_uncalibrated else self.calibrated
-        self._open("baseline", self.image[None])
-
-    @property
-    def _has_blur(self) -> bool:
-        return BLUR in self.free_names.split()
-
-    @property
-    def _is_blurred_beam(self) -> bool:
-        assert self.image is not None
-        return self._has_blur and is_beam(self.image)
+        is_futile = self._count >= FIRST_MODES and self._loss > self._single and not self._asked
+        is_futile = is_futile or (self._is_blurred and self._count >= MOST_AGAINST_BLUR)
+        return self._has_room and not (is_futile or _is_exact(self._loss))
 
     @property
     def _is_explained(self) -> bool:
-        return self.residual <= self.noise or self._is_exact(self.loss)
+        return self._residual <= self._noise or _is_exact(self._loss)
 
     @property
     def _has_end(self) -> bool:
         """A fault's modes fade one after another."""
-        assert self.modes is not None
-        return self.hidden < GAP**2 * faintest_share(self.modes)
+        return self._hidden < GAP**2 * self._faintest
 
     @property
     def _is_real(self) -> bool:
-        assert self.modes is not None
-        followed = len(self.modes) / self._problem.redundancy
-        is_clear = self._is_explained or is_decisive(self.loss, self.rival, followed)
-        if self.is_blurred:
+        followed = self._count / self._redundancy
+        is_clear = self._is_explained or is_decisive(self._loss, self._single, followed)
+        if self._is_blurred:
             is_clear = self._is_explained and self._has_end
-        return bool(self._asked) or (is_clear and self._beats(self.loss, self.rival))
-
-    def _conclude(self) -> None:
-        assert self.modes is not None
-        count, is_close = len(self.modes), self._is_explained or self.residual <= CLOSE
-        is_cut_short = not (self._is_explained or self._has_room(count) or self.is_blurred)
-        if is_cut_short and self.rival < DULL * self.first:
-            limits = mode_limits(self._problem)
-            self.limit, self.tried = min(limits, key=limits.__getitem__), count
-        if count == 1:  # the detour through a higher rank can leave a local minimum
-            is_better = self.loss < DECISIVE * self.bar
-        else:
-            is_due = self.found is None and (self._asked or (is_close and self._is_blurred_beam))
-            is_better = self._is_real and bool(is_due or self._beats(self.loss, self.bar))
-        if is_better:
-            self.found, self.bar, self.found_hidden = self.modes, self.loss, self.hidden
-            self.found_values, self.found_names = dict(self._problem.values), self._free
-        is_settled = is_better and is_close and (self._has_end or self._is_blurred_beam)
-        if self.is_uncalibrated and not (self.is_blurred or is_settled):
-            return self._begin_again(is_uncalibrated=False)
-        self._problem.values = self.found_values or self.calibrated or {}
-        self.modes, self.is_uncalibrated = None, self.found_names != self.free_names
-        if self.found is None:
-            self.stage = "done"
-            return self._descent.rest()
-        review = stray_round(self._problem).prepare
-        if review and len(self._problem.strays):  # one image may have taken other modes for them
-            self.found = review(self.found)
-        self._open("last", self.found)
+        return bool(self._asked) or (is_clear and self._beats(self._loss, self._single))

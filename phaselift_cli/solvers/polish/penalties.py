@@ -1,11 +1,35 @@
 """Penalties on an image. Each returns its value, and its gradient for the conjugate image."""
 
+from functools import partial
+
 import numpy as np
 
+from phaselift_cli.core.arrays import squared_modulus
 from phaselift_cli.core.pointwise import inner
-from phaselift_cli.optics.detector import squared_modulus
+from phaselift_cli.problems.intensity import IntensityProblem, Prior
+from phaselift_cli.solvers.settings import Settings
 
+TV_CORNER = 0.03  # of the image's root mean square
 STEEPEST, STEEP_WEIGHT = np.pi / 2, 4.0
+
+
+def penalty_name(problem: IntensityProblem, settings: Settings) -> str:
+    space, tv = settings.space.kind, settings.prior.tv
+    is_open = tv is None and settings.fidelity.alpha is None and space == "sobolev"
+    return problem.penalty if is_open or problem.penalty == "l2" else "tv" if tv else space
+
+
+def penalty_of(problem: IntensityProblem, settings: Settings) -> Prior:
+    name, mu = penalty_name(problem, settings), settings.space.mu
+    level = (problem.total_light / problem.covered_count) ** 0.5
+    if name == "bending" and not problem.is_real:
+        return partial(bending, level=level, corner=TV_CORNER * level)
+    if name in ("tv", "bending"):
+        return partial(total_variation, corner=TV_CORNER * level)
+    if name == "l2":
+        return partial(sobolev, mu=(1, 0, 0))
+    # The data fix the image's energy. Only an α that the user gives has to act on all of H.
+    return partial(sobolev, mu=mu if settings.fidelity.alpha else (0, *mu[1:]))
 
 
 def _differences(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -50,10 +74,10 @@ def bending(image: np.ndarray, level: float, corner: float) -> tuple[float, np.n
     value = 0.0
     across, down = np.zeros_like(image), np.zeros_like(image)
     parts = np.s_[:, :-1], np.s_[:-1, :]
-    for step, slope, part in zip(steps, (across, down), parts, strict=True):
-        more, slope[part] = total_variation(step[part], corner)
+    for step, gradient, part in zip(steps, (across, down), parts, strict=True):
+        more, gradient[part] = total_variation(step[part], corner)
         excess = step.imag - np.clip(step.imag, -level * STEEPEST, level * STEEPEST)
-        slope.imag += STEEP_WEIGHT * excess
+        gradient.imag += STEEP_WEIGHT * excess
         value += more + STEEP_WEIGHT * inner(excess, excess)
     polar = _differences_adjoint(across, down)
     amplitude = np.maximum(amplitude, 1e-6 * level)

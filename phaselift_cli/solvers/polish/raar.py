@@ -1,47 +1,52 @@
 """Relaxed averaged alternating reflections (Luke), from a spectral start that assumes nothing.
 
-It leaves local minima that trap a descent, which matters for objects that are not smooth.
+RAAR leaves local minima that trap a descent, which matters for objects that are not smooth.
 """
 
 import numpy as np
 
 from phaselift_cli.core.native import aligned_zeros
-from phaselift_cli.core.state import Stateful
+from phaselift_cli.core.pointwise import inner
+from phaselift_cli.models.base import IMAGE, Params
 from phaselift_cli.problems.intensity import IntensityProblem
 from phaselift_cli.solvers.lifted.lifting import Lifting
 from phaselift_cli.solvers.lifted.start import spectral_start
+from phaselift_cli.solvers.settings import Settings
+from phaselift_cli.solvers.steps import Method, Progress, Step
+
+BETA = 0.99
 
 
-def spectral_image(problem: IntensityProblem, seed: int, thorough: bool) -> np.ndarray:
-    space = problem.coverage_space()
-    data = aligned_zeros(problem.data.size, problem.data.dtype.type)
-    problem.spectral_data(problem.data_weights(True), out=data)
-    unit, _ = spectral_start(Lifting(problem, [space]), data, seed, thorough)
-    return space.signal(unit.left[0]) * problem.covered * problem.total_light**0.5
+def with_spectral_image(problem: IntensityProblem, thorough: bool = True) -> Params:
+    linear = problem.linear()
+    space, data = linear.coverage_space(), aligned_zeros(linear.data.size, linear.model.real_type)
+    linear.spectral_data(linear.frames.weights(True), out=data)
+    unit, _ = spectral_start(Lifting(linear, [space]), data, problem.choices.seed, thorough)
+    image = space.signal(unit.left[0]) * problem.covered * problem.total_light**0.5
+    return problem.params | {IMAGE: image}
 
 
-class Raar(Stateful):
+class Raar(Method):
     kept = ("image", "field")
     in_data_order = ("field",)
 
-    def __init__(self, problem: IntensityProblem, beta: float) -> None:
-        self._problem, self._beta = problem, beta
-        self.image: np.ndarray | None = None
+    def __init__(self, problem: IntensityProblem, settings: Settings, step: Step) -> None:
+        self._problem, self.image = problem, problem.image
         self.field: np.ndarray | None = None
 
-    def begin(self, image: np.ndarray) -> None:
-        transform = self._problem.field_optics
-        assert transform is not None
-        self.image, self.field = image, aligned_zeros(transform.size, transform.complex_type)
-        transform.forward((1 - self._beta) * image, self.field)
+    def estimate(self) -> Params:
+        return {IMAGE: self.image}
 
-    def step(self) -> tuple[float, float]:
-        """Returns the two residuals of the image from before the step."""
-        problem, transform = self._problem, self._problem.field_optics
-        assert self.image is not None and self.field is not None and transform is not None
-        back, misfit, amplitudes = transform.reflect(
-            self.image, self.field, problem.data, problem.roles, self._beta
+    def advance(self) -> Progress:
+        """The residuals are those of the image from before the step."""
+        problem, frames, fields = self._problem, self._problem.frames, self._problem.field_operator
+        assert fields is not None
+        if self.field is None:
+            self.field = aligned_zeros(frames.size, problem.model.complex_type)
+            fields.forward((1 - BETA) * self.image, self.field)
+        back, squares, amplitudes = fields.reflect(
+            self.image, self.field, frames.data, frames.roles, BETA
         )
-        back = back if np.iscomplexobj(self.image) else back.real
-        self.image = problem.least_squares(back, self.image)
-        return misfit**0.5 / problem.data_norm, problem.amplitude_residual(amplitudes)
+        self.image = problem.least_squares(back.real if problem.is_real else back, self.image)
+        size = np.array([inner(self.image, self.image)])
+        return Progress(squares**0.5 / frames.norm, size, frames.amplitude_residual(amplitudes))

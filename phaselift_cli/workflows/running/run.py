@@ -7,10 +7,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from phaselift_cli.core.state import State, StateError
+from phaselift_cli.core.state import OtherVersion, State, StateError
 from phaselift_cli.errors import InputError, TfprError
 from phaselift_cli.io.store.results import Header, Result, read_result, read_state, write_result
-from phaselift_cli.solvers.reconstruction import Outcome, Reconstruction
+from phaselift_cli.reconstruction import Outcome, Reconstruction
 from phaselift_cli.workflows.problems import Loaded
 from phaselift_cli.workflows.running.batch import Item
 from phaselift_cli.workflows.running.history import History
@@ -33,7 +33,7 @@ class Run:
         self, job: Job, item: Item, loaded: Loaded, spare_bytes: float, observer: Observer
     ) -> None:
         self._job, self._item, self._observer = job, item, observer
-        self.problem, self._spare_bytes = loaded.problem, spare_bytes
+        self.problem, self._plan, self._spare_bytes = loaded.problem, loaded.plan, spare_bytes
         self._history = History(item.output)
         self._kept: State = {}
         self._to_repeat = 0  # until so many iterations are done, the output is better than the run
@@ -76,7 +76,9 @@ class Run:
             self._observer.warn(text)
 
     def _solver(self) -> Reconstruction:
-        return Reconstruction(self.problem, self._job.config, spare_bytes=self._spare_bytes)
+        return Reconstruction(
+            self.problem, self._plan, self._job.config, spare_bytes=self._spare_bytes
+        )
 
     def _resumed(self) -> Reconstruction:
         earlier, state = read_result(self._item.output), read_state(self._item.output)
@@ -87,7 +89,10 @@ class Run:
         self._history.restore(earlier)
         solver = self._solver()
         try:
-            solver.restore(state)
+            try:
+                solver.restore(state)
+            except OtherVersion:
+                solver.migrate(state, earlier.image, earlier.fitted)
         except (StateError, KeyError) as error:
             raise InputError(
                 f"{earlier.path}: cannot be resumed: its state is not whole ({error}). "
@@ -108,9 +113,9 @@ class Run:
             return self._solver()
         self._observer.note(note)
         self._history.restore(earlier)
-        self.problem.take_up(earlier.image, earlier.fitted)
+        self.problem = self.problem.take_up(earlier.image, earlier.fitted)
         solver = self._solver()
-        solver.iteration, solver.earlier_passes = summary["iterations"], summary["passes"]
+        solver.iteration, solver.passes = summary["iterations"], summary["passes"]
         solver.seconds += summary["seconds"]
         return solver
 
@@ -144,8 +149,7 @@ class Run:
     def _save_checkpoint(self, solver: Reconstruction, row: Mapping[str, Any], status: str) -> None:
         summary = {"status": status, "iterations": row["iteration"], "verdict": None}
         summary |= {key: row[key] for key in PROGRESS_KEYS}
-        arrays = {"image": solver.image(), "factors": solver.factors(), "fitted": solver.fitted()}
-        self._save(summary, solver.state(), **arrays)
+        self._save(summary, solver.state(), **solver.arrays())
 
     def _save(self, summary: Record, state: State, **arrays: Any) -> Record:
         summary = self.labels | summary | {"warnings": self._warnings}

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-from phaselift_cli.instruments.coded.bench.geometry import Geometry
+from phaselift_cli.models.bench.geometry import Geometry
 
 SEGMENT = 32  # pixels in which the finest fringe is looked for
 

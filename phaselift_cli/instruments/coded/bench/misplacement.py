@@ -5,8 +5,6 @@ from itertools import product
 import numpy as np
 
 from phaselift_cli.instruments.coded.alignment import FLIPS
-from phaselift_cli.instruments.coded.bench.modulator import Commands
-from phaselift_cli.instruments.coded.bench.optics import BenchOptics
 from phaselift_cli.instruments.coded.bench.search import (
     CLEAR,
     FIRST_REGION,
@@ -14,18 +12,21 @@ from phaselift_cli.instruments.coded.bench.search import (
     Search,
     find_geometry,
 )
+from phaselift_cli.models.base import Params
+from phaselift_cli.models.bench.model import BenchModel
+from phaselift_cli.models.bench.modulator import Commands
 
 MOST_FRAMES = 32  # whose order is examined
 
 
-def misplacement(bench: BenchOptics, frames: np.ndarray, used: np.ndarray) -> str | None:
+def misplacement(bench: BenchModel, p: Params, frames: np.ndarray, used: np.ndarray) -> str | None:
     """A sentence with the key that settles it, if the speckle shows one."""
-    match = find_geometry(bench, frames, used, widens=False)
-    return _wrong_order(bench, frames, used, match) or _wrong_turn(bench, frames, used, match)
+    match = find_geometry(bench, p, frames, used, widens=False)
+    return _wrong_order(bench, p, frames, used, match) or _wrong_turn(bench, p, frames, used, match)
 
 
 def _wrong_order(
-    bench: BenchOptics, frames: np.ndarray, used: np.ndarray, match: Match
+    bench: BenchModel, p: Params, frames: np.ndarray, used: np.ndarray, match: Match
 ) -> str | None:
     count, here = len(frames), np.zeros(1)
     if not 1 < count <= MOST_FRAMES:
@@ -33,14 +34,14 @@ def _wrong_order(
     masks = [bench.commands.changed(lambda all_, at=at: all_[[at]]) for at in range(count)]  # type: ignore[misc]
 
     def likeness(frame: int, mask: int) -> float:
-        search = Search(bench, frames[[frame]], used[[frame]], masks[mask])
+        search = Search(bench, p, frames[[frame]], used[[frame]], masks[mask])
         return search.best(match.values, here, here, FIRST_REGION).clarity
 
     own = [likeness(at, at) for at in range(count)]
     if min(own) > max(CLEAR, 0.3 * max(own)):
         return None
     if max(own) < 2 * CLEAR:  # no frame has shown where the camera is
-        matches = (find_geometry(bench, frames[:1], used[:1], mask, False) for mask in masks)
+        matches = (find_geometry(bench, p, frames[:1], used[:1], mask, False) for mask in masks)
         match = max(matches, key=lambda each: each.clarity)
         if match.clarity < CLEAR:
             return None
@@ -57,7 +58,7 @@ def _wrong_order(
 
 
 def _wrong_turn(
-    bench: BenchOptics, frames: np.ndarray, used: np.ndarray, match: Match
+    bench: BenchModel, p: Params, frames: np.ndarray, used: np.ndarray, match: Match
 ) -> str | None:
     if match.clarity > 10 * CLEAR:
         return None
@@ -68,7 +69,7 @@ def _wrong_turn(
         return bench.commands.changed(lambda masks: np.flip(masks, FLIPS[flip]).transpose(order))
 
     turns = list(product((False, True), FLIPS))[1:]
-    found = [find_geometry(bench, frames, used, undone(*turn), False).clarity for turn in turns]
+    found = [find_geometry(bench, p, frames, used, undone(*turn), False).clarity for turn in turns]
     if max(found) < max(CLEAR, 3 * match.clarity):
         return None
     transpose, flip = next(t for t, c in zip(turns, found, strict=True) if c > 0.7 * max(found))

@@ -1,27 +1,24 @@
 """Coded diffraction on a bench whose geometry is stated."""
 
-from dataclasses import replace
-from functools import cached_property
-
 import numpy as np
 
+from phaselift_cli.core.latest import Latest
+from phaselift_cli.engines.array import Engine
 from phaselift_cli.instruments.coded.ambiguities import mask_ambiguity
 from phaselift_cli.instruments.coded.bench.calibrating import CodedProblem
 from phaselift_cli.instruments.coded.bench.camera import compact_frames, noise_variance
-from phaselift_cli.instruments.coded.bench.geometry import Geometry
 from phaselift_cli.instruments.coded.bench.misplacement import misplacement
-from phaselift_cli.instruments.coded.bench.modulator import Commands, Holes
-from phaselift_cli.instruments.coded.bench.optics import BenchOptics
-from phaselift_cli.instruments.coded.bench.rounds import Rounds
 from phaselift_cli.instruments.coded.problem import unit_masks
+from phaselift_cli.models.base import IMAGE
+from phaselift_cli.models.bench.geometry import Geometry
+from phaselift_cli.models.bench.model import BenchModel
+from phaselift_cli.models.bench.modulator import Commands, Holes
 from phaselift_cli.problems.findings import Finding
-from phaselift_cli.problems.policy import Round
 
 
 class Bench(CodedProblem):
     """`intensities` are as the camera saw them. `phases` are those of the masks, not wrapped."""
 
-    policy = replace(CodedProblem.policy, calibrates_first=True, close_enough=0.06)
     suspects = "that masks and frames belong together, the optics keys and the beam centre"
 
     def __init__(
@@ -43,21 +40,19 @@ class Bench(CodedProblem):
         covered = coverage > 0
         holes = Holes(covered, ~covered if support is None else support & ~covered)
         commands = Commands.of(masks / unit, phases)
-        self._bench = BenchOptics(commands, geometry, holes, threads)
+        model = BenchModel(commands, geometry, holes)
         # How much of the light the camera collects.
-        flat = self._bench.predicted(covered.astype(np.complex64)).sum(dtype=float)
+        flat = Engine(model, threads).predict(model.start | {IMAGE: covered}).sum(dtype=float)
         share = (float(flat) / float(coverage.sum())) ** 0.5
         strengths = commands.strengths / np.float32(share)
-        self._bench = BenchOptics(commands._replace(strengths=strengths), geometry, holes, threads)
-        super().__init__(
-            self._bench, frames, usable, coverage=coverage, unit=unit * share, support=support
-        )
-
-    def _plan(self) -> list[Round]:
-        return Rounds(self, self._bench.commands.phases is not None).of_stated_bench()
+        self._bench = BenchModel(commands._replace(strengths=strengths), geometry, holes)
+        engine = Engine(self._bench, threads).holding(frames, usable)
+        super().__init__(engine, coverage=coverage, unit=unit * share, support=support)
+        self.has_phases, self._latest = commands.phases is not None, Latest()
+        self.calibratable = self._calibratable()
 
     @property
-    def bench(self) -> BenchOptics:
+    def bench(self) -> BenchModel:
         return self._bench
 
     @property
@@ -65,17 +60,20 @@ class Bench(CodedProblem):
         """A frame holds no more than four values for each speckle, however fine its pixels."""
         geometry = self._bench.geometry
         per_bin = np.prod(np.minimum(2 * geometry.bin / geometry.speckle, 1))
-        most = self.optics.frames * 4 * np.prod(geometry.mask_shape)
-        return float(min(self.used_count * per_bin, most) / self.real_unknowns)
+        most = self.frames.count * 4 * np.prod(geometry.mask_shape)
+        return float(min(self.frames.used_count * per_bin, most) / self.real_unknowns)
 
-    def findings(self, image: np.ndarray) -> list[Finding]:
+    def findings(self) -> list[Finding]:
         is_far = self._bench.geometry.pitch is None
-        ambiguity = is_far and mask_ambiguity(self._masks, image, self.is_real)
-        return [*self.remarks(image), *([Finding("uncertain", ambiguity)] if ambiguity else [])]
+        ambiguity = is_far and mask_ambiguity(self._masks, self.image, self.is_real)
+        return [*self.remarks(), *([Finding("uncertain", ambiguity)] if ambiguity else [])]
 
-    @cached_property
-    def _misplacement(self) -> str | None:
-        return misplacement(self._bench, *self.frames())
+    @property
+    def misplacement(self) -> str | None:
+        def find() -> str | None:
+            return misplacement(self._bench, self.params, *self.camera_frames())
+
+        return self._latest.get("misplacement", find, self.frames)
 
     def mismatch(self) -> str | None:
-        return self._misplacement
+        return self.misplacement

@@ -5,9 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from phaselift_cli.instruments.coded.bench.optics import BenchOptics
+from phaselift_cli.models.base import Params
+from phaselift_cli.models.bench.model import BenchModel
+from phaselift_cli.models.bench.modulator import Modulator
+from phaselift_cli.problems.findings import Finding
 
 CURVE_POINTS = 17
+LEFT_OVER = 0.25  # the error over the detail's share, as simulations show it
 
 
 class Stated(NamedTuple):
@@ -18,18 +22,21 @@ class Stated(NamedTuple):
     is_near: bool = False
 
 
-def in_users_units(bench: BenchOptics, names: Collection[str], count: float) -> dict[str, Any]:
+def in_users_units(
+    bench: BenchModel, values: Params, names: Collection[str], count: float
+) -> dict[str, Any]:
     """`count` is the solver's unit of intensity."""
-    values = bench.values
+    modulator = Modulator(bench.commands, bench.image_shape, 1, values)
     commanded = np.linspace(*bench.commands.span, CURVE_POINTS)
     leak = float(np.sum(values["zero_order"] ** 2))
     found = {
         **{name: values[name] for name in ("scale", "aspect", "rotation", "offset", "stroke")},
-        "curve": np.array([commanded, bench.modulator.response(commanded)]),
+        "curve": np.array([commanded, modulator.response(commanded)]),
         "crosstalk": values["crosstalk"],
         "zero_order": leak / (1 + leak),
         "gains": values["gains"],
-        "background": count * float(bench.stray_light.mean()),
+        "background": count
+        * float(values["background"] @ bench.background_shapes.mean(axis=(1, 2))),
         "blur": max(float(values["blur"]), 0) ** 0.5,
         "envelope": values["envelope"],
     }
@@ -50,7 +57,7 @@ def remarks(found: Mapping[str, Any], stated: Stated, mean_level: float) -> Iter
         )
     if count := found.get("outliers"):
         yield (
-            f"Left out {count:,} stray value{'s' * (count > 1)}, such as hot pixels give; "
+            f"Left out {count:,} outlier{'s' * (count > 1)}, such as hot pixels give; "
             "data.valid can mark them."
         )
 
@@ -97,3 +104,16 @@ def _of_camera(found: Mapping[str, Any], stated: Stated) -> Iterator[str]:
             f"The camera blurs by {blur:.2f} of its pixels, or the light is partially coherent, "
             "which looks the same: for its modes, set modes to a number."
         )
+
+
+def of_detail(p: Params) -> list[Finding]:
+    """A close fit says little once the detail is free, so its size must speak for the error."""
+    if not len(p.get("detail", ())):
+        return []
+    share = float(np.linalg.norm(p["detail"]) / 2 / np.linalg.norm(p["detail_anchor"]))
+    error = LEFT_OVER * share
+    reason = (
+        f"Detail finer than a mask pixel, or a fault that looks like it, makes {share:.0%} of the "
+        f"field. It leaves an error of about {error:.0%}, which more masks would lower."
+    )
+    return [Finding("good" if error < 0.07 else "uncertain", reason * (error > 0.02), error)]

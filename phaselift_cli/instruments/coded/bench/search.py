@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from phaselift_cli.instruments.coded.bench.modulator import Commands, Modulator
-from phaselift_cli.instruments.coded.bench.optics import BenchOptics
-from phaselift_cli.instruments.coded.bench.path import Path
-from phaselift_cli.optics.parameters import Values
-from phaselift_cli.optics.resampling import Resampler, pixel_kernel
-from phaselift_cli.optics.zoom import fast_length
+from phaselift_cli.models.base import Params
+from phaselift_cli.models.bench.model import BenchModel
+from phaselift_cli.models.bench.modulator import Commands, Modulator
+from phaselift_cli.models.bench.path import Path
+from phaselift_cli.models.bench.resampling import Resampler, pixel_kernel
+from phaselift_cli.models.bench.zoom import fast_length
 
 FIRST_REGION = 56  # speckles across
 # How far the scale and the rotation, in radians, are searched: at first, and if that fails
@@ -29,35 +29,36 @@ CLEAR = 8.0  # how many standard deviations a match stands above chance
 
 class Match(NamedTuple):
     clarity: float
-    values: Values
+    values: Params
 
 
 def find_geometry(
-    optics: BenchOptics,
+    bench: BenchModel,
+    p: Params,
     frames: np.ndarray,
     used: np.ndarray,
     commands: Commands | None = None,
     widens: bool = True,
 ) -> Match:
     """The scale, rotation and offset at which the masks' own patterns fit `frames` best."""
-    search = Search(optics, frames[:FRAMES], used[:FRAMES], commands or optics.commands)
-    match = _narrowed(search, optics, USUAL, widens)
+    search = Search(bench, p, frames[:FRAMES], used[:FRAMES], commands or bench.commands)
+    match = _narrowed(search, USUAL, widens)
     if match.clarity < 10 * CLEAR and widens:
-        other = _narrowed(search, optics, WIDE, widens)
+        other = _narrowed(search, WIDE, widens)
         return other if other.clarity > 2 * max(CLEAR, match.clarity) else match
     return match
 
 
-def _narrowed(
-    search: "Search", optics: BenchOptics, ends: tuple[float, float], widens: bool
-) -> Match:
-    geometry, across, reach = optics.geometry, FIRST_REGION, np.array(ends)
-    best = Match(0.0, {name: optics.values[name] for name in ("scale", "rotation", "offset")})
+def _narrowed(search: "Search", ends: tuple[float, float], widens: bool) -> Match:
+    geometry, across, reach = search.geometry, FIRST_REGION, np.array(ends)
+    best = Match(0.0, {name: search.p[name] for name in ("scale", "rotation", "offset")})
     while True:
         seen = min(across, max(geometry.shape) / search.speckle)
         # A step moves the region's edge by half a speckle; or, across a gap, turns the phase of
         # the masks' finest detail by a radian.
-        steps = np.array([1 / seen if geometry.pitch is None else 1.2 / geometry.spread, 1 / seen])
+        steps = np.array(
+            [1 / seen if geometry.pitch is None else 1.2 / geometry.fresnel_scale, 1 / seen]
+        )
         scales, turns = (
             np.linspace(-end, end, 2 * min(int(np.ceil(end / step - 0.01)), MOST_STEPS) + 1)
             for end, step in zip(reach, steps, strict=True)
@@ -87,41 +88,40 @@ def _contrast(frames: np.ndarray, used: np.ndarray, speckle: float) -> np.ndarra
 
 class Search:
     def __init__(
-        self, optics: BenchOptics, frames: np.ndarray, used: np.ndarray, commands: Commands
+        self, bench: BenchModel, p: Params, frames: np.ndarray, used: np.ndarray, commands: Commands
     ) -> None:
-        self._optics, self._commands = optics, commands
-        self._geometry = replace(optics.geometry, mask_shape=commands.shape)
-        self.speckle = max(float(self._geometry.speckle.min()) / self._geometry.bin, 1.0)
+        self.p, self._commands = p, commands
+        self.geometry = replace(bench.geometry, mask_shape=commands.shape)
+        self.speckle = max(float(self.geometry.speckle.min()) / self.geometry.bin, 1.0)
         self._seen = _contrast(frames, used, self.speckle)
         self._kernels = [pixel_kernel(0.36, 0, 0, 0)] * 2
-        self._light(optics.values["scale"])
+        self._light(p["scale"])
 
     def _light(self, scale: np.ndarray) -> None:
         """The patterns of the masks alone."""
-        optics = self._optics
-        self._path = Path(self._geometry, 1, {**optics.values, "scale": scale})
-        modulator = Modulator(self._commands, self._commands.shape, 1, optics.values)
+        self._path = Path(self.geometry, 1, {**self.p, "scale": scale})
+        modulator = Modulator(self._commands, self._commands.shape, 1, self.p)
         masks = (modulator.mask(frame).modulated for frame in range(len(self._seen)))
-        grids = np.array([self._path.out(mask).grid for mask in masks])
+        grids = np.array([self._path.forward(mask).grid for mask in masks])
         self._grids = _contrast(grids, np.ones((1, *grids.shape[1:]), bool), 3)
 
-    def best(self, around: Values, scales: np.ndarray, turns: np.ndarray, across: int) -> Match:
-        geometry = self._geometry
+    def best(self, around: Params, scales: np.ndarray, turns: np.ndarray, across: int) -> Match:
+        geometry = self.geometry
         shape = np.minimum(geometry.shape, int(across * self.speckle))
         middle = (np.subtract(geometry.centre, geometry.corner) + around["offset"]) / geometry.bin
         top, left = np.clip(middle - shape / 2, 0, geometry.shape - shape).astype(int)
         size = [fast_length(n) for n in shape]
         seen = scipy.fft.rfft2(self._seen[:, top : top + shape[0], left : left + shape[1]], size)
         matches = []
-        for stretch, turn in product(scales, turns):
+        for change, turn in product(scales, turns):
             values = {
-                "scale": np.asarray(around["scale"] * (1 + stretch)),
+                "scale": np.asarray(around["scale"] * (1 + change)),
                 "rotation": np.asarray(around["rotation"] + turn),
                 "offset": around["offset"],
             }
             if geometry.pitch is not None and turn == turns[0]:
                 self._light(values["scale"])
-            mapping = self._path.mapping({**self._optics.values, **values})
+            mapping = self._path.mapping({**self.p, **values})
             mapping[:, 2] += mapping[:, :2] @ (top, left)
             expected = scipy.fft.rfft2(self._patterns(tuple(shape), mapping), size)
             correlation = scipy.fft.irfft2((seen * expected.conj()).sum(axis=0), size)

@@ -9,8 +9,6 @@ import numpy as np
 
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.base import Shape
-from phaselift_cli.instruments.coded.bench.geometry import Geometry
-from phaselift_cli.instruments.coded.bench.modulator import Commands
 from phaselift_cli.instruments.coded.bench.simulation import (
     CELLS,
     SAMPLES,
@@ -24,6 +22,8 @@ from phaselift_cli.instruments.coded.light import illuminated, truths_of
 from phaselift_cli.instruments.coded.masks import draw_masks
 from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.instruments.simulation import Recipe, Simulated, Specimen, brightness, recorded
+from phaselift_cli.models.bench.geometry import Geometry
+from phaselift_cli.models.bench.modulator import Commands
 
 NEEDS = ("wavelength", "pixel", "detector_pixel", "distance")
 EXAMPLE = Setup(wavelength=633e-9, pixel=32e-6, detector_pixel=5.86e-6, distance=0.15)

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from phaselift_cli.instruments.coded.bench.geometry import Geometry
-from phaselift_cli.instruments.coded.bench.modulator import Commands
+from phaselift_cli.models.bench.geometry import Geometry
+from phaselift_cli.models.bench.modulator import Commands
 
 CELLS = 7  # across a mask pixel; the solver has 4 at most
 SAMPLES = 6  # across a speckle
@@ -54,7 +54,7 @@ def bench_frames(
     path = propagate(geometry, faults.scale, places, camera.axes)
     frames = np.empty((len(commands.strengths), *geometry.shape))
     for index, strength in enumerate(commands.strengths):
-        light = path.out(field * _mask(commands, index, faults))
+        light = path.forward(field * _mask(commands, index, faults))
         frames[index] = strength**2 * camera.collect(light.real**2 + light.imag**2)
     drift = rng.standard_normal(len(frames))
     frames *= np.exp(faults.gains * (drift - drift.mean()))[:, None, None]
@@ -101,7 +101,7 @@ class _Lens:
             for axis, period, x in zip(axes, geometry.period, places, strict=True)
         )
 
-    def out(self, wave: np.ndarray) -> np.ndarray:
+    def forward(self, wave: np.ndarray) -> np.ndarray:
         return self._down @ wave @ self._across.T
 
 
@@ -112,18 +112,20 @@ class _Gap:
         self, geometry: Geometry, scale: float, places: list[np.ndarray], axes: list[np.ndarray]
     ) -> None:
         assert geometry.pitch is not None
-        spread, ends = geometry.spread * scale, [axis / geometry.pitch for axis in axes]
+        distance, ends = geometry.fresnel_scale * scale, [axis / geometry.pitch for axis in axes]
         apart = max(np.abs(each).max() for each in ends) + max(geometry.mask_shape) / 2
-        top = min(1.5 * (apart + 3 * spread**0.5) / spread, CELLS / 2)
-        period = 1.2 * (apart + top * spread)
+        top = min(1.5 * (apart + 3 * distance**0.5) / distance, CELLS / 2)
+        period = 1.2 * (apart + top * distance)
         frequencies = np.arange(-int(top * period), int(top * period) + 1) / period
         self._in = [_spectrum_of_cells(frequencies, x) for x in places]
         self._out = [_waves(-x, frequencies) / np.float32(period) for x in ends]
         squares = np.add.outer(frequencies**2, frequencies**2)
         cosines = np.sqrt(1 - geometry.sine**2 * squares + 0j)
-        self._transfer = np.exp(-2j * np.pi * spread * squares / (1 + cosines)).astype(np.complex64)
+        self._transfer = np.exp(-2j * np.pi * distance * squares / (1 + cosines)).astype(
+            np.complex64
+        )
 
-    def out(self, wave: np.ndarray) -> np.ndarray:
+    def forward(self, wave: np.ndarray) -> np.ndarray:
         spectrum = self._in[0] @ wave @ self._in[1].T * self._transfer
         return self._out[0] @ spectrum @ self._out[1].T
 

@@ -41,8 +41,8 @@ def condensed(lines: Lines, pixels: int) -> Lines:
     if count >= len(set(ratios)):
         return lines
     # The nodes are the eigenvalues of the wavelength, on polynomials up to that degree.
-    spread = 2 * (ratios - ratios.min()) / np.ptp(ratios) - 1
-    polynomials = np.polynomial.chebyshev.chebvander(spread, count - 1)
+    scaled = 2 * (ratios - ratios.min()) / np.ptp(ratios) - 1
+    polynomials = np.polynomial.chebyshev.chebvander(scaled, count - 1)
     basis = np.linalg.qr(polynomials * np.sqrt(weights)[:, None])[0]
     nodes, vectors = np.linalg.eigh((basis.T * ratios) @ basis)
     return tuple(zip(nodes.tolist(), (vectors[0] ** 2).tolist(), strict=True))

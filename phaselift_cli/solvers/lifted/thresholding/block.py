@@ -32,7 +32,6 @@ def ritz_pairs(projected: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np
 
 class BlockThresholding(Thresholding):
     kept: Names = ("probe", "idle")
-    ignored = ("fields", "age")  # of a run that cached its vectors' fields
 
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)

@@ -1,0 +1,162 @@
+"""A scan in C: windows, fractional shifts, modes, both propagators and the loss in one sweep."""
+
+import ctypes
+from ctypes import c_double, c_int64, c_void_p
+
+import numpy as np
+
+from phaselift_cli.core.latest import Latest
+from phaselift_cli.core.layout import Layout, PaddedLayout
+from phaselift_cli.core.native import Kernels, address, aligned_zeros, best_kernels
+from phaselift_cli.core.native.fft import Axis, axis_of, frequency_order, suits_kernels
+from phaselift_cli.core.pointwise import NativePointwise
+from phaselift_cli.core.threads import run_as_team
+from phaselift_cli.engines.planes import WIDEST, Plane, Planes, runs_of
+from phaselift_cli.engines.scan import Rates, ScanEngine
+from phaselift_cli.models.base import IMAGE, Names, Params
+from phaselift_cli.models.detector import (
+    AMPLITUDES,
+    BACKGROUND,
+    GAINS,
+    Evaluation,
+    Loss,
+    background_gradient,
+)
+from phaselift_cli.models.scan import Scan
+from phaselift_cli.models.windows import MARGIN, folded, without_margin, wrapped
+
+_INTENSITY, _NORMAL, _FIT = range(3)
+_PIXELS_PER_THREAD = 100_000
+
+
+class _Sweep(ctypes.Structure):
+    _fields_ = (
+        *((name, c_int64) for name in ("modes", "operation", "count", "batch", "runs")),
+        *((name, c_int64) for name in ("role_frames", "wants_positions")),
+        *((name, c_double) for name in ("parameter", "count_scale")),
+        *((name, c_double) for name in ("image_rate", "probe_rate", "crowding")),
+        *((name, Axis) for name in ("down", "across")),
+        *((name, c_void_p) for name in ("planes", "order", "bounds", "workspaces", "inside")),
+        *((name, c_void_p) for name in ("transfer", "gains")),
+        *((name, c_void_p) for name in ("background", "by_background", "data", "counts")),
+        *((name, c_void_p) for name in ("roles", "sums")),
+    )
+
+
+class NativeScan(ScanEngine):
+    """In the far field, its layout has the frequencies in digit-reversed order."""
+
+    def __init__(self, model: Scan, threads: int, kernels: Kernels) -> None:
+        super().__init__(model, threads)
+        self._library, lanes, window = kernels.library, kernels.lanes, model.window_shape
+        layout, self._transfer = Layout(lanes, *map(frequency_order, window)), None
+        if model.transfer is not None:
+            strips = layout.pack_frame(model.transfer * model.transfer.size**-0.5).reshape(
+                -1, lanes
+            )
+            self._transfer = np.stack([strips.real, strips.imag], axis=1).astype(np.float32)
+            layout = Layout(lanes, *map(np.arange, window))
+        is_whole = window == model.frame_shape
+        self._use_layout(layout if is_whole else PaddedLayout.around(model.frame_shape, layout))
+        self._team = max(1, min(threads, model.count, self.frames.size // _PIXELS_PER_THREAD))
+        self.pointwise = NativePointwise(kernels, self._team)
+        self._image, self._probe, self._latest = Planes(MARGIN), Planes(0), Latest()
+        self._workspaces: list[np.ndarray] = []
+        self._inside = np.pad(np.ones(window[1], np.float32), (0, WIDEST))
+
+    def _run(
+        self,
+        operation: int,
+        p: Params,
+        data: np.ndarray,
+        parameter: float = 0.0,
+        free: Names = (),
+        epoch: tuple[np.ndarray, Rates] | None = None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For each frame, the sums of `compare` and the derivatives by its gain and its corner;
+        and the derivative by the background."""
+        model, frames, latest, probe = self.model, self.frames, self._latest, p["probe"]
+        size, moves = frames.layout.frame_size, "positions" in free
+        runs = latest.get("runs", lambda: runs_of(p["corners"]), p["corners"])
+        given = p["positions"], p["corners"], p["shifts_probe"], moves
+        windows = latest.get("windows", lambda: model.windows(p, moves), *given)
+        dark = latest.get("background", lambda: self.background(p), p[BACKGROUND])
+        dark = np.zeros(size, np.float32) if dark is None else dark
+        order, rates = epoch or (runs.order, None)
+        wanted = (
+            operation != _INTENSITY and not rates,
+            "probe" in free or (moves and bool(p["shifts_probe"])),
+        )
+        stacks, described = ((self._image, p[IMAGE][None]), (self._probe, wrapped(probe))), []
+        for (stack, arrays), places, is_wanted in zip(stacks, windows, wanted, strict=True):
+            spans = runs.spans(places, len(probe[0])) if is_wanted else None
+            described += stack.described(arrays, places, spans, is_wanted or bool(rates))
+        planes, gains = (Plane * len(described))(*described), self.gains(p)
+        count, batch = len(runs.bounds) - 1, rates.batch if rates else 0
+        by_background = np.zeros((count * (BACKGROUND in free), size), np.float32)
+        sums, workspaces = np.zeros((model.count, 7)), np.zeros(batch + self._team, np.uintp)
+        roles = frames.roles if operation >= _FIT else None
+        role_frames, is_counts = 1 if roles is None else roles.size // size, data.dtype == np.uint16
+        sweep = _Sweep(
+            *(len(probe), operation, len(order), batch, count, role_frames),
+            *(moves, parameter, frames.unit),
+            *(rates.factors(p) if rates else (0.0, 0.0, 0.0)),
+            *map(axis_of, model.window_shape),
+            ctypes.addressof(planes),
+            address(order, np.int64, len(order)),
+            *(runs.bounds.ctypes.data, workspaces.ctypes.data, self._inside.ctypes.data),
+            address(self._transfer, np.float32, 2 * size),
+            address(gains, np.float32, model.count),
+            address(dark, np.float32, size),
+            by_background.ctypes.data if BACKGROUND in free else None,
+            address(None if is_counts else data, np.float32, frames.size),
+            address(data if is_counts else None, np.uint16, frames.size),
+            address(roles, np.uint8, role_frames * size),
+            sums.ctypes.data,
+        )
+        floats = self._library.scan_work_floats(ctypes.byref(sweep), sums.ctypes.data)
+        kept = [each for each in self._workspaces if each.size == floats]
+        self._workspaces[:] = kept + [
+            aligned_zeros(floats, np.float32) for _ in workspaces[len(kept) :]
+        ]
+        workspaces[:] = [each.ctypes.data for each in self._workspaces[: len(workspaces)]]
+        stages = 2 + (2 * -(-len(order) // batch) if batch else 1)
+        run_as_team(self._library.scan_sweep, sweep, stages, self._team)
+        self.passes.count += 1 if operation == _INTENSITY else 2
+        return sums, by_background.sum(axis=0)
+
+    def lift(self, p: Params, weight: float, out: np.ndarray) -> None:
+        for mode in p[IMAGE].reshape(-1, *p[IMAGE].shape[-2:]):
+            self._run(_INTENSITY, p | {IMAGE: mode}, out, weight)
+
+    def normal(self, p: Params, weights: np.ndarray) -> np.ndarray:
+        self._run(_NORMAL, p, weights)
+        return self._image.result[0]
+
+    def evaluate(self, p: Params, loss: Loss = AMPLITUDES, free: Names = ()) -> Evaluation:
+        if p[IMAGE].ndim > 2:  # C knows only the probe's modes
+            return super().evaluate(p, loss, free)
+        sums, by_pixel = self._run(_FIT + loss.kind, p, self.frames.data, loss.shift, free)
+        found = {IMAGE: self._image.result[0], GAINS: sums[:, 4] / 2}
+        found["positions"] = sums[:, 5:] * (-1 if p["shifts_probe"] else 1)
+        if "probe" in free:
+            found["probe"] = folded(self._probe.result)
+        if BACKGROUND in free:
+            by_pixel = self.frames.layout.unpack_frame(by_pixel)
+            found[BACKGROUND] = background_gradient(self.model, by_pixel)
+        return Evaluation(sums[:, :4], {name: found[name] for name in (IMAGE, *free)})
+
+    def epoch(self, p: Params, order: np.ndarray, rates: Rates) -> tuple[Params, Evaluation]:
+        batches = np.arange(len(order)) // rates.batch
+        order = order[np.lexsort((p["corners"][order, 0], batches))]
+        sums, _ = self._run(_FIT, p, self.frames.data, epoch=(order, rates))
+        moved = {IMAGE: self._image.result[0], "probe": without_margin(self._probe.result).copy()}
+        return p | moved, Evaluation(sums[:, :4], {})
+
+
+def scan_engine(model: Scan, threads: int = 1) -> ScanEngine:
+    """C where it applies: single precision, and no prime length above 127."""
+    kernels = best_kernels()
+    if kernels and model.real_type == np.float32 and suits_kernels(model.window_shape):
+        return NativeScan(model, threads, kernels)
+    return ScanEngine(model, threads)

@@ -1,0 +1,58 @@
+"""The plan of Fourier ptychography: the image, then more and more of the microscope."""
+
+from functools import partial
+
+import numpy as np
+
+from phaselift_cli.instruments.fourier_ptychography.problem import SpectrumProblem
+from phaselift_cli.models.base import IMAGE, Params
+from phaselift_cli.models.detector import BACKGROUND, GAINS
+from phaselift_cli.solvers.calibration import Calibration
+from phaselift_cli.solvers.intensity import IntensityPlan
+from phaselift_cli.solvers.steps import Steps, Stop
+
+MOST_ANGLE_STEPS = 4
+OUTLYING = 5  # times the typical correction: a dark frame has then been fitted to its noise
+
+
+def _searched(problem: SpectrumProblem) -> Params:
+    """The angles and the defocus that the bright frames show. What a result has brought stays."""
+    may_move = problem.may_fit("angles") and problem.is_as_stated("positions")
+    angles, defocus = problem.bright_field.search(problem.angles, may_move)
+    p = problem.placed(problem.microscope.positions(angles))
+    if problem.may_fit("pupil") and problem.is_as_stated("probe"):
+        p["probe"] = problem.ideal_pupil(defocus)
+    return p
+
+
+def _prepared(problem: SpectrumProblem) -> Params:
+    """Brings back outlying LEDs, measures the noise, and gives bright frames a mean gain of 1."""
+    corrections, frames = problem.corrections * problem.microscope.per_sine, problem.frames
+    sizes, levels = np.hypot(*corrections.T), problem.bright_field.levels
+    corrections[(levels >= levels.mean()) | (sizes <= max(OUTLYING * np.median(sizes), 1))] = 0
+    p = problem.placed(problem.params["positions"] + corrections)
+    missed = problem.engine.evaluate(p).by_frame[:, 3] / np.maximum(frames.used_by_frame, 1)
+    # The model's faults show in the bright frames, and are no reason to doubt the others.
+    p |= {"misfit": np.array(missed.mean() ** 0.5), "noise": np.array(np.quantile(missed, 0.25))}
+    gain = float(p[GAINS][problem.bright_field.frames].mean())
+    return p | {GAINS: p[GAINS] / gain, IMAGE: p[IMAGE] * gain**0.5}
+
+
+class MicroscopeCalibration(Calibration[SpectrumProblem]):
+    def steps(self) -> Steps[None]:
+        stop = Stop(5, 0.01)
+        trial = partial(self.trial, stop=stop, prepare=_prepared)
+        self.run.change("coarse search", _searched)
+        yield from self.fit("image", iterations=10, stop=stop)
+        yield from trial("gains", (GAINS,), 12)
+        yield from trial("aberrations", ("probe",), 25)
+        yield from trial("background", (BACKGROUND,), 15)
+        for _ in range(MOST_ANGLE_STEPS):  # they move by a few pixels in each
+            if not (yield from trial("angles", ("positions",), 30)).kept:
+                break
+        yield from trial("pupil", ("probe", "pupil"), 20)
+
+
+class MicroscopePlan(IntensityPlan):
+    calibration_class = MicroscopeCalibration
+    calibrates_first, regularises, has_field_modes = True, False, False

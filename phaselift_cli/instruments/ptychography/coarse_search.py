@@ -1,0 +1,206 @@
+"""Finds where a scan's descent can start: a probe, and how the scan lies to the detector.
+
+Ronchigram shifts suggest a geometry, and trial reconstructions of a subscan decide.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy.fft
+
+from phaselift_cli.core.arrays import squared_modulus
+from phaselift_cli.instruments.ptychography import probes
+from phaselift_cli.instruments.ptychography.geometry import STAGE_TOLERANCE, Geometry
+from phaselift_cli.instruments.ptychography.problem import ScanProblem
+from phaselift_cli.instruments.ptychography.ronchigram import ronchigram_shift
+from phaselift_cli.instruments.ptychography.subscan import Subscan, Trial
+from phaselift_cli.models.base import IMAGE, Params
+
+STATED = Geometry()
+SHORT_TRIAL, TRIAL = 8, 16  # epochs
+MOST_TRIALS = 10
+CLEARLY = 0.95  # the factor by which another geometry's loss must beat that of the stated one
+SCALE_GAIN = 0.015  # of the loss, to leave the stated scale
+SAME = 0.06  # geometries that are this near differ by what a refinement can find
+
+
+def parabola(less: float, here: float, more: float) -> tuple[float, float]:
+    """From losses a step apart: the steps to its minimum, at most two, and what is gained there."""
+    derivative, bend = (more - less) / 2, more + less - 2 * here
+    length = -derivative / max(bend, abs(derivative) / 2, 1e-30)
+    return length, -length * derivative / 2
+
+
+def _with_light(scan: ScanProblem, found: Trial) -> Params:
+    """In the trial's geometry, with its probe, and with as much light as the data."""
+    if found.geometry != STATED:
+        scan = scan.placed(found.geometry.applied(scan.positions))
+    if scan.may_fit("probe"):
+        scan = scan.with_probe(found.probe)
+    light = np.sum(scan.coverage * squared_modulus(scan.image), dtype=np.float64)
+    return scan.params | {IMAGE: scan.image * float(scan.total_light / light) ** 0.5}
+
+
+def searched(scan: ScanProblem) -> Params:
+    found, modes = Trial(STATED, scan.probe), scan.choices.modes
+    may_move = (scan.may_fit("rotation") or scan.may_fit("scale")) and not scan.has_start
+    if may_move or not scan.has_probe:
+        found = CoarseSearch(scan).start(scan.probe if scan.has_probe else None)
+    count = len(found.probe) if modes == "auto" else modes
+    return _with_light(scan, found._replace(probe=probes.with_modes(found.probe, count)))
+
+
+def realigned(scan: ScanProblem) -> Params | None:
+    """Rotation and scale show more sharply once the probe and the positions are near."""
+    search = CoarseSearch(scan)
+    found = search.aligned(Trial(STATED, scan.probe), (0.03, 0.02, 0.02), 0.98)
+    found = search.returned(found, scan.geometry)
+    return None if found.geometry == STATED else _with_light(scan, found)
+
+
+class CoarseSearch:
+    def __init__(self, scan: ScanProblem) -> None:
+        self.subscan, self._mean, self._transfer = (
+            Subscan(scan),
+            scan.mean_frame,
+            scan.model.transfer,
+        )
+        # A scan that turns may be mirrored too.
+        self.moves_probe, self.turns, self.scales = map(
+            scan.may_fit, ("probe", "rotation", "scale")
+        )
+
+    def start(self, guess: np.ndarray | None) -> Trial:
+        geometries, guesses = self._candidates(guess)
+        best = self._best_of([Trial(each, probe) for each in geometries for probe in guesses])
+        is_confirmed = best.geometry == STATED and self._shown and STATED.is_near(self._shown, SAME)
+        if self.turns and not is_confirmed and (turned := self._turned(best, guess)):
+            other = self._best_of([Trial(turned, probe) for probe in guesses])
+            best = min(best, other, key=self._merit)
+        return self.aligned(self._settled(best), (0.08, 0.05, 0.03), CLEARLY)
+
+    def aligned(self, trial: Trial, steps: Sequence[float], needed: float) -> Trial:
+        """With a better rotation and scale. To leave the stated ones, the loss must fall by the
+        factor `needed`."""
+        for step in steps:
+            moved = self._refined(trial, step, needed if trial.geometry == STATED else 1)
+            if moved is None:
+                break
+            trial = self._settled(moved)
+        return trial
+
+    def returned(self, trial: Trial, so_far: Geometry) -> Trial:
+        """At the stated scale again, unless that fits clearly worse. The subscan has `so_far` in
+        its positions. While those were rough, a shrunken scan fitted better: it erred less."""
+        whole = so_far.times(trial.geometry.factor)
+        if not self.scales or abs(whole.scale - 1) < STAGE_TOLERANCE:
+            return trial
+        is_upright = self.turns and whole.times(1 / whole.scale).is_near(STATED, SAME / 2)
+        back = trial.geometry.times(1 / (whole.factor if is_upright else whole.scale))
+        trials = [Trial(each, trial.probe) for each in (trial.geometry, back)]
+        for _ in range(2):
+            trials = self.subscan.run_all(trials, TRIAL, self.moves_probe)
+        here, there = trials
+        return trial if here.loss < (1 - SCALE_GAIN) * there.loss else self._settled(there)
+
+    @cached_property
+    def _motion(self) -> Geometry | None:
+        frames, is_far = self.subscan.frames(), self._transfer is None
+        return ronchigram_shift(
+            scipy.fft.fftshift(frames, (1, 2)) if is_far else frames, self.subscan.positions
+        )
+
+    @cached_property
+    def _shown(self) -> Geometry | None:
+        """What the Ronchigram shows. In the far field, it leaves the scale and a half turn open."""
+        if (motion := self._motion) is None or not self.turns:
+            return None
+        if self._transfer is None:
+            return motion.times(1 / motion.scale).facing(STATED)
+        is_likely = self.scales and 0.5 < motion.scale < 2
+        return motion.times(-1 if is_likely else -1 / motion.scale)
+
+    def _candidates(self, guess: np.ndarray | None) -> tuple[list[Geometry], list[np.ndarray]]:
+        mean, transfer = self._mean, self._transfer
+        geometries = [STATED]
+        if self._shown is not None and not self._shown.is_near(STATED, SAME):
+            geometries.append(self._shown)
+        if guess is not None:
+            guesses = [guess]
+            if self.turns and transfer is None:  # a probe tells a half turn
+                geometries += [each.times(-1) for each in geometries]
+        elif transfer is not None:
+            guesses = [probes.near_guess(mean, transfer)]
+        else:
+            guesses = probes.far_guesses(mean)
+            if self._motion is not None:
+                turn = self._motion.factor / (self._shown or STATED).factor
+                defocus = -np.sign(turn.real) * len(mean) / abs(turn)
+                guesses.append(probes.centred(probes.defocused(mean, defocus)))
+        return geometries, [self._doubled(each) for each in guesses]
+
+    def _doubled(self, probe: np.ndarray) -> np.ndarray:
+        """A second mode takes up what is wrong at first, and so frees the first from many a
+        local minimum."""
+        return probes.with_modes(probe, max(2, len(probe))) if self.moves_probe else probe
+
+    def _merit(self, trial: Trial) -> float:
+        return trial.loss * (CLEARLY if trial.geometry == STATED else 1)
+
+    def _best_of(self, trials: Sequence[Trial]) -> Trial:
+        trials = sorted(
+            self.subscan.run_all(trials, SHORT_TRIAL, self.moves_probe), key=self._merit
+        )
+        stated = [each for each in trials[2:] if each.geometry == STATED]
+        finalists = self.subscan.run_all(
+            [*trials[:2], *(stated or trials[2:])[:1]], TRIAL, self.moves_probe
+        )
+        return min(finalists, key=self._merit)
+
+    def _turned(self, best: Trial, guess: np.ndarray | None) -> Geometry | None:
+        """Tries the geometries all round, with a probe that has learnt none of them."""
+        is_symmetric = guess is None and self._transfer is None
+        probe = self._candidates(guess)[1][probes.PINHOLE if is_symmetric else 0]
+        angles = range(-60, 91, 30) if is_symmetric else range(-135, 181, 45)
+        geometries = [
+            Geometry.of(angle, 1, mirrored) for mirrored in (False, True) for angle in angles
+        ]
+        others = [each for each in geometries if not each.is_near(best.geometry, 0.2)]
+        trials = [Trial(each, probe) for each in (best.geometry, *others)]
+        here, *elsewhere = self.subscan.run_all(trials, SHORT_TRIAL, self.moves_probe)
+        finalists = [here, *sorted(elsewhere, key=lambda trial: trial.loss)[:3]]
+        here, *elsewhere = self.subscan.run_all(finalists, TRIAL, self.moves_probe)
+        other = min(elsewhere, key=lambda trial: trial.loss)
+        return other.geometry if self._merit(other) < self._merit(here) else None
+
+    def _settled(self, trial: Trial) -> Trial:
+        for _ in range(MOST_TRIALS if self.moves_probe else 0):
+            earlier, trial = trial, self.subscan.run(trial, TRIAL, self.moves_probe)
+            if trial.loss > 0.97 * earlier.loss:
+                break
+        if self.moves_probe and self._transfer is None:
+            return trial._replace(probe=probes.centred(trial.probe))
+        return trial
+
+    def _refined(self, trial: Trial, step: float, needed: float) -> Trial | None:
+        """A descent hardly turns or scales a scan, as the image would have to move along. So
+        each is tried from a clear specimen, a step to either side, and a parabola decides."""
+        axes = [axis for axis, is_free in ((1j, self.turns), (1, self.scales)) if is_free]
+        if not axes:
+            return None
+        changes = [0, *(sign * step * axis for axis in axes for sign in (-1, 1))]
+        trials = [Trial(trial.geometry.times(np.exp(each)), trial.probe) for each in changes]
+        here, *aside = self.subscan.run_all(trials, TRIAL, self.moves_probe)
+        change, expected = 0j, here.loss
+        for axis, less, more in zip(axes, aside[::2], aside[1::2], strict=True):
+            length, gain = parabola(less.loss, here.loss, more.loss)
+            is_stated_scale = axis == 1 and abs(trial.geometry.scale - 1) < 1e-9
+            if is_stated_scale and gain < SCALE_GAIN * here.loss:
+                continue
+            change, expected = change + length * step * axis, expected - gain
+        if not expected < min(needed, 0.995) * here.loss:
+            return None
+        moved = Trial(trial.geometry.times(np.exp(change)), trial.probe)
+        moved = self.subscan.run(moved, TRIAL, self.moves_probe)
+        return moved if moved.loss < needed * here.loss else None

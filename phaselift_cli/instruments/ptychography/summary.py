@@ -1,0 +1,73 @@
+"""What a scan's fit has found, in the user's terms."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from phaselift_cli.instruments.ptychography import probes
+from phaselift_cli.instruments.ptychography.geometry import Geometry, geometry_between
+from phaselift_cli.instruments.ptychography.overlap import check_overlap
+from phaselift_cli.instruments.ptychography.sampling import settling_keys
+from phaselift_cli.models.base import Params, without_mean
+from phaselift_cli.problems.findings import Finding
+
+NOTABLE = 0.012  # a change of the geometry, as a share of a step
+
+
+def corrections(given: np.ndarray, found: np.ndarray) -> np.ndarray:
+    """Of each position, beyond the scan's rotation, scale and origin."""
+    return without_mean(found - geometry_between(given, found).applied(given))
+
+
+def defocus(probe: np.ndarray, unit: float | None) -> dict[str, float]:
+    found = probes.defocus_of(probes.orthogonal(probe))
+    return ({"defocus": found * unit} if unit else {}) | {"defocus_in_pixels": found}
+
+
+def calibration(
+    p: Params, given: np.ndarray, count: float, fitted: Sequence[str]
+) -> dict[str, Any]:
+    """`count` is the solver's unit of intensity."""
+    found: dict[str, Any] = {}
+    if "probe" in fitted:
+        found |= {"modes": len(p["probe"]), "mode_shares": probes.shares_of(p["probe"]).tolist()}
+    if {"rotation", "scale", "positions"}.intersection(fitted):
+        geometry = geometry_between(given, p["positions"])
+        found |= {"rotation": geometry.rotation, "mirrored": geometry.mirrored}
+        found["scale"] = geometry.scale
+    if "positions" in fitted:
+        moves = corrections(given, p["positions"])
+        found["position_correction"] = float(np.sqrt(2 * np.mean(moves**2)))
+    if "gains" in fitted:
+        found["gains"] = p["gains"].tolist()
+    if "background" in fitted:
+        found["background"] = float(p["background"].mean() * count)
+    return found
+
+
+def lacking_overlap(p: Params, is_probe_known: bool) -> list[Finding]:
+    verdict, notes = (
+        "uncertain" if is_probe_known else "poor",
+        check_overlap(p["positions"], p["probe"]),
+    )
+    return [Finding(verdict, f"There is {note}.") for note in notes]
+
+
+def remarks(geometry: Geometry, stated: Geometry, defocus: dict[str, float]) -> list[Finding]:
+    said = []
+    if not geometry.is_near(Geometry(), NOTABLE):
+        said.append(
+            f"The scan is {'mirrored, ' * geometry.mirrored}turned by {geometry.rotation:.1f}° and "
+            f"scaled by {geometry.scale:.3f} against the detector; "
+            f"`{settling_keys(geometry, stated)}` settles it."
+        )
+    if defocus:
+        metres = defocus.get("defocus")
+        key = "data.probe" if metres is None else f"`optics: {{defocus: {metres * 1e6:.4g} um}}`"
+        side = "after" if defocus["defocus_in_pixels"] > 0 else "before"
+        said.append(
+            f"The specimen lies {side} the probe's focus. Negated positions, with the conjugate "
+            f"image and the opposite defocus, fit any data as well; {key} settles it."
+        )
+    return [Finding("good", remark, 0.0) for remark in said]

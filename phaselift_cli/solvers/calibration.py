@@ -1,0 +1,142 @@
+"""The steps that fit the image with more and more of what is unknown about the instrument.
+
+They are cross-validated: some pixels are held out, and a trial is undone unless those improve.
+A last step takes them back.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+from phaselift_cli.models.base import Params
+from phaselift_cli.problems.intensity import IntensityProblem, misfit_of
+from phaselift_cli.solvers.noise import noise_evidence
+from phaselift_cli.solvers.polish.descent import Descent
+from phaselift_cli.solvers.run_state import RunState
+from phaselift_cli.solvers.settings import Settings
+from phaselift_cli.solvers.steps import Progress, Record, Step, Steps, Stop
+
+I = TypeVar("I", bound=IntensityProblem)  # noqa: E741
+
+EXACT_FIT = 1e-6  # below this misfit, rounding would decide a trial
+FIRST_MISFIT = 0.03  # assumed until a step has ended
+STRONGEST = 0.05  # of a penalty; a larger misfit is the model's, which no penalty cures
+USUAL_STOP = Stop(6, 0.01)
+
+
+def without_outliers(problem: IntensityProblem) -> Params:
+    return problem.without_outliers(problem.predict(), noise_evidence(problem).count_size)
+
+
+class Calibration(Generic[I]):
+    """An instrument lists its `steps`."""
+
+    min_gain = 0.01  # the share of the held-out loss that a trial must remove
+    prior = 0.0  # the penalty's strength over the squared misfit, as a prior follows the noise
+
+    def __init__(self, run: RunState[I], settings: Settings) -> None:
+        self.run, self.settings = run, settings
+        self.fitted: list[str] = []  # the names that steps have kept
+        self.kept: list[Record] = []  # of the steps that were
+        self._misfit = FIRST_MISFIT
+        self._strength = self.strength
+
+    def steps(self) -> Steps[None]:
+        yield from ()
+
+    @property
+    def strength(self) -> float:
+        return min(self.prior * self._misfit**2, STRONGEST)
+
+    @property
+    def held_out_misfit(self) -> float | None:
+        return min((misfit_of(each.held_out_loss) for each in self.kept), default=None)
+
+    def allowed(self, *names: str) -> tuple[str, ...]:
+        return tuple(filter(self.run.problem().may_fit, names))
+
+    def fit(
+        self,
+        name: str,
+        free: tuple[str, ...] = (),
+        iterations: int = 60,
+        *,
+        is_trial: bool = False,
+        min_gain: float | None = None,
+        when: Callable[[I], bool] | None = None,
+        fixed: tuple[str, ...] = (),
+        also: tuple[str, ...] = (),
+        **more: Any,
+    ) -> Steps[Record]:
+        """A descent over the image, what earlier steps kept but for `fixed`, and what the user
+        allows of `free`. `also` is free in this step alone, and `more` are fields of a `Step`."""
+        allowed, best = self.allowed(*free), self.kept[-1].held_out_loss if self.kept else math.inf
+        if (free and not allowed) or (is_trial and misfit_of(best) < EXACT_FIT):
+            return Record()
+        if is_trial and free and self.settings.calibrate != "auto":  # the user has asked for it
+            is_trial, when = False, None
+        if name in self.run.without or (when and not self.run.ask(f"{name}?", when)):
+            return Record()
+        if not is_trial:  # the penalty rests through trials, to keep them fair
+            self._strength = self.strength
+        elif best == math.inf:
+            best = (yield from self.fit("baseline", iterations=20)).held_out_loss
+        gain = self.min_gain if min_gain is None else min_gain
+        names = [
+            each for each in dict.fromkeys([*self.fitted, *allowed, *also]) if each not in fixed
+        ]
+        more = {"holds_out": True, "kept_below": (1 - gain) * best if is_trial else math.inf} | more
+        record = yield self._step(name, tuple(names), iterations, more)
+        if record.kept:
+            self.fitted = list(dict.fromkeys([*self.fitted, *allowed]))
+            self.kept.append(record)
+            self._misfit = record.misfit
+        return record
+
+    def trial(
+        self, name: str, free: tuple[str, ...], iterations: int, **more: Any
+    ) -> Steps[Record]:
+        return self.fit(name, free, iterations, is_trial=True, **more)
+
+    def change(self, name: str, free: tuple[str, ...], move: Callable[[I], Params | None]) -> bool:
+        """Sets parameters by a rule, if the user allows any of them."""
+        if is_changed := bool(allowed := self.allowed(*free)) and self.run.change(name, move):
+            self.fitted = list(dict.fromkeys([*self.fitted, *allowed]))
+        return is_changed
+
+    def outliers(self) -> Steps[bool]:
+        """It may come several times: gross values hide lesser ones, and a better model takes
+        honest ones back."""
+        if is_changed := self.change("outliers", ("outliers",), without_outliers):
+            yield from self.fit("without outliers", stop=Stop(4, 0.07))
+        return is_changed
+
+    def last(self, **more: Any) -> Steps[Record]:
+        self._strength = self.strength
+        return (yield self._step("last", tuple(self.fitted), 60, more))
+
+    def following(self, fitted: list[str], by_frame: list[str], misfit: float) -> Steps[Record]:
+        """In a series, the only step. It moves what may differ from frame to frame."""
+        self.fitted, self._misfit = fitted, misfit
+        self._strength = self.strength
+        return (
+            yield self._step("following", self.allowed(*by_frame), 180, {"stop": Stop(6, 0.005)})
+        )
+
+    def _step(
+        self, name: str, free: tuple[str, ...], iterations: int, more: dict[str, Any]
+    ) -> Step:
+        goal = min(EXACT_FIT, self.settings.solver.tolerance)
+
+        def is_exact(progress: Progress, count: int) -> bool:
+            return progress.misfit <= goal
+
+        usual: dict[str, Any] = {"method": Descent, "stop": USUAL_STOP, "strength": self._strength}
+        return Step(
+            name,
+            phase="calibrate",
+            free=free,
+            iterations=iterations,
+            until=is_exact,
+            **usual | more,
+        )

@@ -1,0 +1,30 @@
+"""Brings forward a checkpoint that another version wrote. Its run goes on from its estimate."""
+
+from typing import Any
+
+from phaselift_cli.core.state import State
+
+SCHEMA = 2  # of `/state`, as docs/formats.md describes it; the first had no number
+
+
+def counters(state: State) -> tuple[int, int, float]:
+    """The iterations, passes and seconds so far."""
+    passes = state["passes" if "schema" in state else "earlier_passes"]
+    return state["iteration"], passes, state["seconds"]
+
+
+def lifted_state(state: State) -> State | None:
+    """That of the convex solver, if it had begun. Its iterate is little without its dual."""
+    if "schema" in state:
+        found = state.get("step", {}).get("method", {})
+    else:
+        found = state["course"].get("convex", state["course"])
+    if not found.get("solver", {}).get("iteration"):
+        return None
+    solver = _without(found["solver"], "thresholding")
+    solver["thresholding"] = _without(found["solver"]["thresholding"], "fields", "age")
+    return _without(found, "as_released") | {"solver": solver}
+
+
+def _without(state: State, *names: str) -> dict[str, Any]:
+    return {name: each for name, each in state.items() if name not in names}

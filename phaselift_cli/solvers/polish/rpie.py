@@ -1,0 +1,47 @@
+"""Epochs of rPIE on a scan: small batches move the image and the probe quickly, from far away."""
+
+from typing import cast
+
+import numpy as np
+
+from phaselift_cli.engines.scan import Rates, ScanEngine
+from phaselift_cli.models.base import IMAGE, Params
+from phaselift_cli.problems.intensity import IntensityProblem
+from phaselift_cli.solvers.polish.descent import progress_of
+from phaselift_cli.solvers.settings import Settings
+from phaselift_cli.solvers.steps import Method, Progress, Step
+
+EPOCHS, ROUGH_EPOCHS = 6, 3  # the rough ones spare the shifts by fractions of a pixel
+
+
+def shuffled(corners: np.ndarray, batch: int, rng: np.random.Generator) -> np.ndarray:
+    """Each batch has a frame from each strip of the scan, so that its frames seldom overlap."""
+    strips = np.array_split(np.argsort(corners[:, 0], kind="stable"), batch)
+    turns = np.concatenate([rng.permutation(len(strip)) for strip in strips])
+    return np.concatenate(strips)[np.argsort(turns, kind="stable")]
+
+
+class Rpie(Method):
+    """The rates shrink from epoch to epoch, as the noise of small batches would else remain."""
+
+    kept = ("epochs", "image", "probe")
+
+    def __init__(self, problem: IntensityProblem, settings: Settings, step: Step) -> None:
+        self._problem, self._step = problem, step
+        frames = problem.split if step.holds_out else problem.frames
+        self._engine = cast(ScanEngine, problem.engine.derive(frames))
+        self.epochs, self.image, self.probe = 0, problem.image, problem.params["probe"]
+
+    def estimate(self) -> Params:
+        return {IMAGE: self.image, "probe": self.probe}
+
+    def advance(self) -> Progress:
+        problem, frames, number = self._problem, self._engine.frames, self.epochs
+        p, batch = problem.params | self.estimate(), int(np.clip(frames.count // 128, 2, 32))
+        order = shuffled(p["corners"], batch, np.random.default_rng([problem.choices.seed, number]))
+        rates = Rates(batch, 1.4 * 0.62**number, 0.5**number * ("probe" in self._step.free))
+        p = p | {"positions": p["corners"]} if number < ROUGH_EPOCHS else p
+        p, met = self._engine.epoch(p, order, rates)
+        self.image = p[IMAGE].real if problem.is_real else p[IMAGE]
+        self.epochs, self.probe = number + 1, p["probe"]
+        return progress_of(frames, self._step, self.image, met.by_frame.sum(axis=0))

@@ -1,0 +1,138 @@
+"""Measures an answer to a problem of intensities: its misfit, and what that does to the image."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from phaselift_cli.models.detector import AMPLITUDES, Loss, loss_and_derivative
+from phaselift_cli.problems.intensity import IntensityProblem, misfit_of
+from phaselift_cli.solvers.plan import Summary
+from phaselift_cli.solvers.polish.choice import SOLVED
+from phaselift_cli.solvers.polish.descent import curvature_of
+from phaselift_cli.solvers.polish.penalties import roughness
+from phaselift_cli.solvers.polish.regularise import likelihood
+from phaselift_cli.solvers.settings import Settings
+from phaselift_cli.trust.bootstrap import SAME_FIT, Replicate, Trace
+from phaselift_cli.trust.residuals import Residuals, examine
+
+QUICK_SHARE, QUICK_STEPS = 1 / 3, (5, 60)  # of the run's iterations, and the range
+EASY_ITERATIONS, EASY_MISFIT = 40, 5e-4
+OVERFIT = 2.0  # held-out error over the misfit that noise would leave there
+FILTERED = 0.85  # of the error, that is left after the patch filter, which a bootstrap does without
+LEAST_GAIN = 0.2  # of the error of a plain fit, which no prior removes from a picture
+NEARBY = 0.09  # up to this error, a bootstrap's is like the run's
+FULL_REPLICATES, FULL_STEPS = 8, 200
+
+
+class Evidence(NamedTuple):
+    """What the run knows besides its image."""
+
+    settings: Settings
+    iterations: int
+    stop_reason: str
+    rank: int
+    summary: Summary
+
+    @property
+    def is_thorough(self) -> bool:
+        return self.settings.uncertainty == "full" and self.stop_reason != "interrupted"
+
+
+class Assessment(NamedTuple):
+    misfit: float  # about the relative error of the fitted intensities
+    residuals: Residuals | None  # None if they are rounding
+    from_noise: float  # relative errors of the image; this one includes what the data do not see
+    from_model: float
+    samples: list[np.ndarray]  # of the framed image's error, up to a factor; there may be none
+
+    @property
+    def error(self) -> float:
+        return float(np.hypot(self.from_noise, self.from_model))
+
+
+def assess(problem: IntensityProblem, run: Evidence) -> Assessment:
+    found = _by_bootstrap(problem, run)
+    if (astray := min((found.error - NEARBY) / NEARBY, 1.0)) <= 0:
+        return found
+    # A replicate starts nearby, and the run did not. Nothing guides a rough image on weak data.
+    factor = 1 + astray * min(2 * roughness(problem.image, problem.covered), 1.5)
+    return found._replace(
+        from_noise=factor * found.from_noise, from_model=factor * found.from_model
+    )
+
+
+def _by_bootstrap(problem: IntensityProblem, run: Evidence) -> Assessment:
+    seeds, steps = range(1), int(np.clip(QUICK_SHARE * run.iterations, *QUICK_STEPS))
+    if run.is_thorough:
+        seeds, steps = range(FULL_REPLICATES), FULL_STEPS
+    elif run.stop_reason == "interrupted":  # the user is waiting
+        steps = QUICK_STEPS[0]
+    misfit = problem.misfit
+    if misfit <= EASY_MISFIT and _was_easy(problem, run):
+        dimness = np.mean(1 / np.maximum(problem.coverage, 0.05), where=problem.covered)
+        return Assessment(misfit, None, misfit * float(dimness) ** 0.5, 0.0, [])
+    if misfit > SOLVED:
+        return _of_loose_fit(problem, run, seeds, steps)
+    traces = [Replicate(problem, seed).run(run.settings, steps, misfit) for seed in seeds]
+    return Assessment(misfit, None, _error(traces, misfit), 0.0, _samples(traces))
+
+
+def _was_easy(problem: IntensityProblem, run: Evidence) -> bool:
+    """Ample, whole data that were fitted closely and at once leave a bootstrap nothing to find."""
+    is_plain = problem.field_operator is not None and problem.wave_shape is not None
+    is_quick = run.iterations <= EASY_ITERATIONS and not run.is_thorough
+    return problem.frames.is_whole and is_plain and is_quick and problem.is_ample
+
+
+def _of_loose_fit(problem: IntensityProblem, run: Evidence, seeds: range, steps: int) -> Assessment:
+    fitted, loss, fit = problem.predict(), AMPLITUDES, problem.evaluation
+    strength, is_likelihood = run.summary.strength, run.summary.is_likelihood
+    if is_likelihood:
+        loss = likelihood(problem, run.settings.fidelity.kind)
+        fit = problem.engine.evaluate(problem.params, loss)
+    curvature = curvature_of(problem.frames, loss)
+    misfit = misfit_of(fit.loss / curvature, problem.frames.used_count)
+    felt = _felt_misfit(problem, loss, fitted) / curvature
+    # The share of the noise that the image has followed.
+    absorbed = min(problem.real_unknowns / problem.frames.used_count / (1 + 2 * strength), 0.9)
+    traces: list[Trace] = []
+    for seed in seeds:
+        replicate = Replicate(problem, seed)
+        if not traces:
+            residual = fit.squared_misfit**0.5 / problem.data_norm
+            residuals = examine(problem, fitted, replicate.data, residual)
+        replicate.add_noise(loss, fitted, (1 - absorbed) ** -0.5)
+        traces.append(replicate.run(run.settings, steps, misfit, loss, strength))
+    from_noise = _error(traces, SAME_FIT * misfit)
+    if run.summary.details.get("denoised"):
+        from_noise *= FILTERED
+    if is_likelihood:  # under heavy noise the answer, and so its replicate, has lost its detail
+        from_noise = max(from_noise, LEAST_GAIN * misfit / problem.redundancy**0.5)
+    # A fit that predicts held-out pixels far worse than the others has followed a fault.
+    if (held_out := run.summary.details.get("held_out_error", 0.0)) > OVERFIT * misfit / (
+        1 - absorbed
+    ):
+        from_noise = max(from_noise, held_out)
+    from_model = _model_gain(problem.redundancy) * felt * residuals.felt_share**0.5
+    return Assessment(misfit, residuals, from_noise, from_model, _samples(traces))
+
+
+def _model_gain(redundancy: float) -> float:
+    """The image's error over the misfit that a wrong model leaves. The fewer the data, the more
+    of that model's fault the image hides."""
+    return min(1.1 + 4 / redundancy, 1.8)
+
+
+def _felt_misfit(problem: IntensityProblem, loss: Loss, fitted: np.ndarray) -> float:
+    """The force of the data on the fields, to which pixels that the fit leaves dark add little."""
+    model = np.maximum(problem.frames.sample(fitted), 0)
+    derivatives = loss_and_derivative(loss, model, problem.frames.sample())[1]
+    return 2 * float(np.mean(derivatives**2 * model, dtype=float)) ** 0.5
+
+
+def _error(traces: list[Trace], misfit: float) -> float:
+    return float(np.mean([each.error_at(misfit) ** 2 for each in traces]) ** 0.5)
+
+
+def _samples(traces: list[Trace]) -> list[np.ndarray]:
+    return [each.difference for each in traces]

@@ -1,0 +1,112 @@
+"""Splits what an image leaves unexplained into noise and a misfit of the model.
+
+Noise is independent from pixel to pixel, whatever its size in each. What a wrong model or a wrong
+image leaves is alike in neighbours, or it follows the fitted intensity.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from phaselift_cli.core.pointwise import inner
+from phaselift_cli.problems.intensity import IntensityProblem
+from phaselift_cli.solvers.noise import NoiseEvidence, noise_evidence, variance_model
+from phaselift_cli.solvers.polish.choice import NOISE_MARGIN
+from phaselift_cli.trust.causes import OUTLYING, Sample, named_cause
+
+SAMPLE_PIXELS = 1 << 20
+CHANCE = 3.0  # standard errors of a correlation that prove nothing
+SPECKLE = 0.4  # the correlation of neighbours in a pattern that is oversampled twice
+LEVELS = 8
+SHOWN_MARGINS = (2.0, 6.0)  # lines with invalid pixels show no noise, and may hold most of it
+
+
+class Residuals(NamedTuple):
+    model_share: float  # of the squared misfit
+    felt_share: float  # the same, with each pixel weighted by its force on the image
+    contrast: float  # the misfit that frames without any pattern would leave
+    is_told: bool  # else a wrong image would leave residuals as white as noise does
+    cause: str | None
+
+
+def examine(
+    problem: IntensityProblem, fitted: np.ndarray, other: np.ndarray, residual: float
+) -> Residuals:
+    """`fitted` is the image's packed prediction, and `other` that of an image nearby."""
+    model, nearby, data, roles = _some_frames(
+        problem, fitted, other, problem.data, problem.frames.roles
+    )
+    noise = noise_evidence(problem)
+    used, model = roles != 0, np.maximum(model, 0)
+    step = max(1, used.size >> 14) | 1
+    read, gain = variance_model(*(a.ravel()[::step][used.ravel()[::step]] for a in (model, data)))
+    scatter = np.sqrt(model + np.float32(read / gain + 0.01 * problem.frames.typical_level))
+    plain = (data - model) / scatter * used
+    limit = OUTLYING * np.sqrt(_frame_means(plain**2, used))  # exposures may differ
+    scores = _unit(np.clip(plain, -limit, limit), used)
+
+    speckle = _neighbours(_unit((nearby - model) / scatter, used), used, 1)
+    share = _structured(scores, model, used, speckle)
+    felt = _structured(_unit(scores * np.sqrt(model) / scatter, used), model, used, speckle)
+    beyond = _beyond_shown_noise(problem, noise, residual)
+    share, felt = max(share, beyond), max(felt, beyond)
+    amplitudes = np.sqrt(model) * used
+    varying = (amplitudes - _frame_means(amplitudes, used)) * used
+    contrast = 2 * float(np.sum(varying**2) / np.count_nonzero(used)) ** 0.5
+    cause = named_cause(Sample(data, model, scatter, used, plain), share, problem.data_scale)
+    is_told = speckle > SPECKLE / 4 or residual <= NOISE_MARGIN * noise.level
+    return Residuals(float(share), float(felt), contrast, is_told, cause)
+
+
+def _beyond_shown_noise(problem: IntensityProblem, noise: NoiseEvidence, residual: float) -> float:
+    """Oversampled data show all of their noise, so more than that is a fault, however white."""
+    if noise.source != "oversampling" or not residual:
+        return 0.0
+    margin = SHOWN_MARGINS[not problem.frames.is_whole]
+    return max(1 - (margin * noise.level / residual) ** 2, 0.0)
+
+
+def _structured(scores: np.ndarray, model: np.ndarray, used: np.ndarray, speckle: float) -> float:
+    near, far = (_neighbours(scores, used, lag) for lag in (1, 2))
+    # The model's part is at least as correlated as speckle. A bell through both lags may say more.
+    kept = max(speckle, SPECKLE, min(far / (near or 1), 1) ** (1 / 3))
+    alike = max(near / kept, far)
+    return min(max(alike, _by_level(scores, model, used)), 1.0)
+
+
+def _some_frames(problem: IntensityProblem, *packed: np.ndarray) -> list[np.ndarray]:
+    frames = problem.frames
+    has_data = np.flatnonzero(frames.used_by_frame)
+    count = min(len(has_data), max(2, SAMPLE_PIXELS // frames.layout.frame_size), 64)
+    chosen = has_data[np.linspace(0, len(has_data) - 1, count).astype(int)]
+    return [frames.unpack(each, chosen) for each in packed]
+
+
+def _frame_means(values: np.ndarray, used: np.ndarray) -> np.ndarray:
+    means = values.sum(axis=(1, 2), dtype=float) / np.count_nonzero(used, axis=(1, 2))
+    return means.astype(values.dtype)[:, None, None]
+
+
+def _unit(values: np.ndarray, used: np.ndarray) -> np.ndarray:
+    values = values * used
+    return values * (int(np.count_nonzero(used)) / (inner(values, values) or 1)) ** 0.5
+
+
+def _beyond_chance(first: np.ndarray, second: np.ndarray, both: np.ndarray) -> float:
+    products, count = first * second, max(int(np.count_nonzero(both)), 1)
+    chance = CHANCE * float(np.sum(products**2, dtype=float)) ** 0.5
+    return max(float(products.sum(dtype=float)) - chance, 0.0) / count
+
+
+def _neighbours(scores: np.ndarray, used: np.ndarray, lag: int) -> float:
+    pairs = ((np.s_[:, lag:], np.s_[:, :-lag]), (np.s_[:, :, lag:], np.s_[:, :, :-lag]))
+    return max(_beyond_chance(scores[a], scores[b], used[a] & used[b]) for a, b in pairs)
+
+
+def _by_level(scores: np.ndarray, model: np.ndarray, used: np.ndarray) -> float:
+    """The share that a response curve would explain."""
+    scores, model = scores[used], model[used]
+    edges = np.quantile(model[:: max(1, len(model) >> 12)], np.arange(1, LEVELS) / LEVELS)
+    levels = np.searchsorted(edges, model)
+    explained = np.sum(np.bincount(levels, scores) ** 2 / np.maximum(np.bincount(levels), 1))
+    return max(float(explained) - CHANCE * LEVELS, 0.0) / len(scores)
