@@ -15,10 +15,11 @@ from solvephase.backend import get_backend
 from solvephase.operators import LinearOperator
 
 from phaselift_cli.core.stall import Stall
+from phaselift_cli.instruments.coded.plan import CodedPlan
 from phaselift_cli.instruments.coded.problem import MaskedFourier
-from phaselift_cli.models.detector import Loss
-from phaselift_cli.solvers.polish.raar import Raar, spectral_image
+from phaselift_cli.models.base import IMAGE
 from phaselift_cli.reconstruction import Reconstruction
+from phaselift_cli.solvers.polish.raar import Raar, with_spectral_image
 from phaselift_cli.solvers.settings import Settings
 
 ITERATIONS = 1000
@@ -36,7 +37,9 @@ def unwatched(image: Callable[[], np.ndarray], passes: int) -> bool:
 def tfpr(
     masks: np.ndarray, frames: np.ndarray, threads: int, watch: Watcher, **settings: Any
 ) -> np.ndarray:
-    run = Reconstruction(MaskedFourier(masks, frames, threads=threads), Settings(**settings))
+    run = Reconstruction(
+        MaskedFourier(masks, frames, threads=threads), CodedPlan, Settings(**settings)
+    )
     for row in run.steps():
         if watch(run.image, row["passes"]):
             break
@@ -47,12 +50,12 @@ def gerchberg_saxton(
     masks: np.ndarray, frames: np.ndarray, threads: int, watch: Watcher, thorough: bool = False
 ) -> np.ndarray:
     problem = MaskedFourier(masks, frames, threads=threads)
-    image, stall = spectral_image(problem, 0, thorough), Stall(30, 0.9999)
+    image, stall = with_spectral_image(problem, thorough)[IMAGE], Stall(30, 0.9999)
     scale = problem.tensor_scale**0.5
     for _ in range(ITERATIONS):
         # Both projections at once: a gradient step on the amplitude loss.
-        fit = problem.transform.fit(image, problem.data, problem.roles, Loss())
-        image -= problem.least_squares(fit.gradient, image)
+        fit = problem.engine.evaluate({IMAGE: image})
+        image -= problem.least_squares(fit.gradients[IMAGE], image)
         stall.observe(fit.loss)
         if stall.stalled or watch(partial(np.multiply, image, scale), problem.passes):
             break
@@ -63,10 +66,10 @@ def raar(
     masks: np.ndarray, frames: np.ndarray, threads: int, watch: Watcher, thorough: bool = False
 ) -> np.ndarray:
     problem = MaskedFourier(masks, frames, threads=threads)
-    solver, scale = Raar(problem, 0.9), problem.tensor_scale**0.5
-    solver.begin(spectral_image(problem, 0, thorough))
+    solver = Raar(problem.at(with_spectral_image(problem, thorough)), beta=0.9)
+    scale = problem.tensor_scale**0.5
     for _ in range(ITERATIONS):
-        residual, _ = solver.step()
+        residual = solver.advance().residual
         if residual < 1e-6 or watch(partial(np.multiply, solver.image, scale), problem.passes):
             break
     return solver.image * scale

@@ -20,12 +20,11 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.markdown import heading, row
-from phaselift_cli.instruments.base import Build
+from phaselift_cli.instruments.base import Build, instrument_named
 from phaselift_cli.instruments.coded.bench.setup import EXAMPLE
 from phaselift_cli.instruments.matching import matched
 from phaselift_cli.instruments.measurement import Measurement
 from phaselift_cli.instruments.registry import MASKED_FOURIER
-from phaselift_cli.instruments.base import instrument_named
 from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.instruments.simulation import Recipe, Specimen
 from phaselift_cli.io.images import read_image
@@ -100,7 +99,8 @@ def error_of(image: np.ndarray, truth: np.ndarray) -> float:
 
 def solve(measurement: Measurement, **settings: str) -> Solved:
     began = time.process_time()
-    found = Reconstruction(CODED.problem(measurement, Build()), Settings(**settings)).complete()
+    problem, plan = CODED.problem(measurement, Build()), CODED.plan_for(measurement.setup)
+    found = Reconstruction(problem, plan, Settings(**settings)).complete()
     seconds, stroke = (
         time.process_time() - began,
         found.details.get("calibration", {}).get("stroke", 1),

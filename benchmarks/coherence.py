@@ -21,6 +21,7 @@ from phaselift_cli.instruments.coded.light import fibre_light
 from phaselift_cli.instruments.coded.masks import MASK_KINDS
 from phaselift_cli.instruments.coded.problem import MaskedFourier
 from phaselift_cli.instruments.coded.simulation import simulate
+from phaselift_cli.models.base import IMAGE
 
 STEPS = 1000
 SUCCESS = 1e-3
@@ -37,8 +38,8 @@ def descent(frames: np.ndarray, masks: np.ndarray, rank: int, seed: int) -> np.n
     shape = (rank, *masks.shape[1:])
 
     def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
-        fit = problem.fit(point.reshape(shape))
-        return fit.loss, fit.gradient.ravel()
+        fit = problem.engine.evaluate({IMAGE: point.reshape(shape)})
+        return fit.loss, fit.gradients[IMAGE].ravel()
 
     rng = np.random.default_rng(seed)
     start = random_block(rng, rank, masks[0].size, np.dtype(np.complex64)).ravel()
@@ -46,7 +47,7 @@ def descent(frames: np.ndarray, masks: np.ndarray, rank: int, seed: int) -> np.n
     for _ in range(STEPS):
         lbfgs.step(objective)
         stall.observe(lbfgs.value)
-        if stall.stalled or lbfgs.value < 1e-12 * problem.used_count:
+        if stall.stalled or lbfgs.value < 1e-12 * problem.frames.used_count:
             break
     return lbfgs.point.reshape(shape) * problem.tensor_scale**0.5
 

@@ -9,9 +9,8 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from benchmarks.markdown import heading, row
-from phaselift_cli.instruments.base import Answer, Build
+from phaselift_cli.instruments.base import Answer, Build, instrument_named
 from phaselift_cli.instruments.measurement import Measurement
-from phaselift_cli.instruments.base import instrument_named
 from phaselift_cli.instruments.simulation import Recipe, Specimen, resized
 from phaselift_cli.io.images import read_image
 from phaselift_cli.reconstruction import Reconstruction
@@ -28,7 +27,7 @@ CASES = {
     "no faults": ("pictures", USUAL),
     "30 photons a pixel": ("pictures", replace(USUAL, photons=30)),
     "defocus of 15 rad": ("pictures", replace(USUAL, faults={"defocus": 15})),
-    "lamps mirrored, turned by 20°": ("pictures", replace(USUAL, faults=TURNED)),
+    "LEDs mirrored, turned by 20°": ("pictures", replace(USUAL, faults=TURNED)),
     "pixels that average": ("pictures", replace(USUAL, faults={"binned": 1})),
     "seven faults at once": ("pictures", replace(USUAL, faults=MISALIGNED)),
     "the same, clear cells of 6 rad": ("cells", replace(USUAL, faults=MISALIGNED)),
@@ -69,7 +68,7 @@ def run(name: str, calibrate: str) -> tuple[float, float, str, float]:
     given = {key: arrays[key].astype(float) for key in ("intensities", "angles")}
     started = time.process_time()
     problem = INSTRUMENT.problem(Measurement(INSTRUMENT.name, given, recipe.optics), Build())
-    outcome = Reconstruction(problem, Settings.model_validate({"calibrate": calibrate})).complete()
+    outcome = Reconstruction(problem, INSTRUMENT.plan, Settings(calibrate=calibrate)).complete()
     seconds = time.process_time() - started
     truth = reached(arrays["truth"], arrays["truth_angles"], problem.pixel_size or 1)
     aligned = INSTRUMENT.aligned(Answer([outcome.image], {}, {}, None), {"truth": truth}, 1.0)

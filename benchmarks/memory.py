@@ -13,8 +13,8 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.markdown import heading, row
-from phaselift_cli.instruments.registry import REGISTRY
 from phaselift_cli.instruments.base import instrument_named
+from phaselift_cli.instruments.registry import REGISTRY
 
 TFPR = (sys.executable, "-m", "phaselift_cli")
 SAMPLES = Path(__file__).parent.parent / "sample_data"

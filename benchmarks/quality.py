@@ -23,6 +23,7 @@ from benchmarks.baselines import BASELINES, unwatched
 from benchmarks.cases import HARD, PICTURES, Case
 from benchmarks.markdown import heading, row
 from phaselift_cli.core.resources import limit_blas_threads, reuse_freed_memory
+from phaselift_cli.instruments.coded.plan import CodedPlan
 from phaselift_cli.instruments.coded.problem import MaskedFourier
 from phaselift_cli.reconstruction import Outcome, Reconstruction
 from phaselift_cli.solvers.settings import Settings
@@ -56,7 +57,9 @@ class Run(NamedTuple):
 
 
 def solve(case: Case, **settings: Any) -> Outcome:
-    return Reconstruction(MaskedFourier(case.masks, case.frames), Settings(**settings)).complete()
+    return Reconstruction(
+        MaskedFourier(case.masks, case.frames), CodedPlan, Settings(**settings)
+    ).complete()
 
 
 def baseline_errors(case: Case, goal: float = 0.0) -> dict[str, float]:

@@ -27,7 +27,9 @@ from benchmarks.scan_peers import Finished, Watch
 from phaselift_cli.core.resources import limit_blas_threads, reuse_freed_memory
 from phaselift_cli.instruments.ptychography import probes
 from phaselift_cli.instruments.ptychography.geometry import framed
+from phaselift_cli.instruments.ptychography.plan import ScanPlan
 from phaselift_cli.instruments.ptychography.problem import ScanProblem
+from phaselift_cli.models.base import IMAGE
 from phaselift_cli.reconstruction import Reconstruction
 from phaselift_cli.solvers.settings import Settings
 
@@ -63,14 +65,14 @@ def solver_for(start: dict[str, np.ndarray], threads: int) -> tuple[ScanProblem,
 
 
 def run_tfpr(start: dict[str, np.ndarray], target: float) -> list:
-    """The default course, scored by the same code as the peers."""
+    """The default plan, scored by the same code as the peers."""
     watch, (problem, settings) = Watch(start, target, MOST_EPOCHS), solver_for(start, 1)
     unit = problem.data_scale**0.5 * len(start["frames"][0])
     watch.start()
     try:
-        for _ in (solver := Reconstruction(problem, settings)).steps():
-            image, corners = solver.course.calibration.present, problem.values["corners"]
-            watch.after_epoch(image, problem.probe * unit, corners.astype(int))
+        for _ in (solver := Reconstruction(problem, ScanPlan, settings)).steps():
+            p = solver.params
+            watch.after_epoch(p[IMAGE], p["probe"] * unit, p["corners"].astype(int))
     except Finished:
         pass
     return watch.curve
@@ -95,7 +97,7 @@ def run_peer(python: str, path: Path, target: float, peer: str) -> list:
 def seconds_for_steps(start: dict[str, np.ndarray], steps: int, threads: int) -> float:
     problem, settings = solver_for(start, threads)
     began = time.perf_counter()
-    for _ in zip(range(steps), Reconstruction(problem, settings).steps(), strict=False):
+    for _ in zip(range(steps), Reconstruction(problem, ScanPlan, settings).steps(), strict=False):
         pass
     return time.perf_counter() - began
 
@@ -103,7 +105,7 @@ def seconds_for_steps(start: dict[str, np.ndarray], steps: int, threads: int) ->
 def seconds_unaided(start: dict[str, np.ndarray], threads: int) -> float:
     """The whole default run, from no probe to the verdict."""
     problem = ScanProblem(start["frames"], start["positions"], threads=threads)
-    return Reconstruction(problem, Settings()).complete().seconds
+    return Reconstruction(problem, ScanPlan, Settings()).complete().seconds
 
 
 def compare_threads(name: str, timed: Callable[[int], float], pairs: int) -> None:

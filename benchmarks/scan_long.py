@@ -16,10 +16,11 @@ import numpy as np
 import scipy.ndimage
 
 from benchmarks.markdown import heading, row
+from phaselift_cli.engines.native_scan import scan_engine
 from phaselift_cli.instruments.ptychography.probes import defocused, frequencies
 from phaselift_cli.io.store.results import read_result
+from phaselift_cli.models.base import IMAGE
 from phaselift_cli.models.scan import Scan
-from phaselift_cli.models.scan_compiled import fastest_scan
 
 SIDE, PHOTONS = 128, 30
 
@@ -38,8 +39,8 @@ def write_scan(path: Path, frames: int, step: float) -> None:
         stored = file.create_dataset("intensities", (width**2, SIDE, SIDE), np.uint16)
         for first in range(0, width**2, width):
             line = positions[first : first + width]
-            optics = fastest_scan(Scan(probe, line, truth.shape, (SIDE, SIDE)))
-            means = optics.layout.unpack(optics.predicted(truth))
+            engine = scan_engine(Scan(probe, line, truth.shape, (SIDE, SIDE)))
+            means = engine.frames.unpack(engine.predict(engine.model.start | {IMAGE: truth}))
             noisy = means + np.sqrt(means) * rng.standard_normal(means.shape, np.float32)
             stored[first : first + width] = np.rint(np.maximum(noisy, 0))
 

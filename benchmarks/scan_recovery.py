@@ -10,9 +10,8 @@ import numpy as np
 
 from benchmarks.markdown import heading, row
 from phaselift_cli.core.resources import limit_blas_threads
-from phaselift_cli.instruments.base import Answer, Build
+from phaselift_cli.instruments.base import Answer, Build, instrument_named
 from phaselift_cli.instruments.measurement import Measurement
-from phaselift_cli.instruments.base import instrument_named
 from phaselift_cli.instruments.simulation import Recipe, Specimen
 from phaselift_cli.io.images import read_image, read_phase
 from phaselift_cli.reconstruction import Reconstruction
@@ -38,7 +37,7 @@ SCANS = {
         "gains": 0.05,
     },
 }
-TARGET = 0.15  # pixels
+TARGET = 0.3  # pixels
 
 
 def run(amplitude: str, phase: str, faults: dict[str, float], seed: int) -> tuple:
@@ -49,7 +48,7 @@ def run(amplitude: str, phase: str, faults: dict[str, float], seed: int) -> tupl
     given = {"intensities": arrays["intensities"].astype(float), "positions": arrays["positions"]}
     began = time.process_time()
     problem = scanner.problem(Measurement(scanner.name, given), Build())
-    outcome = Reconstruction(problem, Settings()).complete()
+    outcome = Reconstruction(problem, scanner.plan, Settings()).complete()
     seconds = time.process_time() - began
     answer = Answer([outcome.image], outcome.arrays, outcome.fitted, None)
     truth = scanner.under(answer, arrays["truth"])

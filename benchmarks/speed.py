@@ -28,10 +28,11 @@ from benchmarks.cases import PICTURES, Case
 from benchmarks.markdown import heading, row
 from phaselift_cli.cli.main import main as command
 from phaselift_cli.core.resources import limit_blas_threads, reuse_freed_memory
+from phaselift_cli.instruments.coded.plan import CodedPlan
 from phaselift_cli.instruments.coded.problem import MaskedFourier
 from phaselift_cli.io.store.results import read_result
-from phaselift_cli.solvers.memory import plan_memory
 from phaselift_cli.reconstruction import Reconstruction
+from phaselift_cli.solvers.memory import plan_memory
 from phaselift_cli.solvers.settings import Settings
 
 GOAL = 1e-4
@@ -144,7 +145,9 @@ def kernels(repeats: int, threads: int) -> None:
     for count in (1, 2):
         problem = MaskedFourier(case.masks, case.frames, threads=count)
         calls["normal", count] = partial(problem.adjoint, problem.weights(True), image)
-        calls["iteration", count] = partial(iterate, Reconstruction(problem, settings).steps())
+        calls["iteration", count] = partial(
+            iterate, Reconstruction(problem, CodedPlan, settings).steps()
+        )
     times = in_turns(calls, repeats)
     passes = np.diff(rounds[::2])
     transforms = times["normal", 1] * passes / 2

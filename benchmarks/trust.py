@@ -15,6 +15,7 @@ from benchmarks.markdown import heading, row
 from benchmarks.trust_cases import UNSEEN, Trial, draw_trial
 from phaselift_cli.problems.findings import RANKING
 from phaselift_cli.reconstruction import Outcome, Reconstruction
+from phaselift_cli.solvers.settings import Settings
 
 WRONG, RIGHT, EXACT = 0.2, 0.05, 1e-3
 GROUPS = ("instrument", "object", "masks", "noise", "fault")
@@ -55,7 +56,7 @@ def scored(seed: int, trial: Trial, outcome: Outcome) -> Case:
 
 def run(seed: int) -> Case:
     trial = draw_trial(seed)
-    return scored(seed, trial, Reconstruction(trial.problem, trial.settings).complete())
+    return scored(seed, trial, Reconstruction(trial.problem, trial.plan, Settings()).complete())
 
 
 def counts(cases: Sequence[Case]) -> dict[str, list[bool]]:

@@ -7,17 +7,18 @@ import numpy as np
 from scipy import ndimage
 
 from benchmarks.cases import picture
-from phaselift_cli.instruments.base import Answer, Build
+from phaselift_cli.instruments.base import Answer, Build, instrument_named
 from phaselift_cli.instruments.coded.masks import MASK_KINDS, draw_masks
+from phaselift_cli.instruments.coded.plan import CodedPlan
 from phaselift_cli.instruments.coded.problem import MaskedFourier, intensities_of
 from phaselift_cli.instruments.measurement import Measurement
 from phaselift_cli.instruments.registry import REGISTRY
-from phaselift_cli.instruments.base import instrument_named
 from phaselift_cli.instruments.simulation import Recipe, Specimen
 from phaselift_cli.problems.base import Problem
 from phaselift_cli.problems.linear import LinearProblem
 from phaselift_cli.problems.operators import LinearOperator, gaussian
-from phaselift_cli.solvers.settings import Settings
+from phaselift_cli.solvers.intensity import IntensityPlan
+from phaselift_cli.solvers.plan import Plan
 from phaselift_cli.workflows.simulate import checked
 
 UNSEEN = 600_000  # The verdict was developed on lower seeds. These draw the second pictures.
@@ -41,7 +42,7 @@ FAULTS = (
 class Trial(NamedTuple):
     labels: dict[str, str]
     problem: Problem
-    settings: Settings
+    plan: type[Plan]
     errors: Callable  # from an outcome: each pixel's error, the truth, and where both count
 
 
@@ -183,7 +184,7 @@ def coded(labels: dict[str, str], rng: np.random.Generator, seed: int) -> Trial:
         true_masks = pick(rng, (masks * wobble, masks * wobble, masks[::-1], masks[:, ::-1]))
     frames = intensities_of(truth, true_masks, (int(size * padding),) * 2)
     problem = MaskedFourier(masks, *recorded(labels, rng, frames))
-    return Trial(labels, problem, Settings(), against(truth, masks.any(axis=0)))
+    return Trial(labels, problem, CodedPlan, against(truth, masks.any(axis=0)))
 
 
 class Matrix(LinearOperator):
@@ -204,7 +205,7 @@ def users_matrix(labels: dict[str, str], rng: np.random.Generator, seed: int) ->
     labels["plan"] = f"{rows**2} rows"
     frames = np.abs(operator.forward(truth)).astype(float) ** 2
     problem = LinearProblem(operator, *recorded(labels, rng, frames))
-    return Trial(labels, problem, Settings(), against(truth, np.ones(truth.shape, bool)))
+    return Trial(labels, problem, IntensityPlan, against(truth, np.ones(truth.shape, bool)))
 
 
 def simulated(name: str, size: int, options: Callable) -> Callable:
@@ -237,7 +238,7 @@ def simulated(name: str, size: int, options: Callable) -> Callable:
             unit = np.linalg.norm(outcome.image * where) / np.linalg.norm(aligned)
             return unit * np.abs(aligned - truth), unit * truth, where
 
-        return Trial(labels, problem, Settings(), errors)
+        return Trial(labels, problem, instrument.plan_for(made.setup), errors)
 
     return draw
 

@@ -13,6 +13,7 @@ from phaselift_cli.core.factors import Factors
 from phaselift_cli.core.layout import Layout
 from phaselift_cli.core.state import OtherVersion, State, reordered
 from phaselift_cli.errors import TfprError
+from phaselift_cli.models.base import Params
 from phaselift_cli.problems.base import Problem
 from phaselift_cli.problems.choices import Choices
 from phaselift_cli.problems.intensity import UNKNOWN
@@ -71,11 +72,12 @@ class Reconstruction:
         plan: type[Plan],
         settings: Settings,
         *,
+        state: State | None = None,
         spare_bytes: float = math.inf,
         without: Collection[str] = (),
     ) -> None:
-        """`spare_bytes` is the memory beyond the estimate, which further modes may take. Steps
-        whose name is in `without` are skipped."""
+        """It goes on from a `state`. `spare_bytes` is the memory beyond the estimate, which
+        further modes may take. Steps whose name is in `without` are skipped."""
         began, self._counted = time.perf_counter(), problem.passes
         check_combination(settings)
         self.settings, self._plan, self._without = settings, plan, without
@@ -87,6 +89,8 @@ class Reconstruction:
         self.iteration = self.passes = 0
         self.residuals: list[float] = []
         self.seconds = time.perf_counter() - began
+        if state:
+            self.restore(state)
 
     def _new_loop(
         self, problem: Problem, state: State | None = None, lifted: State | None = None
@@ -99,6 +103,16 @@ class Reconstruction:
     def history(self) -> list[tuple[str, Any]]:
         """What the plan has asked, changed and run so far."""
         return self._loop.run.history
+
+    @property
+    def params(self) -> Params:
+        """The iterate, in the solver's units."""
+        return self._loop.params()
+
+    @property
+    def taken(self) -> list[str]:
+        """The names of the steps that have run, and of the changes that had an effect."""
+        return self._loop.run.taken
 
     def state(self) -> State:
         """Shares its arrays with the run: store it before the next iteration."""

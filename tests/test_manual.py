@@ -13,8 +13,8 @@ import pytest
 import tifffile
 from PIL import Image
 
-from phaselift_cli.instruments.registry import REGISTRY
 from phaselift_cli.instruments.base import instrument_named
+from phaselift_cli.instruments.registry import REGISTRY
 from phaselift_cli.io.store.results import is_result, read_header
 
 ROOT = Path(__file__).parents[1]

@@ -151,7 +151,7 @@ class NativeScan(ScanEngine):
         order = order[np.lexsort((p["corners"][order, 0], batches))]
         sums, _ = self._run(_FIT, p, self.frames.data, epoch=(order, rates))
         moved = {IMAGE: self._image.result[0], "probe": without_margin(self._probe.result).copy()}
-        return p | moved, Evaluation(sums[:, :4], {})
+        return p | moved, Evaluation(sums[:, :4], {GAINS: sums[:, 4] / 2})
 
 
 def scan_engine(model: Scan, threads: int = 1) -> ScanEngine:

@@ -9,7 +9,7 @@ from phaselift_cli.core.pointwise import chunks
 from phaselift_cli.engines.array import Comparison, Engine
 from phaselift_cli.models.base import IMAGE, Params
 from phaselift_cli.models.coverage import brightness
-from phaselift_cli.models.detector import AMPLITUDES, Evaluation
+from phaselift_cli.models.detector import AMPLITUDES, GAINS, Evaluation
 from phaselift_cli.models.scan import Scan
 from phaselift_cli.models.windows import without_margin
 
@@ -40,13 +40,11 @@ class ScanEngine(Engine):
 
     def epoch(self, p: Params, order: np.ndarray, rates: Rates) -> tuple[Params, Evaluation]:
         """rPIE on the amplitude loss, over the frames in `order`. The losses are those that were
-        met on the way."""
+        met on the way, and so is the gradient by the gains."""
         self.passes.count += 2
         image = p[IMAGE].astype(self.model.complex_type)
-        scan, detector = (
-            self.model.at(p | {IMAGE: image}, (), self._put),
-            Comparison(self, p, AMPLITUDES, ()),
-        )
+        scan = self.model.at(p | {IMAGE: image}, (), self._put)
+        detector = Comparison(self, p, AMPLITUDES, (GAINS,))
         (of_image, of_probe, crowding), xp = rates.factors(p), namespace(scan.image)
         for part in chunks(len(order), rates.batch):
             specimen, probe = scan.factors(frames := order[part])
@@ -60,4 +58,4 @@ class ScanEngine(Engine):
             found["probe"] *= (-of_probe / (seen + passed / whole + 1e-30))[:, None, ...]
             scan.paste(frames, found, scan.image, scan.probe)
         image, probe = (without_margin(to_host(each)).copy() for each in (scan.image, scan.probe))
-        return p | {IMAGE: image, "probe": probe}, Evaluation(detector.sums, {})
+        return p | {IMAGE: image, "probe": probe}, Evaluation(detector.sums, detector.gradients())

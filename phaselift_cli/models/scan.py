@@ -26,6 +26,7 @@ from phaselift_cli.models.base import (
     Model,
     Names,
     Params,
+    without,
     without_mean,
 )
 from phaselift_cli.models.detector import BACKGROUND, GAINS, background_block, gains_block
@@ -48,6 +49,11 @@ def placed(positions: np.ndarray, image_shape: tuple[int, ...], window: tuple[in
     while a descent moves the positions, so that its loss has no jumps."""
     corners = np.clip(np.rint(positions), 0, np.subtract(image_shape, window))
     return {"positions": positions, "corners": corners}
+
+
+def without_trend(positions: np.ndarray) -> Gauge:
+    """Gains that rise along a scan are the same as opposite slopes in image and probe."""
+    return without(np.ones(len(positions)), *positions.T)
 
 
 class Scan(Model):
@@ -86,7 +92,8 @@ class Scan(Model):
 
     def on(self, probe: np.ndarray, positions: np.ndarray, shape: tuple[int, ...]) -> "Scan":
         """The same optics for other frames, in an image of this shape."""
-        return Scan(probe, positions, shape, self.frame_shape, self.transfer, self._shifts_probe)
+        optics = self.frame_shape, self.transfer, self._shifts_probe
+        return Scan(probe, positions, shape, *optics, without_trend(positions))
 
     def windows(self, p: Params, moves: bool) -> tuple[Windows, Windows]:
         """Those of the image and of the probe."""

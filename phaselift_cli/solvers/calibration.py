@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
 from phaselift_cli.models.base import Params
+from phaselift_cli.models.detector import AMPLITUDES
 from phaselift_cli.problems.intensity import IntensityProblem, misfit_of
 from phaselift_cli.solvers.noise import noise_evidence
 from phaselift_cli.solvers.polish.descent import Descent
@@ -28,17 +29,25 @@ def without_outliers(problem: IntensityProblem) -> Params:
     return problem.without_outliers(problem.predict(), noise_evidence(problem).count_size)
 
 
+def repeated(most: int, trial: Callable[[], Steps[Record]]) -> Steps[None]:
+    """For as long as it is kept."""
+    for _ in range(most):
+        if not (yield from trial()).kept:
+            return
+
+
 class Calibration(Generic[I]):
     """An instrument lists its `steps`."""
 
     min_gain = 0.01  # the share of the held-out loss that a trial must remove
     prior = 0.0  # the penalty's strength over the squared misfit, as a prior follows the noise
+    rests_at_last: tuple[str, ...] = ()
 
     def __init__(self, run: RunState[I], settings: Settings) -> None:
         self.run, self.settings = run, settings
         self.fitted: list[str] = []  # the names that steps have kept
         self.kept: list[Record] = []  # of the steps that were
-        self._misfit = FIRST_MISFIT
+        self.misfit, self.loss = FIRST_MISFIT, AMPLITUDES
         self._strength = self.strength
 
     def steps(self) -> Steps[None]:
@@ -46,7 +55,7 @@ class Calibration(Generic[I]):
 
     @property
     def strength(self) -> float:
-        return min(self.prior * self._misfit**2, STRONGEST)
+        return min(self.prior * self.misfit**2, STRONGEST)
 
     @property
     def held_out_misfit(self) -> float | None:
@@ -90,7 +99,7 @@ class Calibration(Generic[I]):
         if record.kept:
             self.fitted = list(dict.fromkeys([*self.fitted, *allowed]))
             self.kept.append(record)
-            self._misfit = record.misfit
+            self.misfit = record.misfit
         return record
 
     def trial(
@@ -111,13 +120,14 @@ class Calibration(Generic[I]):
             yield from self.fit("without outliers", stop=Stop(4, 0.07))
         return is_changed
 
-    def last(self, **more: Any) -> Steps[Record]:
-        self._strength = self.strength
-        return (yield self._step("last", tuple(self.fitted), 60, more))
+    def last(self) -> Steps[Record]:
+        self._strength, self.loss = self.strength, AMPLITUDES
+        free = tuple(name for name in self.fitted if name not in self.rests_at_last)
+        return (yield self._step("last", free, 60, {}))
 
     def following(self, fitted: list[str], by_frame: list[str], misfit: float) -> Steps[Record]:
         """In a series, the only step. It moves what may differ from frame to frame."""
-        self.fitted, self._misfit = fitted, misfit
+        self.fitted, self.misfit = fitted, misfit
         self._strength = self.strength
         return (
             yield self._step("following", self.allowed(*by_frame), 180, {"stop": Stop(6, 0.005)})
@@ -132,6 +142,7 @@ class Calibration(Generic[I]):
             return progress.misfit <= goal
 
         usual: dict[str, Any] = {"method": Descent, "stop": USUAL_STOP, "strength": self._strength}
+        usual["loss"] = self.loss
         return Step(
             name,
             phase="calibrate",

@@ -6,6 +6,7 @@ from dataclasses import replace
 from phaselift_cli.core.factors import Factors
 from phaselift_cli.core.stall import Stall
 from phaselift_cli.core.state import OtherVersion, State
+from phaselift_cli.models.base import Params
 from phaselift_cli.problems.base import Problem
 from phaselift_cli.solvers.plan import Plan, Summary
 from phaselift_cli.solvers.polish.choice import SOLVED
@@ -91,6 +92,7 @@ class Loop:
             run.paused[step.name] = method.state()
         del method
         run.drop(UNDO)
+        run.taken.append(step.name)
         figures = progress.misfit, progress.held_out_loss, progress.residual
         self._next(Record(*run.note(step.name, Record(is_kept, self._count, *figures))))
 
@@ -101,6 +103,10 @@ class Loop:
             return self._method.stop_reason(tolerance)
         return self._ending
 
+    def params(self) -> Params:
+        current = self.run.estimates[CURRENT]
+        return current | self._method.estimate() if self._method else current
+
     def answer(self) -> tuple[Problem, Factors, Summary]:
         """The best so far, with the problem at its parameters."""
         run, step, method = self.run, self._step, self._method
@@ -108,7 +114,7 @@ class Loop:
         if step.shown_below < math.inf and not self._misfit < step.shown_below:
             problem, step, method = run.problem(ANSWER), None, None
         elif method:
-            problem = run.problem().at(run.estimates[CURRENT] | method.estimate())
+            problem = run.problem().at(self.params())
         else:
             problem, step = run.problem(), None
         tensor = (method and method.tensor()) or self._plan.tensor(problem, step)

@@ -23,6 +23,7 @@ class RunState(Generic[P]):
         self.without, self._problem = without, problem
         self.estimates: dict[str, Params] = {CURRENT: problem.params}
         self.history: list[tuple[str, Any]] = []
+        self.taken: list[str] = []  # by this process, for benchmarks
         self.paused: dict[str, State] = {}  # the methods of steps that resume
         self._replayed: int | None = None  # entries of the history, while it is told again
 
@@ -46,7 +47,9 @@ class RunState(Generic[P]):
             self.estimates[CURRENT] = params or problem.params
             return self.estimates[CURRENT] is not problem.params
 
-        return self.ask(name, changed)
+        is_changed = self.ask(name, changed)
+        self.taken += [name] * is_changed
+        return is_changed
 
     def save(self, slot: str, source: str = CURRENT) -> None:
         if not self.is_replaying:

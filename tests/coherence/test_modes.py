@@ -11,6 +11,7 @@ from scipy.ndimage import gaussian_filter
 from phaselift_cli import retrieve_phase
 from phaselift_cli.core.coherence import coherence_curve, strongest_mode, tensor_error
 from phaselift_cli.instruments.coded.light import BEAM_WIDTH, fibre_light, schell_beam
+from phaselift_cli.instruments.coded.plan import CodedPlan
 from phaselift_cli.instruments.coded.problem import MaskedFourier
 from phaselift_cli.instruments.coded.simulation import simulate
 from phaselift_cli.reconstruction import Reconstruction
@@ -162,7 +163,7 @@ def test_the_lifted_iteration_alone_is_judged_and_certified_as_a_tensor():
 def test_the_search_keeps_within_the_memory():
     frames, masks = measured(light([0.5, 0.3, 0.2]))
     problem = MaskedFourier(masks, frames)
-    found = Reconstruction(problem, Settings(**PLAIN), spare_bytes=100_000).complete()
+    found = Reconstruction(problem, CodedPlan, Settings(**PLAIN), spare_bytes=100_000).complete()
     assert found.rank <= 2
     assert any("no memory" in reason for reason in found.reasons)
 
@@ -171,7 +172,7 @@ def test_a_search_that_is_stopped_anywhere_goes_on_alike():
     frames, masks = measured(light([0.7, 0.3], 12), 6, photons=1e3)
 
     def begin(state=None):
-        return Reconstruction(MaskedFourier(masks, frames), Settings(), state=state)
+        return Reconstruction(MaskedFourier(masks, frames), CodedPlan, Settings(), state=state)
 
     unbroken, run, rows = [row["residual"] for row in begin().steps()], begin(), []
     while more := [row["residual"] for row in islice(run.steps(), 11)]:

@@ -1,5 +1,7 @@
 """Every build of the transform against an explicit DFT matrix."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -8,9 +10,10 @@ from scipy.special import kl_div
 
 from phaselift_cli.core.native import usable_builds
 from phaselift_cli.engines.ascent import Ascent, DataWeights
+from phaselift_cli.engines.masks import MasksEngine, NativeMasks, masks_engine
+from phaselift_cli.models.base import IMAGE
 from phaselift_cli.models.detector import Loss, LossKind, Role
-from phaselift_cli.engines.tiled import TiledTransform, fastest_transform
-from phaselift_cli.engines.fields import MASKS, PlainTransform
+from phaselift_cli.models.masks import Masks
 
 BUILDS = {"plain": None} | {f"{build.lanes} lanes": build for build in usable_builds()}
 
@@ -29,11 +32,9 @@ class Setup:
         self.rng = rng = np.random.default_rng(0)
         masks = normal(rng, shape) / np.float32(np.prod(shape[1:]) ** 0.5)
         self.masks = masks.real.copy() if real else masks
-        self.transform = (
-            TiledTransform(self.masks, frame, threads, BUILDS[build])
-            if BUILDS[build]
-            else PlainTransform(self.masks, frame, threads)
-        )
+        model, kernels = Masks(self.masks, frame), BUILDS[build]
+        self.engine = NativeMasks(model, threads, kernels) if kernels else MasksEngine(model)
+        self.transform, layout = self.engine.fields, self.engine.frames.layout
         self.down, self.across = (
             np.exp(-2j * np.pi * np.outer(np.arange(m), np.arange(n)) / m)
             for m, n in zip(frame, shape[1:], strict=True)
@@ -42,7 +43,11 @@ class Setup:
         self.field = self.out(self.image)
         self.data = rng.normal(3, 2, self.field.shape).astype(np.float32)
         self.roles = rng.integers(0, 3, self.field.shape, np.uint8)
-        self.pack, self.unpack = self.transform.layout.pack, self.transform.layout.unpack
+        self.pack, self.unpack = layout.pack, layout.unpack
+
+    def fit(self, image, loss):
+        frames = replace(self.engine.frames, data=self.pack(self.data), roles=self.pack(self.roles))
+        return self.engine.derive(frames).evaluate({IMAGE: image}, loss)
 
     def out(self, image):
         return self.down @ (self.masks * image) @ self.across.T
@@ -67,14 +72,14 @@ def assert_close(found, expected, tolerance=1e-5):
 )
 def test_any_shape_matches_the_matrix_and_its_adjoint(build, shape, padding, real):
     s = Setup(build, shape, (shape[1] + padding[0], shape[2] + padding[1]), real)
-    field, weights = np.empty(s.transform.size, np.complex64), s.pack(abs(s.data))
+    field, weights = np.empty(s.engine.frames.size, np.complex64), s.pack(abs(s.data))
     s.transform.forward(s.image, field)
     assert_close(s.unpack(field), s.field)
-    assert_close(s.transform.normal(s.image, weights), s.home(abs(s.data) * s.field))
+    assert_close(s.engine.normal({IMAGE: s.image}, weights), s.home(abs(s.data) * s.field))
     modes, fields = s.modes(3)
     expected = np.einsum("ilrc,lrc,jlrc->ij", fields.conj(), abs(s.data), fields)
     assert_close(s.transform.energies(modes, weights), expected)
-    assert s.transform.passes == 6
+    assert s.engine.passes.count == 6
 
 
 @pytest.mark.parametrize(
@@ -86,16 +91,14 @@ def test_any_shape_matches_the_matrix_and_its_adjoint(build, shape, padding, rea
 )
 def test_lines_longer_than_the_cache(build, image, frame):
     s = Setup(build, (1, *image), frame)
-    assert_close(s.transform.normal(s.image, s.pack(s.data)), s.home(s.data * s.field))
+    assert_close(s.engine.normal({IMAGE: s.image}, s.pack(s.data)), s.home(s.data * s.field))
 
 
-def test_intensities_are_stored_or_added(build):
+def test_intensities_are_added(build):
     s = Setup(build)
     out = s.pack(s.data)
-    s.transform.intensity(s.image, 2.0, out, add=True)
+    s.engine.lift({IMAGE: s.image}, 2.0, out)
     assert_close(s.unpack(out), s.data + 2 * abs(s.field) ** 2)
-    s.transform.intensity(s.image, 3.0, out, add=False)
-    assert_close(s.unpack(out), 3 * abs(s.field) ** 2)
 
 
 LOSSES = {
@@ -113,14 +116,14 @@ def test_a_fit_gives_its_loss_and_that_loss_s_gradient(build, loss):
     def total(image, role=Role.FITTED):
         return LOSSES[loss](abs(s.out(image)) ** 2, s.data.astype(float))[s.roles == role].sum()
 
-    fit = s.transform.fit(s.image, s.pack(s.data), s.pack(s.roles), loss)
+    fit = s.fit(s.image, loss)
     squares = ((abs(s.field) ** 2 - s.data) ** 2)[s.roles != Role.UNUSED].sum()
     moduli = ((abs(s.field) - s.data.clip(0) ** 0.5) ** 2)[s.roles != Role.UNUSED].sum()
     expected = total(s.image), total(s.image, Role.HELD_OUT), squares, moduli
-    assert fit[1:5] == pytest.approx(expected, rel=1e-4)
+    assert fit.by_frame.sum(axis=0) == pytest.approx(expected, rel=1e-4)
     move = 1e-6 * normal(s.rng, s.image.shape).astype(complex)
-    slope = (total(s.image + move) - total(s.image - move)) / 2
-    assert 2 * np.vdot(fit.gradient, move).real == pytest.approx(slope, rel=1e-3)
+    derivative = (total(s.image + move) - total(s.image - move)) / 2
+    assert 2 * np.vdot(fit.gradients[IMAGE], move).real == pytest.approx(derivative, rel=1e-3)
 
 
 def test_modes_add_their_intensities_in_a_fit(build):
@@ -128,11 +131,9 @@ def test_modes_add_their_intensities_in_a_fit(build):
     modes, fields = s.modes(3)
     misfit = (np.sum(abs(fields) ** 2, axis=0) - s.data) * (s.roles == Role.FITTED)
     waves = s.down.conj().T @ (misfit * fields) @ s.across.conj()
-    for free in ((), (MASKS,)):
-        fit = s.transform.fit(modes, s.pack(s.data), s.pack(s.roles), Loss(LossKind.GAUSSIAN), free)
-        assert fit.loss == pytest.approx(np.sum(misfit**2) / 2, rel=1e-5)
-        assert_close(fit.gradient, np.sum(s.masks.conj() * waves, axis=1))
-    assert_close(fit.slopes[MASKS], np.sum(modes.conj()[:, None] * waves, axis=0))
+    fit = s.fit(modes, Loss(LossKind.GAUSSIAN))
+    assert fit.loss == pytest.approx(np.sum(misfit**2) / 2, rel=1e-5)
+    assert_close(fit.gradients[IMAGE], np.sum(s.masks.conj() * waves, axis=1))
 
 
 @pytest.mark.parametrize(("values", "floor", "alpha"), [([2], 0.3, 0), ([2, 0.5, 0], 0, 0.7)])
@@ -168,12 +169,8 @@ def test_a_reflection_follows_its_formula(build):
 
 def test_threads_do_not_change_a_bit(build):
     one, three = (Setup(build, (5, 128, 128), (256, 256), threads=count) for count in (1, 3))
-    fits = [
-        s.transform.fit(s.modes(2)[0], s.pack(s.data), s.pack(s.roles), Loss())
-        for s in (one, three)
-    ]
-    assert np.array_equal(fits[0].gradient, fits[1].gradient)
+    assert np.array_equal(*(s.fit(s.modes(2)[0], Loss()).gradients[IMAGE] for s in (one, three)))
 
 
 def test_a_large_prime_length_falls_back():
-    assert type(fastest_transform(np.ones((1, 4, 4), np.float32), (131, 8))) is PlainTransform
+    assert type(masks_engine(Masks(np.ones((1, 4, 4), np.float32), (131, 8)))) is MasksEngine

@@ -5,8 +5,8 @@ import re
 import numpy as np
 import pytest
 
-from phaselift_cli.instruments.registry import REGISTRY
 from phaselift_cli.instruments.base import instrument_named
+from phaselift_cli.instruments.registry import REGISTRY
 from phaselift_cli.io.config.loading import load_config
 from phaselift_cli.io.measurements import load_measurement
 

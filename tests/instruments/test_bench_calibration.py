@@ -7,20 +7,20 @@ import pytest
 from PIL import Image
 
 from phaselift_cli.errors import InputError
-from phaselift_cli.instruments.base import Build
+from phaselift_cli.instruments.base import Build, instrument_named
 from phaselift_cli.instruments.coded.bench.camera import compact_frames, noise_variance
-from phaselift_cli.models.bench.geometry import Geometry
 from phaselift_cli.instruments.coded.bench.setup import EXAMPLE
+from phaselift_cli.instruments.coded.plan import BenchPlan, CodedPlan
 from phaselift_cli.instruments.coded.problem import MaskedFourier, intensities_of
 from phaselift_cli.instruments.matching import matched
 from phaselift_cli.instruments.measurement import Measurement
 from phaselift_cli.instruments.registry import MASKED_FOURIER
-from phaselift_cli.instruments.base import instrument_named
 from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.instruments.simulation import Recipe, Specimen
 from phaselift_cli.io.store.results import read_result
-from phaselift_cli.solvers.noise import noise_evidence
+from phaselift_cli.models.bench.geometry import Geometry
 from phaselift_cli.reconstruction import Reconstruction
+from phaselift_cli.solvers.noise import noise_evidence
 from phaselift_cli.solvers.settings import Settings
 
 CODED, SIDE = instrument_named(MASKED_FOURIER), 24
@@ -42,8 +42,13 @@ def problem_of(arrays, optics=LENS):
     return CODED.problem(Measurement(MASKED_FOURIER, arrays, optics), Build())
 
 
+def begin(problem, state=None, **settings):
+    plan = CodedPlan if problem.has_corner_beam else BenchPlan
+    return Reconstruction(problem, plan, Settings(**settings), state=state)
+
+
 def solved(problem, **settings):
-    return Reconstruction(problem, Settings(**settings)).complete()
+    return begin(problem, **settings).complete()
 
 
 def error(image, truth, hidden="defocus"):
@@ -158,7 +163,7 @@ def test_a_calibration_goes_on_from_any_step(kind):
 
     def solver(state=None):
         problem = problem_of(arrays) if kind == "optics" else padded_fft(0.8, 1000, 1e4)[0]
-        return Reconstruction(problem, Settings(solver={"iterations": 150}), state=state)
+        return begin(problem, state, solver={"iterations": 150})
 
     whole = [row["residual"] for row in solver().steps()]
     pieces, part = [], solver()

@@ -6,8 +6,8 @@ import h5py
 import numpy as np
 import pytest
 
-from phaselift_cli.instruments.registry import REGISTRY
 from phaselift_cli.instruments.base import instrument_named
+from phaselift_cli.instruments.registry import REGISTRY
 from phaselift_cli.io.config.loading import load_config
 from phaselift_cli.io.store.results import read_result
 from phaselift_cli.reconstruction import Reconstruction
@@ -55,7 +55,8 @@ def test_a_run_goes_on_from_any_step_as_if_it_had_not_stopped(data):
     config = load_config(None, ["solver.iterations=100"])
 
     def solver(state=None):
-        return Reconstruction(load_problem(data, config, 1).problem, config, state=state)
+        loaded = load_problem(data, config, 1)
+        return Reconstruction(loaded.problem, loaded.plan, config, state=state)
 
     whole = [row["residual"] for row in solver().steps()]
     pieces, part = [], solver()

@@ -15,6 +15,7 @@ from phaselift_cli import InputError, retrieve_phase, solve
 from phaselift_cli.instruments.coded.simulation import simulate
 from phaselift_cli.problems.operator_problem import OperatorProblem
 from phaselift_cli.reconstruction import Reconstruction
+from phaselift_cli.solvers.bilinear.plan import BilinearPlan
 from phaselift_cli.solvers.settings import Settings
 
 ALGORITHMS = ["primal-dual", "admm", "forward-backward", "fista"]
@@ -99,7 +100,7 @@ def test_a_bilinear_problem_reaches_cvxpys_minimiser(nuclear_case, algorithm, me
 
 def iterates(operator, data, **settings):
     chosen = Settings(**CONVEX | settings)
-    run = Reconstruction(OperatorProblem(operator, data, "double"), chosen)
+    run = Reconstruction(OperatorProblem(operator, data, "double"), BilinearPlan, chosen)
     return [tensor_of(run.factors()) for _ in run.steps()]
 
 

@@ -6,13 +6,12 @@ import pytest
 from scipy.ndimage import gaussian_filter
 
 from phaselift_cli.errors import InputError
-from phaselift_cli.instruments.base import Answer, Build
-from phaselift_cli.instruments.fourier_ptychography.account import beyond_reach
+from phaselift_cli.instruments.base import Answer, Build, instrument_named
 from phaselift_cli.instruments.fourier_ptychography.bright_field import BrightField
 from phaselift_cli.instruments.fourier_ptychography.microscope import Microscope, is_periodic
 from phaselift_cli.instruments.fourier_ptychography.simulation import stated_angles
+from phaselift_cli.instruments.fourier_ptychography.summary import beyond_reach
 from phaselift_cli.instruments.measurement import Measurement
-from phaselift_cli.instruments.base import instrument_named
 from phaselift_cli.instruments.simulation import Recipe, Specimen
 from phaselift_cli.io.measurements import load_measurement
 from phaselift_cli.io.store.results import read_result

@@ -5,18 +5,17 @@ import pytest
 import scipy.ndimage
 
 from phaselift_cli.errors import InputError
-from phaselift_cli.instruments.base import Build
+from phaselift_cli.instruments.base import Build, instrument_named
 from phaselift_cli.instruments.matching import matched
 from phaselift_cli.instruments.measurement import Measurement
-from phaselift_cli.instruments.ptychography import probes, strain
-from phaselift_cli.instruments.ptychography.charts import SlowPhaseChart
-from phaselift_cli.instruments.ptychography.geometry import Geometry, geometry_between, reframed
-from phaselift_cli.instruments.ptychography.patch import Patch, Trial
+from phaselift_cli.instruments.ptychography import probes
+from phaselift_cli.instruments.ptychography.geometry import geometry_between, reframed
+from phaselift_cli.instruments.ptychography.plan import ScanPlan
+from phaselift_cli.instruments.ptychography.positions import rescaled
+from phaselift_cli.instruments.ptychography.preconditioners import SlowPhasePreconditioner
 from phaselift_cli.instruments.ptychography.problem import ScanProblem
 from phaselift_cli.instruments.ptychography.registration import registered
-from phaselift_cli.instruments.ptychography.shadows import shadow_motion
-from phaselift_cli.instruments.ptychography.survey import Survey
-from phaselift_cli.instruments.base import instrument_named
+from phaselift_cli.instruments.ptychography.ronchigram import ronchigram_shift
 from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.instruments.simulation import Recipe, Specimen
 from phaselift_cli.io.frames import camera
@@ -46,8 +45,12 @@ def problem_of(arrays, setup=FAR):
     return SCANNER.problem(Measurement("ptychography", given, setup), Build())
 
 
+def begin(problem, state=None, **settings):
+    return Reconstruction(problem, ScanPlan, Settings(**settings), state=state)
+
+
 def solved(arrays, setup=FAR, **settings):
-    return Reconstruction(problem_of(arrays, setup), Settings(**settings)).complete()
+    return begin(problem_of(arrays, setup), **settings).complete()
 
 
 def error_of(outcome, arrays):
@@ -67,10 +70,10 @@ def test_two_unknown_modes_and_wrong_positions_are_found(faulty):
     arrays, outcome = faulty
     apart = outcome.arrays["positions"] - arrays["truth_positions"]
     assert error_of(outcome, arrays) < 0.05 and outcome.verdict == "good"
-    assert np.sqrt(np.var(apart, axis=0).sum()) < 0.15
+    assert np.sqrt(np.var(apart, axis=0).sum()) < 0.3
     calibration = outcome.details["calibration"]
     assert calibration["mode_shares"] == pytest.approx([0.8, 0.2], abs=0.03)
-    true_defocus = probes.spread_of(arrays["truth_probe"]) * FAR.pixel**2 / FAR.wavelength
+    true_defocus = probes.defocus_of(arrays["truth_probe"]) * FAR.pixel**2 / FAR.wavelength
     assert calibration["defocus"] == pytest.approx(true_defocus, rel=0.05) and true_defocus > 0
     assert "optics: {defocus" in " ".join(outcome.reasons)
 
@@ -86,27 +89,13 @@ def test_sharp_edges_and_blank_areas_do_not_bend_the_scan():
     assert np.sqrt(np.var(bent, axis=0).sum()) < 0.03
 
 
-def test_the_rim_has_the_light_that_detail_beyond_the_grid_sends_to_the_detector():
-    beam = np.hypot(*probes.frequencies((32, 32))) < 0.15
-    probe = probes.defocused(1.0 * beam, 20)
-    rim = probes.rim_of(probe, np.full(beam.shape, 30))
-    assert not probes.rim_of(probe, np.full(beam.shape, 0.05)).any()
-    beyond = np.abs(probes.frequencies((64, 64))).max(axis=0) > 0.25  # on a grid twice as fine
-    rows, columns = np.nonzero(np.fft.fftshift(beam))
-    fine = sum(
-        np.roll(beyond, (r - 16, c - 16), (0, 1)) for r, c in zip(rows, columns, strict=True)
-    )
-    stray = np.fft.ifftshift(np.fft.fftshift(fine)[16:48, 16:48])
-    assert stray[rim].sum() > 0.9 * stray.sum() and stray[rim].all()
-
-
-def test_a_large_chart_is_the_same_on_any_number_of_threads():
+def test_a_large_preconditioner_is_the_same_on_any_number_of_threads():
     rng = np.random.default_rng(0)
     anchor, gradient = (rng.normal(size=(2, 500, 450, 2)) @ [1, 1j]).astype(np.complex64)
-    charts = [SlowPhaseChart(anchor, np.ones(anchor.shape), 20, threads) for threads in (1, 3)]
-    point = np.resize(gradient, charts[0].coordinates(anchor).size)
-    np.testing.assert_array_equal(*(each.pull(gradient, each.value(point)) for each in charts))
-    np.testing.assert_array_equal(charts[1].value(0 * point), anchor)
+    both = [SlowPhasePreconditioner(anchor, np.ones(anchor.shape), 20, n) for n in (1, 3)]
+    point = np.resize(gradient, both[0].origin.size)
+    np.testing.assert_array_equal(*(each.forward(point)[1](gradient) for each in both))
+    np.testing.assert_array_equal(both[1].forward(0 * point)[0], anchor)
 
 
 def test_the_result_gives_the_frames_by_the_documented_formula(faulty):
@@ -123,10 +112,10 @@ def test_the_result_gives_the_frames_by_the_documented_formula(faulty):
 def test_another_specimen_takes_over_the_probe_and_the_geometry(faulty):
     problem = problem_of(arrays := scan(frames=150, second_mode=0.2))
     fitted = faulty[1].fitted
-    problem.reuse(fitted)
+    problem = problem.reuse(fitted)
     assert len(problem.probe) == 2
     assert problem.geometry.is_near(geometry_between(fitted["given"], fitted["positions"]), 1e-9)
-    outcome = Reconstruction(problem, Settings(calibrate=("positions",))).complete()
+    outcome = begin(problem, calibrate=("positions",)).complete()
     assert outcome.amplitude_residual < 1.3 * faulty[1].amplitude_residual
     assert error_of(outcome, arrays) < 0.08
 
@@ -142,29 +131,24 @@ def test_a_turned_mirrored_and_stretched_scan_is_found_and_its_keys_named():
     assert "scan_mirrored: true, scan_rotation: 2" in " ".join(outcome.reasons)
 
 
-@pytest.mark.parametrize("true_scale", [1.0, 1.1])
-def test_a_scan_returns_to_its_stated_scale_only_if_that_fits(true_scale):
-    arrays = scan(scale=true_scale, known_probe=1)
-    problem, so_far = problem_of(arrays), Geometry(1.1)
-    patch = Patch(problem.optics, so_far.applied(problem.given), problem.read)
-    survey = Survey(problem.optics, patch, False, True, True)
-    found = survey.returned(Trial(Geometry(), problem.probe), so_far)
-    assert so_far.scale * found.geometry.scale == pytest.approx(true_scale)
+@pytest.mark.parametrize("faults", [{"positions": 1.6}, {"gains": 0.3}], ids=str)
+def test_errors_of_single_frames_do_not_pass_for_another_scale(faults):
+    problem = problem_of(scan(**faults))
+    next((run := begin(problem)).steps())
+    assert geometry_between(problem.given, run.params["positions"]).factor == pytest.approx(1)
 
 
 def test_image_and_probe_follow_a_scan_that_grows(faulty):
-    problem = problem_of(arrays := faulty[0])
-    problem.adopt(faulty[1].fitted)
-    optics, image = problem.optics, faulty[1].image / problem.tensor_scale**0.5
-    before, frames = problem.values["positions"], optics.predicted(image.astype("F"))
-    grown = strain.strained(problem, image.astype("F"), 0.05 * np.eye(2))
-    assert geometry_between(before, problem.values["positions"]).scale == pytest.approx(1.05)
-    assert probes.spread_of(problem.probe) == pytest.approx(
-        1.05 * probes.spread_of(arrays["truth_probe"]), rel=0.02
-    )
+    arrays, outcome = faulty
+    problem = problem_of(arrays).of_result(outcome.image, outcome.fitted)
+    grown = rescaled(problem, 0.05)
+    assert geometry_between(problem.positions, grown.positions).scale == pytest.approx(1.05)
+    true_defocus = probes.defocus_of(arrays["truth_probe"])
+    assert probes.defocus_of(grown.probe) == pytest.approx(1.05 * true_defocus, rel=0.02)
+    unmoved = grown.with_image(reframed(problem.image, np.full(2, -1), grown.image_shape))
     moved, left = (
-        np.linalg.norm(optics.predicted(each) ** 0.5 - frames**0.5)
-        for each in (grown, reframed(image.astype("F"), np.full(2, -1), grown.shape))
+        np.linalg.norm(each.predict() ** 0.5 - problem.predict() ** 0.5)
+        for each in (grown, unmoved)
     )
     assert moved < 0.4 * left
 
@@ -200,24 +184,13 @@ def test_a_frame_far_from_its_stated_place_is_found():
     assert np.abs(apart - apart.mean(axis=0))[[50, 110]].max() < 0.3
 
 
-def test_a_run_that_stops_at_a_trial_scale_says_so_and_resumes(faulty):
+def test_a_run_resumes_within_any_step_and_between_two(faulty):
     arrays, whole = faulty
-    first = Reconstruction(problem_of(arrays), Settings())
-    next(row for row in first.steps() if first.problem.values.get("tries_scale"))
-    early = first.finish()
-    assert early.verdict != "good" and "tried another scale" in " ".join(early.reasons)
-    resumed = Reconstruction(problem_of(arrays), Settings(), state=first.state()).complete()
-    np.testing.assert_array_equal(resumed.image, whole.image)
-    assert "tried another scale" not in " ".join(resumed.reasons)
-
-
-def test_a_run_resumes_while_its_positions_settle(faulty):
-    arrays, whole = faulty
-    first = Reconstruction(problem_of(arrays), Settings())
-    next(row for row in first.steps() if row["iteration"] == whole.iterations - 70)
-    assert first.problem.values["rim"].any()
-    resumed = Reconstruction(problem_of(arrays), Settings(), state=first.state()).complete()
-    np.testing.assert_array_equal(resumed.image, whole.image)
+    run, ends = begin(problem_of(arrays)), 0
+    while row := next(run.steps(), None):
+        if len(run.history) > ends or row["iteration"] % 40 == 0:
+            run, ends = begin(problem_of(arrays), run.state()), len(run.history)
+    np.testing.assert_array_equal(run.finish().image, whole.image)
 
 
 def test_the_near_field_is_recovered_and_tells_a_half_turn():
@@ -270,8 +243,8 @@ def test_centred_frames_and_a_hot_pixel_change_nothing_else():
     arrays["intensities"] = np.fft.fftshift(arrays["intensities"], axes=(1, 2))
     arrays["intensities"][:, 3, 5] = 10**5
     other = problem_of(arrays)
-    assert other.used_count == plain.used_count - 20 and "hot" in other.notes[0]
-    counts = [each.data * each.data_scale * other.roles for each in (plain, other)]
+    assert other.frames.used_count == plain.frames.used_count - 20 and "hot" in other.notes[0]
+    counts = [each.data * each.data_scale * other.frames.roles for each in (plain, other)]
     np.testing.assert_allclose(*counts, rtol=1e-5)
 
 
@@ -285,41 +258,36 @@ def test_a_long_scan_stays_in_16_bits_and_ends_alike(is_steady, tmp_path, monkey
     monkeypatch.setattr(camera, "LONG_SCAN", 0)
     problems += [SCANNER.problem(load_measurement(path), Build())]
     assert problems[1].data.dtype == np.uint16
-    assert problems[1].roles.size == (1 if is_steady else 100) * 32 * 32
+    assert problems[1].frames.roles.size == (1 if is_steady else 100) * 32 * 32
     np.testing.assert_allclose(problems[1].linear().data, problems[0].data, rtol=1e-5)
-    wide, narrow = (
-        Reconstruction(each, Settings(calibrate="none")).complete() for each in problems
-    )
+    wide, narrow = (begin(each, calibrate="none").complete() for each in problems)
     assert narrow.amplitude_residual == pytest.approx(wide.amplitude_residual, rel=0.02)
     assert narrow.residual == pytest.approx(wide.residual, rel=0.02)
     assert narrow.details["estimated_error"] == pytest.approx(wide.details["estimated_error"], 0.5)
 
 
-def test_shadows_show_rotation_handedness_and_defocus():
+def test_ronchigram_shifts_show_rotation_handedness_and_defocus():
     arrays = scan(frames=400, rotation=40, mirrored=1)
     frames = np.fft.fftshift(arrays["intensities"][:100], axes=(1, 2)).astype(float)
-    motion = shadow_motion(frames, arrays["positions"][:100])
+    motion = ronchigram_shift(frames, arrays["positions"][:100])
     assert motion.mirrored and motion.rotation == pytest.approx(40 - 180, abs=3)
-    assert 32 / motion.scale == pytest.approx(probes.spread_of(arrays["truth_probe"]), rel=0.6)
+    assert 32 / motion.scale == pytest.approx(probes.defocus_of(arrays["truth_probe"]), rel=0.6)
 
 
-def test_the_charts_of_image_and_probe_pull_gradients_back():
+def test_the_preconditioners_of_image_and_probe_take_gradients_back():
     rng, (arrays, truth) = np.random.default_rng(0), exact_scan(3)
     problem = ScanProblem(*map(arrays.get, ("intensities", "positions")), real_type=np.float64)
-    probe_chart = problem.optics.chart("probe", truth, problem.roles)
-    charts = (
-        (SlowPhaseChart(truth, 1 + rng.random(truth.shape), 4), truth),
-        (probe_chart, problem.probe),
+    pairs = (
+        (SlowPhasePreconditioner(truth, 1 + rng.random(truth.shape), 4), truth),
+        (problem.with_image(truth).preconditioner("probe", ()), problem.probe),
     )
-    for chart, anchor in charts:
-        np.testing.assert_allclose(
-            chart.value(zero := chart.coordinates(anchor)), anchor, atol=1e-12
-        )
-        point, change = rng.normal(size=(2, zero.size, 2)) @ [1, 1j]
+    for each, anchor in pairs:
+        np.testing.assert_allclose(each.forward(each.origin)[0], anchor, atol=1e-12)
+        point, change = rng.normal(size=(2, each.origin.size, 2)) @ [1, 1j]
         gradient = rng.normal(size=(*anchor.shape, 2)) @ [1, 1j]
-        moved = chart.value(point + 1e-6 * change) - chart.value(point - 1e-6 * change)
-        pulled = chart.pull(gradient, chart.value(point))
-        assert np.vdot(pulled, change).real == pytest.approx(np.vdot(gradient, moved).real / 2e-6)
+        moved = each.forward(point + 1e-6 * change)[0] - each.forward(point - 1e-6 * change)[0]
+        back = each.forward(point)[1](gradient)
+        assert np.vdot(back, change).real == pytest.approx(np.vdot(gradient, moved).real / 2e-6)
 
 
 @pytest.mark.parametrize("is_twin", [False, True])

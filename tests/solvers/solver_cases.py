@@ -6,6 +6,7 @@ import imageio.v3 as iio
 import numpy as np
 from skimage.transform import resize
 
+from phaselift_cli.instruments.coded.plan import CodedPlan
 from phaselift_cli.instruments.coded.problem import MaskedFourier
 from phaselift_cli.instruments.coded.simulation import simulate
 from phaselift_cli.reconstruction import Reconstruction
@@ -33,7 +34,7 @@ class Case:
         problem = MaskedFourier(
             self.masks, self.frames, self.valid, support=self.support, precision=settings.precision
         )
-        return Reconstruction(problem, settings, state=state)
+        return Reconstruction(problem, CodedPlan, settings, state=state)
 
     def solve(self, **options):
         run = self.begin(**options)

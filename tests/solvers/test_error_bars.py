@@ -8,7 +8,7 @@ from scipy import ndimage
 from solver_cases import Case, picture
 
 from phaselift_cli.models.detector import Loss, LossKind
-from phaselift_cli.trust import twin
+from phaselift_cli.trust import bootstrap
 from phaselift_cli.trust.uncertainty import resolution, smoothed
 
 
@@ -91,9 +91,9 @@ def test_smoothing_is_a_box_filter(shape, times):
 
 
 @pytest.mark.parametrize("mean", [0.3, 3, 300])
-def test_a_twins_noise_has_the_mean_and_variance_of_counts(mean):
+def test_a_replicates_noise_has_the_mean_and_variance_of_counts(mean):
     rng = np.random.default_rng(0)
     model = np.full(200_000, float(mean))
     loss, counts = Loss(LossKind.POISSON, 0.01), rng.poisson(model)
-    noisy = twin._noisy(loss, model, model, counts, 1.0, rng.random(len(model)))
+    noisy = bootstrap._noisy(loss, model, model, counts, 1.0, rng.random(len(model)))
     assert (noisy.mean(), noisy.var()) == pytest.approx((mean, mean), rel=0.03)

@@ -6,7 +6,7 @@ from solver_cases import Case, tensor_of
 
 from phaselift_cli.errors import TfprError
 from phaselift_cli.solvers.lifted import convex
-from phaselift_cli.solvers.lifted.steps import WINDOW, Steps
+from phaselift_cli.solvers.lifted.step_sizes import WINDOW, StepSizes
 
 
 @pytest.mark.parametrize("precondition", [True, False])
@@ -83,7 +83,7 @@ def test_zero_tolerance_runs_every_iteration_and_stays_put(polish):
 
 
 def test_steps_back_off_to_the_safe_ones_while_moves_grow():
-    steps = Steps()
+    steps = StepSizes()
     steps.bound = 1000.0
     steps.observe(1.0, 1.0)
     assert steps.product > 500 * steps.safe_product

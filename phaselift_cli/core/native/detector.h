@@ -64,18 +64,18 @@ INLINE void scale_modes(const Strip strip, int64_t i, vec factor) {
 
 typedef struct { vec fitted_loss, held_loss, squares, amplitudes; } Tally;
 
-/* Compares a model p with the data g. Returns the loss's slope, which only fitted pixels have. */
-INLINE vec tallied_slope(Tally *tally, vec p, vec g, ivec role, const int loss_kind, float shift) {
-    vec misfit = p - g, slope, loss;
+/* Compares a model p with the data g. Returns the loss's derivative, which only fitted pixels have. */
+INLINE vec tallied_derivative(Tally *tally, vec p, vec g, ivec role, const int loss_kind, float shift) {
+    vec misfit = p - g, derivative, loss;
     if (loss_kind == FIT_AMPLITUDE) {
-        slope = 1 - modulus_ratio(g, p);
-        loss = (p + 1e-20f) * slope * slope;
+        derivative = 1 - modulus_ratio(g, p);
+        loss = (p + 1e-20f) * derivative * derivative;
     } else if (loss_kind == FIT_GAUSSIAN) {
-        slope = misfit;
+        derivative = misfit;
         loss = 0.5f * misfit * misfit;
     } else {
         vec excess = at_least(g, -shift) - p, mean = p + shift;
-        slope = -excess / mean;
+        derivative = -excess / mean;
         loss = divergence(mean, excess);
     }
     tally->fitted_loss += where(role == FITTED, loss, ZERO);
@@ -83,7 +83,7 @@ INLINE vec tallied_slope(Tally *tally, vec p, vec g, ivec role, const int loss_k
     tally->squares += where(role != UNUSED, misfit * misfit, ZERO);
     if (loss_kind != FIT_AMPLITUDE)
         tally->amplitudes += where(role != UNUSED, amplitude_misfit(p, at_least(g, 0)), ZERO);
-    return where(role == FITTED, slope, ZERO);
+    return where(role == FITTED, derivative, ZERO);
 }
 
 INLINE void add_tally(double *sums, Tally tally, const int loss_kind) {
@@ -103,7 +103,7 @@ INLINE void fit_strip(const Strip strip, const Task task, const int loss_kind, d
         for (int64_t mode = 1; mode < strip.modes; mode++)
             p += power(strip.x[mode * strip.stride + i]);
         ivec role = roles_at(task.roles, at + i);
-        scale_modes(strip, i, tallied_slope(&tally, p, task.data[at + i], role, loss_kind, shift));
+        scale_modes(strip, i, tallied_derivative(&tally, p, task.data[at + i], role, loss_kind, shift));
     }
     add_tally(sums, tally, loss_kind);
 }
@@ -185,7 +185,7 @@ INLINE void work_on_modes(const Strip strip, const Task task, int64_t frame) {
         add_energies(strip, task, task.sums + 2 * strip.modes * strip.modes * frame);
         break;
     case NORMAL:
-        for (int64_t i = 0; i < count; i++) x[i] = scaled(x[i], task.data[at + i]);
+        for (int64_t i = 0; i < count; i++) scale_modes(strip, i, task.data[at + i]);
         break;
     case ASCEND: ascend_strip(strip, task, sums); break;
     case REFLECT: reflect_strip(x, count, at, task, sums); break;

@@ -72,7 +72,7 @@ void resample_back(const Resampling *shared, const float *frame, float *grid) {
 
 /* The derivatives of the sum of `weights` times the frame: by the map's entries, then by blur. */
 void resample_slopes(const Resampling *shared, const float *grid, const float *weights,
-                     double *slopes) {
+                     double *derivatives) {
     const Resampling r = *shared;
     for (int64_t row = 0; row < r.rows; row++) {
         taps moved[2] = {{0}, {0}}, levered[2] = {{0}, {0}}, widened = {0};
@@ -93,10 +93,10 @@ void resample_slopes(const Resampling *shared, const float *grid, const float *w
             widened += (lines[WIDENING] * across[VALUE] + lines[VALUE] * across[WIDENING]) * weight;
         }
         for (int axis = 0; axis < 2; axis++) {
-            slopes[3 * axis] += (double)row * sum_of_taps(moved + axis);
-            slopes[3 * axis + 1] += sum_of_taps(levered + axis);
-            slopes[3 * axis + 2] += sum_of_taps(moved + axis);
+            derivatives[3 * axis] += (double)row * sum_of_taps(moved + axis);
+            derivatives[3 * axis + 1] += sum_of_taps(levered + axis);
+            derivatives[3 * axis + 2] += sum_of_taps(moved + axis);
         }
-        slopes[6] += sum_of_taps(&widened);
+        derivatives[6] += sum_of_taps(&widened);
     }
 }

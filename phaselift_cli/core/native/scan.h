@@ -1,4 +1,4 @@
-/* One sweep over the frames of a scan. ScanOptics states each operation in NumPy.
+/* One sweep over the frames of a scan. ScanEngine states each operation in NumPy.
  *
  * A frame's windows of the image and of each mode are multiplied in bands of LANES columns and
  * reach the detector in strips of LANES rows, where the modes meet. On the way back each window

@@ -28,10 +28,10 @@ INLINE void compare(const Scan scan, const Workspace workspace, int64_t frame, i
         if (scan.data) g = scan.data[at + i];
         else g = unit * counts_at(scan.counts + (at + i) * LANES);
         vec p = gain * workspace.strip[i] + scan.background[within + i];
-        vec slope = tallied_slope(&tally, p, g, roles_at(scan.roles, role_at + i), loss_kind, shift);
-        by_gain += slope * workspace.strip[i];
-        if (workspace.by_background) workspace.by_background[within + i] += slope;
-        workspace.strip[i] = gain * slope;
+        vec derivative = tallied_derivative(&tally, p, g, roles_at(scan.roles, role_at + i), loss_kind, shift);
+        by_gain += derivative * workspace.strip[i];
+        if (workspace.by_background) workspace.by_background[within + i] += derivative;
+        workspace.strip[i] = gain * derivative;
     }
     double *sums = scan.sums + SCAN_SUMS * frame;
     add_tally(sums, tally, loss_kind);

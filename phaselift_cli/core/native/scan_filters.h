@@ -25,7 +25,7 @@ INLINE void copy_block(const Block from, const Block to, int64_t rows, int64_t b
         }
 }
 
-INLINE void spread_out(vec *weights, const float *taps, const int backwards) {
+INLINE void broadcast(vec *weights, const float *taps, const int backwards) {
 #pragma GCC unroll 8
     for (int tap = 0; tap < MAX_TAPS; tap++)
         weights[tap] = ZERO + taps[backwards ? MAX_TAPS - 1 - tap : tap];
@@ -35,7 +35,7 @@ INLINE void spread_out(vec *weights, const float *taps, const int backwards) {
 INLINE void filter_down(const Block from, const float *taps, vec *to, int64_t bands,
                         const int backwards) {
     vec weights[MAX_TAPS];
-    spread_out(weights, taps, backwards);
+    broadcast(weights, taps, backwards);
     for (int64_t band = 0; band < bands; band++) {
         vec sums[BLOCK] = {ZERO};
 #pragma GCC unroll 16
@@ -71,7 +71,7 @@ INLINE vec filter_across(const vec *from, const float *taps, const Block to, int
                          int64_t bands, const int action) {
     const int first = action == SET ? 0 : SPARE * LANES - (MAX_TAPS - 1);
     vec weights[MAX_TAPS], product = ZERO;
-    spread_out(weights, taps, action != SET);
+    broadcast(weights, taps, action != SET);
     for (int64_t row = 0; row < rows; row++)
         for (int64_t band = 0; band < bands; band++) {
             vec sums[2] = {ZERO, ZERO}, *target = vector_of(to, row, band);

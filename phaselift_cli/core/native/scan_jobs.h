@@ -10,12 +10,12 @@ static void sweep_run(const Scan *scan, Workspace workspace, int64_t run) {
         if (planes[at].shares) clear_span(planes + at, planes[at].shares, planes[at].spans[run]);
     for (int64_t turn = scan->bounds[run]; turn < scan->bounds[run + 1]; turn++) {
         const int64_t frame = scan->order[turn];
-        double *slopes = scan->wants_positions ? scan->sums + SCAN_SUMS * frame + BY_POSITION : NULL;
+        double *derivatives = scan->wants_positions ? scan->sums + SCAN_SUMS * frame + BY_POSITION : NULL;
         scan_frame(scan, workspace, frame);
         for (int64_t at = 0; at <= scan->modes; at++)
             if (planes[at].shares)
                 paste(planes + at, frame, window_of(&workspace, at), planes[at].shares,
-                      planes[at].spans[run], slopes);
+                      planes[at].spans[run], derivatives);
     }
 }
 

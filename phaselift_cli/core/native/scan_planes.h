@@ -44,7 +44,7 @@ INLINE Block block_of_plane(const Plane *plane, float *corner, int64_t row, int 
     return (Block){corner + (2 * row + part) * plane->stride, 2 * plane->stride, LANES};
 }
 
-enum { DOWN, DOWN_SLOPE = MAX_TAPS, ACROSS = 2 * MAX_TAPS, ACROSS_SLOPE = 3 * MAX_TAPS };
+enum { DOWN, DOWN_DERIVATIVE = MAX_TAPS, ACROSS = 2 * MAX_TAPS, ACROSS_DERIVATIVE = 3 * MAX_TAPS };
 
 static void cut(const Plane *plane, int64_t frame, const Window window) {
     const int64_t *corner = plane->corners + 2 * frame;
@@ -65,10 +65,10 @@ static void cut(const Plane *plane, int64_t frame, const Window window) {
         }
 }
 
-/* Adds the adjoint of `cut` to as much of a span of `target` as the window meets. With `slopes`,
+/* Adds the adjoint of `cut` to as much of a span of `target` as the window meets. With `derivatives`,
  * it also adds up the window's inner products with the derivatives of the cut along both axes. */
 static void paste(const Plane *plane, int64_t frame, const Window window, float *target, Span span,
-                  double *slopes) {
+                  double *derivatives) {
     const int64_t *corner = plane->corners + 2 * frame;
     const int64_t bottom = smaller(corner[0] + window.rows + plane->taps - 1, span.bottom);
     const int64_t wide = whole_vectors(window.columns + plane->taps - 1);
@@ -87,13 +87,13 @@ static void paste(const Plane *plane, int64_t frame, const Window window, float 
             }
             filter_down(from, taps + DOWN, between, window.bands, 1);
             filter_across(padded, taps + ACROSS, to, rows, wide, ADD);
-            if (!slopes) continue;
+            if (!derivatives) continue;
             const Block values = block_of_plane(plane, plane->values + corner[1], row, part);
-            across += filter_across(padded, taps + ACROSS_SLOPE, values, rows, wide, DOT);
-            filter_down(from, taps + DOWN_SLOPE, between, window.bands, 1);
+            across += filter_across(padded, taps + ACROSS_DERIVATIVE, values, rows, wide, DOT);
+            filter_down(from, taps + DOWN_DERIVATIVE, between, window.bands, 1);
             down += filter_across(padded, taps + ACROSS, values, rows, wide, DOT);
         }
-    if (slopes) slopes[0] += total(down), slopes[1] += total(across);
+    if (derivatives) derivatives[0] += total(down), derivatives[1] += total(across);
 }
 
 static void clear_span(const Plane *plane, float *target, Span span) {

@@ -70,9 +70,9 @@ static void gather_bands(const Plan plan, int64_t frame, cvec *line, const cvec 
         inverse_fft(line, &plan.down);
         for (int64_t row = 0; mask_gradient && row < plan.rows; row++) {
             const cvec image = plan.image[band * plan.rows + row];
-            const cvec slope = product(line[row], (cvec){image.re, -image.im});
+            const cvec derivative = product(line[row], (cvec){image.re, -image.im});
             vec *kept = mask_gradient + 2 * ((frame * plan.rows + row) * bands + band);
-            store_complex(kept, adds ? add(load_complex(kept), slope) : slope);
+            store_complex(kept, adds ? add(load_complex(kept), derivative) : derivative);
         }
         cvec *result = plan.result + band * plan.rows;
         const int64_t at = (frame * bands + band) * plan.rows;

@@ -7,11 +7,10 @@ import numpy as np
 from phaselift_cli.instruments.fourier_ptychography.problem import SpectrumProblem
 from phaselift_cli.models.base import IMAGE, Params
 from phaselift_cli.models.detector import BACKGROUND, GAINS
-from phaselift_cli.solvers.calibration import Calibration
+from phaselift_cli.solvers.calibration import Calibration, repeated
 from phaselift_cli.solvers.intensity import IntensityPlan
 from phaselift_cli.solvers.steps import Steps, Stop
 
-MOST_ANGLE_STEPS = 4
 OUTLYING = 5  # times the typical correction: a dark frame has then been fitted to its noise
 
 
@@ -47,10 +46,10 @@ class MicroscopeCalibration(Calibration[SpectrumProblem]):
         yield from trial("gains", (GAINS,), 12)
         yield from trial("aberrations", ("probe",), 25)
         yield from trial("background", (BACKGROUND,), 15)
-        for _ in range(MOST_ANGLE_STEPS):  # they move by a few pixels in each
-            if not (yield from trial("angles", ("positions",), 30)).kept:
-                break
-        yield from trial("pupil", ("probe", "pupil"), 20)
+        # A step moves an LED by a few pixels at most.
+        yield from repeated(4, partial(trial, "angles", ("positions",), 30, stop=Stop(8, 0.01)))
+        # Dust and a soft rim are no Zernike terms.
+        yield from trial("pupil", ("probe", "pupil"), 60)
 
 
 class MicroscopePlan(IntensityPlan):

@@ -11,7 +11,7 @@ import scipy.fft
 
 from phaselift_cli.core.arrays import squared_modulus
 from phaselift_cli.instruments.ptychography import probes
-from phaselift_cli.instruments.ptychography.geometry import STAGE_TOLERANCE, Geometry
+from phaselift_cli.instruments.ptychography.geometry import Geometry
 from phaselift_cli.instruments.ptychography.problem import ScanProblem
 from phaselift_cli.instruments.ptychography.ronchigram import ronchigram_shift
 from phaselift_cli.instruments.ptychography.subscan import Subscan, Trial
@@ -21,7 +21,8 @@ STATED = Geometry()
 SHORT_TRIAL, TRIAL = 8, 16  # epochs
 MOST_TRIALS = 10
 CLEARLY = 0.95  # the factor by which another geometry's loss must beat that of the stated one
-SCALE_GAIN = 0.015  # of the loss, to leave the stated scale
+GEOMETRY_STEPS = (0.08, 0.05, 0.03)  # of rotation and scale, as shares
+SCALE_GAIN = 0.06  # of the loss, to leave the stated scale
 SAME = 0.06  # geometries that are this near differ by what a refinement can find
 
 
@@ -51,14 +52,6 @@ def searched(scan: ScanProblem) -> Params:
     return _with_light(scan, found._replace(probe=probes.with_modes(found.probe, count)))
 
 
-def realigned(scan: ScanProblem) -> Params | None:
-    """Rotation and scale show more sharply once the probe and the positions are near."""
-    search = CoarseSearch(scan)
-    found = search.aligned(Trial(STATED, scan.probe), (0.03, 0.02, 0.02), 0.98)
-    found = search.returned(found, scan.geometry)
-    return None if found.geometry == STATED else _with_light(scan, found)
-
-
 class CoarseSearch:
     def __init__(self, scan: ScanProblem) -> None:
         self.subscan, self._mean, self._transfer = (
@@ -78,31 +71,12 @@ class CoarseSearch:
         if self.turns and not is_confirmed and (turned := self._turned(best, guess)):
             other = self._best_of([Trial(turned, probe) for probe in guesses])
             best = min(best, other, key=self._merit)
-        return self.aligned(self._settled(best), (0.08, 0.05, 0.03), CLEARLY)
-
-    def aligned(self, trial: Trial, steps: Sequence[float], needed: float) -> Trial:
-        """With a better rotation and scale. To leave the stated ones, the loss must fall by the
-        factor `needed`."""
-        for step in steps:
-            moved = self._refined(trial, step, needed if trial.geometry == STATED else 1)
-            if moved is None:
+        best = self._settled(best)
+        for step in GEOMETRY_STEPS:
+            if (moved := self._refined(best, step)) is None:
                 break
-            trial = self._settled(moved)
-        return trial
-
-    def returned(self, trial: Trial, so_far: Geometry) -> Trial:
-        """At the stated scale again, unless that fits clearly worse. The subscan has `so_far` in
-        its positions. While those were rough, a shrunken scan fitted better: it erred less."""
-        whole = so_far.times(trial.geometry.factor)
-        if not self.scales or abs(whole.scale - 1) < STAGE_TOLERANCE:
-            return trial
-        is_upright = self.turns and whole.times(1 / whole.scale).is_near(STATED, SAME / 2)
-        back = trial.geometry.times(1 / (whole.factor if is_upright else whole.scale))
-        trials = [Trial(each, trial.probe) for each in (trial.geometry, back)]
-        for _ in range(2):
-            trials = self.subscan.run_all(trials, TRIAL, self.moves_probe)
-        here, there = trials
-        return trial if here.loss < (1 - SCALE_GAIN) * there.loss else self._settled(there)
+            best = self._settled(moved)
+        return best
 
     @cached_property
     def _motion(self) -> Geometry | None:
@@ -183,14 +157,15 @@ class CoarseSearch:
             return trial._replace(probe=probes.centred(trial.probe))
         return trial
 
-    def _refined(self, trial: Trial, step: float, needed: float) -> Trial | None:
+    def _refined(self, trial: Trial, step: float) -> Trial | None:
         """A descent hardly turns or scales a scan, as the image would have to move along. So
         each is tried from a clear specimen, a step to either side, and a parabola decides."""
         axes = [axis for axis, is_free in ((1j, self.turns), (1, self.scales)) if is_free]
         if not axes:
             return None
+        needed = CLEARLY if trial.geometry == STATED else 1
         changes = [0, *(sign * step * axis for axis in axes for sign in (-1, 1))]
-        trials = [Trial(trial.geometry.times(np.exp(each)), trial.probe) for each in changes]
+        trials = [trial.times(np.exp(each)) for each in changes]
         here, *aside = self.subscan.run_all(trials, TRIAL, self.moves_probe)
         change, expected = 0j, here.loss
         for axis, less, more in zip(axes, aside[::2], aside[1::2], strict=True):
@@ -201,6 +176,5 @@ class CoarseSearch:
             change, expected = change + length * step * axis, expected - gain
         if not expected < min(needed, 0.995) * here.loss:
             return None
-        moved = Trial(trial.geometry.times(np.exp(change)), trial.probe)
-        moved = self.subscan.run(moved, TRIAL, self.moves_probe)
+        moved = self.subscan.run(trial.times(np.exp(change)), TRIAL, self.moves_probe)
         return moved if moved.loss < needed * here.loss else None

@@ -7,16 +7,28 @@ from scipy.ndimage import affine_transform, distance_transform_edt, gaussian_fil
 from phaselift_cli.core.arrays import phasor
 from phaselift_cli.engines.scan import Rates
 from phaselift_cli.instruments.ptychography import probes
+from phaselift_cli.instruments.ptychography.coarse_search import parabola
+from phaselift_cli.instruments.ptychography.gauge import with_fixed_gauge
+from phaselift_cli.instruments.ptychography.geometry import STAGE_TOLERANCE
 from phaselift_cli.instruments.ptychography.problem import ScanProblem
 from phaselift_cli.models.base import IMAGE, Params
 from phaselift_cli.models.coverage import brightness, overlaid, usual
+from phaselift_cli.models.detector import Loss, LossKind
+from phaselift_cli.solvers.polish.descent import Descent
+from phaselift_cli.solvers.settings import Settings
+from phaselift_cli.solvers.steps import Step
 
 BORDER = 8  # pixels that keep a refocused image's edges apart
 # Interpolation costs some of the fit. With this shift, it costs about the same at any scale.
 SHIFT = 0.3
+SEARCHED = 2**21  # pixels of the frames on which scales are tried
+# Faint pixels hold light that the model lacks, and would bend a scan. Here they have little say.
+BRIGHT = Loss(LossKind.POISSON, 0.1)
+SCALE_STEP = 0.03
+LEAST_BEND = 0.01  # of the loss, over those steps
 ODD_LOSS, ODD_MOVE = 1.7, 1.3  # times what nine frames in ten stay under
 MOST_OUTLYING = 64
-REACH = 5  # pixels
+REACH, JUMP = 5, 2  # pixels
 FAR = 6.0  # usual corrections; a place this far from the stated one must halve the loss
 SEEN = 0.1  # of the usual coverage
 
@@ -51,7 +63,25 @@ def rescaled(scan: ScanProblem, change: float) -> ScanProblem:
     )
 
 
-def outlying_frames(scan: ScanProblem) -> np.ndarray:
+def better_scale(scan: ScanProblem, settings: Settings, free: tuple[str, ...]) -> float:
+    """The share by which the scan should grow, from short descents at three scales; or zero."""
+    part = scan.middle(SEARCHED)
+    free, ends = tuple(name for name in free if name != "positions"), []
+    step = Step("trial", Descent, free=free, loss=BRIGHT, holds_out=True)
+    for change in (-SCALE_STEP, 0, SCALE_STEP):
+        descent = Descent(with_fixed_gauge(rescaled(part, change)), settings, step)
+        ends.append([descent.advance() for _ in range(10)][-1])
+    less, here, more = fitted = [each.misfit**2 for each in ends]
+    if less + more < (2 + LEAST_BEND) * here:  # a faint specimen shows no scale
+        return 0.0
+    # A larger image fits more of the noise, and predicts held-out pixels worse by as much.
+    both = [each.misfit * each.held_out_loss**0.5 for each in ends]
+    change = 1.5 * SCALE_STEP * float(np.median([0, parabola(*fitted)[0], parabola(*both)[0]]))
+    # It errs by about the tolerance. To leave the stated scale takes twice that.
+    return change if abs(change) > STAGE_TOLERANCE * (1 + scan.is_as_stated) else 0.0
+
+
+def _outlying_frames(scan: ScanProblem) -> np.ndarray:
     """Those whose position may have caught on the wrong detail, where no descent can free it."""
     losses, moves = scan.evaluation.by_frame[:, 3], np.linalg.norm(scan.corrections, axis=1)
     # At the scan's edge, the image bends to fit such a frame, and only its move betrays it.
@@ -75,8 +105,11 @@ def _image_without(scan: ScanProblem, lost: np.ndarray) -> np.ndarray:
 
 
 def relocated(scan: ScanProblem) -> ScanProblem:
-    """The image forgets the outlying frames. Then each tries every whole place near its own."""
-    lost, positions = outlying_frames(scan), scan.positions.copy()
+    """The image forgets the outlying frames. Then each tries every whole place near its own.
+    If none finds another, the scan stays as it is."""
+    before, positions = scan, scan.positions.copy()
+    if not (lost := _outlying_frames(scan)).size:
+        return scan
     scan, far = scan.with_image(_image_without(scan, lost)), FAR * np.std(scan.corrections) + 1e-9
     stated = scan.expected + np.median(positions - scan.expected, axis=0)
     offsets = np.indices((2 * REACH + 1,) * 2).reshape(2, -1).T - REACH
@@ -87,4 +120,5 @@ def relocated(scan: ScanProblem) -> ScanProblem:
         # A blank specimen fits anywhere, and its noise must not choose.
         losses = losses * (1 + np.sum(((places - stated[frame]) / far) ** 2, axis=1))
         positions[frame] = places[losses.argmin()]
-    return scan.at(scan.params | {"positions": positions})
+    has_jumped = np.abs(positions - before.positions).max() > JUMP
+    return scan.at(scan.params | {"positions": positions}) if has_jumped else before

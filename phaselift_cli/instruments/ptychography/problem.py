@@ -26,11 +26,11 @@ from phaselift_cli.instruments.ptychography.preconditioners import (
     phase_reach,
     position_curvatures,
 )
-from phaselift_cli.models.base import IMAGE, Gauge, Names, Params, without, without_mean
+from phaselift_cli.models.base import IMAGE, Gauge, Names, Params, without_mean
 from phaselift_cli.models.coverage import brightness, overlaid, usual
 from phaselift_cli.models.detector import BACKGROUND, GAINS
 from phaselift_cli.models.preconditioners import DiagonalPreconditioner, Preconditioner
-from phaselift_cli.models.scan import Scan, placed
+from phaselift_cli.models.scan import Scan, placed, without_trend
 from phaselift_cli.models.windows import SLACK
 from phaselift_cli.problems.base import WarmStart
 from phaselift_cli.problems.choices import Choices
@@ -51,8 +51,12 @@ def _norm(probe: np.ndarray, frames: int, shape: tuple[int, ...]) -> float:
     return peak * float(frames * brightness(probe / peak).sum() / np.prod(shape)) ** 0.5
 
 
-def _without_trend(positions: np.ndarray) -> Gauge:
-    return without(np.ones(len(positions)), *positions.T)
+def _unsheared(positions: np.ndarray, may_turn: bool, may_scale: bool) -> Gauge:
+    """Of all linear maps it leaves only these. A defocused beam hardly shows a shear."""
+    gauge, outward = without_trend(positions), without_mean(positions)
+    outward /= np.linalg.norm(outward) or 1
+    left = [outward @ [[0, 1], [-1, 0]]] * may_turn + [outward] * may_scale
+    return lambda change: gauge(change) + sum(np.sum(each * change) * each for each in left)
 
 
 class ScanProblem(IntensityProblem):
@@ -93,9 +97,8 @@ class ScanProblem(IntensityProblem):
         unit = _norm(guess, len(frames), shape)
         probe = (guess / unit).astype(np.result_type(real_type, np.complex64))
         shifts_probe = transfer is None and is_smooth(mean)
-        # Gains that rise along the scan are the same as opposite slopes in image and probe.
         model = Scan(
-            probe, positions, shape, mean.shape, transfer, shifts_probe, _without_trend(positions)
+            probe, positions, shape, mean.shape, transfer, shifts_probe, without_trend(positions)
         )
         super().__init__(scan_engine(model, threads).holding(frames, valid, beam), unit=unit)
         self.params = self.params | {IMAGE: self._clear(shape), "misfit": np.zeros(())}
@@ -135,10 +138,13 @@ class ScanProblem(IntensityProblem):
         return summary.corrections(self.given, self.positions)
 
     @property
+    def is_as_stated(self) -> bool:
+        return self.geometry.is_near(Geometry(), STAGE_TOLERANCE)
+
+    @property
     def expected(self) -> np.ndarray:
         """The positions as stated. A scan whose geometry is plainly another is held to its own."""
-        is_stated = self.geometry.is_near(Geometry(), STAGE_TOLERANCE)
-        return self.given if is_stated else self.geometry.applied(self.given)
+        return self.given if self.is_as_stated else self.geometry.applied(self.given)
 
     @cached_property
     def coverage(self) -> np.ndarray:
@@ -208,10 +214,12 @@ class ScanProblem(IntensityProblem):
             return super().preconditioner(name, free)
         curvature = position_curvatures(image, probe, corners)
         curvature += 0.1 * curvature.mean() + self._position_weight + 1e-9
-        gauge = without_mean if AFFINE in free else _without_trend(self.positions)
-        block = replace(
-            self.model.blocks[name], bounds=(corners - SLACK, corners + SLACK), gauge=gauge
-        )
+        # A stage knows its scale better than the data do, unless it is plainly wrong.
+        may_scale = "scale" in free and not self.is_as_stated
+        gauge = _unsheared(self.positions, "rotation" in free, may_scale)
+        gauge = without_mean if AFFINE in free else gauge
+        bounds = corners - SLACK, corners + SLACK
+        block = replace(self.model.blocks[name], bounds=bounds, gauge=gauge)
         return DiagonalPreconditioner(block, self.positions, curvature**-0.5)
 
     @property
@@ -297,12 +305,14 @@ class ScanProblem(IntensityProblem):
         )
         return self.replaced(_engine=engine.derive(self.frames.subset(which)), params=p)
 
-    def excerpt(self) -> Self:
-        if not self.frames.has_counts:
-            return self
+    def middle(self, pixels: int) -> Self:
+        """The frames round the scan's middle that have about so many."""
         distances = np.abs(self.positions - np.median(self.positions, axis=0)).max(axis=1)
-        count = max(EXCERPT // self.frames.layout.frame_size, 64)
+        count = max(pixels // self.frames.layout.frame_size, 64)
         return self.part(np.sort(np.argsort(distances)[:count]))
+
+    def excerpt(self) -> Self:
+        return self.middle(EXCERPT) if self.frames.has_counts else self
 
     def patterns(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         numbers = np.arange(self.frames.count)

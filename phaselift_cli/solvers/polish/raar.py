@@ -11,8 +11,7 @@ from phaselift_cli.models.base import IMAGE, Params
 from phaselift_cli.problems.intensity import IntensityProblem
 from phaselift_cli.solvers.lifted.lifting import Lifting
 from phaselift_cli.solvers.lifted.start import spectral_start
-from phaselift_cli.solvers.settings import Settings
-from phaselift_cli.solvers.steps import Method, Progress, Step
+from phaselift_cli.solvers.steps import Method, Progress
 
 BETA = 0.99
 
@@ -30,8 +29,8 @@ class Raar(Method):
     kept = ("image", "field")
     in_data_order = ("field",)
 
-    def __init__(self, problem: IntensityProblem, settings: Settings, step: Step) -> None:
-        self._problem, self.image = problem, problem.image
+    def __init__(self, problem: IntensityProblem, *_: object, beta: float = BETA) -> None:
+        self._problem, self.image, self._beta = problem, problem.image, beta
         self.field: np.ndarray | None = None
 
     def estimate(self) -> Params:
@@ -43,9 +42,9 @@ class Raar(Method):
         assert fields is not None
         if self.field is None:
             self.field = aligned_zeros(frames.size, problem.model.complex_type)
-            fields.forward((1 - BETA) * self.image, self.field)
+            fields.forward((1 - self._beta) * self.image, self.field)
         back, squares, amplitudes = fields.reflect(
-            self.image, self.field, frames.data, frames.roles, BETA
+            self.image, self.field, frames.data, frames.roles, self._beta
         )
         self.image = problem.least_squares(back.real if problem.is_real else back, self.image)
         size = np.array([inner(self.image, self.image)])

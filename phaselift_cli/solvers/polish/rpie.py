@@ -6,6 +6,7 @@ import numpy as np
 
 from phaselift_cli.engines.scan import Rates, ScanEngine
 from phaselift_cli.models.base import IMAGE, Params
+from phaselift_cli.models.detector import GAINS, Evaluation
 from phaselift_cli.problems.intensity import IntensityProblem
 from phaselift_cli.solvers.polish.descent import progress_of
 from phaselift_cli.solvers.settings import Settings
@@ -21,19 +22,28 @@ def shuffled(corners: np.ndarray, batch: int, rng: np.random.Generator) -> np.nd
     return np.concatenate(strips)[np.argsort(turns, kind="stable")]
 
 
+def stepped_gains(engine: ScanEngine, p: Params, met: Evaluation) -> np.ndarray:
+    """Newton's step in their logarithm, from the gradient that an epoch has met."""
+    change = -4 * p[GAINS] * met.gradients[GAINS] / (engine.frames.light_by_frame + 1e-30)
+    block = engine.model.blocks[GAINS]
+    assert block.gauge and block.bounds
+    return np.clip(p[GAINS] * np.exp(block.gauge(np.clip(change, -1, 1))), *block.bounds)
+
+
 class Rpie(Method):
     """The rates shrink from epoch to epoch, as the noise of small batches would else remain."""
 
-    kept = ("epochs", "image", "probe")
+    kept = ("epochs", "image", "probe", "gains")
 
     def __init__(self, problem: IntensityProblem, settings: Settings, step: Step) -> None:
         self._problem, self._step = problem, step
         frames = problem.split if step.holds_out else problem.frames
         self._engine = cast(ScanEngine, problem.engine.derive(frames))
         self.epochs, self.image, self.probe = 0, problem.image, problem.params["probe"]
+        self.gains = problem.params[GAINS]
 
     def estimate(self) -> Params:
-        return {IMAGE: self.image, "probe": self.probe}
+        return {IMAGE: self.image, "probe": self.probe, GAINS: self.gains}
 
     def advance(self) -> Progress:
         problem, frames, number = self._problem, self._engine.frames, self.epochs
@@ -44,4 +54,6 @@ class Rpie(Method):
         p, met = self._engine.epoch(p, order, rates)
         self.image = p[IMAGE].real if problem.is_real else p[IMAGE]
         self.epochs, self.probe = number + 1, p["probe"]
+        if GAINS in self._step.free:
+            self.gains = stepped_gains(self._engine, p, met)
         return progress_of(frames, self._step, self.image, met.by_frame.sum(axis=0))

@@ -3,14 +3,16 @@
 import numpy as np
 import pytest
 
+from phaselift_cli.engines.masks import masks_engine
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.coded.problem import unit_masks
-from phaselift_cli.models.staged import StagedOptics
-from phaselift_cli.models.stages import Background, Gains
+from phaselift_cli.models.detector import background_block, gains_block
+from phaselift_cli.models.masks import Masks
 from phaselift_cli.problems.intensity import IntensityProblem
-from phaselift_cli.problems.policy import Round
-from phaselift_cli.solvers.polish.choice import Standing, next_stage
 from phaselift_cli.reconstruction import Reconstruction
+from phaselift_cli.solvers.calibration import Calibration
+from phaselift_cli.solvers.intensity import IntensityPlan
+from phaselift_cli.solvers.polish.choice import Standing, next_stage
 from phaselift_cli.solvers.settings import Settings
 
 CHOICES = [
@@ -47,7 +49,7 @@ def test_the_next_stage(facts, failures, expected):
 
 
 class Flickering(IntensityProblem):
-    rounds = tuple(Round(name, (name,), on_trial=True) for name in ("gains", "background"))
+    calibratable = ("gains", "background")
 
     def __init__(self, gains):
         rng = np.random.default_rng(0)
@@ -55,13 +57,23 @@ class Flickering(IntensityProblem):
         frames = abs(np.fft.fft2(masks * image, s=(32, 32))) ** 2 * np.reshape(gains, (4, 1, 1))
         frames *= 1 + 1e-3 * rng.standard_normal(frames.shape)
         masks, coverage, unit = unit_masks(masks, np.float32, 32 * 32)
-        stages = {"on_masks": [Gains(4)], "detector": [Background(np.ones((1, 32, 32)))]}
-        optics = StagedOptics(masks, (32, 32), **stages)
-        super().__init__(optics, frames, None, coverage=coverage, unit=unit)
+        blocks = {"gains": gains_block(4), "background": background_block(1)}
+        model = Masks(masks, (32, 32), blocks, background_shapes=np.ones((1, 32, 32), "f"))
+        super().__init__(masks_engine(model).holding(frames, None), coverage=coverage, unit=unit)
+
+
+class Trials(Calibration):
+    def steps(self):
+        for name in Flickering.calibratable:
+            yield from self.trial(name, (name,), 60)
+
+
+class Plan(IntensityPlan):
+    calibration_class = Trials
 
 
 def fitted(gains, **keys):
-    outcome = Reconstruction(Flickering(gains), Settings(modes=1, **keys)).complete()
+    outcome = Reconstruction(Flickering(gains), Plan, Settings(modes=1, **keys)).complete()
     return outcome.details.get("calibration", {})
 
 
