@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -21,7 +21,7 @@ from phaselift_cli.solvers.lifted.algorithms import check_combination
 from phaselift_cli.solvers.lifted.convex import LIFTED
 from phaselift_cli.solvers.lifted.lifting import leading_signals
 from phaselift_cli.solvers.loop import Loop
-from phaselift_cli.solvers.migration import SCHEMA, counters, lifted_state
+from phaselift_cli.solvers.migration import SCHEMA, counters, lifted_state, signals_of
 from phaselift_cli.solvers.plan import Plan, Summary
 from phaselift_cli.solvers.run_state import RunState
 from phaselift_cli.solvers.settings import Settings
@@ -138,12 +138,14 @@ class Reconstruction:
         self.iteration, self.passes, self.seconds = counters(state)
         self.residuals, self._counted = list(state["residuals"]), self._problem.passes
 
-    def migrate(self, state: State, image: np.ndarray, fitted: Mapping[str, np.ndarray]) -> None:
+    def migrate(self, state: State, image: np.ndarray, factors: Params, fitted: Params) -> None:
         """Goes on from a stored estimate. Of the state, only a convex run needs more than that."""
         lifted = None if self.settings.polish else lifted_state(self._in_own_order(state))
         problem = self._problem
         if image.any() and (self.settings.polish or fitted):
             problem = problem.take_up(image, fitted)
+            if "right_vectors" in factors:
+                problem = problem.at(signals_of(problem, factors))
         self._loop = self._new_loop(problem, lifted=lifted)
         self._loop.reopen()
         self.iteration, self.passes, self.seconds = counters(state)

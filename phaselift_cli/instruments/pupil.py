@@ -110,7 +110,9 @@ class PupilProblem(IntensityProblem):
         return super().choose(choices)
 
     def with_floor(self) -> Params:
-        """The level around the bead is taken for background."""
+        """The level around the bead is taken for background, unless that has been fitted."""
+        if BACKGROUND in self.moved():
+            return self.params
         level = min(self._floor / self.data_scale, 0.99)
         return self.params | {BACKGROUND: np.array([level]), IMAGE: self.image * (1 - level) ** 0.5}
 

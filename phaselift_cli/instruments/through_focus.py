@@ -78,10 +78,11 @@ class ThroughFocusProblem(IntensityProblem):
         self.pixel_size, self.notes = focus.pixel, tuple(self._sampling_notes(measurement.setup))
 
     def with_first_gains(self) -> Params | None:
-        """The frames' means, if those differ."""
+        """The frames' means, if those differ and no gains have been fitted."""
         means = self.frames.light_by_frame / self.frames.used_by_frame
         gains = means / means.mean()
-        return self.params | {GAINS: gains} if np.ptp(gains) > UNEVEN else None
+        is_wanted = np.ptp(gains) > UNEVEN and GAINS not in self.moved()
+        return self.params | {GAINS: gains} if is_wanted else None
 
     def _tilt(self) -> np.ndarray:
         """The phase's typical slope, in cycles for each row and column."""

@@ -48,7 +48,7 @@ class Calibration(Generic[I]):
         self.fitted: list[str] = []  # the names that steps have kept
         self.kept: list[Record] = []  # of the steps that were
         self.misfit, self.loss = FIRST_MISFIT, AMPLITUDES
-        self._strength = self.strength
+        self._strength, self._judged_after = self.strength, -1  # kept steps
 
     def steps(self) -> Steps[None]:
         yield from ()
@@ -116,6 +116,9 @@ class Calibration(Generic[I]):
     def outliers(self) -> Steps[bool]:
         """It may come several times: gross values hide lesser ones, and a better model takes
         honest ones back."""
+        if self._judged_after == len(self.kept):
+            return False
+        self._judged_after = len(self.kept)
         if is_changed := self.change("outliers", ("outliers",), without_outliers):
             yield from self.fit("without outliers", stop=Stop(4, 0.07))
         return is_changed

@@ -3,6 +3,8 @@
 from typing import Any
 
 from phaselift_cli.core.state import State
+from phaselift_cli.models.base import Params
+from phaselift_cli.problems.base import NAMES, Problem
 
 SCHEMA = 2  # of `/state`, as docs/formats.md describes it; the first had no number
 
@@ -11,6 +13,13 @@ def counters(state: State) -> tuple[int, int, float]:
     """The iterations, passes and seconds so far."""
     passes = state["passes" if "schema" in state else "earlier_passes"]
     return state["iteration"], passes, state["seconds"]
+
+
+def signals_of(problem: Problem, factors: Params) -> Params:
+    """Both unknowns of a bilinear problem, from the strongest of its stored factors."""
+    size = float(factors["values"][0] / problem.tensor_scale) ** 0.5
+    sides = zip(NAMES, ("vectors", "right_vectors"), problem.unknowns, strict=True)
+    return {name: (size * factors[side][0]).astype(each.dtype) for name, side, each in sides}
 
 
 def lifted_state(state: State) -> State | None:

@@ -54,7 +54,7 @@ def test_pixels_average_and_blur_a_fringe(native):
     np.testing.assert_allclose(camera.forward(grid), expected, atol=0.01)
 
 
-def test_resampling_has_its_adjoint_and_slopes(native):
+def test_resampling_has_its_adjoint_and_derivatives(native):
     weights = np.random.default_rng(1).normal(size=SHAPE).astype(np.float32)
 
     def score(**changes):
@@ -63,8 +63,8 @@ def test_resampling_has_its_adjoint_and_slopes(native):
 
     camera, grid = camera_and_fringes()
     assert np.sum(camera.adjoint(weights) * grid) == pytest.approx(score(), rel=1e-4)
-    by_mapping, by_blur = camera.slopes(grid, weights)
+    by_mapping, by_blur = camera.derivatives(grid, weights)
     assert by_blur == pytest.approx((score(blur=0.11) - score(blur=0.09)) / 0.02, rel=0.01)
-    for slope, step in zip(by_mapping.ravel(), 1e-3 * np.eye(6).reshape(6, 2, 3), strict=True):
+    for derivative, step in zip(by_mapping.ravel(), 1e-3 * np.eye(6).reshape(6, 2, 3), strict=True):
         change = score(mapping=MAPPING + step) - score(mapping=MAPPING - step)
-        assert slope == pytest.approx(change / 2e-3, rel=0.1, abs=1)
+        assert derivative == pytest.approx(change / 2e-3, rel=0.1, abs=1)

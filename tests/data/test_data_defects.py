@@ -18,6 +18,7 @@ from data_builders import (
 )
 
 from phaselift_cli.instruments.coded.masks import MASK_KINDS
+from phaselift_cli.instruments.base import measurement_checksum
 from phaselift_cli.io.measurements import load_measurement
 
 FRAMES, MASKS = scene()
@@ -89,7 +90,7 @@ def test_the_checksum_sees_values_masks_and_validity(tmp_path):
         load(tmp_path, other, MASKS),
         load(tmp_path, other, MASKS, valid=other != 0),
     ]
-    assert len({each.checksum for each in sums}) == 4
+    assert len({measurement_checksum(each) for each in sums}) == 4
 
 
 @pytest.mark.parametrize("shape", [(40, 48), (1, 40, 48), (4, 40, 48)])
@@ -169,7 +170,7 @@ def test_empty_frames(tmp_path, filling):
     frames[1] = filling
     found = load(tmp_path, frames, MASKS)
     assert "empty frame" in said(found) and ": 1 " in said(found)
-    assert found.checksum == load(tmp_path, FRAMES[[0, 2, 3]], MASKS[[0, 2, 3]]).checksum
+    assert measurement_checksum(found) == measurement_checksum(load(tmp_path, FRAMES[[0, 2, 3]], MASKS[[0, 2, 3]]))
     assert "all frames are empty" in refusal(load, tmp_path, frames[[1] * 4], MASKS)
 
 

@@ -21,6 +21,7 @@ from data_builders import (
     scene,
 )
 
+from phaselift_cli.instruments.base import measurement_checksum
 from phaselift_cli.io.config.loading import DataSource
 from phaselift_cli.io.measurements import (
     load_measurement,
@@ -204,7 +205,7 @@ def test_each_way_gives_the_same_arrays(tmp_path, save, count):
     assert open_measurement(source).shapes == {"intensities": frames.shape, "masks": masks.shape}
     assert all(path.is_file() for path in source_files(source)) and source_files(source)
     (tmp_path / "plain").mkdir()
-    assert found.checksum == load(tmp_path / "plain", counts(frames).astype(float), masks).checksum
+    assert measurement_checksum(found) == measurement_checksum(load(tmp_path / "plain", counts(frames).astype(float), masks))
 
 
 def test_each_way_gives_the_same_image(tmp_path, tfpr):
@@ -263,7 +264,7 @@ def test_cxi_dark_and_mask_bits(tmp_path):
     assert np.argwhere(~found.valid[2])[:, 1].tolist() == [0, 1, 2, 3, 4, 7, 9, 10]
     np.testing.assert_array_equal(found.intensities, counts(frames) * found.valid)
     named = load(tmp_path, path, masks, valid=tmp_path / f"a.cxi:/{DETECTOR}/mask")
-    assert named.checksum == found.checksum
+    assert measurement_checksum(named) == measurement_checksum(found)
     assert "data.masks" in refusal(load_measurement, path)
 
 

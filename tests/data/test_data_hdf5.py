@@ -12,6 +12,7 @@ import pytest
 import tifffile
 from data_builders import centred, load, measure, refusal, save_hdf5, save_own, scene
 
+from phaselift_cli.instruments.base import measurement_checksum
 from phaselift_cli.io.measurements import load_measurement
 from phaselift_cli.io.readers.locations import open_file
 from phaselift_cli.io.store.measurement_file import problem_in, write_measurement
@@ -24,7 +25,7 @@ def test_a_stored_file_of_version_one_opens():
     assert np.argwhere(~found.valid).tolist() == [[1, 2, 3]]
     expected = measure(found.truth, found.masks, (12, 16)) * found.valid
     np.testing.assert_allclose(found.intensities, expected, atol=1e-10)
-    assert found.checksum == "795f2973c603a58b575f6358608a8f91fb0e988019729981d8c791ff8e902b5e"
+    assert measurement_checksum(found) == "795f2973c603a58b575f6358608a8f91fb0e988019729981d8c791ff8e902b5e"
 
 
 def test_a_newer_version_and_other_kinds_of_file_are_refused(tmp_path):
@@ -129,5 +130,5 @@ def test_loading_makes_no_second_copy_of_the_frames(tmp_path):
     frames, masks = scene(count=16, shape=(128, 128), frame_shape=(256, 256))
     frames[3], frames[5, 5] = 0, np.nan
     path = save_hdf5(tmp_path / "a.h5", intensities=centred(frames), masks=masks)
-    _, peak = peak_bytes(lambda: load_measurement(path).checksum)
+    _, peak = peak_bytes(lambda: measurement_checksum(load_measurement(path)))
     assert peak < 1.6 * frames.nbytes + masks.nbytes

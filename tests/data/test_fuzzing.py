@@ -12,6 +12,7 @@ from test_config_reading import TEXT
 
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.registry import REGISTRY
+from phaselift_cli.instruments.base import measurement_checksum
 from phaselift_cli.io.config.loading import Config, DataSource, all_keys, load_config
 from phaselift_cli.io.measurements import load_measurement, source_files
 from phaselift_cli.workflows.inspect import inspect
@@ -60,7 +61,7 @@ def test_damaged_data_files(tmp_path, save):
             found = load_measurement(source)
             # Without a checksum, a changed value cannot be told from a measured one.
             is_noticeable = len(spoilt) < len(content) or save.__name__ in WITH_CHECKSUMS
-            if is_noticeable and found.checksum != clean.checksum:
+            if is_noticeable and measurement_checksum(found) != measurement_checksum(clean):
                 assert "left out" in " ".join(found.notes)
                 assert np.isin(found.intensities, [0, *clean.intensities.flat]).all()
             assert np.isfinite(found.intensities).all() and np.isfinite(found.masks).all()

@@ -8,6 +8,7 @@ import pytest
 import tifffile
 from data_builders import centred, counts, save_hdf5, save_pictures, scene
 
+from phaselift_cli.instruments.base import measurement_checksum
 from phaselift_cli.io.config.loading import load_config
 from phaselift_cli.io.measurements import load_measurement
 
@@ -79,7 +80,7 @@ def test_init_writes_a_config_that_loads_the_data(tmp_path, tfpr, monkeypatch, n
     for path in (tmp_path / "sub/c.yaml", tmp_path / "c.yaml"):
         found = load_measurement(load_config(path).data)
         np.testing.assert_array_equal(found.intensities, counts(FRAMES))
-        assert facts(tfpr, path)["checksum"] == found.checksum
+        assert facts(tfpr, path)["checksum"] == measurement_checksum(found)
     assert "--force" in tfpr(*arguments, "-o", "c.yaml", status=2).stderr
     assert "is an input" in tfpr(*arguments, "-o", name, "--force", status=2).stderr
 

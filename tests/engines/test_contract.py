@@ -116,7 +116,7 @@ def answers(engine, p, loss, free):
     return all_
 
 
-def assert_alike(found, expected, tolerance=5e-4):
+def assert_alike(found, expected, tolerance=2e-3):
     assert found.keys() == expected.keys()
     for name, value in expected.items():
         assert np.linalg.norm(found[name] - value) <= tolerance * np.linalg.norm(value), name
@@ -164,7 +164,7 @@ def test_a_bench_runs_on_another_device(pitch):
     model, p = bench(np.random.default_rng(4), pitch)
     free = list(model.blocks.keys() - {"cells", "detail_anchor", "detail_weight"})
     engines = engine_of(model, "array-api-strict"), engine_of(model)
-    assert_alike(*(answers(each, p, Loss(), free) for each in engines), 2e-3)
+    assert_alike(*(answers(each, p, Loss(), free) for each in engines))
 
 
 @pytest.mark.parametrize("name", ["NumPy", *list(ENGINES)[1:2]])

@@ -94,8 +94,7 @@ def test_a_calibration_makes_two_masks_enough_for_another_specimen():
     share = commanded / (2 * np.pi)
     np.testing.assert_allclose(true, 0.87 * commanded + 2.4 * share * (1 - share), atol=0.06)
     arrays = recorded(faults, seed=1, count=2)
-    problem = problem_of(arrays)
-    problem.reuse(first.fitted)
+    problem = problem_of(arrays).reuse(first.fitted)
     assert error(solved(problem, calibrate="none").image, arrays["truth"]) < 0.03
     with pytest.raises(InputError, match="another bench"):
         problem_of(arrays, Setup(distance=0.04).over(LENS)).reuse(first.fitted)

@@ -4,6 +4,7 @@ import h5py
 import numpy as np
 import pytest
 
+from phaselift_cli.instruments.base import measurement_checksum
 from phaselift_cli.io.measurements import load_measurement
 from phaselift_cli.io.store.results import Header, write_result
 
@@ -40,7 +41,7 @@ def make_result():
             "values": np.array([[3, 1], [4, 0.5], [5, 0], [5, 0]]),
         }
         content = {"image": image, "factors": factors, "log": log, "snapshots": [(2, factors)]}
-        header = Header(config, summary, str(data), load_measurement(data).checksum)
+        header = Header(config, summary, str(data), measurement_checksum(load_measurement(data)))
         write_result(path, header, **content | overrides)
         return SimpleNamespace(
             path=path,

@@ -97,23 +97,20 @@ def test_a_misaligned_microscope_calibrates_itself(tfpr, tmp_path):
 def test_the_bright_frames_show_a_large_defocus_and_leave_right_angles_alone():
     arrays = simulated(128, defocus=-12)
     frames, angles = arrays["intensities"].astype(float), arrays["angles"]
-    survey = BrightField(Microscope(SETUP, frames.shape[1:], 0.2), frames, None).survey(
-        angles, True
-    )
-    assert np.array_equal(survey[0], angles) and survey[1] * PER_METRE == pytest.approx(
-        -12, abs=0.6
-    )
+    bright = BrightField(Microscope(SETUP, frames.shape[1:], 0.2), frames, None)
+    found, defocus = bright.search(angles, True)
+    assert np.array_equal(found, angles) and defocus * PER_METRE == pytest.approx(-12, abs=0.6)
     assert not is_periodic(frames) and is_periodic(by_formula((32, 32), 0)[0]["intensities"])
 
 
 @pytest.mark.parametrize("name", ["image", "probe", "positions"])
-def test_a_chart_pulls_the_gradient_back(name):
+def test_a_preconditioner_takes_the_gradient_back(name):
     measurement = Measurement(INSTRUMENT.name, by_formula((16, 16), 0)[0], SETUP)
     problem, rng = INSTRUMENT.problem(measurement, Build("double")), np.random.default_rng(0)
-    problem.values = {"is_rough": np.array(True)}
-    image = problem.first_image()
-    chart = problem.image_chart(image, 1e-6) if name == "image" else problem.chart(name, image)
-    origin = chart.coordinates(image if name == "image" else problem.values[name])
+    problem = problem.with_image(problem.first_image())
+    is_image = name == "image"
+    each = problem.image_preconditioner(1e-6) if is_image else problem.preconditioner(name, ["pupil"])
+    origin = each.origin
 
     def random(like):
         return rng.normal(size=(*like.shape[:-1], like.shape[-1] * like.itemsize // 8)).view(
@@ -121,10 +118,10 @@ def test_a_chart_pulls_the_gradient_back(name):
         )
 
     point, step = 0.01 * random(origin), 1e-6 * random(origin)
-    change = (chart.value(point + step) - chart.value(point - step)) / 2
+    change = (each.forward(point + step)[0] - each.forward(point - step)[0]) / 2
     gradient = random(change)
-    pulled = chart.pull(gradient, chart.value(point))
-    assert np.vdot(pulled, step).real == pytest.approx(np.vdot(gradient, change).real, rel=1e-5)
+    back = each.forward(point)[1](gradient)
+    assert np.vdot(back, step).real == pytest.approx(np.vdot(gradient, change).real, rel=1e-5)
 
 
 def test_a_ptylab_file_gives_the_angles_and_the_optics(tmp_path):
@@ -156,8 +153,8 @@ def test_impossible_optics_are_named(keys, scale, cause):
 def test_a_defocus_too_large_for_the_frames_is_doubted():
     problem = INSTRUMENT.problem(Measurement(INSTRUMENT.name, simulated(), SETUP), Build())
     for phase, verdict in ((4, "good"), (18, "uncertain")):
-        problem.values = {"probe": problem.microscope.ideal_pupil(phase / PER_METRE)}
-        assert problem.findings(problem.first_image())[0].verdict == verdict
+        p = {"probe": problem.ideal_pupil(phase / PER_METRE), "image": problem.first_image()}
+        assert problem.at(problem.params | p).findings()[0].verdict == verdict
 
 
 def test_too_little_overlap_is_named():
@@ -167,7 +164,7 @@ def test_too_little_overlap_is_named():
         assert sum("too little overlap" in note for note in problem.notes) == notes
 
 
-def test_a_spectrum_that_is_strong_at_the_lamps_reach_is_doubted():
+def test_a_spectrum_that_is_strong_at_the_leds_reach_is_doubted():
     radius = np.hypot(*(np.indices((64, 64)) - 32))
     seen = radius < 28
     assert not beyond_reach(seen / (1 + radius) ** 2, seen)

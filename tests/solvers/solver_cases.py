@@ -29,12 +29,13 @@ class Case:
         self.covered = self.masks.any(axis=0)
         self.valid = self.support = None
 
+    def problem(self, precision="single"):
+        given = self.masks, self.frames, self.valid
+        return MaskedFourier(*given, support=self.support, precision=precision)
+
     def begin(self, state=None, **options):
         settings = Settings(**options)
-        problem = MaskedFourier(
-            self.masks, self.frames, self.valid, support=self.support, precision=settings.precision
-        )
-        return Reconstruction(problem, CodedPlan, settings, state=state)
+        return Reconstruction(self.problem(settings.precision), CodedPlan, settings, state=state)
 
     def solve(self, **options):
         run = self.begin(**options)

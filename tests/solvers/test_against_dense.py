@@ -116,8 +116,9 @@ def test_no_certificate_for_an_image_that_fits_but_is_not_the_minimum():
     case = tiny((3, 3), num_masks=1, oversample=1)
     _, least = convex_solution(case, "sobolev", {"kind": "exact"})
     run = case.begin(fidelity={"kind": "exact"}, precision="double")
-    truth = Factors(np.array([1 / run.problem.tensor_scale]), (case.truth.reshape(1, -1),))
-    proof = certificate(run.problem, run.settings, run.settings.fidelity, truth)
+    problem = case.problem("double")
+    truth = Factors(np.array([1 / problem.tensor_scale]), (case.truth.reshape(1, -1),))
+    proof = certificate(problem, run.settings, run.settings.fidelity, truth)
     assert proof["primal_infeasibility"] < 1e-10
     assert proof["lower_bound"] <= least * (1 + 1e-6) < 0.99 * proof["objective"]
     assert not proof["attained"]

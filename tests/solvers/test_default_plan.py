@@ -70,7 +70,7 @@ def test_noise_is_recognised_measured_and_not_fitted(noise, kind):
 @pytest.mark.parametrize("oversample", [1, 2])
 @pytest.mark.parametrize("noise", [0, 0.2])
 def test_the_data_alone_show_their_noise(noise, oversample):
-    problem = Case((64, 64), noise=noise, oversample=oversample).begin().problem
+    problem = Case((64, 64), noise=noise, oversample=oversample).problem()
     assert noise_evidence(problem).level == pytest.approx(noise, rel=0.25, abs=1e-6)
 
 
@@ -146,11 +146,11 @@ def test_a_close_fit_to_too_few_data_is_not_good(polish, count):
 @pytest.mark.parametrize(
     ("truth", "measurement", "stages"),
     [
-        ((32, 32), {"noise": 0.1}, {"lifted", "fit", "regularise"}),
+        ((32, 32), {"noise": 0.1}, {"lifted", "fit", "penalty path", "regularised"}),
         (
             normal(np.random.default_rng(0), (16, 16)),
             {"masks": "phase", "num_masks": 1},
-            {"lifted", "fit", "reflect"},
+            {"lifted", "fit", "RAAR"},
         ),
     ],
 )
@@ -158,8 +158,8 @@ def test_every_stage_resumes_bit_for_bit(truth, measurement, stages):
     case, options = Case(truth, **measurement), {"solver": {"iterations": 300}}
     run, states = case.begin(**options), {}
     for _ in run.steps():
-        course = run.course
-        states[course.stage, course.regulariser.stage, course.attempts] = copy.deepcopy(run.state())
+        name = run.state().get("step", {}).get("name")
+        states[name, min(len(run.history), 20)] = copy.deepcopy(run.state())
     assert {key[0] for key in states} >= stages
     expected = run.finish()
     for state in states.values():

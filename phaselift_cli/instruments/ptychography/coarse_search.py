@@ -49,7 +49,10 @@ def searched(scan: ScanProblem) -> Params:
     if may_move or not scan.has_probe:
         found = CoarseSearch(scan).start(scan.probe if scan.has_probe else None)
     count = len(found.probe) if modes == "auto" else modes
-    return _with_light(scan, found._replace(probe=probes.with_modes(found.probe, count)))
+    probe = probes.with_modes(found.probe, count)
+    if scan.has_start and scan.has_probe:  # its light is right already
+        return scan.params | {"probe": probe}
+    return _with_light(scan, found._replace(probe=probe))
 
 
 class CoarseSearch:

@@ -69,6 +69,7 @@ class ScanCalibration(Calibration[ScanProblem]):
         descent, found = self._descent, self.allowed("probe", "rotation", "scale")
         # rPIE would shake a start that is already near.
         is_near = self.run.ask("start", lambda scan: scan.has_start and scan.has_probe)
+        were_fitted = self.run.ask("corrected", lambda scan: np.abs(scan.corrections).max() > 1e-6)
         method = Descent if is_near else Rpie
         yield from self.fit("rPIE", found, EPOCHS, prepare=searched, method=method)
         # A beam that flickers has left its noise all over the image.
@@ -76,7 +77,8 @@ class ScanCalibration(Calibration[ScanProblem]):
         yield from self.fit("rPIE with gains", (GAINS,), EPOCHS, when=flickers, method=method)
         self.loss = positions.BRIGHT if self.allowed("positions") else self.loss
         yield from descent("image", (), 6, is_trial=False)
-        has_moved = (yield from descent("positions", ("positions",), 30, min_gain=SLIGHT)).kept
+        more = {"min_gain": SLIGHT, "is_trial": not (is_near and were_fitted)}
+        has_moved = (yield from descent("positions", ("positions",), 30, **more)).kept
         yield from descent(BACKGROUND, (BACKGROUND,), 15, stop=Stop(6, 0.005))
         yield from descent(GAINS, (GAINS,), 10, when=partial(_gains_promise, share=self.min_gain))
         yield from descent("settled", (), self._long, is_trial=False, stop=SLOW_STOP)

@@ -13,6 +13,8 @@ STEPS = 50
 
 def completed(problem: OperatorProblem) -> Params:
     """The image and the partner that fits the data best with it, both of one length."""
+    if NAMES[1] in problem.params:
+        return problem.params
     image = problem.params[IMAGE]
     partner = image if len(problem.unknowns) == 1 else _partner(problem, image)
     fitted = _data_of(problem, [image, partner][: len(problem.unknowns)])

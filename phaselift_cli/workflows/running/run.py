@@ -92,7 +92,7 @@ class Run:
             try:
                 solver.restore(state)
             except OtherVersion:
-                solver.migrate(state, earlier.image, earlier.fitted)
+                solver.migrate(state, earlier.image, earlier.factors, earlier.fitted)
         except (StateError, KeyError) as error:
             raise InputError(
                 f"{earlier.path}: cannot be resumed: its state is not whole ({error}). "
