@@ -22,9 +22,11 @@ from phaselift_cli.instruments.base import Answer, Build, instrument_named
 from phaselift_cli.instruments.coded.bench.setup import EXAMPLE
 from phaselift_cli.instruments.measurement import Measurement
 from phaselift_cli.instruments.ptychography import plan as scan_plan
+from phaselift_cli.instruments.ptychography import positions, subscan
 from phaselift_cli.instruments.ptychography.coarse_search import CoarseSearch
 from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.instruments.simulation import Recipe, Specimen
+from phaselift_cli.models.detector import AMPLITUDES
 from phaselift_cli.reconstruction import Reconstruction
 from phaselift_cli.solvers.polish.descent import Descent
 from phaselift_cli.solvers.settings import Settings
@@ -36,10 +38,14 @@ NEEDED = {"first image", "fit", "last", "rPIE", "last modes", "orthogonal", "str
 # What is no step of its own, and what takes its place.
 HEURISTICS = {
     "ptychography": {
+        "positions in the search": (subscan, "_stepped_positions", lambda *_: {}),
         "rPIE's epochs": (scan_plan, "Rpie", Descent),
         "Ronchigram shifts": (CoarseSearch, "_motion", None),
         "trials of all rotations": (CoarseSearch, "_turned", lambda *_: None),
         "trials of rotation and scale": (CoarseSearch, "_refined", lambda *_: None),
+        "gains in the search": (subscan, "stepped_gains", lambda _, p, __: p["gains"]),
+        "the loss for bright pixels": (positions, "BRIGHT", AMPLITUDES),
+        "the penalty": (scan_plan.ScanCalibration, "prior", 0.0),
         "a second mode in the search": (CoarseSearch, "_doubled", lambda _, probe: probe),
     }
 }
@@ -64,11 +70,12 @@ PHASES = {"masks": "phase", "photons": 2000}
 CASES = {
     "ptychography": {
         "positions": Case(96, COUNTS, BEAM),
-        "positions far off": Case(96, COUNTS, BEAM | {"positions": 1.6}),
-        "diffuser": Case(96, COUNTS, BEAM | {"diffuser": 1}),
+        "sheared, diffuser": Case(96, COUNTS, BEAM | {"diffuser": 2}),
+        "two frames far off": Case(96, COUNTS, {"positions": 0.5}),
+        "first mode known": Case(96, COUNTS, {"second_mode": 0.3, "known_probe": 1}),
         "askew": Case(96, COUNTS, BEAM | ASKEW | {"gains": 0.05}),
         "askew, diffuser": Case(96, COUNTS, {"rotation": 70, "diffuser": 2}),
-        "faint, scaled": Case(96, COUNTS, {"scale": 1.04}, contrast=0.2),
+        "scaled": Case(96, COUNTS, {"scale": 1.05}),
         "flicker, stray light": Case(96, COUNTS, {"gains": 0.3, "background": 0.05}),
         "near field": Case(96, {"photons": 3000, "frames": 64, "optics": NEAR}, BEAM),
     },
@@ -93,7 +100,7 @@ CASES = {
         "bench": Case(32, PHASES | {"optics": EXAMPLE}, BENCH | {"outliers": 0.001}),
         "bent response": Case(32, PHASES | {"optics": EXAMPLE}, {"curve": 0.5, "blur": 1.5}),
         "lensless": Case(24, {"masks": "binary", "num_masks": 8, "optics": LENSLESS}),
-        "optics unstated": Case(32, PHASES | {"optics": EXAMPLE}, BENCH | {"crop": 1}),
+        "optics unstated": Case(20, PHASES | {"optics": EXAMPLE}, BENCH | {"crop": 1}),
     },
 }
 
@@ -121,9 +128,16 @@ def simulated(name: str, label: str, seed: int) -> tuple[Measurement, dict]:
     arrays = {key: 1.0 * each for key, each in made.arrays.items() if key not in truths}
     if "valid" in arrays:
         arrays["valid"] = arrays["valid"] != 0
-    if label == "optics unstated":
-        arrays["intensities"] = np.fft.ifftshift(arrays["intensities"], (1, 2))
-        return Measurement(name, arrays), truths
+    match label:  # faults that the simulators lack
+        case "sheared, diffuser":
+            arrays["positions"] @= [[1.02, 0.02], [0.02, 0.98]]
+        case "two frames far off":
+            arrays["positions"][[50, 110]] += [[4, -4], [-4, -3]]
+        case "first mode known":
+            arrays["probe"] = arrays["probe"][:1]
+        case "optics unstated":
+            arrays["intensities"] = np.fft.ifftshift(arrays["intensities"], (1, 2))
+            return Measurement(name, arrays), truths
     return Measurement(name, arrays, made.setup), truths
 
 
@@ -140,13 +154,13 @@ def scored(name: str, label: str, seed: int, without: str = "") -> Score:
     where = 1.0 if problem.lit is None or "lit" in outcome.arrays else problem.lit
     truth = instrument.under(answer, truths["truth"]) * where
     apart = instrument.aligned(answer, truths | {"truth": truth}, where) - truth
-    positions = np.nan
+    distance = np.nan
     if "truth_positions" in truths:
         off = outcome.arrays["positions"] - truths["truth_positions"]
         twin = outcome.arrays["positions"] + truths["truth_positions"]
-        positions = min(float(np.var(each, axis=0).sum() ** 0.5) for each in (off, twin))
+        distance = min(float(np.var(each, axis=0).sum() ** 0.5) for each in (off, twin))
     error = float(np.linalg.norm(apart) / np.linalg.norm(truth))
-    return Score(max(error, EXACT), positions, seconds, run.taken)
+    return Score(max(error, EXACT), distance, seconds, run.taken)
 
 
 def ablate(name: str, seeds: range, only: list[str], pool: ProcessPoolExecutor) -> None:

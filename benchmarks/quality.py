@@ -25,7 +25,7 @@ from benchmarks.markdown import heading, row
 from phaselift_cli.core.resources import limit_blas_threads, reuse_freed_memory
 from phaselift_cli.instruments.coded.plan import CodedPlan
 from phaselift_cli.instruments.coded.problem import MaskedFourier
-from phaselift_cli.reconstruction import Outcome, Reconstruction
+from phaselift_cli.reconstruction import Reconstruction, Solution
 from phaselift_cli.solvers.settings import Settings
 
 KEPT = Path("out/baselines")
@@ -56,7 +56,7 @@ class Run(NamedTuple):
     swept: float = 0.0  # the least error over all α
 
 
-def solve(case: Case, **settings: Any) -> Outcome:
+def solve(case: Case, **settings: Any) -> Solution:
     return Reconstruction(
         MaskedFourier(case.masks, case.frames), CodedPlan, Settings(**settings)
     ).complete()

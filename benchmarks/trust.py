@@ -14,7 +14,7 @@ import numpy as np
 from benchmarks.markdown import heading, row
 from benchmarks.trust_cases import UNSEEN, Trial, draw_trial
 from phaselift_cli.problems.findings import RANKING
-from phaselift_cli.reconstruction import Outcome, Reconstruction
+from phaselift_cli.reconstruction import Reconstruction, Solution
 from phaselift_cli.solvers.settings import Settings
 
 WRONG, RIGHT, EXACT = 0.2, 0.05, 1e-3
@@ -39,7 +39,7 @@ class Case(NamedTuple):
         return self.labels["noise"] != "none"
 
 
-def scored(seed: int, trial: Trial, outcome: Outcome) -> Case:
+def scored(seed: int, trial: Trial, outcome: Solution) -> Case:
     errors, truth, where = trial.errors(outcome)
     errors, bars = errors[where], outcome.arrays["uncertainty"][where]
     size = float(np.linalg.norm(errors)) + 1e-300

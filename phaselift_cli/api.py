@@ -1,17 +1,25 @@
 """The Python interface. `phaselift_cli` exports its names."""
 
 import difflib
+import math
 import os
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import ValidationError
+from threadpoolctl import threadpool_limits
 
+from phaselift_cli.core.resources import usable_cores
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.coded.plan import CodedPlan
 from phaselift_cli.instruments.coded.problem import MaskedFourier
+from phaselift_cli.instruments.registry import MASKED_FOURIER
+from phaselift_cli.io.config.schema import Config
 from phaselift_cli.io.images import read_image
 from phaselift_cli.problems.base import Problem
 from phaselift_cli.problems.linear import LinearProblem
@@ -22,14 +30,68 @@ from phaselift_cli.problems.operators import (
     QuadraticOperator,
     check_adjoints,
 )
-from phaselift_cli.reconstruction import Outcome, Reconstruction
 from phaselift_cli.solvers.bilinear.plan import BilinearPlan
 from phaselift_cli.solvers.intensity import IntensityPlan
 from phaselift_cli.solvers.plan import Plan
 from phaselift_cli.solvers.settings import Settings
+from phaselift_cli.workflows.from_python import HOME, Request, numbers
+from phaselift_cli.workflows.outcome import FileName, Outcome, outcome_of
+from phaselift_cli.workflows.problems import Loaded, load_problem
+from phaselift_cli.workflows.running.batch import Item
+from phaselift_cli.workflows.running.job import Job, Observer, estimate
+from phaselift_cli.workflows.running.progress import Progress
+from phaselift_cli.workflows.running.run import Run
 
 Start = ArrayLike | Outcome | os.PathLike[str] | None
 GROSS_MISMATCH = 1e-3  # well above the rounding of an operator in single precision
+
+
+def reconstruct(
+    data: ArrayLike | Mapping[str, ArrayLike] | FileName,
+    /,
+    *,
+    progress: bool | Callable[[Mapping[str, Any]], object] = True,
+    threads: int | None = None,
+    **settings: Any,
+) -> Outcome:
+    """What `tfpr reconstruct` does, for frames, named arrays, a data file or a config.
+
+    Keywords are the keys of a config and of its `data` section, with arrays in place of files:
+    `positions=at`, `optics={"wavelength": "633 nm"}`. `progress` shows the command's line on
+    stderr, or is a function that gets each row of the log. No file is written.
+    """
+    if threads is not None and not (isinstance(threads, int) and threads > 0):
+        raise InputError(f"threads: should be a whole number from 1, not {threads!r}")
+    with Request(data, settings, threads) as request, threadpool_limits(1, "blas"):
+        job, item = request.job()
+        (need := estimate(job, item)).check(item, job)
+        loaded = load_problem(job.source(item), job.config, job.cores)
+        with _watching(progress) as observer:
+            outcome = _outcome(Run(job, item, loaded, need.sizes.memory.spare, observer))
+        return replace(outcome, _header=request.lasting(outcome._header))
+
+
+@contextmanager
+def _watching(progress: bool | Callable[[Mapping[str, Any]], object]) -> Iterator[Observer]:
+    class Caller(Observer):
+        def step(self, row: Mapping[str, Any], expected_iterations: int) -> None:
+            if callable(progress):
+                progress(row)
+
+    if progress is not True:
+        yield Caller()
+        return
+    (line := Progress(is_batch=False)).start()
+    try:
+        yield line
+    finally:
+        line.stop()
+
+
+def _outcome(run: Run) -> Outcome:
+    with closing(run):
+        solution = run.solve(resumes=False)
+        return outcome_of(solution, **run.finished(solution))
 
 
 def retrieve_phase(
@@ -48,10 +110,10 @@ def retrieve_phase(
     """
     chosen, (frames, used) = _settings(settings), _intensities(intensities, valid)
     inside = None if support is None else _numbers("support", support)
-    problem = MaskedFourier(
-        _numbers("masks", masks), frames, used, support=inside, precision=chosen.precision
-    )
-    return _solved(problem, CodedPlan, chosen, start)
+    more: dict[str, Any] = {"precision": chosen.precision, "threads": usable_cores()}
+    problem = MaskedFourier(_numbers("masks", masks), frames, used, support=inside, **more)
+    with threadpool_limits(1, "blas"):
+        return _solved(problem, CodedPlan, chosen, start, MASKED_FOURIER)
 
 
 def solve(
@@ -89,14 +151,21 @@ def solve(
     )
 
 
-def _solved(problem: Problem, plan: type[Plan], settings: Settings, start: Start = None) -> Outcome:
+def _solved(
+    problem: Problem, plan: type[Plan], settings: Settings, start: Start, name: str = "custom"
+) -> Outcome:
     if isinstance(start, str | os.PathLike):
         problem = problem.begin_at(read_image(Path(start)))
     elif start is not None:
         problem = problem.begin_at(
             start.image if isinstance(start, Outcome) else _numbers("start", start)
         )
-    return Reconstruction(problem, plan, settings).complete()
+    config = Config.model_validate(
+        settings.model_dump(exclude_unset=True) | {"snapshots": {"every": 0}}
+    )
+    job = Job(config.model_copy(update={"data": HOME}), inputs_from_config=True, writes=False)
+    loaded = Loaded(problem, plan, name, checksum="")
+    return _outcome(Run(job, Item(HOME, Path()), loaded, math.inf, Observer()))
 
 
 def _intensities(data: ArrayLike, valid: ArrayLike | None) -> tuple[np.ndarray, np.ndarray | None]:
@@ -110,12 +179,7 @@ def _intensities(data: ArrayLike, valid: ArrayLike | None) -> tuple[np.ndarray, 
 
 
 def _numbers(name: str, values: ArrayLike) -> np.ndarray:
-    try:
-        array = np.asarray(values)
-    except ValueError:
-        raise InputError(f"{name}: its parts differ in shape") from None
-    if array.dtype.kind not in "biufc" or not array.size:
-        raise InputError(f"{name}: expected an array of numbers")
+    array = numbers(name, values)
     return array if array.dtype.kind in "fc" else array.astype(float)
 
 

@@ -31,8 +31,8 @@ from phaselift_cli.trust.review import review
 TREND_ROWS = 10
 
 
-@dataclass(frozen=True)
-class Outcome:
+@dataclass(frozen=True, eq=False)
+class Solution:
     image: np.ndarray
     partner: np.ndarray | None  # the second unknown of a bilinear problem
     factors: dict[str, np.ndarray]
@@ -190,7 +190,7 @@ class Reconstruction:
                 "restarts": progress.restarts,
             } | ({} if amplitudes is None else {"amplitude_residual": amplitudes})
 
-    def complete(self) -> Outcome:
+    def complete(self) -> Solution:
         """Iterates to the end unwatched, and judges the answer."""
         for _ in self.steps():
             pass
@@ -223,7 +223,7 @@ class Reconstruction:
         image, fitted = _as_complex(problem.answer(signals)[0]), problem.fitted_values(signals[0])
         return {"image": image, "factors": _stored(problem, tensor), "fitted": fitted}
 
-    def finish(self) -> Outcome:
+    def finish(self) -> Solution:
         """Judges the present answer. The run can go on afterwards as if this had not happened."""
         began, (problem, tensor, summary) = time.perf_counter(), self._answer()
         stop_reason, signals = self.stop_reason() or "interrupted", _signals(problem, tensor)
@@ -242,7 +242,7 @@ class Reconstruction:
                 fitted[UNKNOWN] = whole.reshape(-1, *signals[0].shape)
             more = more | {"modes": coherence_figures(factors["values"], curve)}
         passes, self._counted = self.passes + problem.passes - self._counted, problem.passes
-        return Outcome(
+        return Solution(
             image=image,
             partner=partner[0] if partner else None,
             factors=factors,

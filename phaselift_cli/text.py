@@ -1,8 +1,10 @@
 """Keep users' text as text, wherever it is shown. This module loads no numerical code."""
 
 import re
+import sys
 import unicodedata
 from collections.abc import Iterable
+from contextlib import suppress
 
 _DIRECTION_OVERRIDES = "\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069"
 
@@ -16,6 +18,13 @@ def printable(text: object) -> str:
         else letter
         for letter in str(text)
     )
+
+
+def say(text: object) -> None:
+    """Write a message to stderr. Line breaks stay; no other control character does."""
+    with suppress(OSError):  # a run outlives its terminal
+        sys.stderr.write("".join(f"{printable(line)}\n" for line in str(text).split("\n")))
+        sys.stderr.flush()
 
 
 class Lines(str):

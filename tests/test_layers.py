@@ -7,7 +7,7 @@ from pathlib import Path
 import phaselift_cli
 
 ROOT = Path(phaselift_cli.__file__).parent
-LAYERS = ["errors", "text", "core", "models", "engines", "problems", "solvers", "trust"]
+LAYERS = ["version", "errors", "text", "core", "models", "engines", "problems", "solvers", "trust"]
 LAYERS += ["reconstruction", "instruments", "io", "report", "workflows", "api", "cli"]
 LAYERS += ["__init__", "__main__"]
 TREES = {path.relative_to(ROOT): ast.parse(path.read_bytes()) for path in ROOT.rglob("*.py")}
@@ -27,7 +27,7 @@ def test_no_module_imports_from_a_layer_above_its_own():
         f"{path} imports {'.'.join(name)}"
         for path, tree in TREES.items()
         for name in imported(tree)
-        if name[0] == ROOT.name and name[1:] not in ([], ["__version__"])
+        if name[0] == ROOT.name
         if LAYERS.index(name[1]) > LAYERS.index(path.parts[0].removesuffix(".py"))
     ]
     assert not upward

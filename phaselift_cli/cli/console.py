@@ -8,7 +8,6 @@ import os
 import re
 import sys
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,20 +15,13 @@ import click
 
 from phaselift_cli.errors import InputError, TfprError
 from phaselift_cli.io.store.atomic import cause_of
-from phaselift_cli.text import Lines, natural_key, printable
+from phaselift_cli.text import Lines, natural_key, printable, say
 from phaselift_cli.workflows.running.batch import Attempt, Item
 from phaselift_cli.workflows.running.interrupts import Interrupted
 
 MAX_PATH_BYTES = 32_768
 LINE_END = rb"[\r\n]"
 DATA_SIGNATURES = (b"\x89HDF", b"\x89PNG", b"\x93NUMPY", b"II*\0", b"MM\0*", b"\xff\xd8\xff")
-
-
-def say(text: object) -> None:
-    """Write a message to stderr. Line breaks stay; no other control character does."""
-    with suppress(OSError):  # a run outlives its terminal
-        sys.stderr.write("".join(f"{printable(line)}\n" for line in str(text).split("\n")))
-        sys.stderr.flush()
 
 
 def complain(error: BaseException, lead: str = "error: ") -> None:

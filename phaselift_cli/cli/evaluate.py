@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 
 import click
 
-from phaselift_cli.cli.console import Tally, emit, iter_inputs, say
+from phaselift_cli.cli.console import Tally, emit, iter_inputs
 from phaselift_cli.cli.lists import CommaList, joined
 from phaselift_cli.cli.numbers import Finite
 from phaselift_cli.cli.startup import starting_up
 from phaselift_cli.io.readers.suffixes import HDF5_SUFFIXES
-from phaselift_cli.text import printable
+from phaselift_cli.text import printable, say
 
 if TYPE_CHECKING:
     from phaselift_cli.report.scores import Scores

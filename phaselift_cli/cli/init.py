@@ -4,9 +4,9 @@ from pathlib import Path
 
 import click
 
-from phaselift_cli.cli.console import emit, say
+from phaselift_cli.cli.console import emit
 from phaselift_cli.instruments.registry import MASKED_FOURIER, REGISTRY
-from phaselift_cli.text import printable
+from phaselift_cli.text import printable, say
 
 PATH = click.Path(readable=False, path_type=Path)
 

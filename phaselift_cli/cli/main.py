@@ -12,11 +12,11 @@ from typing import Any
 
 import click
 
-from phaselift_cli import __version__
-from phaselift_cli.cli.console import complain, say
+from phaselift_cli.cli.console import complain
 from phaselift_cli.errors import TfprError
 from phaselift_cli.io.store.atomic import cause_of
-from phaselift_cli.text import natural_key
+from phaselift_cli.text import natural_key, say
+from phaselift_cli.version import __version__
 from phaselift_cli.workflows.running.batch import libraries_silent, unexpected
 from phaselift_cli.workflows.running.interrupts import Interrupted, handling_signals
 

@@ -36,7 +36,7 @@ class Jobs(click.ParamType):
 
 
 def _complete_key(_ctx: click.Context, _param: click.Parameter, incomplete: str) -> list[str]:
-    from phaselift_cli.io.config.loading import all_keys
+    from phaselift_cli.io.config.keys import all_keys
 
     return [name for key in all_keys() if (name := ".".join(key) + "=").startswith(incomplete)]
 
@@ -139,7 +139,7 @@ def command(
 
 
 def _is_setting(argument: str) -> bool:
-    from phaselift_cli.io.config.loading import all_keys
+    from phaselift_cli.io.config.keys import all_keys
 
     key = tuple(argument.partition("=")[0].split("."))
     return not os.path.lexists(argument) and key in all_keys()

@@ -8,8 +8,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-from phaselift_cli.cli.console import Tally, emit, iter_inputs, say
-from phaselift_cli.cli.progress import Progress
+from phaselift_cli.cli.console import Tally, emit, iter_inputs
 from phaselift_cli.cli.summaries import (
     describe_estimate,
     describe_result,
@@ -21,7 +20,7 @@ from phaselift_cli.errors import InputError
 from phaselift_cli.io.config.schema import Config, DataSource
 from phaselift_cli.io.readers.suffixes import CONTAINER_SUFFIXES
 from phaselift_cli.solvers.lifted.algorithms import check_combination
-from phaselift_cli.text import printable
+from phaselift_cli.text import printable, say
 from phaselift_cli.workflows.reconstruct_batch import RESULT_SUFFIX, plan_results, running
 from phaselift_cli.workflows.running.batch import (
     Attempt,
@@ -32,6 +31,7 @@ from phaselift_cli.workflows.running.batch import (
 )
 from phaselift_cli.workflows.running.interrupts import Interrupted
 from phaselift_cli.workflows.running.job import Job, estimate
+from phaselift_cli.workflows.running.progress import Progress
 
 STACK_SUFFIXES = (*CONTAINER_SUFFIXES, ".tif", ".tiff", ".npy")  # masks lie elsewhere
 

@@ -4,11 +4,11 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from phaselift_cli.cli.progress import format_seconds
 from phaselift_cli.io.limits import format_bytes
 from phaselift_cli.text import printable
 from phaselift_cli.workflows.running.batch import Item
-from phaselift_cli.workflows.running.job import Estimate
+from phaselift_cli.workflows.running.job import Need
+from phaselift_cli.workflows.running.progress import format_seconds
 
 
 def describe_result(record: Mapping[str, Any], brief: bool, with_warnings: bool) -> Iterator[str]:
@@ -43,7 +43,7 @@ def describe_verdicts(verdicts: Counter[str]) -> str:
     return f"{verdicts.total()} items done: {counts}"
 
 
-def describe_estimate(item: Item, need: Estimate) -> str:
+def describe_estimate(item: Item, need: Need) -> str:
     plan = need.sizes.memory
     image, data = ("×".join(map(str, shape)) for shape in (need.sizes.image, need.sizes.data))
     return printable(
@@ -54,7 +54,7 @@ def describe_estimate(item: Item, need: Estimate) -> str:
     )
 
 
-def estimate_record(item: Item, need: Estimate) -> dict[str, Any]:
+def estimate_record(item: Item, need: Need) -> dict[str, Any]:
     return {
         "input": item.input,
         "output": item.output,

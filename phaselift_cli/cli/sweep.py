@@ -122,8 +122,8 @@ def command(
 
 def _run(sweep: "Sweep", files: "SweepFiles", as_json: bool) -> int:
     """Show the sweep as it goes, and return how many runs failed."""
-    from phaselift_cli.cli.progress import Progress
     from phaselift_cli.report.sweep import Tested
+    from phaselift_cli.workflows.running.progress import Progress
 
     progress = Progress(is_batch=True, total=sweep.run_count)
     failed = 0

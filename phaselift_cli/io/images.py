@@ -6,7 +6,8 @@ import numpy as np
 
 from phaselift_cli.errors import InputError
 from phaselift_cli.io.limits import check_memory, check_stack_shape, format_shape
-from phaselift_cli.io.readers.locations import expand, find_array, open_file
+from phaselift_cli.io.readers.kinds import open_file
+from phaselift_cli.io.readers.locations import expand, find_array
 from phaselift_cli.io.readers.stacks import grey
 
 _SIMULATED = ("intensities", "truth")

@@ -10,13 +10,12 @@ from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.io.config.schema import DataSource
 from phaselift_cli.io.frames.arrays import ArraysFile
 from phaselift_cli.io.frames.camera import CameraFile
-from phaselift_cli.io.frames.sources import as_source, source_files
+from phaselift_cli.io.frames.sources import as_source
 from phaselift_cli.io.readers.base import ArrayFile
-from phaselift_cli.io.readers.locations import Location, expand, open_file
+from phaselift_cli.io.readers.kinds import open_file
+from phaselift_cli.io.readers.locations import Location, expand
 from phaselift_cli.io.scans.finding import completed, entry_in
 from phaselift_cli.io.store.measurement_file import is_own_file, problem_in, setup_in
-
-__all__ = ["Measurement", "instrument_of", "load_measurement", "open_measurement", "source_files"]
 
 
 def open_measurement(

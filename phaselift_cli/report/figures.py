@@ -86,12 +86,12 @@ def add_colour_bar(axes: Axes, picture: Map) -> None:
         bar.set_ticks([picture.low, middle, picture.high], labels=picture.ticks)
 
 
-def map_row(pictures: list[Map], title: str = "") -> Figure:
+def map_row(pictures: list[Map], title: str = "", kind: type[Figure] = Figure) -> Figure:
     """Maps of one shape side by side, each with its colour bar."""
     rows, columns = pictures[0].values.shape
     panel = WIDTH / 3
     height = 0.8 * panel * min(max(rows / columns, 0.4), 1.6) + (0.85 if title else 0.42)
-    figure = Figure(figsize=(panel * len(pictures), height))
+    figure = kind(figsize=(panel * len(pictures), height))
     grid = figure.subplots(1, len(pictures), squeeze=False)
     for axes, picture in zip(grid[0], pictures, strict=True):
         show_map(axes, picture)

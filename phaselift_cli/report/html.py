@@ -12,7 +12,6 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from ruamel.yaml import YAML
 
-from phaselift_cli import __version__
 from phaselift_cli.problems.findings import RANKING
 from phaselift_cli.report.evaluation import Evaluation
 from phaselift_cli.report.panels import panels_of
@@ -21,6 +20,7 @@ from phaselift_cli.report.scores import COLUMNS, Column, Scores
 from phaselift_cli.report.series import Glimpse, series_plots
 from phaselift_cli.report.units import length_text
 from phaselift_cli.text import printable
+from phaselift_cli.version import __version__
 
 TOO_WIDE = ("amplitude_residual", "ssim")  # for the table of a batch; the CSV file has them
 

@@ -9,8 +9,10 @@ from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.base import Instrument
 from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.io.config.schema import DataSource
-from phaselift_cli.io.measurements import instrument_of, load_measurement, source_files
-from phaselift_cli.io.readers.locations import expand, natural_order, open_file
+from phaselift_cli.io.frames.sources import source_files
+from phaselift_cli.io.measurements import instrument_of, load_measurement
+from phaselift_cli.io.readers.kinds import open_file
+from phaselift_cli.io.readers.locations import expand, natural_order
 from phaselift_cli.io.store.atomic import atomic_path, check_output
 from phaselift_cli.text import printable
 from phaselift_cli.workflows.inspect import describe_measurement

@@ -7,13 +7,15 @@ import numpy as np
 
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.base import instrument_named, measurement_checksum
-from phaselift_cli.instruments.measurement import naming
+from phaselift_cli.instruments.measurement import Measurement, naming
 from phaselift_cli.instruments.registry import REGISTRY
-from phaselift_cli.io.config.loading import DataSource, load_config
-from phaselift_cli.io.measurements import Measurement, load_measurement
+from phaselift_cli.io.config.loading import load_config
+from phaselift_cli.io.config.schema import DataSource
+from phaselift_cli.io.measurements import load_measurement
 from phaselift_cli.io.readers.base import ArrayFile, StoredArray
 from phaselift_cli.io.readers.hdf5 import Hdf5File
-from phaselift_cli.io.readers.locations import Location, expand, open_file
+from phaselift_cli.io.readers.kinds import open_file
+from phaselift_cli.io.readers.locations import Location, expand
 from phaselift_cli.io.readers.suffixes import CONFIG_SUFFIXES
 from phaselift_cli.io.scans.sources import is_whole_scan
 from phaselift_cli.io.store.measurement_file import (

@@ -11,11 +11,13 @@ from pydantic import ValidationError
 
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.base import measurement_checksum
+from phaselift_cli.instruments.measurement import Measurement
 from phaselift_cli.instruments.registry import REGISTRY
 from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.io.config.loading import load_config
 from phaselift_cli.io.config.schema import DataSource
-from phaselift_cli.io.measurements import Measurement, load_measurement, source_files
+from phaselift_cli.io.frames.sources import source_files
+from phaselift_cli.io.measurements import load_measurement
 from phaselift_cli.io.readers.suffixes import CONFIG_SUFFIXES
 from phaselift_cli.io.store.results import Result
 

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 
-from phaselift_cli.core.resources import limit_blas_threads, reuse_freed_memory, usable_cores
+from phaselift_cli.core.resources import limit_blas_threads, reuse_freed_memory
 from phaselift_cli.errors import InputError
-from phaselift_cli.io.measurements import source_files
+from phaselift_cli.io.frames.sources import source_files
 from phaselift_cli.io.store.atomic import check_output, exclusive
 from phaselift_cli.io.store.results import (
     Header,
@@ -39,8 +39,7 @@ def reconstruct(
     _check_output(job, item, need.sizes)
     with exclusive(item.output), ExitStack() as runs:
         earlier, extends = find_earlier(job, item.output)
-        threads = job.threads or (job.share.cores if job.share else usable_cores())
-        load = partial(load_problem, job.source(item), job.config, threads)
+        load = partial(load_problem, job.source(item), job.config, job.cores)
         unused = [load()]
         if earlier is not None and not has_same_data(job, item.output, earlier, unused[0]):
             earlier = None

@@ -11,7 +11,7 @@ from phaselift_cli.errors import InputError, TfprError
 from phaselift_cli.io.store.results import Header, Result, read_result
 from phaselift_cli.problems.base import WarmStart
 from phaselift_cli.problems.findings import RANKING
-from phaselift_cli.reconstruction import Outcome
+from phaselift_cli.reconstruction import Solution
 from phaselift_cli.report.phase import steady_turn
 from phaselift_cli.report.scores import Place
 from phaselift_cli.workflows.reconstruct import reconstruct
@@ -71,39 +71,39 @@ class Series:
             run.problem = run.problem.follow(
                 WarmStart(last.image, last.fitted, summary["rank"], tie.usual_misfit)
             )
-            outcome = run.solve(earlier is not None)
+            solution = run.solve(earlier is not None)
         except Interrupted:
             raise
         except TfprError:  # another shape or instrument, say; alone, a real fault shows again
             return self._save(*self._alone(new_run(), place))
-        if _is_usual(outcome, last.summary["verdict"], tie.usual_misfit):
-            return self._save(run, outcome, tie.usual_misfit)
+        if _is_usual(solution, last.summary["verdict"], tie.usual_misfit):
+            return self._save(run, solution, tie.usual_misfit)
         with suppress(InputError):
             other, own = self._alone(new_run(), place)
-            if _is_better(own, outcome):
+            if _is_better(own, solution):
                 if own.verdict != "poor":
                     other.warn(f"the result of {tie.start} did not serve, so it was solved anew")
                 return self._save(other, own)
-        return self._save(run, outcome)
+        return self._save(run, solution)
 
-    def _alone(self, run: Run, place: Place, resumes: bool = False) -> tuple[Run, Outcome]:
+    def _alone(self, run: Run, place: Place, resumes: bool = False) -> tuple[Run, Solution]:
         return run, _labelled(run, place, Tie(None, self._name)).solve(resumes)
 
-    def _save(self, run: Run, outcome: Outcome, usual_misfit: float | None = None) -> Record:
-        run.labels["series"]["usual_misfit"] = usual_misfit or _misfit(outcome)
-        return run.save(self._steadied(outcome))
+    def _save(self, run: Run, solution: Solution, usual_misfit: float | None = None) -> Record:
+        run.labels["series"]["usual_misfit"] = usual_misfit or _misfit(solution)
+        return run.save(self._steadied(solution))
 
-    def _steadied(self, outcome: Outcome) -> Outcome:
+    def _steadied(self, solution: Solution) -> Solution:
         last, anchor = self._last, self._anchor
-        if last is None or anchor is None or last.image.shape != outcome.image.shape:
-            return outcome
-        if "right_vectors" in outcome.factors:  # a bilinear model fixes what it can itself
-            return outcome
-        turn = steady_turn(outcome.image, last.image, anchor)
-        vectors = outcome.factors["vectors"]
+        if last is None or anchor is None or last.image.shape != solution.image.shape:
+            return solution
+        if "right_vectors" in solution.factors:  # a bilinear model fixes what it can itself
+            return solution
+        turn = steady_turn(solution.image, last.image, anchor)
+        vectors = solution.factors["vectors"]
         turned = vectors * (turn if np.iscomplexobj(vectors) else float(np.sign(turn.real)))
-        factors = outcome.factors | {"vectors": turned}
-        return replace(outcome, image=outcome.image * turn, factors=factors)
+        factors = solution.factors | {"vectors": turned}
+        return replace(solution, image=solution.image * turn, factors=factors)
 
 
 def _labelled(run: Run, place: Place, tie: Tie) -> Run:
@@ -117,16 +117,16 @@ def _is_alike(last: Result, run: Run) -> bool:
     return then == (run.labels["problem"], run.problem.data.size)
 
 
-def _misfit(outcome: Outcome) -> float:
-    return max(outcome.amplitude_residual or outcome.residual, ROUNDING)
+def _misfit(solution: Solution) -> float:
+    return max(solution.amplitude_residual or solution.residual, ROUNDING)
 
 
-def _is_usual(outcome: Outcome, verdict: str, misfit: float) -> bool:
-    is_no_worse = RANKING.index(outcome.verdict) <= RANKING.index(verdict)
-    return is_no_worse and USUAL[0] <= _misfit(outcome) / misfit <= USUAL[1]
+def _is_usual(solution: Solution, verdict: str, misfit: float) -> bool:
+    is_no_worse = RANKING.index(solution.verdict) <= RANKING.index(verdict)
+    return is_no_worse and USUAL[0] <= _misfit(solution) / misfit <= USUAL[1]
 
 
-def _is_better(own: Outcome, following: Outcome) -> bool:
+def _is_better(own: Solution, following: Solution) -> bool:
     if own.verdict != following.verdict:
         return RANKING.index(own.verdict) < RANKING.index(following.verdict)
     return _misfit(own) < CLEARLY_BETTER * _misfit(following)

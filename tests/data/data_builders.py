@@ -9,7 +9,7 @@ from PIL import Image
 
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.coded.masks import draw_masks
-from phaselift_cli.io.config.loading import DataSource
+from phaselift_cli.io.config.schema import DataSource
 from phaselift_cli.io.measurements import load_measurement
 from phaselift_cli.io.store.measurement_file import write_measurement
 

@@ -5,7 +5,8 @@ from pathlib import Path
 import pytest
 from data_builders import refusal
 
-from phaselift_cli.io.config.loading import Config, DataSource, load_config
+from phaselift_cli.io.config.loading import load_config
+from phaselift_cli.io.config.schema import Config, DataSource
 
 TEXT = """\
 data:

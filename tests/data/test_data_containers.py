@@ -16,7 +16,7 @@ from data_builders import counts, load, refusal, said, save_hdf5, save_mat73, sc
 from PIL import Image
 
 from phaselift_cli.io.images import read_image
-from phaselift_cli.io.readers.locations import open_file
+from phaselift_cli.io.readers.kinds import open_file
 
 FRAMES, MASKS = scene()
 COUNTS = counts(FRAMES) // 16

@@ -17,8 +17,8 @@ from data_builders import (
     scene,
 )
 
-from phaselift_cli.instruments.coded.masks import MASK_KINDS
 from phaselift_cli.instruments.base import measurement_checksum
+from phaselift_cli.instruments.coded.masks import MASK_KINDS
 from phaselift_cli.io.measurements import load_measurement
 
 FRAMES, MASKS = scene()
@@ -170,7 +170,9 @@ def test_empty_frames(tmp_path, filling):
     frames[1] = filling
     found = load(tmp_path, frames, MASKS)
     assert "empty frame" in said(found) and ": 1 " in said(found)
-    assert measurement_checksum(found) == measurement_checksum(load(tmp_path, FRAMES[[0, 2, 3]], MASKS[[0, 2, 3]]))
+    assert measurement_checksum(found) == measurement_checksum(
+        load(tmp_path, FRAMES[[0, 2, 3]], MASKS[[0, 2, 3]])
+    )
     assert "all frames are empty" in refusal(load, tmp_path, frames[[1] * 4], MASKS)
 
 

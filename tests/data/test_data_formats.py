@@ -22,7 +22,7 @@ from data_builders import (
 )
 
 from phaselift_cli.instruments.base import measurement_checksum
-from phaselift_cli.io.config.loading import DataSource
+from phaselift_cli.io.config.schema import DataSource
 from phaselift_cli.io.measurements import (
     load_measurement,
     open_measurement,
@@ -205,7 +205,9 @@ def test_each_way_gives_the_same_arrays(tmp_path, save, count):
     assert open_measurement(source).shapes == {"intensities": frames.shape, "masks": masks.shape}
     assert all(path.is_file() for path in source_files(source)) and source_files(source)
     (tmp_path / "plain").mkdir()
-    assert measurement_checksum(found) == measurement_checksum(load(tmp_path / "plain", counts(frames).astype(float), masks))
+    assert measurement_checksum(found) == measurement_checksum(
+        load(tmp_path / "plain", counts(frames).astype(float), masks)
+    )
 
 
 def test_each_way_gives_the_same_image(tmp_path, tfpr):

@@ -14,7 +14,7 @@ from data_builders import centred, load, measure, refusal, save_hdf5, save_own, 
 
 from phaselift_cli.instruments.base import measurement_checksum
 from phaselift_cli.io.measurements import load_measurement
-from phaselift_cli.io.readers.locations import open_file
+from phaselift_cli.io.readers.kinds import open_file
 from phaselift_cli.io.store.measurement_file import problem_in, write_measurement
 
 FRAMES, MASKS = scene()
@@ -25,7 +25,10 @@ def test_a_stored_file_of_version_one_opens():
     assert np.argwhere(~found.valid).tolist() == [[1, 2, 3]]
     expected = measure(found.truth, found.masks, (12, 16)) * found.valid
     np.testing.assert_allclose(found.intensities, expected, atol=1e-10)
-    assert measurement_checksum(found) == "795f2973c603a58b575f6358608a8f91fb0e988019729981d8c791ff8e902b5e"
+    assert (
+        measurement_checksum(found)
+        == "795f2973c603a58b575f6358608a8f91fb0e988019729981d8c791ff8e902b5e"
+    )
 
 
 def test_a_newer_version_and_other_kinds_of_file_are_refused(tmp_path):

@@ -11,10 +11,13 @@ from data_builders import counts, scene
 from test_config_reading import TEXT
 
 from phaselift_cli.errors import InputError
-from phaselift_cli.instruments.registry import REGISTRY
 from phaselift_cli.instruments.base import measurement_checksum
-from phaselift_cli.io.config.loading import Config, DataSource, all_keys, load_config
-from phaselift_cli.io.measurements import load_measurement, source_files
+from phaselift_cli.instruments.registry import REGISTRY
+from phaselift_cli.io.config.keys import all_keys
+from phaselift_cli.io.config.loading import load_config
+from phaselift_cli.io.config.schema import Config, DataSource
+from phaselift_cli.io.frames.sources import source_files
+from phaselift_cli.io.measurements import load_measurement
 from phaselift_cli.workflows.inspect import inspect
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

@@ -12,8 +12,8 @@ from PIL import Image
 from phaselift_cli.cli.simulate import command as simulate
 from phaselift_cli.io import limits
 from phaselift_cli.io.config.keys import accepted_by, all_keys, section_at
-from phaselift_cli.io.config.loading import Config, load_config
-from phaselift_cli.io.config.schema import DataSource
+from phaselift_cli.io.config.loading import load_config
+from phaselift_cli.io.config.schema import Config, DataSource
 from phaselift_cli.io.store.results import read_result
 
 DOCS = Path(__file__).parents[2] / "docs"

@@ -6,6 +6,7 @@ import h5py
 import numpy as np
 import pytest
 
+from phaselift_cli import load, reconstruct
 from phaselift_cli.instruments.base import instrument_named
 from phaselift_cli.instruments.registry import REGISTRY
 from phaselift_cli.io.config.loading import load_config
@@ -23,6 +24,23 @@ def data(request, tfpr, sample_data, tmp_path_factory):
     options = "--size=48", "--photons=3000", f"--problem={request.param}"
     tfpr("simulate", *pictures, *options, "-o", path)
     return path
+
+
+@pytest.mark.parametrize("name", REGISTRY)
+def test_python_and_the_command_give_the_same_image(name, tfpr, sample_data, tmp_path):
+    path, size = tmp_path / "data.h5", 48 if name in CAMERAS else 16
+    pictures = sample_data / "retina.png", "--phase", sample_data / "cell.png"
+    tfpr("simulate", *pictures, f"--size={size}", "--noise=0.01", f"--problem={name}", "-o", path)
+    tfpr("reconstruct", path, "-o", tmp_path / "a.h5", "--set=solver.iterations=60", "--threads=1")
+    with h5py.File(path) as file:
+        first, *others = (each for each in instrument_named(name).entries if each in file)
+        frames, arrays = file[first][()], {each: file[each][()] for each in others}
+        arrays |= {"problem": name, "optics": json.loads(file.attrs.get("optics", "{}"))}
+    for data, keywords in ((path, {}), (frames, arrays)):
+        found = reconstruct(data, solver={"iterations": 60}, progress=False, **keywords)
+        np.testing.assert_array_equal(found.image, load(tmp_path / "a.h5").image)
+    found.save(tmp_path / "b.h5")
+    assert load(tmp_path / "b.h5").plot().axes
 
 
 def test_it_is_inspected_solved_and_scored(tfpr, data, tmp_path):

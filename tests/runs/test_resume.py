@@ -10,9 +10,9 @@ import pytest
 from test_atomic import room_for
 
 from benchmarks.kill import differences, kill_repeatedly
-from phaselift_cli.cli.progress import Progress
 from phaselift_cli.io.store.atomic import stop_signals
 from phaselift_cli.io.store.results import read_header, read_result
+from phaselift_cli.workflows.running.progress import Progress
 
 RUN = ["reconstruct", "data.h5", "-o", "r.h5", "--set=snapshots.every=7"]
 LIFTED = ["--set=polish=false", "--set=solver.tolerance=0"]

@@ -8,8 +8,8 @@ import pytest
 import tifffile
 
 from benchmarks.kill import differences
-from phaselift_cli.cli.progress import Progress
 from phaselift_cli.io.store.results import read_result
+from phaselift_cli.workflows.running.progress import Progress
 
 SHAPE = (16, 16)
 MASKS = np.exp(2j * np.pi * np.random.default_rng(0).random((6, *SHAPE)))

@@ -109,7 +109,9 @@ def test_a_preconditioner_takes_the_gradient_back(name):
     problem, rng = INSTRUMENT.problem(measurement, Build("double")), np.random.default_rng(0)
     problem = problem.with_image(problem.first_image())
     is_image = name == "image"
-    each = problem.image_preconditioner(1e-6) if is_image else problem.preconditioner(name, ["pupil"])
+    each = (
+        problem.image_preconditioner(1e-6) if is_image else problem.preconditioner(name, ["pupil"])
+    )
     origin = each.origin
 
     def random(like):

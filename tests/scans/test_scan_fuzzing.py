@@ -10,7 +10,8 @@ import scan_files as files
 from phaselift_cli.errors import InputError
 from phaselift_cli.io.config.loading import load_config
 from phaselift_cli.io.config.schema import DataSource
-from phaselift_cli.io.measurements import load_measurement, source_files
+from phaselift_cli.io.frames.sources import source_files
+from phaselift_cli.io.measurements import load_measurement
 from phaselift_cli.workflows.problems import load_problem
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

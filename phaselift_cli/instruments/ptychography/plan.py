@@ -77,7 +77,7 @@ class ScanCalibration(Calibration[ScanProblem]):
         yield from self.fit("rPIE with gains", (GAINS,), EPOCHS, when=flickers, method=method)
         self.loss = positions.BRIGHT if self.allowed("positions") else self.loss
         yield from descent("image", (), 6, is_trial=False)
-        more = {"min_gain": SLIGHT, "is_trial": not (is_near and were_fitted)}
+        more: dict[str, Any] = {"min_gain": SLIGHT, "is_trial": not (is_near and were_fitted)}
         has_moved = (yield from descent("positions", ("positions",), 30, **more)).kept
         yield from descent(BACKGROUND, (BACKGROUND,), 15, stop=Stop(6, 0.005))
         yield from descent(GAINS, (GAINS,), 10, when=partial(_gains_promise, share=self.min_gain))
@@ -96,7 +96,10 @@ class ScanCalibration(Calibration[ScanProblem]):
             return latest.get("relocated", lambda: positions.relocated(scan), scan.params)
 
         # No gradient frees a position that has caught on the wrong detail.
-        more = {"when": lambda scan: relocated(scan).params is not scan.params, "min_gain": 0}
+        more: dict[str, Any] = {
+            "when": lambda scan: relocated(scan).params is not scan.params,
+            "min_gain": 0,
+        }
         steps = min(self._long, 60)
         yield from repeated(2, partial(slow, "outlying frames", (), steps, relocated, **more))
         # A probe that reaches its window's edge cannot be shifted within it.
@@ -111,10 +114,9 @@ class ScanCalibration(Calibration[ScanProblem]):
         for _ in range(5 * ("scale" not in self.run.without)):
             if not (change := self.run.ask("better scale", search)):
                 return
-            move, more = partial(positions.rescaled, change=change), {"stop": SLOW_STOP}
-            if not (
-                yield from self._descent("scale", (), self._long, move, min_gain=-0.01, **more)
-            ).kept:
+            move = partial(positions.rescaled, change=change)
+            more: dict[str, Any] = {"stop": SLOW_STOP, "min_gain": -0.01}
+            if not (yield from self._descent("scale", (), self._long, move, **more)).kept:
                 return
 
     def _modes(self) -> Steps[None]:

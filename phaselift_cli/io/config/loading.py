@@ -4,9 +4,10 @@ The schema guides the walk over the YAML tree. It says what each piece of text m
 bounds the walk, so that nested aliases are never expanded.
 """
 
+import json
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
@@ -25,12 +26,10 @@ from phaselift_cli.io.config.keys import (
     find_key,
     section_at,
 )
-from phaselift_cli.io.config.schema import Config, DataSource
+from phaselift_cli.io.config.schema import Config
 from phaselift_cli.io.config.yaml_nodes import compose, entries_of, line_of
 from phaselift_cli.io.text import read_text
 from phaselift_cli.text import Lines
-
-__all__ = ["Config", "DataSource", "all_keys", "load_config"]
 
 _SWITCHES = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _NEED_KEYS = {"prior": "{real: true}", "optics": "{wavelength: 633 nm}"}
@@ -40,8 +39,11 @@ _SPELLINGS |= {"far-field": "far", "fraunhofer": "far", "near-field": "near", "f
 _SPELLINGS |= {"gray": "grey"}
 
 
-def load_config(path: Path | None, overrides: Sequence[str] = ()) -> Config:
-    """Paths in the file start from its folder; those in `overrides`, from the working folder."""
+def load_config(
+    path: Path | None, overrides: Sequence[str] = (), values: Mapping[str, Any] | None = None
+) -> Config:
+    """Paths in the file start from its folder; others, from the working folder. `values` are a
+    Python program's, by dotted keys; a Path among them is taken as it is."""
     draft = _Draft()
     if path is not None and (root := compose(read_text(path), str(path))) is not None:
         draft.read((), root, _Origin(str(path), path.absolute().parent, has_lines=True))
@@ -55,7 +57,17 @@ def load_config(path: Path | None, overrides: Sequence[str] = ()) -> Config:
         draft.read(
             find_key((), name, origin.name), node or ScalarNode(f"{_PLAIN_TAGS}:str", text), origin
         )
+    for name, value in (values or {}).items():
+        key, origin = find_key((), name, "keyword"), _Origin("keyword", Path.cwd(), has_lines=False)
+        if isinstance(value, Path):
+            draft.store(key, value)
+        elif node := compose(json.dumps(value, default=_plain, ensure_ascii=False), name):
+            draft.read(key, node, origin)
     return draft.validated()
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else str(value)
 
 
 def load_optics(overrides: Sequence[str]) -> Setup:
@@ -89,7 +101,7 @@ class _Draft:
         if str(node.tag).rpartition(":")[0] != _PLAIN_TAGS or "/" in str(node.tag):
             raise InputError(f"{place}: the YAML tag {node.tag} is not supported")
         if section_at(key) is None:
-            self._store(key, _value(key, node, origin))
+            self.store(key, _value(key, node, origin))
         elif isinstance(node, MappingNode):
             self._read_mapping(key, node, origin)
         elif isinstance(node, ScalarNode) and key:
@@ -104,7 +116,7 @@ class _Draft:
 
     def _read_mapping(self, parent: Key, node: MappingNode, origin: _Origin) -> None:
         if parent:
-            self._store(parent, {})
+            self.store(parent, {})
         seen = self.lines if origin.has_lines else {}
         for name, value in entries_of(node, origin.place):
             place = origin.place(name)
@@ -123,18 +135,18 @@ class _Draft:
         first = next(all_keys(key))
         switch = _SWITCHES.get(node.value.strip().lower())
         if key == ("data",):
-            self._store(key, _value(first, node, origin))
+            self.store(key, _value(first, node, origin))
         elif _is_null(node) or (switch and first[-1] == "every"):
-            self._store(key, {})
+            self.store(key, {})
         elif switch is False and first[-1] == "every":
-            self._store(key, False if False in accepted_by(key) else {"every": 0})
+            self.store(key, False if False in accepted_by(key) else {"every": 0})
         elif example := _NEED_KEYS.get(key[-1]):
             raise InputError(f"{origin.place(node)}: {key[-1]} needs keys, such as {example}")
         else:
-            self._store(key, {})
+            self.store(key, {})
             self.read(first, node, origin)
 
-    def _store(self, key: Key, value: Any) -> None:
+    def store(self, key: Key, value: Any) -> None:
         section = self.values
         for name in key[:-1]:
             if not isinstance(held := section.get(name), dict):

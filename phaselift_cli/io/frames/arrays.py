@@ -11,7 +11,8 @@ from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.io.config.schema import DataSource
 from phaselift_cli.io.limits import check_memory, check_stack_shape, format_shape
 from phaselift_cli.io.readers.base import StoredArray
-from phaselift_cli.io.readers.locations import expand, open_file
+from phaselift_cli.io.readers.kinds import open_file
+from phaselift_cli.io.readers.locations import expand
 from phaselift_cli.io.store.measurement_file import is_own_file
 
 DATA_RANGE, MASK_RANGE = 1e40, 1e12  # masks and their squares stay in single precision

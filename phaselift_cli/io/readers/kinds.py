@@ -12,6 +12,7 @@ from phaselift_cli.io.readers.base import ArrayFile, reading
 from phaselift_cli.io.readers.detectors import DetectorFile
 from phaselift_cli.io.readers.hdf5 import Hdf5File
 from phaselift_cli.io.readers.matlab import Mat4File, Mat5File, Mat73File
+from phaselift_cli.io.readers.memory import MemoryFile, held
 from phaselift_cli.io.readers.netpbm import NetpbmFile
 from phaselift_cli.io.readers.numpy_files import MAGIC, NpyFile, NpzFile
 
@@ -61,6 +62,8 @@ _CAMERA_RAW = (".dng", ".nef", ".cr2", ".cr3", ".arw", ".orf", ".rw2")  # TIFF s
 
 
 def open_file(path: Path) -> ArrayFile:
+    if arrays := (held.get() or {}).get(path):
+        return MemoryFile(path, arrays)
     if not os.path.isfile(path):
         cause = "not a regular file" if os.path.exists(path) else "no such file"
         raise InputError(f"{path}: {cause}")

@@ -11,7 +11,8 @@ from phaselift_cli.instruments.base import Instrument
 from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.io.config.schema import DataSource
 from phaselift_cli.io.readers.base import ArrayFile, reading
-from phaselift_cli.io.readers.locations import Location, expand, open_file
+from phaselift_cli.io.readers.kinds import open_file
+from phaselift_cli.io.readers.locations import Location, expand
 from phaselift_cli.io.readers.suffixes import IMAGE_SUFFIXES
 from phaselift_cli.io.scans.layouts import Layout, layout_of
 from phaselift_cli.io.scans.pairs import (

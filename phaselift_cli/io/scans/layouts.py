@@ -13,7 +13,7 @@ from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.setup import HC
 from phaselift_cli.io.readers.base import ArrayFile
 from phaselift_cli.io.readers.hdf5 import Hdf5File
-from phaselift_cli.io.readers.locations import open_file
+from phaselift_cli.io.readers.kinds import open_file
 from phaselift_cli.io.scans.pairs import (
     Pairs,
     joined,

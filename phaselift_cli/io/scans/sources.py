@@ -7,7 +7,8 @@ from functools import partial
 from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.io.config.schema import DataSource
 from phaselift_cli.io.readers.base import ArrayFile, Stated
-from phaselift_cli.io.readers.locations import Found, expand, find_arrays, open_file
+from phaselift_cli.io.readers.kinds import open_file
+from phaselift_cli.io.readers.locations import Found, expand, find_arrays
 from phaselift_cli.io.readers.stacks import Stack
 from phaselift_cli.io.scans.conversion import in_pixels, in_sines, with_unit
 from phaselift_cli.io.scans.finding import entry_in, find_pairs, layouts_of

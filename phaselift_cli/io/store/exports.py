@@ -10,11 +10,11 @@ import scipy.io
 from PIL import Image, PngImagePlugin
 from scipy.constants import c, h
 
-from phaselift_cli import __version__
 from phaselift_cli.io.store.atomic import atomic_path
 from phaselift_cli.io.store.atomic_hdf5 import atomic_hdf5
 from phaselift_cli.io.store.picture import CHANNELS, Picture, channel_title
 from phaselift_cli.io.store.tiffs import Planes, write_imagej, write_ome
+from phaselift_cli.version import __version__
 
 Writer = Callable[[Path, Picture], None]
 PNG_WHITE = 2**16 - 1

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-from phaselift_cli import __version__
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.io.readers.base import ArrayFile
 from phaselift_cli.io.readers.hdf5 import Hdf5File
-from phaselift_cli.io.readers.locations import open_file
+from phaselift_cli.io.readers.kinds import open_file
 from phaselift_cli.io.store.atomic_hdf5 import atomic_hdf5
+from phaselift_cli.version import __version__
 
 FORMAT = "tfpr-measurement"
 FORMAT_VERSION = 2  # adds `optics`; a file without them is written as version 1

@@ -11,11 +11,11 @@ from typing import Any
 import h5py
 import numpy as np
 
-from phaselift_cli import __version__
 from phaselift_cli.core.coherence import modes_of
 from phaselift_cli.errors import InputError
 from phaselift_cli.io.store.atomic import cause_of
 from phaselift_cli.io.store.atomic_hdf5 import atomic_hdf5
+from phaselift_cli.version import __version__
 
 FORMAT = "tfpr-result"
 FORMAT_VERSION = 1

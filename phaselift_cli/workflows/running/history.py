@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
-from tempfile import SpooledTemporaryFile
+from tempfile import SpooledTemporaryFile, gettempdir
 from typing import Any
 
 import numpy as np
@@ -17,11 +17,11 @@ SNAPSHOT_BYTES_IN_MEMORY = 2**24
 class History:
     """Large snapshots wait in a nameless file beside the output, so that memory stays bounded."""
 
-    def __init__(self, output: Path) -> None:
-        self._output = output
+    def __init__(self, output: Path | None) -> None:
+        self._output = output or Path(gettempdir()) / "snapshots"
         self._columns: dict[str, list[Any]] = {}
         self._rows = 0
-        folder = str(output.parent)
+        folder = str(self._output.parent)
         self._spool = SpooledTemporaryFile(SNAPSHOT_BYTES_IN_MEMORY, dir=folder)  # noqa: SIM115
         self._snapshots: dict[int, dict[str, int]] = {}  # where each array starts
 

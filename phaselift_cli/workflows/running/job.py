@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from phaselift_cli.core.resources import Share
+from phaselift_cli.core.resources import Share, usable_cores
 from phaselift_cli.errors import InputError
 from phaselift_cli.io.config.schema import Config
 from phaselift_cli.io.limits import format_bytes
@@ -23,6 +23,7 @@ class Job:
     resume: bool = False
     force: bool = False
     series: bool = False
+    writes: bool = True  # else there is no output, and so no checkpoint
     threads: int | None = None
     share: Share | None = None  # None: all of this machine
     run: str = field(default_factory=lambda: secrets.token_hex(8))
@@ -31,6 +32,10 @@ class Job:
         source = self.config.source_for(None if self.inputs_from_config else item.input.absolute())
         assert source is not None
         return source
+
+    @property
+    def cores(self) -> int:
+        return self.threads or (self.share.cores if self.share else usable_cores())
 
 
 class Observer:
@@ -44,7 +49,7 @@ class Observer:
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Need:
     sizes: Sizes
     budget: int
     limited_by_setting: bool
@@ -65,7 +70,7 @@ class Estimate:
         )
 
 
-def estimate(job: Job, item: Item) -> Estimate:
+def estimate(job: Job, item: Item) -> Need:
     free, allowed = (job.share or Share.of_machine()).memory, job.config.memory
     budget = min(free, allowed or free)
-    return Estimate(size_problem(job.source(item), job.config, budget), budget, budget == allowed)
+    return Need(size_problem(job.source(item), job.config, budget), budget, budget == allowed)

@@ -10,7 +10,7 @@ from typing import Any
 from phaselift_cli.core.state import OtherVersion, State, StateError
 from phaselift_cli.errors import InputError, TfprError
 from phaselift_cli.io.store.results import Header, Result, read_result, read_state, write_result
-from phaselift_cli.reconstruction import Outcome, Reconstruction
+from phaselift_cli.reconstruction import Reconstruction, Solution
 from phaselift_cli.workflows.problems import Loaded
 from phaselift_cli.workflows.running.batch import Item
 from phaselift_cli.workflows.running.history import History
@@ -20,7 +20,7 @@ from phaselift_cli.workflows.running.job import Job, Observer
 Record = dict[str, Any]  # the object that `--json` prints
 
 PROGRESS_KEYS = ("passes", "seconds", "residual", "rank")
-OUTCOME_KEYS = (
+SUMMARY_KEYS = (
     *("iterations", *PROGRESS_KEYS, "amplitude_residual", "pixel_size"),
     *("stop_reason", "verdict", "reasons", "details"),
 )
@@ -34,7 +34,7 @@ class Run:
     ) -> None:
         self._job, self._item, self._observer = job, item, observer
         self.problem, self._plan, self._spare_bytes = loaded.problem, loaded.plan, spare_bytes
-        self._history = History(item.output)
+        self._history = History(item.output if job.writes else None)
         self._kept: State = {}
         self._to_repeat = 0  # until so many iterations are done, the output is better than the run
         # What every record of this run begins with.
@@ -58,17 +58,23 @@ class Run:
     def close(self) -> None:
         self._history.close()
 
-    def solve(self, resumes: bool) -> Outcome:
+    def solve(self, resumes: bool) -> Solution:
         solver = self._resumed() if resumes else self._solver()
         self._iterate(solver)
-        outcome = solver.finish()
+        solution = solver.finish()
         self._kept = solver.state() if self._job.config.checkpoint.keep else {}
         del self.problem  # a series may load it again before this run is saved
-        return outcome
+        return solution
 
-    def save(self, outcome: Outcome) -> Record:
-        summary = {"status": "done"} | {key: getattr(outcome, key) for key in OUTCOME_KEYS}
-        return self._save(summary, self._kept, **{key: getattr(outcome, key) for key in ARRAY_KEYS})
+    def finished(self, solution: Solution) -> dict[str, Any]:
+        """The header, the log and the snapshots that `save` would write."""
+        header = self._header_of(_summary(solution))
+        snapshots = dict(self._history.snapshots())
+        return {"header": header, "log": self._history.log(), "snapshots": snapshots}
+
+    def save(self, solution: Solution) -> Record:
+        arrays = {key: getattr(solution, key) for key in ARRAY_KEYS}
+        return self._save(_summary(solution), self._kept, **arrays)
 
     def warn(self, text: str) -> None:
         if text not in self._warnings:
@@ -130,6 +136,8 @@ class Run:
                 except TfprError as error:
                     self.warn(f"going on without a snapshot: {error}")
             self._observer.step(row, solver.expected_iterations())
+            if not self._job.writes:
+                continue
             if iteration <= self._to_repeat:
                 if stop_requested():
                     raise Interrupted(f"{self._item.output}: left as it was")
@@ -151,14 +159,18 @@ class Run:
         summary |= {key: row[key] for key in PROGRESS_KEYS}
         self._save(summary, solver.state(), **solver.arrays())
 
+    def _header_of(self, summary: Record) -> Header:
+        return replace(self._header, summary=self.labels | summary | {"warnings": self._warnings})
+
     def _save(self, summary: Record, state: State, **arrays: Any) -> Record:
-        summary = self.labels | summary | {"warnings": self._warnings}
-        write_result(
-            self._item.output,
-            replace(self._header, summary=summary),
-            log=self._history.log(),
-            snapshots=self._history.snapshots(),
-            state=state,
-            **arrays,
+        header, log, snapshots = (
+            self._header_of(summary),
+            self._history.log(),
+            self._history.snapshots(),
         )
-        return summary
+        write_result(self._item.output, header, log=log, snapshots=snapshots, state=state, **arrays)
+        return header.summary
+
+
+def _summary(solution: Solution) -> Record:
+    return {"status": "done"} | {key: getattr(solution, key) for key in SUMMARY_KEYS}

@@ -8,8 +8,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
-from phaselift_cli.cli.console import say
-from phaselift_cli.text import printable
+from phaselift_cli.text import printable, say
 from phaselift_cli.workflows.running.job import Observer
 
 if TYPE_CHECKING:
