@@ -78,8 +78,8 @@ def main() -> None:
                 f"{max(peaks):.0f} MiB for {len(inputs)}"
             )
     ratios = [one[0] / two[0] for one, two in zip(runs[1], runs[2], strict=True)]
-    spread = f"{min(ratios):.2f} to {max(ratios):.2f}"
-    print(f"two jobs against one: {statistics.median(ratios):.2f}x ({spread})")
+    with_range = f"{min(ratios):.2f} to {max(ratios):.2f}"
+    print(f"two jobs against one: {statistics.median(ratios):.2f}x ({with_range})")
     print(f"images equal bit for bit: {equal} of {len(inputs)}")
 
 

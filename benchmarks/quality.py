@@ -132,7 +132,7 @@ def clean_table(runs_of: Callable[..., list]) -> None:
     print("Error above 0.05:", dict(Counter(r.verdict for r, _ in judged if r.error > 0.05)))
 
 
-def spread(values: Iterable[float]) -> str:
+def with_range(values: Iterable[float]) -> str:
     values = list(values)
     return f"{mean(values):.2f} ({min(values):.2f} to {max(values):.2f})"
 
@@ -147,9 +147,9 @@ def noisy_table(runs_of: Callable[..., list]) -> None:
             ", ".join(f"{key} {value}" for key, value in noise.items()),
             f"{mean(run.error for run in runs):.3f}",
             f"{means[best]:.3f} ({best})",
-            spread(run.error / min(run.baselines.values()) for run in runs),
-            spread(run.error / run.baselines["GS"] for run in runs),
-            spread(run.error / run.swept for run in runs),
+            with_range(run.error / min(run.baselines.values()) for run in runs),
+            with_range(run.error / run.baselines["GS"] for run in runs),
+            with_range(run.error / run.swept for run in runs),
             dict(Counter(run.verdict for run in runs)),
         )
 

@@ -67,7 +67,7 @@ def in_turns(calls: dict[Any, Callable[[], object]], repeats: int) -> dict[Any, 
     return {name: np.array(each[1:]) for name, each in seconds.items()}
 
 
-def spread(ratios: Iterable[float]) -> str:
+def with_range(ratios: Iterable[float]) -> str:
     low, middle, high = np.quantile(list(ratios), (0.1, 0.5, 0.9))
     return f"{middle:.2f} ({low:.2f} to {high:.2f})"
 
@@ -113,7 +113,7 @@ def race(repeats: int, threads: int) -> None:
         if passes[name]:
             before, peak = memory(calls[name])
             cells = [f"{median(passes[name]):.0f}", f"{1000 * median(seconds[name]):.0f}"]
-            cells += [spread(ratios[name]), f"{peak - before:.0f}"]
+            cells += [with_range(ratios[name]), f"{peak - before:.0f}"]
         row(name, f"{len(passes[name])}/{len(PICTURES)}", *cells)
 
 
@@ -171,7 +171,7 @@ def kernels(repeats: int, threads: int) -> None:
         ),
     }
     for name, (seconds, ratios, other) in cells.items():
-        row(name, f"{1000 * median(seconds):.0f}", spread(ratios), other)
+        row(name, f"{1000 * median(seconds):.0f}", with_range(ratios), other)
 
 
 def growth(repeats: int, threads: int) -> None:
@@ -188,7 +188,7 @@ def growth(repeats: int, threads: int) -> None:
     for name in ("tfpr", "tfpr, lifted only"):
         keys = [(name, 256), (name, 1024)]
         cost = f"{1000 * median(times[keys[1]]):.0f} ms, {ends[keys[1]]} passes"
-        row(name, cost, spread(times[keys[1]] / times[keys[0]]))
+        row(name, cost, with_range(times[keys[1]] / times[keys[0]]))
 
 
 def _command(*arguments: object) -> None:

@@ -114,9 +114,9 @@ def _strict_json(value: Any) -> Any:
 
 def _as_meant(name: str) -> Path:
     """The name itself if it exists. A typed list may have stray spaces, quotes or a `~`."""
-    tidied = os.path.expanduser(name.strip().strip("\"'"))
-    is_meant = not os.path.exists(name) and os.path.exists(tidied)
-    return Path(tidied if is_meant else name)
+    stripped = os.path.expanduser(name.strip().strip("\"'"))
+    is_meant = not os.path.exists(name) and os.path.exists(stripped)
+    return Path(stripped if is_meant else name)
 
 
 def _folder_files(folder: Path, suffixes: Collection[str], skip: tuple[str, ...]) -> list[Path]:

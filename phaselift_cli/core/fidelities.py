@@ -69,11 +69,11 @@ class Ball(Fidelity):
         super().ascend(step, pointwise)
         softness = 0.0  # 1/α. Newton's method on 1 / (α ‖y‖) rises to the root from here.
         for _ in range(50):
-            square, slope = self._scaled_norm(step, softness)
+            square, derivative = self._scaled_norm(step, softness)
             excess = square**0.5 / self.radius - 1
             if excess < 10 * np.finfo(step.dual.dtype).eps:
                 break
-            softness += excess * square / slope
+            softness += excess * square / derivative
         for part in chunks(step.dual.size):
             step.dual[part] *= softness / self._divisor(step, softness, part)
 
@@ -83,13 +83,13 @@ class Ball(Fidelity):
         return softness + step.sigma * weights + (weights == 0)
 
     def _scaled_norm(self, step: DualStep, softness: float) -> tuple[float, float]:
-        square = slope = 0.0
+        square = derivative = 0.0
         for part in chunks(step.dual.size):
             divisor = self._divisor(step, softness, part)
             scaled = step.dual[part] / divisor
             square += inner(scaled, scaled)
-            slope += inner(scaled, scaled / divisor)
-        return square, slope
+            derivative += inner(scaled, scaled / divisor)
+        return square, derivative
 
     def conjugate(self, dual: np.ndarray, data: np.ndarray) -> float:
         return inner(dual, data) + self.radius * inner(dual, dual) ** 0.5

@@ -51,8 +51,10 @@ class Lbfgs(Stateful):
         trial = self.point + move
         value, gradient = objective(trial)
         if not value <= self.value:
-            slope = 2 * inner(self.gradient, move)
-            best = slope / (2 * (self.value + slope - value))  # of the parabola through the two
+            derivative = 2 * inner(self.gradient, move)
+            best = derivative / (
+                2 * (self.value + derivative - value)
+            )  # of the parabola through the two
             self.length *= min(best, 0.5) if best > 0.1 else 0.1
             if self.length < 1e-3 and self.moves:
                 self.forget()

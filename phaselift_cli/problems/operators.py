@@ -204,9 +204,13 @@ def _gap(found: np.ndarray, expected: np.ndarray) -> float:
 
 
 def _adjoint_gap(
-    name: str, y: np.ndarray, pushed: np.ndarray, pulled: np.ndarray, x: np.ndarray
+    name: str, y: np.ndarray, pushed: np.ndarray, back_projected: np.ndarray, x: np.ndarray
 ) -> float:
     """Of Re⟨y, L x⟩ = Re⟨L* y, x⟩, over the typical size of either side, which is ‖L x‖."""
-    if np.shape(pulled) != x.shape:
-        raise InputError(f"{name} gives shape {np.shape(pulled)}, but the unknown has {x.shape}")
-    return float(abs((np.vdot(y, pushed) - np.vdot(pulled, x)).real) / np.linalg.norm(pushed))
+    if np.shape(back_projected) != x.shape:
+        raise InputError(
+            f"{name} gives shape {np.shape(back_projected)}, but the unknown has {x.shape}"
+        )
+    return float(
+        abs((np.vdot(y, pushed) - np.vdot(back_projected, x)).real) / np.linalg.norm(pushed)
+    )

@@ -26,7 +26,7 @@ MEANINGS = {
     "background": "its mean, in the frames' units",
     "blur": "σ, in camera pixels",
     "centre": "of the bead in the frames, as row and column",
-    "outliers": "stray values that were left out",
+    "outliers": "values that were left out",
 }
 OF_A_SCAN = {
     "rotation": "of the scan against the camera, in degrees anticlockwise",

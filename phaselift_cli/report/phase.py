@@ -15,29 +15,29 @@ GUESSES = 200
 SHARE = 0.4  # of the samples; the background holds at least so many
 
 
-class Levelled(NamedTuple):
+class Flattened(NamedTuple):
     image: np.ndarray
     unwrapped: np.ndarray  # equal to the image's phase but for whole turns
 
 
-def levelled(
+def flattened(
     image: np.ndarray,
     flatten: str | None = None,
     where: np.ndarray | None = None,
     lit: np.ndarray | None = None,
-) -> Levelled:
+) -> Flattened:
     """The background is looked for among the pixels `where`. It ends at 0 if `flatten` is a key
     of TERMS, and else within half a turn of 0. The unwrapped phase is 0 where it is not `lit`."""
     seen = image if lit is None else image * lit
     phase, usable = unwrapped(seen), _usable(seen, where)
     if not usable.any():
-        return Levelled(image, phase)
+        return Flattened(image, phase)
     surface = background_surface(phase, usable, TERMS[flatten or "offset"])
     if flatten:
         image = (image * np.exp(-1j * surface)).astype(np.result_type(image, np.complex64))
     else:
         surface = TURN * np.round(surface / TURN)
-    return Levelled(image, np.where(seen == 0, 0, phase - surface))
+    return Flattened(image, np.where(seen == 0, 0, phase - surface))
 
 
 def unwrapped(image: np.ndarray) -> np.ndarray:
@@ -105,10 +105,10 @@ def background_surface(phase: np.ndarray, usable: np.ndarray, terms: int) -> np.
     def refitted(weights: np.ndarray, reach: float) -> np.ndarray:
         """By a correction, so that what the chosen pixels leave open stays as it is."""
         misfits = values - basis @ weights
-        chosen = np.abs(misfits) <= reach * spread(weights)
+        chosen = np.abs(misfits) <= reach * scatter(weights)
         return weights + np.linalg.lstsq(basis[chosen], misfits[chosen])[0]
 
-    def spread(weights: np.ndarray) -> float:
+    def scatter(weights: np.ndarray) -> float:
         rank = int(SHARE * len(values))
         misfits = np.abs(values - basis @ weights)
         return float(np.partition(misfits, rank)[rank] + 1e-4 * misfits.mean())  # breaks ties
@@ -118,8 +118,8 @@ def background_surface(phase: np.ndarray, usable: np.ndarray, terms: int) -> np.
             weights = refitted(weights, 1)
         return weights
 
-    guesses = sorted(map(fitted, rng.integers(0, SAMPLES, (GUESSES, terms + 1))), key=spread)
-    weights = min(map(tightened, guesses[:5]), key=spread)
+    guesses = sorted(map(fitted, rng.integers(0, SAMPLES, (GUESSES, terms + 1))), key=scatter)
+    weights = min(map(tightened, guesses[:5]), key=scatter)
     for _ in range(3):  # about 2.5 standard deviations of a background that fills the field
         weights = refitted(weights, 4.5)
     rows = np.arange(phase.size).reshape(phase.shape)

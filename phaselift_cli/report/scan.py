@@ -1,4 +1,4 @@
-"""Panels of a scan: its probe or pupil, and where its windows or lamps were."""
+"""Panels of a scan: its probe or pupil, and where its windows or LEDs were."""
 
 from functools import partial
 
@@ -81,11 +81,11 @@ def angles(evaluation: Evaluation) -> Panel | None:
             sines[:, 1], sines[:, 0], c=gains, s=min(40, 6000 / len(sines)), vmin=0
         )
         figure.colorbar(points, ax=left, shrink=0.8)
-        _label(left, "Brightness of each lamp", "direction sine")
+        _label(left, "Brightness of each LED", "direction sine")
         _draw_corrections(right, sines, evaluation.arrays["angle_corrections"], "direction sine")
         return figure
 
-    caption = "The corrections are those beyond the motion of all lamps together."
+    caption = "The corrections are those beyond the motion of all LEDs together."
     return Panel("angles", "Angles", caption, draw)
 
 

@@ -1,4 +1,4 @@
-"""A series at a glance: some of its images on one colour scale, and its course over time."""
+"""A series at a glance: some of its images on one colour scale, and its trend over time."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -43,7 +43,7 @@ def series_plots(glimpses: Sequence[Glimpse]) -> dict[str, bytes]:
     """There are none unless they are several of one series, in the order of time."""
     if len(glimpses) < 2 or len({(g.place.first, g.phase.shape) for g in glimpses}) > 1:
         return {}
-    return {"film": render(lambda: _film(glimpses)), "course": render(lambda: _course(glimpses))}
+    return {"film": render(lambda: _film(glimpses)), "trend": render(lambda: _trend(glimpses))}
 
 
 def _film(glimpses: Sequence[Glimpse]) -> Figure:
@@ -69,7 +69,7 @@ def _film(glimpses: Sequence[Glimpse]) -> Figure:
     return figure
 
 
-def _course(glimpses: Sequence[Glimpse]) -> Figure:
+def _trend(glimpses: Sequence[Glimpse]) -> Figure:
     figure = Figure(figsize=(WIDTH, 2.8))
     scores, times = [each.scores for each in glimpses], np.array([g.place.time for g in glimpses])
     curves = {

@@ -24,7 +24,7 @@ from phaselift_cli.solvers.settings import (
 
 GAP = 1e-3
 FEASIBLE = 1e-4
-ROUNDS, ROUND_LENGTH = 6, 50
+CHECKS, CHECKED_EVERY = 6, 50
 LANCZOS_STEPS = 40
 
 
@@ -93,8 +93,8 @@ def certificate(
         violation = max(misfit**0.5 / problem.data_norm - (fidelity.noise or 0.0), 0.0)
 
     bound, largest = 0.0, 0.0  # y = 0 is feasible
-    for _ in range(ROUNDS):
-        for _ in range(ROUND_LENGTH):
+    for _ in range(CHECKS):
+        for _ in range(CHECKED_EVERY):
             solver.step()
         eigenvalue = _largest_value(solver)
         found = -solver.fidelity.conjugate(solver.dual / max(eigenvalue, 1.0), problem.data)

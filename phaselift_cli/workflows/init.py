@@ -55,7 +55,9 @@ def draft_config(
         lines += ["", _optics_advice(instrument, optics, known)]
         offers, stated = optics_offers(instrument), optics_texts(optics)
         offers |= {key: (text, "as the file states") for key, text in optics_texts(known).items()}
-        open_offers = {k: v for k, v in offers.items() if not _has_rival(k, known.over(optics))}
+        open_offers = {
+            k: v for k, v in offers.items() if not _has_alternative(k, known.over(optics))
+        }
         lines += _section("optics", open_offers, stated)
     else:
         lines.append(f"data: {files['intensities']}")
@@ -70,7 +72,7 @@ def _data_keys(instrument: Instrument) -> set[str]:
     return {*data_offers(instrument), "flat"} if instrument.has_camera else {"intensities"}
 
 
-def _has_rival(key: str, setup: Setup) -> bool:
+def _has_alternative(key: str, setup: Setup) -> bool:
     return key not in setup.stated() and setup.has(key)
 
 

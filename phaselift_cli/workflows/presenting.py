@@ -1,4 +1,4 @@
-"""Turns a result into the picture that is exported: divided by a blank, levelled, unwrapped."""
+"""Turns a result into the picture that is exported: divided by a blank, flattened, unwrapped."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +11,7 @@ from phaselift_cli.io.limits import format_shape
 from phaselift_cli.io.store.picture import Picture
 from phaselift_cli.io.store.results import is_result, read_header
 from phaselift_cli.report.evaluation import Evaluation
-from phaselift_cli.report.phase import divided, levelled
+from phaselift_cli.report.phase import divided, flattened
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class Presenter:
             image = divided(image, self._blank.fitting(evaluation))
         where = self._background.fitting(evaluation) != 0 if self._background else evaluation.lit
         lit = evaluation.arrays.get("lit")
-        flat = levelled(image, self._flatten, where, lit)
+        flat = flattened(image, self._flatten, where, lit)
         return Picture(*flat, evaluation.pixel_size, evaluation.wavelength, lit)
 
     def _check_lengths(self, evaluation: Evaluation, path: Path) -> None:

@@ -31,7 +31,7 @@ _DATA: dict[str, dict[str, Offer]] = {
     "probe": {"probe": ("probe.npy", "a guess; none is needed")},
     "angles": {
         "angles": ("angles.csv", "the row and column of each frame's illumination"),
-        "angle_unit": ("sine", "deg | rad | mrad; or a length, for the places of lamps"),
+        "angle_unit": ("sine", "deg | rad | mrad; or a length, for the places of LEDs"),
     },
 }
 _PATTERNS = {

@@ -1,4 +1,4 @@
-"""Stray values are found, and honest noise is left alone."""
+"""Outliers are found, and honest noise is left alone."""
 
 import numpy as np
 import pytest
@@ -24,15 +24,15 @@ def found(fitted, data, count=0):
 @pytest.mark.parametrize("noise", NOISES)
 def test_exactly_the_stray_values_are_marked(noise):
     rng, (measure, count) = np.random.default_rng(0), NOISES[noise]
-    fitted, is_stray = rng.exponential(size=SHAPE), rng.random(SHAPE) < 0.01
+    fitted, is_outlier = rng.exponential(size=SHAPE), rng.random(SHAPE) < 0.01
     data = measure(fitted, rng)
     assert not found(fitted, data, count).any()
     np.testing.assert_array_equal(
-        found(fitted, data + 30 * (1 + count) * is_stray, count), is_stray
+        found(fitted, data + 30 * (1 + count) * is_outlier, count), is_outlier
     )
 
 
-def test_a_region_that_the_model_misses_is_not_stray():
+def test_a_region_that_the_model_misses_is_no_outlier():
     rng = np.random.default_rng(1)
     fitted = rng.exponential(size=SHAPE)
     data = rng.poisson(1000 * fitted) / 1000

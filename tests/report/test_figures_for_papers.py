@@ -110,7 +110,7 @@ def test_a_stack_has_a_time_axis_in_the_order_of_the_series(tfpr, folder, tmp_pa
 def test_the_report_of_a_series_runs_in_time(tfpr, folder, tmp_path):
     tfpr("evaluate", *(folder / f"out/{n}.h5" for n in (2, 0, 1)), "--report", tmp_path / "a.html")
     page = (tmp_path / "a.html").read_text(encoding="utf-8")
-    assert re.findall(r'<img id="(\w+)"', page) == ["film", "course"]
+    assert re.findall(r'<img id="(\w+)"', page) == ["film", "trend"]
     assert re.findall(r"(\d)\.h5</div>", page) == ["0", "1", "2"]
 
 

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.series import cell
-from phaselift_cli.report.phase import divided, levelled, steady_turn
+from phaselift_cli.report.phase import divided, flattened, steady_turn
 from phaselift_cli.report.units import bar_length, length_text
 
 Y, X = np.indices((64, 64)) / 64 - 0.5
@@ -23,7 +23,7 @@ def noisy(field, level=0.02, seed=0):
 def test_a_thick_cell_comes_out_of_any_smooth_background(weights, sign, scale):
     surface = np.tensordot(weights, [1 + 0 * X, 20 * Y, 20 * X, Y * Y, X * Y, X * X], 1)
     image = scale * noisy(AMPLITUDE * np.exp(1j * (sign * PHASE + surface)))
-    flat = levelled(image, "curvature")
+    flat = flattened(image, "curvature")
     assert np.abs(flat.unwrapped - sign * PHASE).max() < 0.15
     np.testing.assert_allclose(flat.image, np.abs(image) * np.exp(1j * flat.unwrapped), rtol=1e-6)
 
@@ -39,34 +39,34 @@ def test_a_thick_cell_comes_out_of_any_smooth_background(weights, sign, scale):
 )
 def test_the_specimen_does_not_pull_the_background(specimen):
     image = noisy(np.exp(1j * (specimen + 2 + 7 * X + 3 * Y**2)))
-    assert np.abs(levelled(image, "curvature").unwrapped - specimen).max() < 0.12
+    assert np.abs(flattened(image, "curvature").unwrapped - specimen).max() < 0.12
 
 
 def test_each_kind_removes_no_more_than_it_says():
     image = np.exp(1j * (2 + 0.5 * X + 0.8 * (X**2 + Y**2)))
-    np.testing.assert_allclose(levelled(image).unwrapped, np.angle(image), atol=1e-6)
-    assert np.ptp(levelled(image, "offset").unwrapped - np.angle(image)) < 1e-6
-    assert np.diff(levelled(image, "tilt").unwrapped, 2) == pytest.approx(1.6 / 64**2, rel=1e-3)
+    np.testing.assert_allclose(flattened(image).unwrapped, np.angle(image), atol=1e-6)
+    assert np.ptp(flattened(image, "offset").unwrapped - np.angle(image)) < 1e-6
+    assert np.diff(flattened(image, "tilt").unwrapped, 2) == pytest.approx(1.6 / 64**2, rel=1e-3)
 
 
 def test_a_marked_background_overrules_the_rim():
     plateau = 2.0 * (X**2 + Y**2 > 0.04)
-    found = levelled(np.exp(1j * (plateau + X)), "tilt", plateau == 0).unwrapped
+    found = flattened(np.exp(1j * (plateau + X)), "tilt", plateau == 0).unwrapped
     np.testing.assert_allclose(found, plateau, atol=1e-6)
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (1, 40), (40, 1), (4, 4), (3, 40)])
 def test_thin_images_are_unwrapped_too(shape):
     ramp = 0.9 * np.indices(shape).sum(axis=0)
-    assert np.ptp(levelled(np.exp(1j * ramp)).unwrapped - ramp) < 1e-6
-    assert np.abs(levelled(np.exp(1j * ramp), "curvature").unwrapped).max() < 1e-6
+    assert np.ptp(flattened(np.exp(1j * ramp)).unwrapped - ramp) < 1e-6
+    assert np.abs(flattened(np.exp(1j * ramp), "curvature").unwrapped).max() < 1e-6
 
 
 def test_pixels_without_light_stay_zero():
     disc = X**2 + Y**2 < 0.16
-    found = levelled(disc * np.exp(30j * X), "tilt").unwrapped
+    found = flattened(disc * np.exp(30j * X), "tilt").unwrapped
     assert np.abs(found).max() < 1e-6
-    assert not levelled(np.zeros((4, 4), complex), "tilt").unwrapped.any()
+    assert not flattened(np.zeros((4, 4), complex), "tilt").unwrapped.any()
     np.testing.assert_array_equal(divided(np.full(disc.shape, 3j), 2.0 * disc), 1.5j * disc)
 
 

@@ -1,4 +1,4 @@
-"""A user's linear operator gets the default course."""
+"""A user's linear operator gets the default plan."""
 
 import numpy as np
 import pytest

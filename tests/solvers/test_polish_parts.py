@@ -31,8 +31,8 @@ def test_total_variation_and_its_gradient(rng):
     assert total_variation(np.array([[0.0, 3], [4, 3]]), 1e-6)[0] == pytest.approx(12e-6, 1e-5)
     image, move = normal(rng, (5, 7)), 1e-6 * normal(rng, (5, 7))
     ahead, behind = (total_variation(image + sign * move, 0.3)[0] for sign in (1, -1))
-    slope = 2 * np.vdot(total_variation(image, 0.3)[1], move).real
-    assert slope == pytest.approx((ahead - behind) / 2, rel=1e-6)
+    derivative = 2 * np.vdot(total_variation(image, 0.3)[1], move).real
+    assert derivative == pytest.approx((ahead - behind) / 2, rel=1e-6)
 
 
 def test_lbfgs_solves_least_squares_from_a_poor_first_step(rng):

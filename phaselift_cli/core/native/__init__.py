@@ -25,7 +25,7 @@ _ARGUMENTS: dict[str, list[type]] = {
     "zoom_columns": [c_void_p, c_void_p, c_int64, c_void_p, c_void_p],
     "resample": [c_void_p] * 3,
     "resample_back": [c_void_p] * 3,
-    "resample_slopes": [c_void_p] * 4,
+    "resample_derivatives": [c_void_p] * 4,
 }
 
 

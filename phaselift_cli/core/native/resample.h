@@ -71,7 +71,7 @@ void resample_back(const Resampling *shared, const float *frame, float *grid) {
 }
 
 /* The derivatives of the sum of `weights` times the frame: by the map's entries, then by blur. */
-void resample_slopes(const Resampling *shared, const float *grid, const float *weights,
+void resample_derivatives(const Resampling *shared, const float *grid, const float *weights,
                      double *derivatives) {
     const Resampling r = *shared;
     for (int64_t row = 0; row < r.rows; row++) {

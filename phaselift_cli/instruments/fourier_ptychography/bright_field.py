@@ -1,6 +1,6 @@
-"""What the frames that see the lamp show by themselves: their angles, and the defocus.
+"""What the frames that see the LED show by themselves: their angles, and the defocus.
 
-Light that the specimen scatters interferes with the lamp's. So such a frame's spectrum fills two
+Light that the specimen scatters interferes with the LED's. So such a frame's spectrum fills two
 copies of the pupil, centred on plus and minus its angle (Eckert, Phillips and Waller, Applied
 Optics 57, 5434, 2018).
 """

@@ -51,8 +51,8 @@ def _image(spectrum: np.ndarray) -> np.ndarray:
 def _overlap_notes(angles: np.ndarray, microscope: Microscope) -> tuple[str, ...]:
     share = overlap_of(angles * microscope.per_sine, microscope.ideal_pupil())
     note = (
-        f"too little overlap: the pupils of neighbouring lamps share {share:.0%} of their area, "
-        "and 60% is usual; check optics.na and data.angle_unit, or move the lamps further off"
+        f"too little overlap: the pupils of neighbouring LEDs share {share:.0%} of their area, "
+        "and 60% is usual; check optics.na and data.angle_unit, or move the LEDs further off"
     )
     return (note,) * (share < LITTLE_OVERLAP)
 
@@ -119,7 +119,7 @@ class FourierPtychography(Instrument):
 
     def simulated_size(self, specimen: Specimen, recipe: Recipe) -> tuple[Shape, int]:
         frame_shape = simulation.microscope_for(specimen.shape, recipe).frame_shape
-        shape = (recipe.frames or simulation.LAMPS, *frame_shape)
+        shape = (recipe.frames or simulation.LEDS, *frame_shape)
         return shape, 20 * math.prod(shape) + 640 * math.prod(specimen.shape)
 
     def simulate(self, specimen: Specimen, recipe: Recipe, seed: Sequence[int]) -> Simulated:

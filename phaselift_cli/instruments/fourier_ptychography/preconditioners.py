@@ -99,7 +99,7 @@ class PupilPreconditioner(Preconditioner):
     ) -> None:
         """`power` is the light that a frame gets from each pixel of the spectrum."""
         real_type, window = anchor.real.dtype, anchor.shape[1:]
-        # The phase of the lamp's own light shows only against the light that is scattered.
+        # The phase of the LED's own light shows only against the light that is scattered.
         ceiling = np.partition(power, -DIRECT_PIXELS, axis=None)[-DIRECT_PIXELS]
         scattered = light_on_pupil(np.minimum(power, ceiling), corners, window)
         self._phases = _whitened(terms, 0.5 * scattered * squared_modulus(anchor[0])).astype(
@@ -124,7 +124,7 @@ class PupilPreconditioner(Preconditioner):
 
 
 class AnglesPreconditioner(Preconditioner):
-    """anchor + a motion of the whole array of lamps + scale · each lamp's own."""
+    """anchor + a motion of the whole array of LEDs + scale · each LED's own."""
 
     def __init__(
         self, anchor: np.ndarray, power: np.ndarray, corners: np.ndarray, pupil: np.ndarray
@@ -135,7 +135,7 @@ class AnglesPreconditioner(Preconditioner):
         motions = np.array([np.outer(each, axis) for each in places for axis in np.eye(2)])
         self._anchor, self._corners = anchor, corners
         self._motions = _whitened(motions, curvature)
-        # A lamp in the pupil's middle can move without a trace, and must not leap.
+        # An LED in the pupil's middle can move without a trace, and must not leap.
         light = gathered(power, squared_modulus(pupil[0]), corners)[:, None]
         self._scale = (curvature + np.median(curvature) + 0.01 * np.abs(light)) ** -0.5
         self.origin = np.zeros(anchor.size + len(self._motions))

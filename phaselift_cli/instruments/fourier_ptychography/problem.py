@@ -27,7 +27,7 @@ from phaselift_cli.problems.intensity import UNKNOWN, IntensityProblem, Prior
 
 # What `calibrate` calls the scan's parameters
 NAMES = {"probe": "pupil", "positions": "angles", "gains": "gains", "background": "background"}
-SEEN = 0.1  # of the light that one lamp gives a pixel of the spectrum
+SEEN = 0.1  # of the light that one LED gives a pixel of the spectrum
 DAMPING = 0.2  # of the same
 DOUBT = 0.3  # of the noise's power: what the prior allows where no signal has shown yet
 
@@ -39,7 +39,7 @@ class SpectrumProblem(IntensityProblem):
 
     calibratable = tuple(NAMES.values())
     penalty = "l2"  # neighbours in a spectrum are unrelated
-    cure = "more lamps, closer together"
+    cure = "more LEDs, closer together"
     suspects = "optics.pixel, optics.na, the order of the angles, data.values and data.exposure"
 
     def __init__(

@@ -17,24 +17,24 @@ from phaselift_cli.instruments.simulation import Recipe, Specimen, brightness, r
 FAULTS = {
     "defocus": "the phase of defocus at the pupil's rim, in radians",
     "aberrations": "astigmatism and coma, in radians at the rim",
-    "angles": "the error of each lamp along each axis, as a share of their spacing",
-    "offset": "how far the lamps' middle lies off the axis, as a share of their spacing",
-    "rotation": "degrees by which the array of lamps is turned",
+    "angles": "the error of each LED along each axis, as a share of their spacing",
+    "offset": "how far the LEDs' middle lies off the axis, as a share of their spacing",
+    "rotation": "degrees by which the array of LEDs is turned",
     "scale": "the true angles over the stated ones",
     "mirrored": "1 swaps the columns of the angles",
-    "gains": "the scatter of the lamps' brightness, as a share",
+    "gains": "the scatter of the LEDs' brightness, as a share",
     "background": "even stray light, as a share of the mean intensity",
     "binned": "1 averages the light over each camera pixel",
 }
 LIMITS = {"defocus": (-50, 50), "rotation": (-360, 360), "scale": (0.5, 2), "aberrations": (0, 20)}
-LAMPS = 81
-SPACING = 0.42  # of the lamps, in radii of the pupil
+LEDS = 81
+SPACING = 0.42  # of the LEDs, in radii of the pupil
 SCENE = 2  # over the field of view
 
 
 def stated_angles(count: int | None, na: float) -> np.ndarray:
     """A square array, from the middle outwards."""
-    count = count or LAMPS
+    count = count or LEDS
     half = math.ceil(count**0.5 / 2)
     places = np.indices((2 * half + 1,) * 2).reshape(2, -1).T - half
     order = np.lexsort((np.hypot(*places.T), np.abs(places).max(axis=1)))
@@ -46,7 +46,7 @@ def microscope_for(shape: tuple[int, ...], recipe: Recipe) -> Microscope:
     setup: Setup = recipe.optics
     steepest = float(np.hypot(*stated_angles(recipe.frames, setup["na"]).T).max())
     if steepest >= (setup.index or 1):
-        raise InputError("so many lamps would lie beyond 90°; lower --frames or optics.na")
+        raise InputError("so many LEDs would lie beyond 90°; lower --frames or optics.na")
     factor = Microscope(setup, (1 << 20,) * 2, steepest).factor
     return Microscope(setup, tuple(length // factor for length in shape), steepest)
 

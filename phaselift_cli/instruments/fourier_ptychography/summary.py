@@ -43,7 +43,7 @@ def findings(
         found.append(Finding("uncertain", reason, 0.3))
     if not (geometry := geometry_between(given, angles)).is_near(Geometry(), 0.02):
         keys = settling_keys(geometry, stated_geometry(microscope.setup))
-        found.append(Finding("good", f"The lamps do not lie as stated; {keys} settles it.", 0))
+        found.append(Finding("good", f"The LEDs do not lie as stated; {keys} settles it.", 0))
     sign = (
         "Negated angles and the conjugate image fit the frames alike. If the phase has the wrong "
         "sign, add 180 to optics.scan_rotation."
@@ -61,7 +61,7 @@ def misplaced(bright_angles: np.ndarray, na: float) -> str | None:
 
 
 def beyond_reach(spectrum: np.ndarray, seen: np.ndarray) -> list[Finding]:
-    """The specimen's spectrum goes on beyond the lamps' reach. Its share there is
+    """The specimen's spectrum goes on beyond the LEDs' reach. Its share there is
     extrapolated from the outermost quarter of what is seen, and the next."""
     depth = scipy.ndimage.distance_transform_edt(np.pad(seen, 1))[1:-1, 1:-1][seen]
     power = np.abs(spectrum[seen][np.argsort(depth, kind="stable")]).astype(float) ** 2
@@ -71,7 +71,7 @@ def beyond_reach(spectrum: np.ndarray, seen: np.ndarray) -> list[Finding]:
     if (verdict := graded(error, LIMITS)) == "good":
         return []
     reason = (
-        "The spectrum is still strong where the lamps' reach ends, so finer detail, about "
-        f"{error:.0%} of the image, is missing. Use lamps at larger angles."
+        "The spectrum is still strong where the LEDs' reach ends, so finer detail, about "
+        f"{error:.0%} of the image, is missing. Use LEDs at larger angles."
     )
     return [Finding(verdict, reason, error)]

@@ -43,7 +43,7 @@ def file_by_file(maps: Sequence[Stack | None], counts: Sequence[int]) -> Stack |
             parts.append(values if len(values) in (1, count) else values.mean(0, keepdims=True))
         if all(len(part) == 1 and np.array_equal(part, parts[0]) for part in parts):
             return parts[0]
-        spread = zip(parts, counts, strict=True)
-        return np.concatenate([np.broadcast_to(p, (n, *p.shape[1:])) for p, n in spread])
+        pairs = zip(parts, counts, strict=True)
+        return np.concatenate([np.broadcast_to(p, (n, *p.shape[1:])) for p, n in pairs])
 
     return Stack(first.name, (sum(counts), *first.shape[1:]), fetch, first.stated)

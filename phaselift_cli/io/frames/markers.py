@@ -141,7 +141,7 @@ def _piles_up(
         count = len(values) - len(below)
         if len(below) >= count + 8:
             nearest = np.partition(below, len(below) - count - 8)[-count - 8 :]
-            rivals = np.unique(nearest, return_counts=True)[1]
-            rival = float(rivals[-8:].mean())
-            return count >= least and len(rivals) > 3 and count > 2 * rival + 4 * (rival - 1) ** 0.5
+            others = np.unique(nearest, return_counts=True)[1]
+            usual = float(others[-8:].mean())
+            return count >= least and len(others) > 3 and count > 2 * usual + 4 * (usual - 1) ** 0.5
     return False

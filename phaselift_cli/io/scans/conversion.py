@@ -57,13 +57,13 @@ def _pixel(setup: Setup, frame_shape: tuple[int, ...], aspect: float, unit: str)
 
 
 def in_sines(pairs: Pairs, setup: Setup) -> np.ndarray:
-    """Lengths are the lamps' places, on a plane `optics.distance` from the specimen."""
+    """Lengths are the LEDs' places, on a plane `optics.distance` from the specimen."""
     values, unit = pairs.listed, pairs.unit or SINES
     with naming(pairs.name):
         if unit in METRES:
             if not setup.has("distance"):
                 raise InputError(
-                    f"holds places in {unit}, so optics.distance must give the lamps' distance"
+                    f"holds places in {unit}, so optics.distance must give the LEDs' distance"
                 )
             values = values * METRES[unit]
             return values / np.hypot(np.hypot(*values.T), setup["distance"])[:, None]
@@ -78,6 +78,6 @@ def in_sines(pairs: Pairs, setup: Setup) -> np.ndarray:
         if (largest := np.hypot(*values.T).max()) > (setup.index or 1):
             raise InputError(
                 f"reaches {largest:.4g}, which no direction sine can; for degrees, or for the "
-                "lamps' places, set data.angle_unit"
+                "LEDs' places, set data.angle_unit"
             )
     return values

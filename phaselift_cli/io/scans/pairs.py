@@ -74,8 +74,8 @@ def named_axes(names: Sequence[str], place: object) -> list[int]:
         if each == axis
     ]
     if len(meant) > 2:
-        rivals = ", ".join(repr(names[at][:30]) for at in sorted(meant)[:8])
-        raise InputError(f"{place}: any of {rivals} may be meant; keep just two of them")
+        candidates = ", ".join(repr(names[at][:30]) for at in sorted(meant)[:8])
+        raise InputError(f"{place}: any of {candidates} may be meant; keep just two of them")
     return meant
 
 

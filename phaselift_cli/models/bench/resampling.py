@@ -133,7 +133,9 @@ class Resampler:
         """Those of Σ weights · forward(grid), by the mapping and by the blur."""
         if self._is_native(grid):
             sums = np.zeros(7)
-            self._call("resample_slopes", self._grid(grid), self._frame(weights), sums.ctypes.data)
+            self._call(
+                "resample_derivatives", self._grid(grid), self._frame(weights), sums.ctypes.data
+            )
             return sums[:6].reshape(2, 3), float(sums[6])
         kinds = (DERIVATIVE, VALUE), (VALUE, DERIVATIVE)
         moved = np.array([to_host(self._read(grid, *each) * weights).ravel() for each in kinds])

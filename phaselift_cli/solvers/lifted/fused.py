@@ -30,7 +30,7 @@ def can_fuse(settings: Settings, fidelity: FidelitySettings) -> bool:
 class FusedPrimalDual(PrimalDual):
     """Between two steps its dual variable is already that of the next."""
 
-    kept = ("probed", "pulled")
+    kept = ("probed", "back_projected")
     problem: IntensityProblem
     thresholding: BlockThresholding
 
@@ -38,16 +38,16 @@ class FusedPrimalDual(PrimalDual):
         super().__init__(lifting, fidelity, settings)
         self.thresholding.idle += 1  # it chooses each block one iteration ahead
         self.probed: np.ndarray | None = None  # the iterate's vectors and the probe, if it is due
-        self.pulled: np.ndarray | None = None  # A* y on them
+        self.back_projected: np.ndarray | None = None  # A* y on them
 
     def _sliced_weights(self) -> DataWeights:
         return self.problem.frames.weights(self.settings.fidelity.weights)
 
     def _rest(self) -> None:
-        self.probed = self.pulled = None
+        self.probed = self.back_projected = None
 
     def step(self) -> None:
-        if self.pulled is None:
+        if self.back_projected is None:
             self._sweep()
         old = self.factors
         self._iterate()
@@ -58,11 +58,13 @@ class FusedPrimalDual(PrimalDual):
         self._observe(distance, size, self._sweep())
 
     def _iterate(self) -> None:
-        assert self.pulled is not None
+        assert self.back_projected is not None
         tau, old = self._step_sizes()[0], self.factors
         block = old.left if self.probed is None else self.probed
         argument = Argument(self.lifting, old, self.dual, tau)
-        self.factors = self.thresholding.improved(argument, tau, old.rank, block, self.pulled)
+        self.factors = self.thresholding.improved(
+            argument, tau, old.rank, block, self.back_projected
+        )
         self._rest()
 
     def _sweep(self) -> list[float]:
@@ -74,7 +76,9 @@ class FusedPrimalDual(PrimalDual):
         fields = self.problem.field_operator
         assert fields is not None
         products, sums = fields.ascend(self.lifting.images(block), values, step)
-        pulled = [space.backward(product) for product in products]
-        self.pulled = pulled[0][None] if len(pulled) == 1 else np.stack(pulled)
+        back_projected = [space.backward(product) for product in products]
+        self.back_projected = (
+            back_projected[0][None] if len(back_projected) == 1 else np.stack(back_projected)
+        )
         self.probed = block if len(block) > factors.rank else None
         return sums.tolist()

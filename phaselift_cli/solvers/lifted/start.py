@@ -13,7 +13,7 @@ from phaselift_cli.solvers.lifted.lifting import Lifting
 MAX_STEPS = 30
 ACCURACY = 0.1  # a rougher start leaves errors in the dual variable that take long to fade
 # On scarce data, a rough object's eigenvalue hardly stands out from the rest.
-THOROUGH_ACCURACY, THOROUGH_ROUNDS = 0.003, 10
+THOROUGH_ACCURACY, THOROUGH_RESTARTS = 0.003, 10
 
 
 class Eigenpair(NamedTuple):
@@ -60,7 +60,7 @@ def spectral_start(
     lifting: Lifting, data: np.ndarray, seed: int, thorough: bool = False
 ) -> tuple[Factors, float]:
     """A unit tensor of rank one, and the value of A* data along it."""
-    accuracy, rounds = (THOROUGH_ACCURACY, THOROUGH_ROUNDS) if thorough else (ACCURACY, 1)
+    accuracy, restarts = (THOROUGH_ACCURACY, THOROUGH_RESTARTS) if thorough else (ACCURACY, 1)
     rng = np.random.default_rng(seed)
     guesses = []
     for space in lifting.spaces:
@@ -71,7 +71,7 @@ def spectral_start(
     if len(guesses) == 2:
         return _singular_start(lifting, data, guesses[1], accuracy)
     pair = Eigenpair(0.0, guesses[0], np.inf)
-    for _ in range(rounds):  # restarts bound the memory that the basis takes
+    for _ in range(restarts):  # restarts bound the memory that the basis takes
         pair = leading_pair(partial(lifting.adjoint, data), pair.vector, accuracy, MAX_STEPS)
         if pair.residual <= accuracy * abs(pair.value):
             break
