@@ -23,11 +23,8 @@ from data_builders import (
 
 from phaselift_cli.instruments.base import measurement_checksum
 from phaselift_cli.io.config.schema import DataSource
-from phaselift_cli.io.measurements import (
-    load_measurement,
-    open_measurement,
-    source_files,
-)
+from phaselift_cli.io.frames.sources import source_files
+from phaselift_cli.io.measurements import load_measurement, open_measurement
 
 DETECTOR = "entry_1/instrument_1/detector_1"
 
