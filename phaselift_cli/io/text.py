@@ -1,17 +1,14 @@
 """Small text files, in the encodings that editors save."""
 
-import codecs
+import math
 from pathlib import Path
+
+from charset_normalizer import from_bytes
 
 from phaselift_cli.errors import InputError
 from phaselift_cli.io.limits import MAX_TEXT_BYTES, format_bytes
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]  # the first that fits is taken
 
 
 def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
@@ -23,11 +20,9 @@ def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from error
     if len(raw) > limit:
         raise InputError(f"{path}: too large: the limit for text is {format_bytes(limit)}")
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
-    if "\0" in text:
+    # The library ranks by likeness to prose, which would garble a table with ° or × in UTF-8.
+    readings = from_bytes(raw, cp_isolation=ENCODINGS, threshold=math.inf)
+    found = min(readings, key=lambda each: ENCODINGS.index(each.encoding), default=None)
+    if found is None or "\0" in (text := str(found)):
         raise InputError(f"{path}: not a text file, or not saved as UTF-8")
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")

@@ -121,3 +121,8 @@ def test_angles_become_direction_sines():
     for unit, cause in ((None, "data.angle_unit"), ("mm", "optics.distance"), ("rad", "90°")):
         with pytest.raises(InputError, match=f"a.csv.*{cause}"):
             sines([30, 0], unit)
+
+
+def test_utf_8_that_looks_like_no_prose_stays_utf_8(tmp_path):
+    (path := tmp_path / "angles.csv").write_bytes("x°;y°\n1;2\n".encode())
+    assert pairs_in_text(path).unit == "deg"
