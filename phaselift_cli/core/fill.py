@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from phaselift_cli.core.pointwise import inner
-
 MAX_STEPS = 300
 
 
@@ -16,6 +14,8 @@ def sobolev_fill(
     image: np.ndarray, holes: np.ndarray, mu: tuple[float, float, float], accuracy: float
 ) -> np.ndarray:
     """Minimises u* H u over the pixels in `holes`, by conjugate gradients on them alone."""
+    from scipy.sparse.linalg import LinearOperator, cg  # slow to load, and often not needed
+
     rows, columns = np.nonzero(holes)
     height, width = image.shape
     here = rows * width + columns
@@ -27,20 +27,15 @@ def sobolev_fill(
         sideways, upright = (flat[first] + flat[second] for first, second in (across, down))
         return (mu[0] + 2 * mu[1] + 2 * mu[2]) * flat[here] - mu[1] * sideways - mu[2] * upright
 
-    filled, whole = image.flatten(), np.zeros(image.size, image.dtype)
+    def among_holes(values: np.ndarray) -> np.ndarray:
+        whole[here] = values
+        return apply(whole)
+
+    filled = image.flatten()
     filled[here] = 0
-    residual = -apply(filled)
-    direction, values = residual, np.zeros_like(residual)
-    square = inner(residual, residual)
-    goal = accuracy**2 * square
-    for _ in range(MAX_STEPS):
-        if square <= goal:
-            break
-        whole[here] = direction
-        product = apply(whole)
-        length = square / inner(direction, product)
-        values, residual = values + length * direction, residual - length * product
-        old, square = square, inner(residual, residual)
-        direction = residual + square / old * direction
-    filled[here] = values
+    # In single precision, the squares of faint values would vanish, and `cg` divides by them.
+    whole = np.zeros(image.size, np.result_type(image, float))
+    operator = LinearOperator((len(here), len(here)), among_holes, dtype=whole.dtype)
+    pull = -apply(filled).astype(whole.dtype)
+    filled[here] = cg(operator, pull, rtol=accuracy, maxiter=MAX_STEPS)[0]
     return filled.reshape(image.shape)
