@@ -56,24 +56,17 @@ def ssim(amplitude: np.ndarray, truth: np.ndarray, lit: np.ndarray | None = None
 
     The data range is max(truth). The window shrinks for tiny images; under 3 pixels there is none.
     """
+    from skimage.metrics import structural_similarity  # only where there is a truth
+
     shortest = min(truth.shape)
     window = min(SSIM_WINDOW, shortest - 1 + shortest % 2)
     if window < 3:
         return None
-    inside = slice(window // 2, -(window // 2))
-
-    def local_mean(array: np.ndarray) -> np.ndarray:
-        return uniform_filter(array, window)[inside, inside]
-
     x, y = amplitude / truth.max(), truth / truth.max()
-    mean_x, mean_y = local_mean(x), local_mean(y)
-    unbiased = window**2 / (window**2 - 1)
-    covariance = unbiased * (local_mean(x * y) - mean_x * mean_y)
-    variances = unbiased * (local_mean(x * x + y * y) - mean_x**2 - mean_y**2)
-    luminance = (2 * mean_x * mean_y + 0.01**2) / (mean_x**2 + mean_y**2 + 0.01**2)
-    structure = (2 * covariance + 0.03**2) / (variances + 0.03**2)
-    whole = True if lit is None else local_mean(lit.astype(float)) > 0.999
-    return float(np.mean(luminance * structure, where=whole)) if np.any(whole) else None
+    similarity = structural_similarity(x, y, win_size=window, data_range=1, full=True)[1]
+    lit = np.ones(truth.shape) if lit is None else lit.astype(float)
+    whole = uniform_filter(lit, window, mode="constant") > 0.999
+    return float(similarity[whole].mean()) if whole.any() else None
 
 
 class Rings:

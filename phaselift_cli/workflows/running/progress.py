@@ -12,7 +12,7 @@ from phaselift_cli.text import printable, say
 from phaselift_cli.workflows.running.job import Observer
 
 if TYPE_CHECKING:
-    from rich.live import Live
+    import rich.progress
 
 REDRAW_SECONDS = 0.1
 FIRST_PLAIN_PAUSE = 2.0
@@ -78,13 +78,13 @@ class Progress(Observer):
     @contextmanager
     def aside(self) -> Iterator[None]:
         """Take the line off the screen while something else is printed."""
-        if self._live is None or not self._live.is_started:
+        if self._live is None or not self._live.live.is_started:
             yield
             return
         self.stop()
         yield
         with suppress(OSError):
-            self._live.start(refresh=True)
+            self._live.start()
 
     def _show_batch(self, detail: str = "") -> None:
         done, total = self._done, self.total
@@ -102,7 +102,7 @@ class Progress(Observer):
             self._due = time.monotonic() + self._pause
             self._pause = min(2 * self._pause, LONGEST_PLAIN_PAUSE)
         else:
-            self._live.update(_bar_and_text(text, done, total))
+            self._live.update(self._live.task_ids[0], description=text, completed=done, total=total)
             self._due = time.monotonic() + REDRAW_SECONDS
 
 
@@ -116,25 +116,17 @@ def _is_terminal() -> bool:
     return sys.stderr.isatty() and os.environ.get("TERM") not in ("dumb", "unknown")
 
 
-def _live_line() -> "Live":
+def _live_line() -> "rich.progress.Progress":
+    import rich.progress
     from rich.console import Console
-    from rich.live import Live
 
-    return Live(
-        "",
+    line = rich.progress.Progress(
+        rich.progress.BarColumn(12),
+        rich.progress.TextColumn("{task.description}", markup=False),
         console=Console(stderr=True),
         transient=True,
-        refresh_per_second=1 / REDRAW_SECONDS,
         redirect_stdout=False,
         redirect_stderr=False,
     )
-
-
-def _bar_and_text(text: str, done: int, total: int | None) -> Any:
-    from rich.progress_bar import ProgressBar
-    from rich.table import Table
-    from rich.text import Text
-
-    line = Table.grid(padding=(0, 1))
-    line.add_row(ProgressBar(total, done, width=12), Text(text, no_wrap=True, overflow="ellipsis"))
+    line.add_task("", total=None)
     return line
