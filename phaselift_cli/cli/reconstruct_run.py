@@ -116,14 +116,11 @@ def _completes_frames(config: Config) -> bool:
 
 def _mapped_item(job: Job, data: DataSource, output: str | None) -> Item:
     """The frames may be many files, so the result is named after the config."""
-    frames = data.intensities
-    first = frames[0] if isinstance(frames, tuple) else frames
-    assert first is not None
     name = job.config_path if job.config_path and job.config_path.is_file() else Path("tfpr")
     if output is None:
-        return Item(first, name.with_suffix(RESULT_SUFFIX))
+        return Item(data.first, name.with_suffix(RESULT_SUFFIX))
     target = Path(os.path.expanduser(output))
-    return Item(first, target / f"{name.stem}.h5" if output_is_folder(output, ()) else target)
+    return Item(data.first, target / f"{name.stem}.h5" if output_is_folder(output, ()) else target)
 
 
 def _counted(items: Iterable[Item], progress: Progress) -> Iterator[Item]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from phaselift_cli.errors import InputError
 from phaselift_cli.io.limits import check_memory, check_stack_shape, format_shape
+from phaselift_cli.io.readers.base import finite, squeezed
 from phaselift_cli.io.readers.kinds import open_file
 from phaselift_cli.io.readers.locations import expand, find_array
 from phaselift_cli.io.readers.stacks import grey
@@ -33,13 +34,7 @@ def read_modes(path: Path) -> np.ndarray:
         return read_image(path)
     check_stack_shape(array.name, array.shape)
     check_memory(array.name, 6 * array.bytes)
-    return _finite(array.read().astype(complex), array.name)
-
-
-def _finite(values: np.ndarray, name: str) -> np.ndarray:
-    if bad := np.count_nonzero(~np.isfinite(values)):
-        raise InputError(f"{name}: {bad:,} values are NaN or infinite")
-    return values
+    return finite(array.read().astype(complex), array.name)
 
 
 def read_phase(path: Path, white: float) -> np.ndarray:
@@ -55,9 +50,7 @@ def _read(path: Path) -> tuple[np.ndarray, bool]:
     if others:
         raise InputError(f"{path}: names {len(others) + 1} files; expected one image")
     array = find_array(location, _USUAL_NAMES)
-    shape = list(array.shape)
-    while len(shape) > 2 + array.colour and 1 in shape:
-        shape.remove(1)
+    shape = squeezed(array.shape, 2 + array.colour)
     is_colour = len(shape) == 3 and array.dtype.kind != "c" and shape[2] <= 4
     if is_colour and not array.colour:  # a plain array: its shape alone must tell
         is_colour = shape[2] >= 3 and shape[0] > 4 and array.origin != "picture"
@@ -69,5 +62,5 @@ def _read(path: Path) -> tuple[np.ndarray, bool]:
     with np.errstate(all="ignore"):
         values = grey(values[..., : array.channels]) if is_colour else values
         values = np.ascontiguousarray(values, complex if np.iscomplexobj(values) else float)
-    values, white = _finite(values, array.name), array.stated.white
+    values, white = finite(values, array.name), array.stated.white
     return (values / white if white else values), white is not None

@@ -60,6 +60,12 @@ def check_declared_size(name: str, shape: tuple[int, ...], size: int, stored: in
         )
 
 
+def check_range(reaches: str, peak: float, decades: int) -> None:
+    """Refuse values too large or small to be squared. `reaches` is how the message begins."""
+    if not 10.0**-decades < peak < 10.0**decades:
+        raise InputError(f"{reaches} {peak:.3g}, outside the limits of 1e-{decades} to 1e{decades}")
+
+
 def check_memory(name: str, needed: int) -> None:
     """Refuse work that the machine, or the container or batch job, has no memory for."""
     if needed > SMALL_BYTES and needed > (available := available_memory()):

@@ -1,7 +1,7 @@
 """What a Python program passes, as the job that the command would make of files."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -14,9 +14,10 @@ from numpy.typing import ArrayLike
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.base import instrument_named
 from phaselift_cli.instruments.registry import REGISTRY
-from phaselift_cli.io.config.keys import accepted_by, all_keys
+from phaselift_cli.io.config.keys import accepted_by, all_keys, dotted
 from phaselift_cli.io.config.loading import load_config
 from phaselift_cli.io.config.schema import DataSource
+from phaselift_cli.io.frames.sources import as_source
 from phaselift_cli.io.readers.memory import holding
 from phaselift_cli.io.readers.suffixes import CONFIG_SUFFIXES
 from phaselift_cli.io.store.results import Header
@@ -39,14 +40,6 @@ def numbers(name: str, values: ArrayLike) -> np.ndarray:
     return array
 
 
-def _flattened(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for name, value in tree.items():
-        if isinstance(value, Mapping):
-            yield from _flattened(value, f"{prefix}{name}.")
-        else:
-            yield f"{prefix}{name}" if prefix else SHORT.get(name, name), value
-
-
 class Request(ExitStack):
     """While it is open, the loader takes its arrays for files."""
 
@@ -66,16 +59,14 @@ class Request(ExitStack):
             path = Path(data).expanduser()
         else:
             values["data.intensities"] = Path(data).expanduser().absolute()
-        values |= {key: self._value(key, value) for key, value in _flattened(self._settings)}
+        settings = {SHORT.get(key, key): value for key, value in dotted(self._settings)}
+        values |= {key: self._value(key, value) for key, value in settings.items()}
         self.enter_context(holding(self._files))
         config = load_config(path, values=values)
         if (source := config.source_for()) is None:
             raise InputError(f"{path}: names no data; add a line such as 'data: measured.h5'")
-        first = source.intensities if isinstance(source, DataSource) else source
-        first = first[0] if isinstance(first, tuple) else first
-        assert first is not None
         job = Job(config, path, inputs_from_config=True, writes=False, threads=self._threads)
-        return job, Item(first, Path())
+        return job, Item(as_source(source).first, Path())
 
     def _named(self, data: Any) -> dict[str, Any]:
         """A problem without a camera has all its arrays in one file."""

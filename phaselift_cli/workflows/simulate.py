@@ -20,12 +20,9 @@ from phaselift_cli.instruments.registry import MASKED_FOURIER, owners_of
 from phaselift_cli.instruments.simulation import Recipe, Specimen
 from phaselift_cli.io.frames.sources import source_files
 from phaselift_cli.io.images import read_image, read_phase
-from phaselift_cli.io.limits import check_memory, check_stack_shape
+from phaselift_cli.io.limits import check_memory, check_range, check_stack_shape
 from phaselift_cli.io.store.atomic import Inputs, check_output
-from phaselift_cli.io.store.measurement_file import (
-    simulation_of,
-    write_measurement,
-)
+from phaselift_cli.io.store.measurement_file import simulation_of, write_measurement
 from phaselift_cli.workflows.running.batch import Attempt, Item, plan_items, run_items
 
 
@@ -116,10 +113,7 @@ def _simulate_item(
 def _check_feasible(specimen: Specimen, recipe: Recipe, path: Path) -> None:
     if not (peak := np.abs(specimen.image).max()):
         raise InputError(f"{path}: the image is zero everywhere")
-    if not 1e-40 < peak < 1e40:
-        raise InputError(
-            f"{path}: the image reaches {peak:.3g}, outside the limits of 1e-40 to 1e40"
-        )
+    check_range(f"{path}: the image reaches", peak, 40)
     name = f"{path}: the simulated frames"
     with naming(path):
         shape, need = instrument_named(recipe.problem).simulated_size(specimen, recipe)
@@ -135,13 +129,8 @@ def _record(recipe: Recipe, path: Path, specimen: Specimen) -> dict[str, Any]:
     record["modes"] = list(recipe.modes)
     if problem == MASKED_FOURIER:
         del record["problem"]
-    for key in (
-        "optics",
-        "faults",
-        "frames",
-        "coherence",
-        "modes",
-    ):  # as a file of a version without them has it
+    # As a file of a version without these options has it
+    for key in ("optics", "faults", "frames", "coherence", "modes"):
         if not record.get(key):
             record.pop(key, None)
     if recipe.kernel:

@@ -75,6 +75,12 @@ class DataSource(Section):
             raise ValueError(f"mask_2pi belongs to mask_type phase, not {self.mask_type}")
         return self
 
+    @property
+    def first(self) -> Path:
+        """The first name of the frames. It stands for all of them in messages."""
+        assert self.intensities is not None
+        return self.intensities[0] if isinstance(self.intensities, tuple) else self.intensities
+
 
 class SnapshotSettings(Section):
     every: Whole = 50  # iterations; 0 keeps none

@@ -9,13 +9,13 @@ from phaselift_cli.instruments.base import Instrument, Shape
 from phaselift_cli.instruments.measurement import Measurement, naming
 from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.io.config.schema import DataSource
-from phaselift_cli.io.limits import check_memory, check_stack_shape, format_shape
-from phaselift_cli.io.readers.base import StoredArray
+from phaselift_cli.io.limits import check_memory, check_range, check_stack_shape, format_shape
+from phaselift_cli.io.readers.base import StoredArray, finite, squeezed
 from phaselift_cli.io.readers.kinds import open_file
 from phaselift_cli.io.readers.locations import expand
 from phaselift_cli.io.store.measurement_file import is_own_file
 
-DATA_RANGE, MASK_RANGE = 1e40, 1e12  # masks and their squares stay in single precision
+DECADES, MASK_DECADES = 40, 12  # masks and their squares stay in single precision
 
 
 class ArraysFile:
@@ -50,9 +50,10 @@ class ArraysFile:
             for name, shape in self.shapes.items()
         }
         for name, values in arrays.items():
-            _check_values(
-                self._stored[name].name, values, MASK_RANGE if name == "masks" else DATA_RANGE
-            )
+            label = self._stored[name].name
+            if not (peak := float(np.abs(finite(values, label)).max())):
+                raise InputError(f"{label}: is zero everywhere")
+            check_range(f"{label}: reaches", peak, MASK_DECADES if name == "masks" else DECADES)
         found = {name: self._optional(name) for name in ("truth", "truth_partner")}
         truths = {name: each for name, each in found.items() if each is not None}
         if np.shape(truths.get("truth", ())) != self.image_shape:
@@ -76,7 +77,7 @@ class ArraysFile:
 
 def _has_frames_last(stored: StoredArray, may_guess: bool = False) -> bool:
     """MATLAB users put them there, and scanners' tools often put the coils there."""
-    if len(shape := _squeezed(stored.shape)) != 3:
+    if len(shape := squeezed(stored.shape, 3)) != 3:
         return False
     if may_guess and shape[2] > 1 and 3 * shape[2] <= min(shape[:2]):
         return True
@@ -84,15 +85,8 @@ def _has_frames_last(stored: StoredArray, may_guess: bool = False) -> bool:
     return stored.origin == "matlab" and not is_first
 
 
-def _squeezed(shape: Shape) -> Shape:
-    kept = list(shape)
-    while len(kept) > 3 and 1 in kept:
-        kept.remove(1)
-    return tuple(kept)
-
-
 def _model_shape(stored: StoredArray, axes: int, is_last: bool) -> Shape:
-    shape = _squeezed(stored.shape)
+    shape = squeezed(stored.shape, 3)
     if is_last:
         shape = (shape[2], *shape[:2])
     stack = (1, *shape) if len(shape) == 2 else shape
@@ -108,21 +102,10 @@ def _model_shape(stored: StoredArray, axes: int, is_last: bool) -> Shape:
 
 
 def _values(stored: StoredArray, shape: Shape, is_last: bool) -> np.ndarray:
-    values = stored.read().reshape(_squeezed(stored.shape))
+    values = stored.read().reshape(squeezed(stored.shape, 3))
     if is_last:
         values = np.moveaxis(values, 2, 0)
     is_complex = np.iscomplexobj(values) and values.imag.any()
     with np.errstate(all="ignore"):
         wide = values.astype(complex) if is_complex else values.real.astype(float)
     return np.ascontiguousarray(wide).reshape(shape)
-
-
-def _check_values(name: str, values: np.ndarray, limit: float) -> None:
-    if bad := np.count_nonzero(~np.isfinite(values)):
-        raise InputError(f"{name}: {bad:,} values are NaN or infinite")
-    if not (peak := float(np.abs(values).max())):
-        raise InputError(f"{name}: is zero everywhere")
-    if not 1 / limit < peak < limit:
-        raise InputError(
-            f"{name}: reaches {peak:.3g}, outside the limits of {1 / limit:.0e} to {limit:.0e}"
-        )

@@ -1,7 +1,6 @@
 """A camera's frames and what goes with them, in the form that an instrument expects."""
 
 import math
-from collections.abc import Mapping
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from phaselift_cli.io.frames.empty import frames_with_light
 from phaselift_cli.io.frames.geometry import to_camera, to_model
 from phaselift_cli.io.frames.mask_values import read_masks
 from phaselift_cli.io.frames.sources import find_sources
-from phaselift_cli.io.limits import check_memory, format_shape
+from phaselift_cli.io.limits import check_memory, check_range, format_shape
 
 # The `data` keys that mean something only beside one of these arrays
 BELONGS_TO = {
@@ -32,8 +31,7 @@ class CameraFile:
 
     def __init__(self, source: DataSource, instrument: Instrument, setup: Setup) -> None:
         self._source, self.instrument, self.setup = source, instrument, setup
-        given = source.intensities
-        self._name = str(given[0] if isinstance(given, tuple) else given)
+        self._name = str(source.first)
         self._check_keys()
         self._found = found = find_sources(source, instrument, setup)
         self.shapes: dict[str, Shape] = {"intensities": found.full_shape}
@@ -83,7 +81,10 @@ class CameraFile:
                 arrays[key] = _compacted(arrays[key], kept)
         if "valid" in arrays and arrays["valid"].all():
             del arrays["valid"]
-        _check_range(arrays, name)
+        for what in filter(arrays.__contains__, ("intensities", "masks")):
+            values = arrays[what].view(arrays[what].real.dtype)
+            peak = max(float(values.max()), -float(values.min()))
+            check_range(f"{name}: the {what} reach", peak, 100)
         return Measurement(
             self.instrument.name,
             arrays,
@@ -119,14 +120,3 @@ def _compacted(stack: np.ndarray, kept: list[int]) -> np.ndarray:
         if target != origin and stack.strides[0]:
             stack[target] = stack[origin]
     return stack[: len(kept)]
-
-
-def _check_range(arrays: Mapping[str, np.ndarray], name: str) -> None:
-    """The solver squares these values."""
-    for what in filter(arrays.__contains__, ("intensities", "masks")):
-        values = arrays[what].view(arrays[what].real.dtype)
-        peak = max(float(values.max()), -float(values.min()))
-        if not 1e-100 < peak < 1e100:
-            raise InputError(
-                f"{name}: the {what} reach {peak:.3g}, outside the limits of 1e-100 to 1e100"
-            )

@@ -6,7 +6,7 @@ from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.base import LISTS, Entry, Instrument
 from phaselift_cli.io.config.schema import DataSource
 from phaselift_cli.io.limits import format_shape
-from phaselift_cli.io.readers.base import ArrayFile, StoredArray
+from phaselift_cli.io.readers.base import ArrayFile, StoredArray, squeezed
 from phaselift_cli.io.readers.locations import expand, find_array
 from phaselift_cli.io.readers.stacks import Stack
 
@@ -31,9 +31,7 @@ def find_extras(instrument: Instrument, source: DataSource, home: ArrayFile) -> 
 
 
 def _shaped(array: StoredArray, entry: Entry) -> Stack:
-    shape = list(array.shape)
-    while len(shape) > entry.axes and 1 in shape:
-        shape.remove(1)
+    shape = squeezed(array.shape, entry.axes)
     if len(shape) > entry.axes:
         found = format_shape(array.shape)
         raise InputError(f"{array.name}: has shape {found}; expected {entry.axes} axes")

@@ -83,6 +83,20 @@ class StoredArray:
         return replace(self, dtype=np.result_type(self.dtype, float), fetch=fetch, stated=stated)
 
 
+def squeezed(shape: Sequence[int], axes: int) -> tuple[int, ...]:
+    """Without its first axes of length 1, as far as it has more than `axes`."""
+    kept = list(shape)
+    while len(kept) > axes and 1 in kept:
+        kept.remove(1)
+    return tuple(kept)
+
+
+def finite(values: np.ndarray, name: str) -> np.ndarray:
+    if bad := np.count_nonzero(~np.isfinite(values)):
+        raise InputError(f"{name}: {bad:,} values are NaN or infinite")
+    return values
+
+
 def stacked(name: str, parts: Sequence[StoredArray]) -> StoredArray:
     """Frames, or stacks of them, as one stack. Of MATLAB's frames, the last axis counts them."""
     first, is_last = parts[0], parts[0].origin == "matlab"

@@ -7,7 +7,7 @@ import numpy as np
 
 from phaselift_cli.errors import InputError
 from phaselift_cli.io.limits import check_memory, check_stack_shape, format_shape
-from phaselift_cli.io.readers.base import Stated, StoredArray
+from phaselift_cli.io.readers.base import Stated, StoredArray, squeezed
 
 LUMINANCE = np.array([0.2126, 0.7152, 0.0722])  # Rec. 709
 CHANNELS = ("red", "green", "blue")
@@ -70,9 +70,7 @@ def grey(values: np.ndarray) -> np.ndarray:
 def _readings(array: StoredArray, frame_axis: str, channel: str) -> list[Stack]:
     if array.colour:
         return _colour_readings(array, channel)
-    shape = list(array.shape)
-    while len(shape) > 3 and 1 in shape:
-        shape.remove(1)
+    shape = squeezed(array.shape, 3)
     if len(shape) not in (2, 3):
         raise InputError(
             f"{array.name}: has shape {format_shape(array.shape)}; "
@@ -80,7 +78,7 @@ def _readings(array: StoredArray, frame_axis: str, channel: str) -> list[Stack]:
         )
 
     def stack(axis: int, note: str = "") -> Stack:
-        full = shape if len(shape) == 3 else [1, *shape]
+        full = shape if len(shape) == 3 else (1, *shape)
         return Stack(
             array.name,
             (full[axis], *(full[:2] if axis else full[1:])),

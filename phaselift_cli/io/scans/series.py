@@ -8,7 +8,7 @@ import numpy as np
 
 from phaselift_cli.errors import InputError
 from phaselift_cli.io.limits import format_shape
-from phaselift_cli.io.readers.base import ArrayFile, StoredArray, stacked
+from phaselift_cli.io.readers.base import ArrayFile, StoredArray, squeezed, stacked
 from phaselift_cli.io.readers.locations import Found
 from phaselift_cli.io.scans.layouts import ptyd_chunks
 from phaselift_cli.io.scans.pairs import Pairs
@@ -24,7 +24,7 @@ def scan_member(file: ArrayFile, count: int, otherwise: Callable[[ArrayFile], st
         return otherwise(file)
     except InputError:
         stacks = {
-            name: _long_axes(array)
+            name: squeezed(array.shape, 0)
             for name in file.names()
             if (array := file.array(name)).dtype.kind in "iuf"
         }
@@ -37,10 +37,6 @@ def scan_member(file: ArrayFile, count: int, otherwise: Callable[[ArrayFile], st
         if len(found := fitting or list(stacks)) != 1:
             raise
         return found[0]
-
-
-def _long_axes(array: StoredArray) -> tuple[int, ...]:
-    return tuple(length for length in array.shape if length != 1)
 
 
 def whole_array(part: Found) -> StoredArray:
@@ -64,7 +60,7 @@ def ptyd_weights(file: ArrayFile) -> StoredArray | None:
 
 def in_series(array: StoredArray, pairs: Pairs, frame_axis: str) -> StoredArray:
     """As (frame, row, column). The count of the pairs tells which axes are the scan's."""
-    shape = _long_axes(array)
+    shape = squeezed(array.shape, 0)
     if array.colour or array.origin == "picture" or len(shape) not in (2, 3, 4):
         return array
     scans = {"first": shape[:-2], "last": shape[2:]}

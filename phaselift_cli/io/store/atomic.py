@@ -8,9 +8,10 @@ import shutil
 import signal
 import sys
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from types import FrameType
 
 from phaselift_cli.errors import InputError, TfprError
 
@@ -126,6 +127,18 @@ def stop_signals() -> list[signal.Signals]:
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
         numbers.append(signal.SIGHUP)
     return numbers
+
+
+@contextmanager
+def stop_signals_to(handler: Callable[[int, FrameType | None], None]) -> Iterator[None]:
+    """Only the main thread can take signals, so in any other this does nothing."""
+    is_main = threading.current_thread() is threading.main_thread()
+    previous = {each: signal.signal(each, handler) for each in stop_signals() if is_main}
+    try:
+        yield
+    finally:
+        for number, earlier in previous.items():
+            signal.signal(number, earlier)
 
 
 def cause_of(error: OSError) -> str:

@@ -6,7 +6,6 @@ writes through a stream that never fails, and the failure is raised once the fil
 
 import io
 import signal
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,7 +13,7 @@ from typing import Any
 
 import h5py
 
-from phaselift_cli.io.store.atomic import atomic_path, stop_signals
+from phaselift_cli.io.store.atomic import atomic_path, stop_signals_to
 
 # The oldest layout with checksums on its metadata. Every reader since 2008 knows it.
 LAYOUT = ("v108", "v108")
@@ -58,16 +57,10 @@ class _PatientStream(io.FileIO):
 @contextmanager
 def _signals_held() -> Iterator[None]:
     """KeyboardInterrupt inside the stream would be one more failed write."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
     caught: list[int] = []
-    numbers = stop_signals()
-    handlers = [signal.signal(each, lambda number, _: caught.append(number)) for each in numbers]
     try:
-        yield
+        with stop_signals_to(lambda number, _: caught.append(number)):
+            yield
     finally:
-        for number, handler in zip(numbers, handlers, strict=True):
-            signal.signal(number, handler)
         for each in set(caught):
             signal.raise_signal(each)

@@ -1,7 +1,6 @@
 """Ctrl-C, SIGTERM and a closed terminal as a request to save and stop."""
 
 import signal
-import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -9,7 +8,7 @@ from contextvars import ContextVar
 from types import FrameType
 
 from phaselift_cli.errors import TfprError
-from phaselift_cli.io.store.atomic import stop_signals
+from phaselift_cli.io.store.atomic import stop_signals_to
 
 # Tools such as timeout(1) send one signal twice. That is not a person insisting.
 ECHO_SECONDS = 0.5
@@ -32,15 +31,10 @@ def stop_requested() -> bool:
 @contextmanager
 def handling_signals() -> Iterator[None]:
     """Inside, SIGTERM and SIGHUP act as Ctrl-C does, and `stop_requested` remembers any."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    previous = {each: signal.signal(each, _on_signal) for each in stop_signals()}
     try:
-        yield
+        with stop_signals_to(_on_signal):
+            yield
     finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
         _signal_times.clear()
 
 

@@ -1,12 +1,12 @@
 """Whether an earlier result or checkpoint may be continued."""
 
-from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
 
 from phaselift_cli.errors import InputError
+from phaselift_cli.io.config.keys import dotted
 from phaselift_cli.io.config.schema import Config
 from phaselift_cli.io.store.results import Header, read_header
 from phaselift_cli.workflows.problems import Loaded
@@ -80,17 +80,9 @@ def _stored_config(path: Path, earlier: Header) -> Config:
 
 
 def _steering(config: Config) -> dict[str, Any]:
-    values = dict(_flattened(config.model_dump(exclude=BOOKKEEPING)))
+    values = dict(dotted(config.model_dump(exclude=BOOKKEEPING)))
     del values["prior.support"]
     return values
-
-
-def _flattened(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in tree.items():
-        if isinstance(value, Mapping):
-            yield from _flattened(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", value
 
 
 def _shown(value: Any) -> str:
