@@ -19,7 +19,7 @@ from phaselift_cli.workflows.evaluate import References, evaluate
 from phaselift_cli.workflows.lookup import measurement_files
 from phaselift_cli.workflows.presenting import Presenter
 from phaselift_cli.workflows.running.batch import Attempt, Item, plan_items, run_items
-from phaselift_cli.workflows.stacking import Timeline, check_stack_name
+from phaselift_cli.workflows.stacking import Stack
 
 if TYPE_CHECKING:  # matplotlib is slow to load, so it is imported only for pictures
     from phaselift_cli.report.html import Row
@@ -65,10 +65,12 @@ class EvaluationBatch:
         self._rows: list[Row] = []
         self._only: Evaluation | None = None
         self._only_plots: dict[str, bytes] = {}
-        if outputs.stack:
-            check_stack_name(outputs.stack)
+        if outputs.stack and outputs.stack.suffix.lower() not in (".tif", ".tiff"):
+            raise InputError(
+                f"{outputs.stack}: --stack writes a TIFF file; name it .tif, or .ome.tif"
+            )
         self._check_summaries()
-        self._timeline = Timeline(outputs.stack, outputs.interval) if outputs.stack else None
+        self._stack = Stack(outputs.stack, outputs.interval) if outputs.stack else None
 
     def run(self, paths: Iterable[Path]) -> Iterator[tuple[Attempt, Scores]]:
         """Each item as soon as it is done. A failed one has scores too, which hold its error."""
@@ -76,8 +78,8 @@ class EvaluationBatch:
             name = str(attempt.item.input)
             scores = attempt.value or Scores(name, name, "failed", error=str(attempt.error))
             self._scores.append(scores)
-            if self._timeline and attempt.error:
-                self._timeline.add_failure(name)
+            if self._stack and attempt.error:
+                self._stack.add_failure(name)
             if self._outputs.report and attempt.error:
                 from phaselift_cli.report.html import Row
 
@@ -89,8 +91,8 @@ class EvaluationBatch:
         self._check_summaries()  # again: inputs from a pipe were not known at the start
         if len(self._scores) == 1 and self._scores[0].error:
             return
-        if self._timeline and self._outputs.stack and self._timeline.write():
-            yield self._outputs.stack
+        if self._stack and self._stack.write():
+            yield self._stack.target
         if self._outputs.csv:
             write_csv(self._outputs.csv, Scores, self._scores)
             yield self._outputs.csv
@@ -125,8 +127,8 @@ class EvaluationBatch:
         files = self._export(evaluation, item.output.stem)
         plots = _render_plots(evaluation) if outputs.plots else {}
         files += self._save_plots(plots, item.output.stem)
-        if self._timeline and evaluation.picture:
-            self._timeline.add(evaluation.picture, str(item.input), evaluation.place)
+        if self._stack and evaluation.picture:
+            self._stack.add(evaluation.picture, str(item.input), evaluation.place)
         if outputs.report:
             from phaselift_cli.report.html import Row
 
@@ -145,10 +147,8 @@ class EvaluationBatch:
         if evaluation.modes is not None:
             modes = Picture(evaluation.modes, pixel_size=evaluation.pixel_size)
             pictures[folder / f"{stem}_modes"] = modes
-        if (probe := evaluation.arrays.get("probe")) is not None:
-            pixel = (
-                evaluation.pixel_size if "positions" in evaluation.arrays else None
-            )  # or a pupil
+        if (probe := evaluation.arrays.get("probe")) is not None:  # or a pupil, without a pixel
+            pixel = evaluation.pixel_size if "positions" in evaluation.arrays else None
             pictures[folder / f"{stem}_probe"] = Picture(probe, pixel_size=pixel)
         self._check(
             path for at, each in pictures.items() for path in export_files(each, at, formats)
