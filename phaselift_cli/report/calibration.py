@@ -10,8 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from phaselift_cli.report.evaluation import Evaluation
-from phaselift_cli.report.figures import WIDTH
-from phaselift_cli.report.panel import Panel
+from phaselift_cli.report.figures import WIDTH, Panel
 
 MEANINGS = {
     "scale": "the true distance or focal length over the stated one",

@@ -8,9 +8,8 @@ from matplotlib.ticker import MaxNLocator
 
 from phaselift_cli.core.coherence import AT_LENGTH
 from phaselift_cli.report.evaluation import Evaluation
-from phaselift_cli.report.figures import WIDTH, show_map
+from phaselift_cli.report.figures import WIDTH, Panel, show_map
 from phaselift_cli.report.maps import amplitude_map, phase_map
-from phaselift_cli.report.panel import Panel
 from phaselift_cli.report.units import length_text, unit_for
 
 HEADING = "Coherence"

@@ -8,8 +8,7 @@ import numpy as np
 from scipy.ndimage import binary_closing
 
 from phaselift_cli.io.store.picture import Picture
-from phaselift_cli.report.fit import DataFit
-from phaselift_cli.report.metrics import Comparison
+from phaselift_cli.report.metrics import Comparison, DataFit
 from phaselift_cli.report.scores import Place, Scores
 
 
@@ -25,7 +24,6 @@ class Evaluation:
     snapshots: Mapping[int, np.ndarray] = field(default_factory=dict)  # images, by iteration
     config: Mapping[str, Any] = field(default_factory=dict)
     details: Mapping[str, Any] = field(default_factory=dict)
-    problem: str = ""
     pixel_size: float | None = None  # in metres
     wavelength: float | None = None
     lit: np.ndarray | None = None  # the pixels that the data tell of
@@ -35,7 +33,6 @@ class Evaluation:
     # As in the result file
     arrays: Mapping[str, np.ndarray] = field(default_factory=dict)  # `probe`, `uncertainty`, …
     fitted: Mapping[str, np.ndarray] = field(default_factory=dict)
-    factors: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def seen(self) -> np.ndarray:

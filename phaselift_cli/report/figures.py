@@ -1,8 +1,9 @@
-"""The look that all plots share, and their encoding as PNG."""
+"""The look that all plots share, their encoding as PNG, and the panels that hold them."""
 
 import io
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import matplotlib.style
 import numpy as np
@@ -111,3 +112,14 @@ def show_whole_decades(axes: Axes) -> None:
     if high - low < 2:
         axes.set_ylim(10 ** np.floor(low), 10 ** np.ceil(high))
     axes.yaxis.set_minor_formatter(NullFormatter())
+
+
+@dataclass(frozen=True)
+class Panel:
+    """A section of the report that only some results have. `report/panels.py` lists them."""
+
+    name: str  # the plot's id in the page, and the end of its file's name
+    heading: str  # panels with one heading share a section
+    caption: str
+    draw: Callable[[], Figure] | None = None
+    table: Sequence[Sequence[str]] = ()  # plain text; the first row holds the headings

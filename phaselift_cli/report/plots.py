@@ -1,18 +1,20 @@
 """The plots of one result."""
 
+import io
 from functools import partial
 from pathlib import Path
 
+import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from phaselift_cli.reconstruction import Solution
 from phaselift_cli.report.evaluation import Evaluation
-from phaselift_cli.report.figures import WIDTH, map_row, render, show_map, show_whole_decades
-from phaselift_cli.report.fit import Pattern
+from phaselift_cli.report.figures import STYLE, WIDTH, map_row, render, show_map, show_whole_decades
 from phaselift_cli.report.maps import Map, amplitude_map, bright_level, error_map, phase_map
-from phaselift_cli.report.metrics import FRC_THRESHOLD, RingCurve, align_phase
+from phaselift_cli.report.metrics import FRC_THRESHOLD, Pattern, RingCurve, align_phase
 from phaselift_cli.report.panels import panels_of
 from phaselift_cli.report.units import unit_for
 from phaselift_cli.text import printable, shorten
@@ -177,3 +179,26 @@ def _log_curve(axes: Axes, x: np.ndarray, y: np.ndarray, label: str) -> None:
     marker = "." if alone.any() else ""
     axes.semilogy(x, np.where(drawn, y, np.nan), label=label, marker=marker, markevery=list(alone))
     axes.grid(True)
+
+
+class _Shown(Figure):
+    def _repr_png_(self) -> bytes:
+        """A notebook knows figures only once pyplot has been loaded."""
+        self.savefig(encoded := io.BytesIO(), format="png")
+        return encoded.getvalue()
+
+
+def summary_figure(solution: Solution) -> Figure:
+    """For Python programs and notebooks."""
+    lit = np.atleast_2d(solution.arrays.get("lit", np.ones(solution.image.shape, bool)))
+
+    def cut(values: np.ndarray) -> np.ndarray:
+        return np.where(lit, values, np.nan)[np.ix_(lit.any(axis=1), lit.any(axis=0))]
+
+    maps = [amplitude_map(cut(solution.image)), phase_map(cut(solution.image))]
+    if "uncertainty" in solution.arrays:
+        bars = cut(solution.arrays["uncertainty"])
+        maps.append(Map("Error bar", bars, "magma", 0.0, bright_level(bars)))
+    title = f"verdict: {solution.verdict}  ·  residual {solution.residual:.1e}"
+    with matplotlib.style.context(STYLE):
+        return map_row([each.sized(solution.pixel_size) for each in maps], title, _Shown)

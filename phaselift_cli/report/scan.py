@@ -7,9 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from phaselift_cli.report.evaluation import Evaluation
-from phaselift_cli.report.figures import WIDTH, add_colour_bar, show_map
+from phaselift_cli.report.figures import WIDTH, Panel, add_colour_bar, show_map
 from phaselift_cli.report.maps import Map, amplitude_map, bright_level, phase_map
-from phaselift_cli.report.panel import Panel
 
 MOST_MODES = 6
 MOST_ARROWS = 1000

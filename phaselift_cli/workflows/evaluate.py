@@ -16,7 +16,7 @@ from phaselift_cli.report.evaluation import Evaluation
 from phaselift_cli.report.metrics import Comparison, relative_error, scale_mismatch
 from phaselift_cli.report.scores import Place, Scores
 from phaselift_cli.workflows.lookup import Lookup, find_measurement
-from phaselift_cli.workflows.scoring import Judgement, judge, laid_under, problem_of
+from phaselift_cli.workflows.scoring import Judgement, judge, laid_under
 
 SUMMARY_KEYS = (
     *("verdict", "residual", "rank", "iterations", "passes", "seconds", "stop_reason"),
@@ -59,14 +59,12 @@ def evaluate(result: Result, references: References, *, snapshots: bool = False)
         snapshots=_snapshot_images(result) if snapshots else {},
         config=result.config,
         details=result.summary.get("details") or {},
-        problem=problem_of(result),
         pixel_size=result.summary.get("pixel_size"),
         wavelength=result.summary.get("wavelength"),
         lit=judgement.lit,
         place=Place.of(result.summary),
         arrays=result.arrays,
         fitted=result.fitted,
-        factors=result.factors,
     )
 
 

@@ -51,7 +51,7 @@ class Outcome(Solution):
 
     def plot(self, path: FileName | None = None) -> "Figure":
         """Amplitude, phase and error bars. A notebook shows the figure; `path` also saves it."""
-        from phaselift_cli.report.summary_figure import summary_figure
+        from phaselift_cli.report.plots import summary_figure
 
         if self.image.ndim > 2:
             raise InputError(f"an unknown of shape {self.image.shape} is no picture")

@@ -9,8 +9,7 @@ from phaselift_cli.instruments.base import Answer, Build, instrument_named
 from phaselift_cli.instruments.measurement import Measurement, naming
 from phaselift_cli.instruments.registry import MASKED_FOURIER, REGISTRY
 from phaselift_cli.io.store.results import Result
-from phaselift_cli.report.fit import DataFit, fit_patterns
-from phaselift_cli.report.metrics import Comparison, score_aligned
+from phaselift_cli.report.metrics import Comparison, DataFit, fit_patterns, score_aligned
 
 MOST_IN_DOUBLE = 2**24  # values of the data
 
