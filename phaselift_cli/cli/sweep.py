@@ -20,7 +20,7 @@ from phaselift_cli.io.readers.suffixes import IMAGE_SUFFIXES
 
 if TYPE_CHECKING:
     from phaselift_cli.workflows.sweep import Sweep
-    from phaselift_cli.workflows.sweep_files import SweepFiles
+    from phaselift_cli.workflows.sweep_plan import SweepFiles
 
 SHARED = [
     each
@@ -94,8 +94,7 @@ def command(
     with starting_up():
         from phaselift_cli.io.config.loading import load_config
         from phaselift_cli.workflows.sweep import Sweep
-        from phaselift_cli.workflows.sweep_files import SweepFiles
-        from phaselift_cli.workflows.sweep_plan import Plan
+        from phaselift_cli.workflows.sweep_plan import Plan, SweepFiles
 
     plan, paths = Plan(**options), list(iter_inputs(images, IMAGE_SUFFIXES))
     settings = load_config(config, overrides)

@@ -18,11 +18,7 @@ from phaselift_cli.io.readers.kinds import open_file
 from phaselift_cli.io.readers.locations import Location, expand
 from phaselift_cli.io.readers.suffixes import CONFIG_SUFFIXES
 from phaselift_cli.io.scans.sources import is_whole_scan
-from phaselift_cli.io.store.measurement_file import (
-    is_own_file,
-    problem_in,
-    simulation_of,
-)
+from phaselift_cli.io.store.measurement_file import is_own_file, problem_in, simulation_of
 from phaselift_cli.io.store.results import FORMAT as RESULT_FORMAT
 from phaselift_cli.io.store.results import read_result
 
@@ -43,10 +39,8 @@ def inspect(path: Path) -> Facts:
 
 
 def describe_measurement(measurement: Measurement) -> Facts:
-    instrument, data = (
-        instrument_named(measurement.problem),
-        next(iter(measurement.arrays.values())),
-    )
+    instrument = instrument_named(measurement.problem)
+    data = next(iter(measurement.arrays.values()))
     shapes = {name: each.shape for name, each in measurement.arrays.items()}
     shapes |= instrument.extents(measurement.arrays, data.shape[1:], measurement.setup)
     facts: Facts = {
@@ -67,15 +61,12 @@ def describe_measurement(measurement: Measurement) -> Facts:
         }
     with naming(measurement.source):
         own, warnings = instrument.describe(measurement)
-    return (
-        facts
-        | own
-        | {
-            "has_truth": measurement.truth is not None,
-            "checksum": measurement_checksum(measurement),
-            "warnings": [*measurement.notes, *warnings],
-        }
-    )
+    facts |= own
+    return facts | {
+        "has_truth": measurement.truth is not None,
+        "checksum": measurement_checksum(measurement),
+        "warnings": [*measurement.notes, *warnings],
+    }
 
 
 def _config(path: Path) -> Facts:

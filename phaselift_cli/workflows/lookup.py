@@ -22,7 +22,6 @@ from phaselift_cli.io.readers.suffixes import CONFIG_SUFFIXES
 from phaselift_cli.io.store.results import Result
 
 Source = Path | DataSource
-
 CURE = "The residual shown is the solver's own; name the original data with --data"
 
 

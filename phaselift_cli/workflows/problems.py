@@ -50,10 +50,8 @@ def size_problem(source: Source, config: Config, budget: int) -> Sizes:
 def load_problem(source: Source, config: Config, threads: int) -> Loaded:
     file = open_measurement(source, config.problem, config.optics)
     measurement, support = file.load(), _read_support(config.prior.support, file.image_shape)
-    checksum, plan = (
-        measurement_checksum(measurement),
-        file.instrument.plan_for(measurement.setup),
-    )
+    checksum = measurement_checksum(measurement)
+    plan = file.instrument.plan_for(measurement.setup)
     with naming(measurement.source):
         problem = file.instrument.problem(measurement, Build(config.precision, threads, support))
     if config.calibration is not None:

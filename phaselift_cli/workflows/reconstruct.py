@@ -9,10 +9,7 @@ from phaselift_cli.core.resources import limit_blas_threads, reuse_freed_memory
 from phaselift_cli.errors import InputError
 from phaselift_cli.io.frames.sources import source_files
 from phaselift_cli.io.store.atomic import check_output, exclusive
-from phaselift_cli.io.store.results import (
-    Header,
-    holds_other_data,
-)
+from phaselift_cli.io.store.results import Header, holds_other_data
 from phaselift_cli.workflows.problems import Sizes, load_problem
 from phaselift_cli.workflows.running.batch import Item
 from phaselift_cli.workflows.running.interrupts import deferred

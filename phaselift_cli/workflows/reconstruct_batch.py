@@ -34,11 +34,7 @@ def plan_results(job: Job, inputs: Iterable[Path], output: Path | None) -> Itera
 
 @contextmanager
 def running(
-    job: Job,
-    items: Iterable[Item],
-    observer: Observer,
-    jobs: int | None = 1,
-    scheduler: str | None = None,
+    job: Job, items: Iterable[Item], observer: Observer, jobs: int | None, scheduler: str | None
 ) -> Iterator[Iterator[Attempt]]:
     """The items as they end. `jobs=None` runs as many at once as cores and memory allow."""
     if job.series:

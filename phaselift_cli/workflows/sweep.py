@@ -160,10 +160,7 @@ class Sweep:
         problem = instrument.problem(Measurement(MASKED_FOURIER, made.arrays, made.setup), build)
         del made
         solver = Reconstruction(
-            problem,
-            plan,
-            self._config,
-            spare_bytes=self._memory(len(masks)).spare,
+            problem, plan, self._config, spare_bytes=self._memory(len(masks)).spare
         )
         outcome, covered = solver.complete(), covered_pixels(masks)
         inside = np.ones_like(covered) if self._support is None else self._support

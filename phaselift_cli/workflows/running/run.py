@@ -163,11 +163,8 @@ class Run:
         return replace(self._header, summary=self.labels | summary | {"warnings": self._warnings})
 
     def _save(self, summary: Record, state: State, **arrays: Any) -> Record:
-        header, log, snapshots = (
-            self._header_of(summary),
-            self._history.log(),
-            self._history.snapshots(),
-        )
+        header = self._header_of(summary)
+        log, snapshots = self._history.log(), self._history.snapshots()
         write_result(self._item.output, header, log=log, snapshots=snapshots, state=state, **arrays)
         return header.summary
 
