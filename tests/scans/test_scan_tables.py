@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.setup import Setup
-from phaselift_cli.io.scans.conversion import in_sines
 from phaselift_cli.io.scans.pairs import Pairs, pairs_in_text
+from phaselift_cli.io.scans.sources import in_sines
 
 PAIRS = [[1.5, -20.0], [0.25, 3.0], [-7.0, 1234.5], [4.0, 0.0]]
 

@@ -9,7 +9,7 @@ from phaselift_cli.instruments.base import LISTS, LONG_SCAN, Instrument, Shape
 from phaselift_cli.instruments.measurement import Measurement, naming
 from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.io.config.schema import DataSource
-from phaselift_cli.io.frames.corrections import read_intensities
+from phaselift_cli.io.frames.counts import read_intensities
 from phaselift_cli.io.frames.empty import frames_with_light
 from phaselift_cli.io.frames.geometry import to_camera, to_model
 from phaselift_cli.io.frames.mask_values import read_masks
