@@ -3,19 +3,14 @@
 import itertools
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
 
 from phaselift_cli.cli.console import Tally, emit, iter_inputs
-from phaselift_cli.cli.lists import CommaList, joined
-from phaselift_cli.cli.numbers import Finite
+from phaselift_cli.cli.option_types import CommaList, Finite, joined
 from phaselift_cli.cli.startup import starting_up
 from phaselift_cli.io.readers.suffixes import HDF5_SUFFIXES
 from phaselift_cli.text import printable, say
-
-if TYPE_CHECKING:
-    from phaselift_cli.report.scores import Scores
 
 FORMATS = ("tiff", "ome-tiff", "png", "npy", "mat", "cxi")
 DEFAULT_FORMATS = ("tiff", "png")
@@ -96,6 +91,8 @@ def command(
       ls out/*.h5 | tfpr evaluate - --csv scores.csv
     """
     with starting_up():
+        from phaselift_cli.io.store.tables import csv_header, csv_row
+        from phaselift_cli.report.terminal import single_table, stream_heading, stream_row
         from phaselift_cli.workflows.evaluate import load_references
         from phaselift_cli.workflows.evaluate_batch import (
             EvaluationBatch,
@@ -132,33 +129,18 @@ def command(
         tally.record(attempt)
         for note in scores.warnings:
             say(printable(f"warning: {scores.input}: {note}"))
+        if tally.total == 1 and not as_json and (prints_csv or not is_single):
+            emit(csv_header(type(scores)) if prints_csv else stream_heading())
         if as_json:
             emit(scores.as_record())
         elif prints_csv:
-            _print_csv(scores, is_first=tally.total == 1)
-        else:
-            _print_table(scores, is_single, is_first=tally.total == 1)
+            emit(csv_row(scores))
+        elif not is_single:
+            emit(stream_row(scores))
+        elif scores.error is None:
+            emit(single_table(scores))
         for name in scores.files if is_single else ():
             say(printable(f"wrote {name}"))
     for path in batch.finish():
         say(printable(f"wrote {path}"))
     tally.finish()
-
-
-def _print_csv(scores: "Scores", is_first: bool) -> None:
-    from phaselift_cli.io.store.tables import csv_header, csv_row
-
-    if is_first:
-        emit(csv_header(type(scores)))
-    emit(csv_row(scores))
-
-
-def _print_table(scores: "Scores", is_single: bool, is_first: bool) -> None:
-    from phaselift_cli.report.terminal import single_table, stream_heading, stream_row
-
-    if not is_single:
-        if is_first:
-            emit(stream_heading())
-        emit(stream_row(scores))
-    elif scores.error is None:
-        emit(single_table(scores))

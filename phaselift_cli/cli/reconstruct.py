@@ -1,10 +1,11 @@
 """`tfpr reconstruct`."""
 
 import os
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import click
-from click.shell_completion import CompletionItem
 
 from phaselift_cli.cli.startup import starting_up
 from phaselift_cli.io.readers.suffixes import CONFIG_SUFFIXES
@@ -12,27 +13,22 @@ from phaselift_cli.io.readers.suffixes import CONFIG_SUFFIXES
 MAX_WORKERS = 1024
 
 
-class Jobs(click.ParamType):
+def _jobs(value: str) -> int | str:
     """A count, or the word `auto`."""
+    if (text := value.strip().lower()) == "auto":
+        return text
+    if not (text.isdecimal() and len(text) < 9 and 1 <= int(text) <= MAX_WORKERS):
+        raise click.BadParameter(f"expected auto or a count from 1 to {MAX_WORKERS}, not {value!r}")
+    return int(text)
 
-    name = "N|auto"
 
-    def convert(
-        self, value: object, param: click.Parameter | None, ctx: click.Context | None
-    ) -> int | str:
-        text = str(value).strip().lower()
-        if text == "auto":
-            return text
-        if not (text.isdecimal() and len(text) < 9 and 1 <= int(text) <= MAX_WORKERS):
-            self.fail(
-                f"expected auto or a count from 1 to {MAX_WORKERS}, not {value!r}", param, ctx
-            )
-        return int(text)
+def _complete_jobs(_ctx: click.Context, _param: click.Parameter, incomplete: str) -> list[str]:
+    return ["auto"] if "auto".startswith(incomplete) else []
 
-    def shell_complete(
-        self, ctx: click.Context, param: click.Parameter, incomplete: str
-    ) -> list[CompletionItem]:
-        return [CompletionItem("auto")] if "auto".startswith(incomplete) else []
+
+jobs_option = partial(
+    click.option, "--jobs", type=_jobs, metavar="N|auto", shell_complete=_complete_jobs
+)
 
 
 def _complete_key(_ctx: click.Context, _param: click.Parameter, incomplete: str) -> list[str]:
@@ -64,9 +60,7 @@ def _complete_key(_ctx: click.Context, _param: click.Parameter, incomplete: str)
 @click.option(
     "--series", is_flag=True, help="Start each input from the one before, with one calibration."
 )
-@click.option(
-    "--jobs", type=Jobs(), metavar="N|auto", help="Inputs to work on at once. Default: 1."
-)
+@jobs_option(help="Inputs to work on at once. Default: 1.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
 @click.option(
     "--threads",
@@ -80,14 +74,12 @@ def command(
     arguments: tuple[str, ...],
     output: str | None,
     overrides: tuple[str, ...],
-    resume: bool,
-    force: bool,
     series: bool,
     jobs: int | str | None,
     scheduler: str | None,
-    threads: int | None,
     as_json: bool,
     dry_run: bool,
+    **options: Any,
 ) -> None:
     """Recover the image behind each measurement, and judge it.
 
@@ -122,14 +114,7 @@ def command(
         from phaselift_cli.workflows.running.job import Job
 
     path = Path(os.path.expanduser(configs[0])) if configs else None
-    job = Job(
-        load_config(path, overrides),
-        path and path.absolute(),
-        resume=resume,
-        force=force,
-        series=series,
-        threads=threads,
-    )
+    job = Job(load_config(path, overrides), path and path.absolute(), series=series, **options)
     planned = plan(job, [each for each in arguments if each not in configs], output)
     count = None if isinstance(jobs, str) else jobs or 1
     if dry_run:

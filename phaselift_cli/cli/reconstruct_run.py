@@ -3,21 +3,17 @@
 import glob
 import os
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from phaselift_cli.cli.console import Tally, emit, iter_inputs
-from phaselift_cli.cli.summaries import (
-    describe_estimate,
-    describe_result,
-    describe_verdicts,
-    estimate_record,
-)
 from phaselift_cli.core.resources import Share
 from phaselift_cli.errors import InputError
 from phaselift_cli.io.config.schema import Config, DataSource
+from phaselift_cli.io.limits import format_bytes
 from phaselift_cli.io.readers.suffixes import CONTAINER_SUFFIXES
 from phaselift_cli.solvers.lifted.algorithms import check_combination
 from phaselift_cli.text import printable, say
@@ -30,8 +26,8 @@ from phaselift_cli.workflows.running.batch import (
     run_items,
 )
 from phaselift_cli.workflows.running.interrupts import Interrupted
-from phaselift_cli.workflows.running.job import Job, estimate
-from phaselift_cli.workflows.running.progress import Progress
+from phaselift_cli.workflows.running.job import Job, Need, estimate
+from phaselift_cli.workflows.running.progress import Progress, format_seconds
 
 STACK_SUFFIXES = (*CONTAINER_SUFFIXES, ".tif", ".tiff", ".npy")  # masks lie elsewhere
 
@@ -92,7 +88,8 @@ def run(planned: Plan, jobs: int | None, scheduler: str | None, as_json: bool) -
         finally:
             progress.stop()
     if verdicts.total() > 1:
-        say(describe_verdicts(verdicts))
+        counts = ", ".join(f"{count} {verdict}" for verdict, count in sorted(verdicts.items()))
+        say(f"{verdicts.total()} items done: {counts}")
     tally.finish()
 
 
@@ -103,7 +100,7 @@ def print_estimates(planned: Plan, jobs: int, as_json: bool) -> None:
         if each.value is None:
             _tell(each, tally, as_json)
             continue
-        emit((estimate_record if as_json else describe_estimate)(each.item, each.value))
+        emit((_estimate_record if as_json else _describe_estimate)(each.item, each.value))
         tally.record(attempt(partial(each.value.check, job=job), each.item))
     tally.finish()
 
@@ -136,9 +133,70 @@ def _tell(
     places = {"input": str(done.item.input), "output": str(done.item.output)}
     if tally.record(done) and done.value is not None:
         record = done.value | places
-        for line in describe_result(record, brief=brief, with_warnings=not warned):
+        for line in _describe_result(record, brief=brief, with_warnings=not warned):
             say(printable(line))
         emit(record if as_json else done.item.output)
     elif as_json and str(done.error):  # an item that never began has nothing to tell
         status = "interrupted" if isinstance(done.error, Interrupted) else "failed"
         emit(places | {"status": status, "error": str(done.error)})
+
+
+def _describe_result(record: Mapping[str, Any], brief: bool, with_warnings: bool) -> Iterator[str]:
+    """In a batch, a good result takes one line."""
+    name, verdict = record["input"], record["verdict"]
+    if record.get("skipped"):
+        yield f"{name}: skipped, as {record['output']} is finished (verdict: {verdict})"
+        return
+    for warning in record["warnings"] if with_warnings else ():
+        yield f"warning: {name}: {warning}"
+    figures = (
+        f"residual {record['residual']:.2e}, rank {record['rank']}, "
+        f"{record['iterations']} iterations, {format_seconds(record['seconds'])}"
+    )
+    if record.get("amplitude_residual") and record["details"].get("calibration"):
+        figures = f"amplitude residual {record['amplitude_residual']:.3g}, {figures}"
+    fidelity = _describe_fidelity(record["details"])
+    if brief:
+        yield f"{name}: {verdict}; {figures}; fidelity {fidelity}"
+    else:
+        yield f"{name}: {figures}; stopped: {record['stop_reason']}"
+        yield f"fidelity: {fidelity}"
+        yield f"verdict: {verdict}"
+    if not brief or verdict != "good":
+        yield from (f"  {reason}" for reason in record["reasons"])
+    if certificate := record["details"].get("certificate"):
+        yield f"certificate: {certificate['meaning']}"
+
+
+def _describe_estimate(item: Item, need: Need) -> str:
+    plan = need.sizes.memory
+    image, data = ("×".join(map(str, shape)) for shape in (need.sizes.image, need.sizes.data))
+    return printable(
+        f"{item.input}: image {image}, data {data}; "
+        f"needs about {format_bytes(plan.bytes)} of memory "
+        f"(at least {format_bytes(plan.minimum_bytes)}); "
+        f"{'fits' if plan.fits else 'does not fit'} in {format_bytes(need.budget)}"
+    )
+
+
+def _estimate_record(item: Item, need: Need) -> dict[str, Any]:
+    return {
+        "input": item.input,
+        "output": item.output,
+        "status": "dry-run",
+        "image_shape": need.sizes.image,
+        "data_shape": need.sizes.data,
+        "memory_bytes": need.sizes.memory.bytes,
+        "minimum_bytes": need.sizes.memory.minimum_bytes,
+        "budget_bytes": need.budget,
+        "fits": need.sizes.memory.fits,
+    }
+
+
+def _describe_fidelity(details: Mapping[str, Any]) -> str:
+    text = str(details.get("fidelity"))
+    if details.get("alpha"):
+        text += f", alpha {details['alpha']:.3g}"
+    if details.get("noise"):
+        text += f", noise {100 * details['noise']:.2g} % of the data"
+    return text

@@ -6,14 +6,59 @@ from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from phaselift_cli.cli.console import Tally, emit, iter_inputs
-from phaselift_cli.cli.numbers import Finite, Size
-from phaselift_cli.cli.problem_options import check_problem_options, problem_options
+from phaselift_cli.cli.option_types import Finite, Size
+from phaselift_cli.instruments.registry import MASKED_FOURIER, REGISTRY, owners_of
 from phaselift_cli.io.readers.suffixes import IMAGE_SUFFIXES
 from phaselift_cli.workflows.running.batch import output_is_folder
 
 MASK_KINDS = ("rademacher", "gaussian", "binary", "phase", "octanary")
+
+
+def _faults(_: click.Context, option: click.Parameter, given: tuple[str, ...]) -> dict[str, float]:
+    faults = {}
+    for each in given:
+        name, equals, value = each.partition("=")
+        if not equals:
+            raise click.BadParameter(f"expected NAME=VALUE, not {each!r}.")
+        faults[name.strip().lower().replace("-", "_")] = Finite(-1e6, 1e6)(value, option)
+    return faults
+
+
+def _weights(_: click.Context, option: click.Parameter, given: str | None) -> tuple[float, ...]:
+    if given is None:
+        return ()
+    if given.strip().isdecimal():
+        return tuple(0.5**index for index in range(click.IntRange(1, 32)(given, option)))
+    weights = [Finite(1e-12, 1e12)(word, option) for word in given.replace(",", " ").split()]
+    if len(weights) < 2:
+        raise click.BadParameter(f"expected a count, or several weights, not {given!r}.")
+    return tuple(weights)
+
+
+def _check_options(context: click.Context) -> None:
+    """Which problem takes which option."""
+    given = {
+        key
+        for key in context.params
+        if context.get_parameter_source(key) != ParameterSource.DEFAULT
+    }
+    problem, is_unmasked = context.params["problem"], context.params["masks"] == "none"
+    for key in sorted(given):
+        if owners_of(key) and problem not in owners_of(key):
+            owners = " or ".join(owners_of(key))
+            flag = key.replace("_", "-")
+            raise click.UsageError(f"--{flag} belongs to --problem {owners}, not {problem}.")
+    if is_unmasked and problem == MASKED_FOURIER:
+        raise click.UsageError("--masks none belongs to deconvolution and deautoconvolution.")
+    if is_unmasked and "num_masks" in given:
+        raise click.UsageError("--masks none gives one frame; leave out --num-masks.")
+    if {"coherence", "modes"} <= given:
+        raise click.UsageError("--coherence sets the modes itself; leave out --modes.")
+    if {"kernel", "kernel_size"} <= given:
+        raise click.UsageError("--kernel has its own size; leave out --kernel-size.")
 
 
 @click.command("simulate", context_settings={"show_default": True})
@@ -55,7 +100,58 @@ MASK_KINDS = ("rademacher", "gaussian", "binary", "phase", "octanary")
 @click.option(
     "--seed", type=click.IntRange(min=0), default=0, help="Fixes the masks and the noise."
 )
-@problem_options
+@click.option(
+    "--problem",
+    type=click.Choice(list(REGISTRY), case_sensitive=False),
+    default=MASKED_FOURIER,
+    help="The forward model.",
+)
+@click.option(
+    "--set",
+    "optics",
+    multiple=True,
+    metavar="optics.KEY=VALUE",
+    help="A number of the instrument, such as 'optics.wavelength=633 nm'.",
+)
+@click.option(
+    "--fault",
+    "faults",
+    multiple=True,
+    metavar="NAME=VALUE",
+    callback=_faults,
+    help="A flaw that the file does not state, such as gains=0.05.",
+)
+@click.option(
+    "--frames", type=click.IntRange(min=1), help="How many frames, where there are no masks."
+)
+@click.option(
+    "--coherence",
+    type=Finite(0.1, 1e6),
+    metavar="PIXELS",
+    help="Light the image by a Gaussian Schell-model beam of this coherence length.",
+)
+@click.option(
+    "--modes",
+    metavar="N|WEIGHTS",
+    callback=_weights,
+    help="Light it by N modes, each half as strong as the last, or by such as 0.6,0.3,0.1.",
+)
+@click.option(
+    "--kernel", type=click.Path(path_type=Path), help="Deconvolution: an image of the blur."
+)
+@click.option(
+    "--kernel-size",
+    type=click.IntRange(1, 4096),
+    default=9,
+    help="Deconvolution: the side of a random camera shake.",
+)
+@click.option("--coils", type=click.IntRange(min=1), default=8, help="MRI: how many coils.")
+@click.option(
+    "--acceleration",
+    type=click.IntRange(1, 4096),
+    default=2,
+    help="MRI: sample every so many rows, and the middle of k-space.",
+)
 @click.option("--resume", is_flag=True, help="Keep outputs that the same command has made.")
 @click.option("--force", is_flag=True, help="Replace existing outputs.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object for each image.")
@@ -75,7 +171,7 @@ def command(
     from phaselift_cli.io.config.loading import load_optics
     from phaselift_cli.workflows.simulate import simulate_files
 
-    check_problem_options(click.get_current_context())
+    _check_options(click.get_current_context())
     options["optics"] = load_optics(options["optics"])
     tally = Tally()
     for attempt in simulate_files(

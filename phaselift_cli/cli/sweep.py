@@ -9,9 +9,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from phaselift_cli.cli.console import emit, iter_inputs
-from phaselift_cli.cli.lists import CommaList, joined
-from phaselift_cli.cli.numbers import Finite, Size
-from phaselift_cli.cli.reconstruct import Jobs
+from phaselift_cli.cli.option_types import CommaList, Finite, Size, joined
+from phaselift_cli.cli.reconstruct import jobs_option
 from phaselift_cli.cli.simulate import MASK_KINDS
 from phaselift_cli.cli.simulate import command as simulate
 from phaselift_cli.cli.startup import starting_up
@@ -68,7 +67,7 @@ def _axis(name: str, item: click.ParamType, default: str | None, text: str) -> C
     type=click.Path(path_type=Path),
     help="Non-zero where the object lies; it is scaled like the images. Short for prior.support.",
 )
-@click.option("--jobs", type=Jobs(), default="1", metavar="N|auto", help="Runs at once.")
+@jobs_option(default="1", help="Runs at once.")
 @click.option("--resume", is_flag=True, help="Keep the rows that the CSV file already has.")
 @click.option("--force", is_flag=True, help="Replace existing outputs.")
 def command(

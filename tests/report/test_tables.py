@@ -7,7 +7,7 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from phaselift_cli.cli.lists import CommaList
+from phaselift_cli.cli.option_types import CommaList
 from phaselift_cli.io.store.tables import csv_row, write_csv
 
 
