@@ -92,7 +92,7 @@ def command(
     """
     with starting_up():
         from phaselift_cli.io.store.tables import csv_header, csv_row
-        from phaselift_cli.report.terminal import single_table, stream_heading, stream_row
+        from phaselift_cli.report.scores import single_table, stream_heading, stream_row
         from phaselift_cli.workflows.evaluate import load_references
         from phaselift_cli.workflows.evaluate_batch import (
             EvaluationBatch,

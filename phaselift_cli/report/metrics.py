@@ -127,14 +127,6 @@ def score_aligned(
     )
 
 
-def compare(image: np.ndarray, truth: np.ndarray, covered: np.ndarray | None = None) -> Comparison:
-    """Score a phase retrieval result, whose one ambiguity is the global phase."""
-    covered_error = None
-    if covered is not None and truth[covered].any():
-        covered_error = relative_error(image, truth, covered)
-    return score_aligned(align_phase(image, truth), truth, covered_error)
-
-
 def scale_mismatch(aligned: np.ndarray, truth: np.ndarray) -> tuple[float, float] | None:
     """The factor between the two and the error without it, if that factor is most of the error."""
     if not aligned.any():

@@ -1,14 +1,25 @@
-"""The figures reported for one result, and the columns that tables show of them."""
+"""The figures reported for one result, the columns that tables show of them, and text tables."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
 from phaselift_cli.problems.findings import RANKING
-from phaselift_cli.report.metrics import Comparison
+from phaselift_cli.report.units import length_text
+from phaselift_cli.text import printable
 
 COMPARED = ("relative_error", "relative_error_covered", "psnr", "ssim", "frc_resolution")
 TRUTH_KEYS = (*COMPARED, "ambiguities")
+VERDICT_WIDTH = len("interrupted")
+# Fixed, so that rows can be printed as they come
+WIDTHS = {
+    "relative_error": 8,
+    "relative_error_covered": 8,
+    "psnr": 5,
+    "ssim": 7,
+    "residual": 8,
+    "rank": 4,
+}
 
 
 class Place(NamedTuple):
@@ -60,9 +71,6 @@ class Scores:
         """The verdict, or the reason that there is none."""
         return self.verdict or self.status
 
-    def with_comparison(self, comparison: Comparison) -> "Scores":
-        return replace(self, **{key: getattr(comparison, key) for key in COMPARED})
-
     def as_record(self) -> dict[str, Any]:
         """The JSON object: the scores against a truth are left out when there is none."""
         absent = [*TRUTH_KEYS] if self.relative_error is None else []
@@ -107,3 +115,30 @@ COLUMNS = (
     Column("passes", "passes", "passes", "d"),
     Column("seconds", "seconds", "seconds", ".1f"),
 )
+
+
+STREAMED = [column for column in COLUMNS if column.key in WIDTHS]
+
+
+def single_table(scores: Scores) -> str:
+    rows = [("result", scores.input), ("verdict", scores.label)]
+    rows += [("", reason) for reason in scores.reasons]
+    rows += [(c.meaning, c.text(scores)) for c in COLUMNS if c.value(scores) is not None]
+    rows += [("pixel size", length_text(scores.pixel_size))] if scores.pixel_size else []
+    rows += [("removed before scoring", scores.ambiguities)] if scores.ambiguities else []
+    width = max(len(label) for label, _ in rows)
+    return "\n".join(f"{label:<{width}}  {printable(text)}" for label, text in rows)
+
+
+def stream_heading() -> str:
+    return _line("verdict", {column: column.heading for column in STREAMED}, "result")
+
+
+def stream_row(scores: Scores) -> str:
+    cells = {column: column.text(scores) for column in STREAMED}
+    return _line(scores.label, cells, scores.input)
+
+
+def _line(verdict: str, cells: dict[Column, str], name: str) -> str:
+    numbers = [text.rjust(WIDTHS[column.key]) for column, text in cells.items()]
+    return printable("  ".join([verdict.ljust(VERDICT_WIDTH), *numbers, name]))

@@ -25,7 +25,7 @@ from phaselift_cli.report.metrics import (
     scale_mismatch,
     score_aligned,
 )
-from phaselift_cli.report.scores import Place, Scores
+from phaselift_cli.report.scores import COMPARED, Place, Scores
 from phaselift_cli.workflows.lookup import Lookup, find_measurement
 
 MOST_IN_DOUBLE = 2**24  # values of the data
@@ -160,10 +160,9 @@ def _scores(result: Result, lookup: Lookup, judgement: Judgement) -> Scores:
         ambiguities=judgement.ambiguities,
         resolution=(summary.get("details") or {}).get("resolution"),
         **{key: summary[key] for key in SUMMARY_KEYS if key in summary},
+        **{key: getattr(comparison, key) for key in COMPARED if comparison},
     )
-    if judgement.fit is not None:
-        scores = replace(scores, residual=judgement.fit.residual)
-    return scores if comparison is None else scores.with_comparison(comparison)
+    return scores if judgement.fit is None else replace(scores, residual=judgement.fit.residual)
 
 
 def _warnings(result: Result, lookup: Lookup, comparison: Comparison | None) -> Iterator[str]:

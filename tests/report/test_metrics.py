@@ -8,6 +8,11 @@ from phaselift_cli.instruments.coded.masks import covered_pixels
 from phaselift_cli.report import metrics
 
 
+def compare(image, truth, covered=None):
+    covered_error = None if covered is None else metrics.relative_error(image, truth, covered)
+    return metrics.score_aligned(metrics.align_phase(image, truth), truth, covered_error)
+
+
 def random_image(shape, seed=0):
     rng = np.random.default_rng(seed)
     return rng.normal(size=shape) + 1j * rng.normal(size=shape)
@@ -31,7 +36,7 @@ def test_covered_error_ignores_pixels_that_no_mask_lets_through():
     masks[0, 5] = 0
     image = truth * 1j
     image[:2] = 50
-    comparison = metrics.compare(image, truth, covered_pixels(masks))
+    comparison = compare(image, truth, covered_pixels(masks))
     assert comparison.relative_error_covered < 1e-14
     assert comparison.relative_error > 1
 
@@ -46,7 +51,7 @@ def test_a_frame_with_no_valid_pixel_covers_nothing():
 def test_psnr_and_ssim_equal_scikit_image(shape, window):
     truth = 300 * random_image(shape)
     image = truth + 100 * random_image(shape, 1)
-    comparison = metrics.compare(image, truth)
+    comparison = compare(image, truth)
     pair, peak = (np.abs(truth), np.abs(image)), np.abs(truth).max()
     assert comparison.psnr == pytest.approx(peak_signal_noise_ratio(*pair, data_range=peak))
     assert comparison.ssim == pytest.approx(
@@ -56,10 +61,10 @@ def test_psnr_and_ssim_equal_scikit_image(shape, window):
 
 def test_scores_stay_finite_for_equal_zero_and_one_row_images():
     truth = np.arange(1.0, 65).reshape(8, 8)
-    assert metrics.compare(truth, truth).psnr == pytest.approx(313.07, abs=0.01)
-    zero = metrics.compare(np.zeros((8, 8)), truth)
+    assert compare(truth, truth).psnr == pytest.approx(313.07, abs=0.01)
+    zero = compare(np.zeros((8, 8)), truth)
     assert (zero.relative_error, zero.frc_resolution) == (1, None)
-    assert metrics.compare(truth[:1], truth[:1]).ssim is None
+    assert compare(truth[:1], truth[:1]).ssim is None
 
 
 def test_ring_correlation_equals_a_plain_loop():
@@ -78,8 +83,8 @@ def test_resolution_finds_where_the_spectrum_turns_into_noise():
     truth = random_image((64, 64))
     radius = np.hypot(*np.meshgrid(np.fft.fftfreq(64), np.fft.fftfreq(64)))
     spectrum = np.where(radius < 16.5 / 64, np.fft.fft2(truth), 64 * random_image((64, 64), 1))
-    assert metrics.compare(np.fft.ifft2(spectrum), truth).frc_resolution == 4
-    assert metrics.compare(truth, truth).frc_resolution == 2
+    assert compare(np.fft.ifft2(spectrum), truth).frc_resolution == 4
+    assert compare(truth, truth).frc_resolution == 2
 
 
 @settings(derandomize=True, max_examples=25, deadline=None)
@@ -87,7 +92,7 @@ def test_resolution_finds_where_the_spectrum_turns_into_noise():
 def test_scores_ignore_global_phase_and_common_scale(rows, columns, angle, exponent):
     truth = random_image((rows, columns))
     image = truth + 0.2 * random_image((rows, columns), 1)
-    plain = metrics.compare(image, truth)
-    moved = metrics.compare(image * np.exp(1j * angle) * 10.0**exponent, truth * 10.0**exponent)
+    plain = compare(image, truth)
+    moved = compare(image * np.exp(1j * angle) * 10.0**exponent, truth * 10.0**exponent)
     for name in ("relative_error", "psnr", "ssim", "frc_resolution"):
         assert getattr(moved, name) == pytest.approx(getattr(plain, name))
