@@ -1,5 +1,6 @@
 """Keep users' text as text, wherever it is shown. This module loads no numerical code."""
 
+import json
 import re
 import sys
 import unicodedata
@@ -39,6 +40,15 @@ def natural_key(text: str) -> list[str | int]:
     """Sorts frame2 before frame10."""
     parts = re.split(r"([0-9]+)", text)
     return [int(part) if index % 2 else part for index, part in enumerate(parts)]
+
+
+def to_json(value: object, ensure_ascii: bool = True) -> str:
+    """Arrays become lists, and paths text. In ASCII, it can hold a name that is not UTF-8."""
+
+    def plain(each: object) -> object:
+        return each.tolist() if hasattr(each, "tolist") else str(each)
+
+    return json.dumps(value, default=plain, ensure_ascii=ensure_ascii)
 
 
 def shorten(text: str, length: int) -> str:

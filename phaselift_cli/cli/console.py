@@ -3,7 +3,6 @@
 import codecs
 import itertools
 import json
-import math
 import os
 import re
 import sys
@@ -15,7 +14,7 @@ import click
 
 from phaselift_cli.errors import InputError, TfprError
 from phaselift_cli.io.store.atomic import cause_of
-from phaselift_cli.text import Lines, natural_key, printable, say
+from phaselift_cli.text import Lines, natural_key, printable, say, to_json
 from phaselift_cli.workflows.running.batch import Attempt, Item
 from phaselift_cli.workflows.running.interrupts import Interrupted
 
@@ -32,7 +31,8 @@ def complain(error: BaseException, lead: str = "error: ") -> None:
 def emit(value: Path | str | Mapping[str, Any]) -> None:
     """Write a path, text or one JSON object to stdout, at once. A pipe gets a path's own bytes."""
     if isinstance(value, Mapping):
-        data = json.dumps(_strict_json(value)).encode()
+        strict = json.loads(to_json(value), parse_constant=lambda _: None)  # JSON has no NaN
+        data = json.dumps(strict).encode()
     elif isinstance(value, Path) and not sys.stdout.isatty():
         data = os.fsencode(value)
     else:
@@ -98,18 +98,6 @@ class Tally:
         for failure in self.failures:
             complain(failure, "  ")
         raise click.exceptions.Exit(1)
-
-
-def _strict_json(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {key: _strict_json(each) for key, each in value.items()}
-    if isinstance(value, list | tuple):
-        return [_strict_json(each) for each in value]
-    if hasattr(value, "tolist"):
-        return _strict_json(value.tolist())
-    if isinstance(value, float) and not math.isfinite(value):
-        return None
-    return str(value) if isinstance(value, Path) else value
 
 
 def _as_meant(name: str) -> Path:

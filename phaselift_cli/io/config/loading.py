@@ -4,7 +4,6 @@ The schema guides the walk over the YAML tree. It says what each piece of text m
 bounds the walk, so that nested aliases are never expanded.
 """
 
-import json
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -29,7 +28,7 @@ from phaselift_cli.io.config.keys import (
 from phaselift_cli.io.config.schema import Config
 from phaselift_cli.io.config.yaml_nodes import compose, entries_of, line_of
 from phaselift_cli.io.text import read_text
-from phaselift_cli.text import Lines
+from phaselift_cli.text import Lines, to_json
 
 _SWITCHES = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _NEED_KEYS = {"prior": "{real: true}", "optics": "{wavelength: 633 nm}"}
@@ -61,13 +60,9 @@ def load_config(
         key, origin = find_key((), name, "keyword"), _Origin("keyword", Path.cwd(), has_lines=False)
         if isinstance(value, Path):
             draft.store(key, value)
-        elif node := compose(json.dumps(value, default=_plain, ensure_ascii=False), name):
+        elif node := compose(to_json(value, ensure_ascii=False), name):
             draft.read(key, node, origin)
     return draft.validated()
-
-
-def _plain(value: Any) -> Any:
-    return value.tolist() if hasattr(value, "tolist") else str(value)
 
 
 def load_optics(overrides: Sequence[str]) -> Setup:

@@ -28,9 +28,8 @@ class ArraysFile:
         self.instrument, self.setup, problem = instrument, setup, instrument.name
         if others or location.member:
             raise InputError(f"{file.path}: a {problem} problem is one whole file; name it alone")
-        for key, value in source:
-            if key != "intensities" and value != DataSource.model_fields[key].default:
-                raise InputError(f"{file.path}: data.{key} has no meaning for a {problem} problem")
+        for key in source.model_dump(exclude={"intensities"}, exclude_defaults=True):
+            raise InputError(f"{file.path}: data.{key} has no meaning for a {problem} problem")
         self._stored: dict[str, StoredArray] = {}
         self.shapes: dict[str, Shape] = {}
         self._is_last: dict[str, bool] = {}

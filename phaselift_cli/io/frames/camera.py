@@ -18,10 +18,10 @@ from phaselift_cli.io.limits import check_memory, check_range, format_shape
 
 # The `data` keys that mean something only beside one of these arrays
 BELONGS_TO = {
-    "masks": ("masks", "mask_type", "mask_2pi", "mask_order"),
-    "positions": ("positions", "position_unit"),
-    "probe": ("probe",),
-    "angles": ("angles", "angle_unit"),
+    **dict.fromkeys(("masks", "mask_type", "mask_2pi", "mask_order"), "masks"),
+    **dict.fromkeys(("positions", "position_unit"), "positions"),
+    **dict.fromkeys(("angles", "angle_unit"), "angles"),
+    "probe": "probe",
 }
 
 
@@ -32,7 +32,10 @@ class CameraFile:
     def __init__(self, source: DataSource, instrument: Instrument, setup: Setup) -> None:
         self._source, self.instrument, self.setup = source, instrument, setup
         self._name = str(source.first)
-        self._check_keys()
+        for key in source.model_dump(exclude_defaults=True):
+            if BELONGS_TO.get(key, "intensities") not in instrument.entries:
+                problem = f"a {instrument.name} problem"
+                raise InputError(f"{self._name}: data.{key} has no meaning for {problem}")
         self._found = found = find_sources(source, instrument, setup)
         self.shapes: dict[str, Shape] = {"intensities": found.full_shape}
         if found.masks:
@@ -42,13 +45,6 @@ class CameraFile:
         with naming(self._name):
             self.shapes |= instrument.extents(lists, found.full_shape[1:], setup)
             self.image_shape = instrument.image_shape(self.shapes, setup)
-
-    def _check_keys(self) -> None:
-        for name in BELONGS_TO.keys() - self.instrument.entries.keys():
-            for key in BELONGS_TO[name]:
-                if getattr(self._source, key) != DataSource.model_fields[key].default:
-                    problem = f"a {self.instrument.name} problem"
-                    raise InputError(f"{self._name}: data.{key} has no meaning for {problem}")
 
     def load(self) -> Measurement:
         found, source, name = self._found, self._source, self._found.frames.name

@@ -64,9 +64,8 @@ def completed(
     for layout in layouts_of(source, home) if entry else ():
         if layout.entry != entry:
             continue
-        defaults = DataSource()
-        open_keys = [key for key in layout.data if getattr(source, key) == getattr(defaults, key)]
-        source = source.model_copy(update={key: layout.data[key] for key in open_keys})
+        stated = source.model_dump(exclude_defaults=True)
+        source = source.model_copy(update={k: v for k, v in layout.data.items() if k not in stated})
         for key, read in layout.optics.items():
             if not setup.has(key) and (value := read()) is not None:
                 setup = setup.over(_stated(key, value, home))

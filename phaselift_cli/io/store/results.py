@@ -15,6 +15,7 @@ from phaselift_cli.core.coherence import modes_of
 from phaselift_cli.errors import InputError
 from phaselift_cli.io.store.atomic import cause_of
 from phaselift_cli.io.store.atomic_hdf5 import atomic_hdf5
+from phaselift_cli.text import to_json
 from phaselift_cli.version import __version__
 
 FORMAT = "tfpr-result"
@@ -181,11 +182,11 @@ def _write_header(file: h5py.File, header: Header, folder: Path) -> None:
     attributes = {
         "format": np.bytes_(FORMAT),
         "format_version": FORMAT_VERSION,
-        "header": np.bytes_(_to_json(vars(header) | {"input_relative": relative})),
+        "header": np.bytes_(to_json(vars(header) | {"input_relative": relative})),
         "version": header.version,
-        "config": _to_json(header.config),
-        "summary": _to_json(header.summary),
-        "input": _as_text(header.input),
+        "config": to_json(header.config),
+        "summary": to_json(header.summary),
+        "input": header.input.encode(errors="backslashreplace").decode(),
         "input_checksum": header.checksum,
     }
     plain = {key: header.summary.get(key) for key in PLAIN_ATTRIBUTES}
@@ -199,15 +200,6 @@ def _read_header(file: h5py.File) -> Header:
     )
 
 
-def _as_text(name: str) -> str:
-    return name.encode(errors="backslashreplace").decode()
-
-
-def _to_json(value: Any) -> str:
-    """All ASCII, and so able to hold a file name that is not UTF-8."""
-    return json.dumps(value, default=lambda x: x.tolist() if hasattr(x, "tolist") else str(x))
-
-
 def _write_tree(group: h5py.Group, tree: Mapping[str, Any]) -> None:
     """Python's own scalars go into JSON, which keeps their type and integers of any size."""
     scalars = {}
@@ -219,7 +211,7 @@ def _write_tree(group: h5py.Group, tree: Mapping[str, Any]) -> None:
         else:
             scalars[name] = value
     if scalars:
-        group.attrs["scalars"] = np.bytes_(_to_json(scalars))
+        group.attrs["scalars"] = np.bytes_(to_json(scalars))
 
 
 def _read_tree(group: h5py.Group) -> dict[str, Any]:
