@@ -5,6 +5,7 @@ from pathlib import Path
 import click
 
 from phaselift_cli.cli.console import emit
+from phaselift_cli.cli.option_types import optics_option
 from phaselift_cli.instruments.registry import MASKED_FOURIER, REGISTRY
 from phaselift_cli.text import printable, say
 
@@ -25,13 +26,7 @@ PATH = click.Path(readable=False, path_type=Path)
     type=click.Choice(list(REGISTRY), case_sensitive=False),
     help="The instrument. Default: what the files imply.",
 )
-@click.option(
-    "--set",
-    "optics",
-    multiple=True,
-    metavar="optics.KEY=VALUE",
-    help="A number of the instrument, such as 'optics.wavelength=633 nm'.",
-)
+@optics_option
 @click.option("-o", "--output", type=PATH, help="Write the config here, not to stdout.")
 @click.option("--force", is_flag=True, help="Replace an existing config.")
 def command(

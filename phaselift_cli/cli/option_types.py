@@ -8,6 +8,13 @@ import click
 from click.shell_completion import CompletionItem
 
 LONGEST_RANGE = 1000
+optics_option = click.option(
+    "--set",
+    "optics",
+    multiple=True,
+    metavar="optics.KEY=VALUE",
+    help="A number of the instrument, such as 'optics.wavelength=633 nm'.",
+)
 
 
 class Finite(click.FloatRange):
@@ -26,14 +33,11 @@ class Finite(click.FloatRange):
         return number
 
 
-class Size(click.ParamType):
-    name = "size"
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        match = re.fullmatch(r"([1-9][0-9]{0,8})(?: *[xX×,] *([1-9][0-9]{0,8}))?", value.strip())
-        if match is None:
-            self.fail(f"{value!r} is not a size, such as 128 or 96x128.", param, ctx)
-        return int(match[1]), int(match[2] or match[1])
+def size(value: str) -> tuple[int, int]:
+    match = re.fullmatch(r"([1-9][0-9]{0,8})(?: *[xX×,] *([1-9][0-9]{0,8}))?", value.strip())
+    if match is None:
+        raise click.BadParameter(f"{value!r} is not a size, such as 128 or 96x128.")
+    return int(match[1]), int(match[2] or match[1])
 
 
 class CommaList(click.ParamType):

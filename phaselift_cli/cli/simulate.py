@@ -9,7 +9,7 @@ import click
 from click.core import ParameterSource
 
 from phaselift_cli.cli.console import Tally, emit, iter_inputs
-from phaselift_cli.cli.option_types import Finite, Size
+from phaselift_cli.cli.option_types import Finite, optics_option, size
 from phaselift_cli.instruments.registry import MASKED_FOURIER, REGISTRY, owners_of
 from phaselift_cli.io.readers.suffixes import IMAGE_SUFFIXES
 from phaselift_cli.workflows.running.batch import output_is_folder
@@ -78,7 +78,7 @@ def _check_options(context: click.Context) -> None:
     show_default="π",
     help="The phase, in radians, of white in that picture. Black is 0.",
 )
-@click.option("--size", type=Size(), help="Crop and scale to N×N, or to ROWSxCOLUMNS.")
+@click.option("--size", type=size, help="Crop and scale to N×N, or to ROWSxCOLUMNS.")
 @click.option(
     "--masks",
     type=click.Choice((*MASK_KINDS, "none"), case_sensitive=False),
@@ -106,13 +106,7 @@ def _check_options(context: click.Context) -> None:
     default=MASKED_FOURIER,
     help="The forward model.",
 )
-@click.option(
-    "--set",
-    "optics",
-    multiple=True,
-    metavar="optics.KEY=VALUE",
-    help="A number of the instrument, such as 'optics.wavelength=633 nm'.",
-)
+@optics_option
 @click.option(
     "--fault",
     "faults",

@@ -4,22 +4,18 @@ import os
 from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from phaselift_cli.cli.console import emit, iter_inputs
-from phaselift_cli.cli.option_types import CommaList, Finite, Size, joined
+from phaselift_cli.cli.option_types import CommaList, Finite, joined, size
 from phaselift_cli.cli.reconstruct import jobs_option
 from phaselift_cli.cli.simulate import MASK_KINDS
 from phaselift_cli.cli.simulate import command as simulate
 from phaselift_cli.cli.startup import starting_up
 from phaselift_cli.errors import TfprError
 from phaselift_cli.io.readers.suffixes import IMAGE_SUFFIXES
-
-if TYPE_CHECKING:
-    from phaselift_cli.workflows.sweep import Sweep
-    from phaselift_cli.workflows.sweep_plan import SweepFiles
 
 SHARED = [
     each
@@ -55,7 +51,7 @@ def _axis(name: str, item: click.ParamType, default: str | None, text: str) -> C
     default=0.05,
     help="The largest error on covered pixels that counts as a success.",
 )
-@click.option("--size", type=Size(), default="64", help="Crop and scale to N×N or ROWSxCOLUMNS.")
+@click.option("--size", type=size, default="64", help="Crop and scale to N×N or ROWSxCOLUMNS.")
 @click.option("--seed", type=click.IntRange(min=0), default=0, help="The first trial's seed.")
 @click.option(
     "--config", type=click.Path(path_type=Path), help="Reconstruct with this config's settings."
@@ -92,6 +88,8 @@ def command(
     """
     with starting_up():
         from phaselift_cli.io.config.loading import load_config
+        from phaselift_cli.report.sweep import Tested
+        from phaselift_cli.workflows.running.progress import Progress
         from phaselift_cli.workflows.sweep import Sweep
         from phaselift_cli.workflows.sweep_plan import Plan, SweepFiles
 
@@ -107,22 +105,6 @@ def command(
         sweep.take_up(files.earlier_rows(sweep.fingerprint(), force))
         for row in sweep.rows if as_json else ():
             emit(asdict(row))
-    try:
-        failed = _run(sweep, files, as_json)
-    finally:  # an interrupted sweep keeps its finished rows
-        if sweep.rows:
-            files.save_plot(sweep.rows, plan.max_error)
-    for path in () if as_json else (files.table, files.plot):
-        emit(path)
-    if failed:
-        raise TfprError(f"{failed} of {sweep.run_count} runs failed, and count as no success")
-
-
-def _run(sweep: "Sweep", files: "SweepFiles", as_json: bool) -> int:
-    """Show the sweep as it goes, and return how many runs failed."""
-    from phaselift_cli.report.sweep import Tested
-    from phaselift_cli.workflows.running.progress import Progress
-
     progress = Progress(is_batch=True, total=sweep.run_count)
     failed = 0
     try:
@@ -138,6 +120,11 @@ def _run(sweep: "Sweep", files: "SweepFiles", as_json: bool) -> int:
             if event.error:
                 progress.note(f"error: {event.error}")
             progress.count(event.error is None)
-    finally:
+    finally:  # an interrupted sweep keeps its finished rows
         progress.stop()
-    return failed
+        if sweep.rows:
+            files.save_plot(sweep.rows, plan.max_error)
+    for path in () if as_json else (files.table, files.plot):
+        emit(path)
+    if failed:
+        raise TfprError(f"{failed} of {sweep.run_count} runs failed, and count as no success")
