@@ -23,7 +23,7 @@ def open_measurement(
 ) -> CameraFile | ArraysFile:
     """Reads the headers alone. The config's `problem` and `optics` come before the file's."""
     source = as_source(source)
-    instrument, home, setup = _identify(source, problem, optics)
+    instrument, home, setup = identify(source, problem, optics)
     source, setup = completed(source, setup, home, instrument)
     with naming(home.path):
         instrument.check(setup)
@@ -36,14 +36,10 @@ def load_measurement(
     return open_measurement(source, problem, optics).load()
 
 
-def instrument_of(source: DataSource, problem: str | None, optics: Setup | None) -> Instrument:
-    """It is known even if the measurement still lacks something."""
-    return _identify(source, problem, optics)[0]
-
-
-def _identify(
+def identify(
     source: DataSource, problem: str | None, optics: Setup | None
 ) -> tuple[Instrument, ArrayFile, Setup]:
+    """The instrument is known even if the measurement still lacks something."""
     if source.intensities is None:
         raise InputError("data.intensities is missing: name the detector frames")
     location = expand(source.intensities)[0]

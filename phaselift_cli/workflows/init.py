@@ -11,7 +11,7 @@ from phaselift_cli.instruments.lengths import format_length
 from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.io.config.schema import DataSource
 from phaselift_cli.io.frames.sources import source_files
-from phaselift_cli.io.measurements import instrument_of, load_measurement
+from phaselift_cli.io.measurements import identify, load_measurement
 from phaselift_cli.io.readers.kinds import open_file
 from phaselift_cli.io.readers.locations import expand, natural_order
 from phaselift_cli.io.store.atomic import atomic_path, check_output
@@ -102,7 +102,7 @@ def draft_config(
     )
     if output is not None:
         check_output(output, source_files(source), force)
-    instrument = instrument_of(source, problem, optics)
+    instrument = identify(source, problem, optics)[0]
     keys = {*_data_offers(instrument), "flat"} if instrument.has_camera else {"intensities"}
     if unused := sorted(given.keys() - keys):
         raise InputError(f"--{unused[0]} has no meaning for a {instrument.name} problem")
@@ -117,9 +117,8 @@ def draft_config(
         lines += ["", _optics_advice(instrument, optics, known)]
         offers, stated = _optics_offers(instrument), _optics_texts(optics)
         offers |= {key: (text, "as the file states") for key, text in _optics_texts(known).items()}
-        open_offers = {
-            k: v for k, v in offers.items() if not _has_alternative(k, known.over(optics))
-        }
+        setup = known.over(optics)  # a key that another stands in for is not offered
+        open_offers = {k: v for k, v in offers.items() if k in setup.stated() or not setup.has(k)}
         lines += _section("optics", open_offers, stated)
     else:
         lines.append(f"data: {files['intensities']}")
@@ -129,10 +128,6 @@ def draft_config(
         with atomic_path(output) as temporary:
             temporary.write_text(text, encoding="utf-8")
     return text, warnings
-
-
-def _has_alternative(key: str, setup: Setup) -> bool:
-    return key not in setup.stated() and setup.has(key)
 
 
 def _optics_advice(instrument: Instrument, given: Setup, known: Setup) -> str:

@@ -79,11 +79,8 @@ def to_camera(
     else:
         beam = {"corner": (0, 0), "center": detector.middle}.get(stated)
     _hide_beamstop(valid, beam or detector.middle, source, notes)
-    return (
-        frames,
-        valid if len(valid) == len(frames) else np.broadcast_to(valid, frames.shape),
-        beam,
-    )
+    valid = valid if len(valid) == len(frames) else np.broadcast_to(valid, frames.shape)
+    return frames, valid, beam
 
 
 def _stated_beam(

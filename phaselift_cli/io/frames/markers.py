@@ -52,9 +52,8 @@ def leave_out_markers(
     if not np.isfinite([low, *peaks]).all():
         leave_out(~np.isfinite(raw), "are NaN, infinite or absent from the file")
         low = float(raw.min(where=valid, initial=0))
-    for marker in _gap_markers(
-        raw, valid, (low, _peaks(raw, valid, peaks).max()), stated, source, notes
-    ):
+    span = low, _peaks(raw, valid, peaks).max()
+    for marker in _gap_markers(raw, valid, span, stated, source, notes):
         with np.errstate(over="ignore"):
             bad = raw == marker
         leave_out(bad, f"hold {marker:.15g}, which marks a gap or saturation (data.gaps)")
@@ -65,9 +64,8 @@ def leave_out_markers(
             leave_out(raw >= np.float64(level), f"reach the file's saturation level of {level:.9g}")
         if stated.least is not None:
             leave_out(raw < np.float64(stated.least), "are under the file's underload value")
-        if (
-            levels := _clipping_levels(raw, valid, _peaks(raw, valid, peaks), stated.white)
-        ) is not None:
+        levels = _clipping_levels(raw, valid, _peaks(raw, valid, peaks), stated.white)
+        if levels is not None:
             found = np.unique(levels[np.isfinite(levels)])
             place = f"{found[0]:.9g}" if len(found) == 1 else "each frame's own peak"
             leave_out(raw >= levels[:, None, None], f"seem saturated at {place} (data.saturation)")

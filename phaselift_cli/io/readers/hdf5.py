@@ -37,19 +37,15 @@ class Hdf5File(ArrayFile):
         with opened(self.path) as file:
             member = find_if_whole(file, of)
             # `attrs.get` would take a damaged attribute for an absent one.
-            return (
-                _plain(member.attrs[name]) if member is not None and name in member.attrs else None
-            )
+            is_there = member is not None and name in member.attrs
+            return _plain(member.attrs[name]) if is_there else None
 
     def value(self, name: str) -> Any:
         """The number or the text in a dataset of one value. None if there is no such dataset."""
         with opened(self.path) as file:
             member = find(file, name, self.label(name))
-            return (
-                _plain(member[()])
-                if isinstance(member, h5py.Dataset) and member.size == 1
-                else None
-            )
+            is_one = isinstance(member, h5py.Dataset) and member.size == 1
+            return _plain(member[()]) if is_one else None
 
     def members(self, group: str) -> list[str]:
         with opened(self.path) as file:

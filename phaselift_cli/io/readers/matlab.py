@@ -3,7 +3,7 @@
 import re
 from abc import abstractmethod
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property, partial
 from typing import Any
 
@@ -93,14 +93,13 @@ class Mat4File(MatFile):
     def _walk(self) -> Iterator[tuple[str, Entry]]:
         import scipy.io  # slow to load, and most runs never need it
 
-        def fetcher(name: str) -> Callable[[], np.ndarray]:
-            return lambda: scipy.io.loadmat(self.path, variable_names=[name], appendmat=False)[name]
+        def read(name: str) -> np.ndarray:
+            return scipy.io.loadmat(self.path, variable_names=[name], appendmat=False)[name]
 
         size = self.path.stat().st_size
         for name, shape, kind in scipy.io.whosmat(self.path, appendmat=False):
-            array = StoredArray(
-                self.label(name), shape, np.dtype(float), size, fetcher(name), "matlab"
-            )
+            fetch = partial(read, name)
+            array = StoredArray(self.label(name), shape, np.dtype(float), size, fetch, "matlab")
             yield name, array if kind == "double" else mat5.NO_NUMBERS
 
 

@@ -90,13 +90,9 @@ def _write_cxi(path: Path, picture: Picture) -> None:
             group["source_1/wavelength"] = picture.wavelength
 
 
-def _tiffs(picture: Picture) -> dict[str, Writer]:
-    return {f"_{name}.tif": partial(_write_tiff, name) for name in picture.channels}
-
-
 # For each format: the ending of every file's name, and what writes that file.
 FORMATS: dict[str, Callable[[Picture], dict[str, Writer]]] = {
-    "tiff": _tiffs,
+    "tiff": lambda picture: {f"_{n}.tif": partial(_write_tiff, n) for n in picture.channels},
     "ome-tiff": lambda _: {".ome.tif": _write_ome},
     "png": lambda picture: {f"_{n}.png": partial(_write_png, n) for n in picture.channels[:2]},
     "npy": lambda _: {".npy": _write_npy},
