@@ -1,4 +1,7 @@
-"""The arrays that an instrument declares beside its frames and masks."""
+"""The arrays beside the frames and masks: those that an instrument declares, and darks, flats
+and maps of pixels, laid on the frames that they belong to."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -8,9 +11,10 @@ from phaselift_cli.io.config.schema import DataSource
 from phaselift_cli.io.limits import format_shape
 from phaselift_cli.io.readers.base import ArrayFile, StoredArray, squeezed
 from phaselift_cli.io.readers.locations import expand, find_array
-from phaselift_cli.io.readers.stacks import Stack
+from phaselift_cli.io.readers.stacks import Stack, readings
 
 STACKS = ("intensities", "masks", "valid")  # `sources` finds these
+AVERAGED = ("dark", "flat")  # these may come in any number
 
 
 def find_extras(instrument: Instrument, source: DataSource, home: ArrayFile) -> dict[str, Stack]:
@@ -47,3 +51,39 @@ def _shaped(array: StoredArray, entry: Entry) -> Stack:
         return np.moveaxis(values.reshape(stored), -turns, 0)
 
     return Stack(array.name, full, read)
+
+
+def laid_on(
+    shape: tuple[int, ...], arrays: Sequence[StoredArray], source: DataSource, role: str
+) -> Stack:
+    """The reading that has the frames' pixels, and one frame or one for each."""
+    axes = dict.fromkeys([source.frame_axis, "auto", "first", "last"])
+    channel = source.channel if role in AVERAGED else "auto"
+    options = [stack for axis in axes for stack in readings(arrays, axis, channel)]
+    fitting = [stack for stack in options if stack.shape[1:] == shape[1:]]
+    counted = [stack for stack in fitting if stack.shape[0] in (1, shape[0])]
+    if not (usable := counted or (fitting if role in AVERAGED else [])):
+        raise InputError(
+            f"{options[0].name}: the {role} map has shape {format_shape(options[0].shape)}, but "
+            f"the frames have shape {format_shape(shape)}; give one frame, or one for each"
+        )
+    return usable[0]
+
+
+def file_by_file(maps: Sequence[Stack | None], counts: Sequence[int]) -> Stack | None:
+    """Each file's map for its own frames. A file without one takes that of the file before."""
+    if not (given := [each for each in maps if each is not None]) or len(maps) == 1:
+        return next(iter(given), None)
+    first = given[0]
+
+    def fetch() -> np.ndarray:
+        parts, values = [], first.read()
+        for each, count in zip(maps, counts, strict=True):
+            values = values if each is None or each is first else each.read()
+            parts.append(values if len(values) in (1, count) else values.mean(0, keepdims=True))
+        if all(len(part) == 1 and np.array_equal(part, parts[0]) for part in parts):
+            return parts[0]
+        pairs = zip(parts, counts, strict=True)
+        return np.concatenate([np.broadcast_to(p, (n, *p.shape[1:])) for p, n in pairs])
+
+    return Stack(first.name, (sum(counts), *first.shape[1:]), fetch, first.stated)

@@ -20,8 +20,7 @@ from phaselift_cli.io.frames.companions import (
     companions_of,
     frames_member,
 )
-from phaselift_cli.io.frames.extras import find_extras
-from phaselift_cli.io.frames.maps import AVERAGED, file_by_file, laid_on
+from phaselift_cli.io.frames.extras import AVERAGED, file_by_file, find_extras, laid_on
 from phaselift_cli.io.limits import check_stack_shape, format_shape
 from phaselift_cli.io.readers.base import ArrayFile, StoredArray
 from phaselift_cli.io.readers.locations import Found, choose_member, expand, find_arrays
