@@ -8,6 +8,7 @@ import time
 from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 from unittest import mock
@@ -20,6 +21,7 @@ from benchmarks.markdown import heading, row
 from phaselift_cli.core.resources import limit_blas_threads, reuse_freed_memory
 from phaselift_cli.instruments.base import Answer, Build, instrument_named
 from phaselift_cli.instruments.coded.bench.setup import EXAMPLE
+from phaselift_cli.instruments.coded.plan import CodedPlan
 from phaselift_cli.instruments.measurement import Measurement
 from phaselift_cli.instruments.ptychography import plan as scan_plan
 from phaselift_cli.instruments.ptychography import positions, subscan
@@ -34,7 +36,8 @@ from phaselift_cli.workflows.simulate import checked
 
 EXACT = 1e-3  # errors below this count as equal
 # Without these there is no answer.
-NEEDED = {"first image", "fit", "last", "rPIE", "last modes", "orthogonal", "strongest mode"}
+NEEDED = {"lifted", "baseline", "one mode", "penalty path", "regularised", "denoised"}
+NEEDED |= {"first image", "fit", "last", "rPIE", "last modes", "orthogonal", "strongest mode"}
 # What is no step of its own, and what takes its place.
 HEURISTICS = {
     "ptychography": {
@@ -47,7 +50,8 @@ HEURISTICS = {
         "the loss for bright pixels": (positions, "BRIGHT", AMPLITUDES),
         "the penalty": (scan_plan.ScanCalibration, "prior", 0.0),
         "a second mode in the search": (CoarseSearch, "_doubled", lambda _, probe: probe),
-    }
+    },
+    "masked-fourier": {"the penalty": (CodedPlan, "regularises", False)},
 }
 
 
@@ -72,9 +76,9 @@ CASES = {
         "positions": Case(96, COUNTS, BEAM),
         "sheared, diffuser": Case(96, COUNTS, BEAM | {"diffuser": 2}),
         "two frames far off": Case(96, COUNTS, {"positions": 0.5}),
-        "first mode known": Case(96, COUNTS, {"second_mode": 0.3, "known_probe": 1}),
+        "four modes": Case(96, COUNTS, {"second_mode": 0.3, "diffuser": 0.1}),
         "askew": Case(96, COUNTS, BEAM | ASKEW | {"gains": 0.05}),
-        "askew, diffuser": Case(96, COUNTS, {"rotation": 70, "diffuser": 2}),
+        "askew, diffuser": Case(96, COUNTS, {"rotation": 70, "diffuser": 6}),
         "scaled": Case(96, COUNTS, {"scale": 1.05}),
         "flicker, stray light": Case(96, COUNTS, {"gains": 0.3, "background": 0.05}),
         "near field": Case(96, {"photons": 3000, "frames": 64, "optics": NEAR}, BEAM),
@@ -85,7 +89,7 @@ CASES = {
     },
     "through-focus": {
         "steady": Case(64, {"photons": 5000}),
-        "unsteady": Case(64, {"photons": 5000}, {"gains": 0.05, "shifts": 0.7, "defocus": 0.05}),
+        "unsteady": Case(64, {"photons": 5000}, {"gains": 0.15, "shifts": 0.7, "defocus": 0.05}),
     },
     "pupil": {
         "bright": Case(48, {"photons": 2000}, {"z7": 0.5, "offset": 1.3, "gains": 0.1}, 0.2),
@@ -96,6 +100,7 @@ CASES = {
         "rough, two masks": Case(48, {"num_masks": 2, "oversample": 1}, picture="rough"),
         "binary masks": Case(48, {"masks": "binary", "oversample": 1}),
         "few photons": Case(48, {"photons": 10}),
+        "a few points": Case(32, {"num_masks": 2}, picture="points"),
         "three modes": Case(24, {"masks": "phase", "num_masks": 8, "modes": (1, 0.3, 0.1)}),
         "bench": Case(32, PHASES | {"optics": EXAMPLE}, BENCH | {"outliers": 0.001}),
         "bent response": Case(32, PHASES | {"optics": EXAMPLE}, {"curve": 0.5, "blur": 1.5}),
@@ -114,16 +119,19 @@ class Score(NamedTuple):
 
 @cache
 def simulated(name: str, label: str, seed: int) -> tuple[Measurement, dict]:
-    case = CASES[name][label]
+    instrument, case = instrument_named(name), CASES[name][label]
     drawn = random_specimen(np.random.default_rng(seed), case.size)
-    if case.picture:
+    if case.picture == "points":
+        lots = np.random.default_rng(seed).permutation(case.size**2).reshape(drawn.shape)
+        specimen = Specimen(1.0 * (lots < 2) + 0.01 * drawn.picture, drawn.phase, drawn.shape)
+    elif case.picture:
         specimen = Specimen(build_object(case.picture, case.size), None, drawn.shape)
     else:
         picture = 1 - case.contrast * 0.6 * (1 - drawn.picture)
         phase = case.contrast * 2 * drawn.phase / drawn.phase.max()
         specimen = Specimen(picture, phase, drawn.shape)
     recipe = checked(Recipe(problem=name, faults=case.faults, **case.options))
-    made = instrument_named(name).simulate(specimen, recipe, [seed])
+    made = instrument.simulate(specimen, recipe, [seed])
     truths = {key: each for key, each in made.arrays.items() if key.startswith("truth")}
     arrays = {key: 1.0 * each for key, each in made.arrays.items() if key not in truths}
     if "valid" in arrays:
@@ -133,8 +141,11 @@ def simulated(name: str, label: str, seed: int) -> tuple[Measurement, dict]:
             arrays["positions"] @= [[1.02, 0.02], [0.02, 0.98]]
         case "two frames far off":
             arrays["positions"][[50, 110]] += [[4, -4], [-4, -3]]
-        case "first mode known":
-            arrays["probe"] = arrays["probe"][:1]
+        case "four modes":
+            other = replace(recipe, faults=case.faults | {"diffuser": 1.5})
+            arrays["intensities"] += instrument.simulate(specimen, other, [seed]).arrays[
+                "intensities"
+            ]
         case "optics unstated":
             arrays["intensities"] = np.fft.ifftshift(arrays["intensities"], (1, 2))
             return Measurement(name, arrays), truths

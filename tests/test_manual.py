@@ -78,7 +78,7 @@ def test_every_instrument_has_its_page():
         assert f"({page.relative_to(DOCS).as_posix()})" in index
 
 
-@pytest.mark.parametrize("page", [ROOT / "README.md", *DOCS.rglob("*.md")], ids=lambda p: p.stem)
+@pytest.mark.parametrize("page", [*ROOT.glob("*.md"), *DOCS.rglob("*.md")], ids=lambda p: p.stem)
 def test_links_lead_somewhere(page):
     text = re.sub(r"(?ms)^```.*?^```|^    [^\n]*|`[^`\n]*`", "", page.read_text(encoding="utf-8"))
     for name, anchor in re.findall(r"\]\((?!http)([^)#]*)(?:#([^)]*))?\)", text):

@@ -180,7 +180,7 @@ class PupilCalibration(Calibration[PupilProblem]):
         yield from self.fit("pupil", iterations=40)
         yield from self.trial("blur", (BLUR,), 40)
         yield from self.trial("gains", (GAINS,), 30)
-        yield from self.fit("centre", ("centre",), fixed=("centre",), prepare=PupilProblem.centred)
+        self.change("centre", ("centre",), PupilProblem.centred)
 
 
 class PupilPlan(IntensityPlan):

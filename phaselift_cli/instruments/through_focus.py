@@ -26,7 +26,6 @@ from phaselift_cli.solvers.steps import Steps, Stop
 
 FINER = 3  # the simulator's grid
 FRAMES = 5  # that it makes by default
-UNEVEN = 0.003  # frames whose means differ by more have unequal gains
 # Added to the image's curvature: at every frequency, and for each squared step between pixels.
 FAINTEST, STIFFNESS = 1e-5, 0.03
 
@@ -77,30 +76,22 @@ class ThroughFocusProblem(IntensityProblem):
         )
         self.pixel_size, self.notes = focus.pixel, tuple(self._sampling_notes(measurement.setup))
 
-    def with_first_gains(self) -> Params | None:
-        """The frames' means, if those differ and no gains have been fitted."""
-        means = self.frames.light_by_frame / self.frames.used_by_frame
-        gains = means / means.mean()
-        is_wanted = np.ptp(gains) > UNEVEN and GAINS not in self.moved()
-        return self.params | {GAINS: gains} if is_wanted else None
-
     def _tilt(self) -> np.ndarray:
         """The phase's typical slope, in cycles for each row and column."""
         seen = self.image[self._focus.inside]
         steps = seen[1:] * seen[:-1].conj(), seen[:, 1:] * seen[:, :-1].conj()
         return np.array([np.median(np.angle(each[each != 0])) for each in steps]) / (2 * np.pi)
 
-    def has_drifted(self) -> bool:
+    def without_drift(self) -> Params:
         """A steady drift and a tilted field give the same frames. It is taken for a drift if the
         stage is unsteady anyway, or if the tilt would span more than a turn."""
-        turns = np.abs(self._tilt() * self.lit.shape).max()
-        return not self.is_real and bool(turns > 1 or np.abs(self.params["shifts"]).max() > 0.1)
-
-    def without_ramp(self) -> Params:
-        tilt, focus, image = self._tilt(), self._focus, self.image
-        shifts = self.params["shifts"] + np.outer(focus.distances, focus.wavelength * tilt)
+        tilt, focus, image, p = self._tilt(), self._focus, self.image, self.params
+        is_drift = np.abs(tilt * self.lit.shape).max() > 1 or np.abs(p["shifts"]).max() > 0.1
+        if self.is_real or not is_drift:
+            return p
+        shifts = p["shifts"] + np.outer(focus.distances, focus.wavelength * tilt)
         ramp = np.exp(-2j * np.pi * np.tensordot(tilt, np.indices(image.shape), 1))
-        return self.params | {"shifts": shifts, IMAGE: (image * ramp).astype(image.dtype)}
+        return p | {"shifts": shifts, IMAGE: (image * ramp).astype(image.dtype)}
 
     def _model(self, build: Build) -> Masks:
         focus, waves, count = self._focus, self._waves, len(self._focus.distances)
@@ -202,16 +193,13 @@ class FocusCalibration(Calibration[ThroughFocusProblem]):
 
     def steps(self) -> Steps[None]:
         slow = Stop(8, 0.003)  # the slow phase adds little to the loss
-        self.change("first gains", (GAINS,), ThroughFocusProblem.with_first_gains)
-        yield from self.fit("field", iterations=15, fixed=(GAINS,))
-        yield from self.fit("finer field", iterations=25)
-        yield from self.trial("gains", (GAINS,), 25)
-        yield from self.fit("settled field", iterations=40, stop=slow)
+        yield from self.fit("field", iterations=15)  # which a penalty for its misfit then follows
+        yield from self.trial(GAINS, (GAINS,), 25)
+        yield from self.fit("settled", iterations=40, stop=slow)  # or any trial would gain
         for name in (BLUR, "shifts", "defocus"):
             yield from self.trial(name, (name,), 25)
-        when, prepare = ThroughFocusProblem.has_drifted, ThroughFocusProblem.without_ramp
-        yield from self.fit("drift", ("shifts",), 30, when=when, prepare=prepare)
-        yield from self.fit("calibrated field", iterations=80, stop=slow)
+        self.change("drift", ("shifts",), ThroughFocusProblem.without_drift)
+        yield from self.fit("slow phase", iterations=80, stop=slow)
 
 
 class FocusPlan(IntensityPlan):

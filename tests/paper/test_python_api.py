@@ -25,9 +25,11 @@ def quadratic(real=False, count=60):
     return Moduli(normal(np.random.default_rng(0), (count, 6), real), (2, 3))
 
 
-def test_the_documented_examples_recover_their_unknowns():
+def test_the_documented_examples_recover_their_unknowns(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     names = {}
     exec("\n".join(re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)), names)
+    assert names["outcome"].verdict == "good" and Path("scan.png").stat().st_size > 10_000
     retrieved, calibrated, unscrambled = map(names.get, ("retrieved", "calibrated", "unscrambled"))
     assert error(retrieved.image, names["image"]) < 1e-4
     assert error(unscrambled.image, names["signal"]) < 1e-4
