@@ -123,7 +123,7 @@ def simulated(name: str, label: str, seed: int) -> tuple[Measurement, dict]:
     drawn = random_specimen(np.random.default_rng(seed), case.size)
     if case.picture == "points":
         lots = np.random.default_rng(seed).permutation(case.size**2).reshape(drawn.shape)
-        specimen = Specimen(1.0 * (lots < 2) + 0.01 * drawn.picture, drawn.phase, drawn.shape)
+        specimen = Specimen((lots < 2) + 0.01 * drawn.image, None, drawn.shape)
     elif case.picture:
         specimen = Specimen(build_object(case.picture, case.size), None, drawn.shape)
     else:

@@ -210,10 +210,11 @@ class IntensityProblem(Problem):
         return weights
 
     def spectral_data(self, weights: Weights, out: np.ndarray) -> None:
-        """Less its mean, whose adjoint is only the coverage and would hide the image."""
+        """Less its mean, whose adjoint is only the coverage and would hide the image. A trace of
+        that stays, or flat patterns would leave the start on pixels that no light reaches."""
         for part in chunks(out.size):
             np.multiply(weights[part], np.maximum(self.data[part], 0), out=out[part])
-        mean = float(out.sum()) / self.frames.used_count
+        mean = 0.999 * float(out.sum()) / self.frames.used_count
         for part in chunks(out.size):
             out[part] -= out.dtype.type(mean) * self.frames.roles[part]
 

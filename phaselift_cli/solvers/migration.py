@@ -33,7 +33,7 @@ def lifted_state(state: State) -> State | None:
     solver = _without(found["solver"], "thresholding")
     solver["thresholding"] = _without(found["solver"]["thresholding"], "fields", "age")
     if "pulled" in solver:
-        solver["back_projected"] = solver.pop("pulled")
+        solver["adjoint_y"] = solver.pop("pulled")
     return _without(found, "as_released") | {"solver": solver}
 
 

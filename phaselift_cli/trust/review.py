@@ -42,11 +42,8 @@ def review(
     except Exception as error:
         unjudged = Finding("uncertain", f"The result could not be judged: {_told(error)}.")
         judgement = Judgement(residuals[-1] if residuals else 1.0, [unjudged], {})
-        has_modes, details, bars = (
-            bool(run.summary.claim.has_modes),
-            run.summary.details | judgement.details(),
-            None,
-        )
+        has_modes, bars = bool(run.summary.claim.has_modes), None
+        details = run.summary.details | judgement.details()
     if run.settings.certificate and run.stop_reason != "interrupted":
         try:
             found = certificate_of(problem, run.settings, details, judgement.residual, tensor)

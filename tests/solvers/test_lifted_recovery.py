@@ -118,3 +118,10 @@ def test_a_mask_that_is_next_to_dark():
     case.masks[0] *= 1e-30
     case.frames[0] *= 1e-60
     assert case.error(case.solve().image) < 1e-4
+
+
+@pytest.mark.parametrize("precision", ["single", "double"])
+def test_the_flat_patterns_of_a_point_give_a_start_of_its_size(precision):
+    case = Case(np.pad([[1.0]], (0, 5)), masks="binary", num_masks=2, seed=1)
+    assert case.covered[0, 0] and not case.covered.all()
+    assert next(case.begin(precision=precision).steps())["values"].sum() < 10

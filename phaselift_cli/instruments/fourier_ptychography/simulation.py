@@ -82,10 +82,8 @@ def simulate(specimen: Specimen, recipe: Recipe, seed: Sequence[int]) -> dict[st
         "symmetric",
     )
     top, left = (np.subtract(scene.shape, truth.shape)) // 2
-    spectrum, waves = (
-        scipy.fft.fft2(scene),
-        frequencies(scene.shape) * factor * microscope.per_cycle,
-    )
+    spectrum = scipy.fft.fft2(scene)
+    waves = frequencies(scene.shape) * factor * microscope.per_cycle
     taps = np.arange(-(factor // 2), factor - factor // 2) if fault["binned"] else [0]
     frames = np.zeros((len(true), rows, columns))
     for frame, angle in zip(frames, true, strict=True):

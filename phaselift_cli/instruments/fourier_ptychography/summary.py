@@ -31,10 +31,8 @@ def placement(given: np.ndarray, angles: np.ndarray) -> dict[str, Any]:
 def findings(
     microscope: Microscope, pupil: np.ndarray, given: np.ndarray, angles: np.ndarray
 ) -> list[Finding]:
-    shift, found = (
-        abs(microscope.defocus_of(pupil[0])) * microscope.na / microscope.setup["pixel"],
-        [],
-    )
+    shift = abs(microscope.defocus_of(pupil[0])) * microscope.na / microscope.setup["pixel"]
+    found = []
     if microscope.is_padded and shift > FARTHEST_SHIFT * min(microscope.frame_shape):
         reason = (
             f"The defocus moves the specimen by {shift:.0f} pixels as the light tilts, so few "

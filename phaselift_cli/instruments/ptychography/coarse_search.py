@@ -57,11 +57,8 @@ def searched(scan: ScanProblem) -> Params:
 
 class CoarseSearch:
     def __init__(self, scan: ScanProblem) -> None:
-        self.subscan, self._mean, self._transfer = (
-            Subscan(scan),
-            scan.mean_frame,
-            scan.model.transfer,
-        )
+        self.subscan = Subscan(scan)
+        self._mean, self._transfer = scan.mean_frame, scan.model.transfer
         # A scan that turns may be mirrored too.
         self.moves_probe, self.turns, self.scales = map(
             scan.may_fit, ("probe", "rotation", "scale")

@@ -54,10 +54,8 @@ def rescaled(scan: ScanProblem, change: float) -> ScanProblem:
     )
     if scan.may_fit("probe") and scan.model.transfer is None:
         defocus = probes.defocus_of(probes.orthogonal(probe)) * change
-        probe, image = (
-            _refocused(probe, defocus),
-            image if scan.is_real else _refocused(image, defocus),
-        )
+        probe = _refocused(probe, defocus)
+        image = image if scan.is_real else _refocused(image, defocus)
     return moved.at(
         moved.params | {"probe": probe, IMAGE: image[BORDER:-BORDER, BORDER:-BORDER].copy()}
     )

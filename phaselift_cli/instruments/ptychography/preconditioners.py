@@ -115,11 +115,8 @@ class ProbePreconditioner(Preconditioner):
     def __init__(
         self, model: Scan, probe: np.ndarray, image: np.ndarray, corners: np.ndarray
     ) -> None:
-        self._model, self.origin, light = (
-            model,
-            np.zeros(probe.size, probe.dtype),
-            brightness(probe),
-        )
+        self._model, self.origin = model, np.zeros(probe.size, probe.dtype)
+        light = brightness(probe)
         seen = squared_modulus(_some_windows(image, corners, light.shape))
         level = float(np.sum(seen * light) / light.sum()) / len(seen)
         self._anchor, self._scale = self._carried(probe), (level * model.count * light.size) ** -0.5

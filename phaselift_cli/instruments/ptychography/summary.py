@@ -47,10 +47,8 @@ def calibration(
 
 
 def lacking_overlap(p: Params, is_probe_known: bool) -> list[Finding]:
-    verdict, notes = (
-        "uncertain" if is_probe_known else "poor",
-        check_overlap(p["positions"], p["probe"]),
-    )
+    verdict = "uncertain" if is_probe_known else "poor"
+    notes = check_overlap(p["positions"], p["probe"])
     return [Finding(verdict, f"There is {note}.") for note in notes]
 
 

@@ -37,12 +37,8 @@ class BenchModel(Model):
         self, commands: Commands, geometry: Geometry, holes: Holes, is_rolled: bool = False
     ) -> None:
         """If it `is_rolled`, its frames have zero frequency in the corner, as an FFT's do."""
-        self.commands, self.geometry, self.holes, self.is_rolled = (
-            commands,
-            geometry,
-            holes,
-            is_rolled,
-        )
+        self.commands, self.geometry, self.holes = commands, geometry, holes
+        self.is_rolled = is_rolled
         self.count, self.frame_shape = len(commands.strengths), geometry.shape
         self.image_shape, self.blocks = geometry.mask_shape, bench_blocks(self.count, geometry)
         self._latest = Latest()

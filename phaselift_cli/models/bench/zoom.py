@@ -60,16 +60,12 @@ def _columns(
         periods = padded(
             xp.astype(values, xp.complex64), [(first, -(first + len(sources)) % length), (0, 0)]
         )
-        lines, fft = (
-            xp.sum(xp.reshape(periods, (-1, length, values.shape[1])), axis=0).T,
-            fft_of(values),
-        )
+        lines = xp.sum(xp.reshape(periods, (-1, length, values.shape[1])), axis=0).T
+        fft = fft_of(values)
         done = fft.ifft(lines, norm="forward") if inverse else fft.fft(lines)
         return xp.take(done, beside(done, targets), axis=1)
-    values, positions = (
-        np.ascontiguousarray(values, np.complex64),
-        np.argsort(frequency_order(length)),
-    )
+    values = np.ascontiguousarray(values, np.complex64)
+    positions = np.argsort(frequency_order(length))
     sources, targets = (positions[sources], targets) if inverse else (sources, positions[targets])
     axis = axis_of(length)
     plan = _Plan(

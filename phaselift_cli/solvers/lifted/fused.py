@@ -30,7 +30,7 @@ def can_fuse(settings: Settings, fidelity: FidelitySettings) -> bool:
 class FusedPrimalDual(PrimalDual):
     """Between two steps its dual variable is already that of the next."""
 
-    kept = ("probed", "back_projected")
+    kept = ("probed", "adjoint_y")
     problem: IntensityProblem
     thresholding: BlockThresholding
 
@@ -38,16 +38,16 @@ class FusedPrimalDual(PrimalDual):
         super().__init__(lifting, fidelity, settings)
         self.thresholding.idle += 1  # it chooses each block one iteration ahead
         self.probed: np.ndarray | None = None  # the iterate's vectors and the probe, if it is due
-        self.back_projected: np.ndarray | None = None  # A* y on them
+        self.adjoint_y: np.ndarray | None = None  # A* y on them
 
     def _sliced_weights(self) -> DataWeights:
         return self.problem.frames.weights(self.settings.fidelity.weights)
 
     def _rest(self) -> None:
-        self.probed = self.back_projected = None
+        self.probed = self.adjoint_y = None
 
     def step(self) -> None:
-        if self.back_projected is None:
+        if self.adjoint_y is None:
             self._sweep()
         old = self.factors
         self._iterate()
@@ -58,13 +58,11 @@ class FusedPrimalDual(PrimalDual):
         self._observe(distance, size, self._sweep())
 
     def _iterate(self) -> None:
-        assert self.back_projected is not None
+        assert self.adjoint_y is not None
         tau, old = self._step_sizes()[0], self.factors
         block = old.left if self.probed is None else self.probed
         argument = Argument(self.lifting, old, self.dual, tau)
-        self.factors = self.thresholding.improved(
-            argument, tau, old.rank, block, self.back_projected
-        )
+        self.factors = self.thresholding.improved(argument, tau, old.rank, block, self.adjoint_y)
         self._rest()
 
     def _sweep(self) -> list[float]:
@@ -76,9 +74,7 @@ class FusedPrimalDual(PrimalDual):
         fields = self.problem.field_operator
         assert fields is not None
         products, sums = fields.ascend(self.lifting.images(block), values, step)
-        back_projected = [space.backward(product) for product in products]
-        self.back_projected = (
-            back_projected[0][None] if len(back_projected) == 1 else np.stack(back_projected)
-        )
+        adjoint_y = [space.backward(product) for product in products]
+        self.adjoint_y = adjoint_y[0][None] if len(adjoint_y) == 1 else np.stack(adjoint_y)
         self.probed = block if len(block) > factors.rank else None
         return sums.tolist()

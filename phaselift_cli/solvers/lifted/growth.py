@@ -34,10 +34,8 @@ def grown(problem: IntensityProblem, loss: Loss, curvature: float) -> np.ndarray
     for part in chunks(downhill.size):
         downhill[part] = -compare(downhill[part], problem.data[part], roles[part], loss)[0]
     space = problem.coverage_space()
-    lifting, rng = (
-        Lifting(problem, [space]),
-        np.random.default_rng([problem.choices.seed, len(modes)]),
-    )
+    lifting = Lifting(problem, [space])
+    rng = np.random.default_rng([problem.choices.seed, len(modes)])
     guess = space.backward(
         space.signal(random_block(rng, 1, space.size, space.dtype)) * problem.covered
     )

@@ -139,12 +139,12 @@ class Argument:
     step: float
 
     def apply(
-        self, block: np.ndarray, side: int = 0, back_projected: np.ndarray | None = None
+        self, block: np.ndarray, side: int = 0, adjoint_y: np.ndarray | None = None
     ) -> np.ndarray:
-        """As `Lifting.adjoint`, whose result may be given as `back_projected`."""
-        if back_projected is None:
-            back_projected = self.lifting.adjoint(self.dual, block, side)
-        result = back_projected * -float(self.step)
+        """As `Lifting.adjoint`, whose result may be given as `adjoint_y`."""
+        if adjoint_y is None:
+            adjoint_y = self.lifting.adjoint(self.dual, block, side)
+        result = adjoint_y * -float(self.step)
         if self.factors.rank:
             result += self.factors.apply(block, side)
         return result

@@ -21,10 +21,8 @@ def spectrum_of(setup: Setup) -> Lines:
         weights = np.exp(-(steps**2) / 2)
     elif setup.spectrum:
         weights = np.array(setup.spectrum_weights or [1.0] * len(setup.spectrum))
-        ratios, weights = (
-            np.array(setup.spectrum)[weights > 0] / setup["wavelength"],
-            weights[weights > 0],
-        )
+        ratios = np.array(setup.spectrum)[weights > 0] / setup["wavelength"]
+        weights = weights[weights > 0]
     else:
         return ((1.0, 1.0),)
     if np.abs(ratios - 1).max() > WIDEST:

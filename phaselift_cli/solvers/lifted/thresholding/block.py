@@ -62,25 +62,20 @@ class BlockThresholding(Thresholding):
         if self.settings.delta is not None:
             return self._converged(argument, level, start, self.settings.delta)
         block = self.block_for(start, argument.lifting.spaces[0])
-        back_projected = argument.lifting.adjoint(argument.dual, block)
-        return self.improved(argument, level, start.rank, block, back_projected)
+        adjoint_y = argument.lifting.adjoint(argument.dual, block)
+        return self.improved(argument, level, start.rank, block, adjoint_y)
 
     def improved(
-        self,
-        argument: Argument,
-        level: float,
-        rank: int,
-        block: np.ndarray,
-        back_projected: np.ndarray,
+        self, argument: Argument, level: float, rank: int, block: np.ndarray, adjoint_y: np.ndarray
     ) -> Factors:
-        """One step from `block`, of which `back_projected` is A* dual. The residuals need only go out to
+        """One step from `block`, of which `adjoint_y` is A* dual. The residuals need only go out to
         the detector, and not back."""
         factors, count = argument.factors, len(block)
         basis = np.concatenate(
-            [block, orthonormal_rest(argument.apply(block, 0, back_projected), block)]
+            [block, orthonormal_rest(argument.apply(block, 0, adjoint_y), block)]
         )
         adjoint = np.zeros((len(basis),) * 2, np.result_type(basis, np.float64))
-        adjoint[:, :count] = gram(basis, back_projected)
+        adjoint[:, :count] = gram(basis, adjoint_y)
         adjoint[:count, count:] = adjoint[count:, :count].conj().T
         if len(basis) > count:
             adjoint[count:, count:] = argument.lifting.energies(argument.dual, basis[count:])
