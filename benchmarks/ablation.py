@@ -16,15 +16,15 @@ from unittest import mock
 import numpy as np
 
 from benchmarks.cases import build_object
-from benchmarks.coded_bench import LENSLESS, random_specimen
+from benchmarks.coded_bench import random_specimen
 from benchmarks.markdown import heading, row
 from phaselift_cli.core.resources import limit_blas_threads, reuse_freed_memory
 from phaselift_cli.instruments.base import Answer, Build, instrument_named
 from phaselift_cli.instruments.coded.bench.setup import EXAMPLE
 from phaselift_cli.instruments.coded.plan import CodedPlan
 from phaselift_cli.instruments.measurement import Measurement
+from phaselift_cli.instruments.ptychography import coarse_search, positions
 from phaselift_cli.instruments.ptychography import plan as scan_plan
-from phaselift_cli.instruments.ptychography import positions, subscan
 from phaselift_cli.instruments.ptychography.coarse_search import CoarseSearch
 from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.instruments.simulation import Recipe, Specimen
@@ -41,12 +41,12 @@ NEEDED |= {"first image", "fit", "last", "rPIE", "last modes", "orthogonal", "st
 # What is no step of its own, and what takes its place.
 HEURISTICS = {
     "ptychography": {
-        "positions in the search": (subscan, "_stepped_positions", lambda *_: {}),
+        "positions in the search": (coarse_search, "_stepped_positions", lambda *_: {}),
         "rPIE's epochs": (scan_plan, "Rpie", Descent),
         "Ronchigram shifts": (CoarseSearch, "_motion", None),
         "trials of all rotations": (CoarseSearch, "_turned", lambda *_: None),
         "trials of rotation and scale": (CoarseSearch, "_refined", lambda *_: None),
-        "gains in the search": (subscan, "stepped_gains", lambda _, p, __: p["gains"]),
+        "gains in the search": (coarse_search, "stepped_gains", lambda _, p, __: p["gains"]),
         "the loss for bright pixels": (positions, "BRIGHT", AMPLITUDES),
         "the penalty": (scan_plan.ScanCalibration, "prior", 0.0),
         "a second mode in the search": (CoarseSearch, "_doubled", lambda _, probe: probe),
@@ -98,13 +98,14 @@ CASES = {
     "masked-fourier": {
         "one mask": Case(48, {"masks": "phase", "num_masks": 1}),
         "rough, two masks": Case(48, {"num_masks": 2, "oversample": 1}, picture="rough"),
-        "binary masks": Case(48, {"masks": "binary", "oversample": 1}),
+        "noise": Case(96, {"noise": 0.1}, picture="coins+clock"),
         "few photons": Case(48, {"photons": 10}),
-        "a few points": Case(32, {"num_masks": 2}, picture="points"),
+        "a few points": Case(32, {"num_masks": 2, "masks": "phase"}, picture="points"),
         "three modes": Case(24, {"masks": "phase", "num_masks": 8, "modes": (1, 0.3, 0.1)}),
         "bench": Case(32, PHASES | {"optics": EXAMPLE}, BENCH | {"outliers": 0.001}),
         "bent response": Case(32, PHASES | {"optics": EXAMPLE}, {"curve": 0.5, "blur": 1.5}),
-        "lensless": Case(24, {"masks": "binary", "num_masks": 8, "optics": LENSLESS}),
+        "square specimen": Case(24, PHASES | {"optics": EXAMPLE}, picture="squares"),
+        "rough bench": Case(24, PHASES | {"optics": EXAMPLE, "num_masks": 6}, picture="rough"),
         "optics unstated": Case(20, PHASES | {"optics": EXAMPLE}, BENCH | {"crop": 1}),
     },
 }
@@ -123,7 +124,9 @@ def simulated(name: str, label: str, seed: int) -> tuple[Measurement, dict]:
     drawn = random_specimen(np.random.default_rng(seed), case.size)
     if case.picture == "points":
         lots = np.random.default_rng(seed).permutation(case.size**2).reshape(drawn.shape)
-        specimen = Specimen((lots < 2) + 0.01 * drawn.image, None, drawn.shape)
+        specimen = Specimen((lots < 2) * drawn.image, None, drawn.shape)
+    elif case.picture == "squares":
+        specimen = Specimen(np.kron(drawn.image, np.ones((12, 12))), None, drawn.shape)
     elif case.picture:
         specimen = Specimen(build_object(case.picture, case.size), None, drawn.shape)
     else:

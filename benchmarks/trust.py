@@ -13,7 +13,7 @@ import numpy as np
 
 from benchmarks.markdown import heading, row
 from benchmarks.trust_cases import UNSEEN, Trial, draw_trial
-from phaselift_cli.problems.findings import RANKING
+from phaselift_cli.problems.base import RANKING
 from phaselift_cli.reconstruction import Reconstruction, Solution
 from phaselift_cli.solvers.settings import Settings
 

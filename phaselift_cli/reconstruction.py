@@ -14,8 +14,7 @@ from phaselift_cli.core.layout import Layout
 from phaselift_cli.core.state import OtherVersion, State, reordered
 from phaselift_cli.errors import TfprError
 from phaselift_cli.models.base import Params
-from phaselift_cli.problems.base import Problem
-from phaselift_cli.problems.choices import Choices
+from phaselift_cli.problems.base import Choices, Problem
 from phaselift_cli.problems.intensity import UNKNOWN
 from phaselift_cli.solvers.lifted.algorithms import check_combination
 from phaselift_cli.solvers.lifted.convex import LIFTED

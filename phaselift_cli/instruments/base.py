@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from phaselift_cli.core.checksums import checksum_of
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.matching import MEANINGS, matched
 from phaselift_cli.instruments.measurement import Measurement
@@ -174,3 +173,15 @@ def measurement_checksum(measurement: Measurement) -> str:
         return arrays
     facts = [arrays, measurement.problem, stated, measurement.beam]
     return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
+
+
+def checksum_of(*arrays: np.ndarray | None) -> str:
+    """SHA-256 of shapes and values. The types that the values are held in do not matter."""
+    digest = hashlib.sha256()
+    for array in arrays:
+        digest.update(repr(None if array is None else array.shape).encode())
+        if array is not None:
+            wide = {"b": "u1", "c": "<c16"}.get(array.dtype.kind, "<f8")
+            for part in array if array.ndim > 2 else [array]:
+                digest.update(np.ascontiguousarray(part, wide).data)
+    return digest.hexdigest()

@@ -21,7 +21,7 @@ from phaselift_cli.models.base import IMAGE, Block, Params
 from phaselift_cli.models.detector import BACKGROUND, GAINS, background_block, gains_block
 from phaselift_cli.models.masks import BLUR, BLUR_BLOCK, Masks
 from phaselift_cli.models.propagation import Waves
-from phaselift_cli.problems.choices import Choices
+from phaselift_cli.problems.base import Choices
 from phaselift_cli.problems.intensity import IntensityProblem
 from phaselift_cli.solvers.calibration import Calibration
 from phaselift_cli.solvers.intensity import IntensityPlan
@@ -177,9 +177,9 @@ class PupilCalibration(Calibration[PupilProblem]):
 
     def steps(self) -> Steps[None]:
         self.change("first background", (BACKGROUND,), PupilProblem.with_floor)
-        yield from self.fit("pupil", iterations=40)
-        yield from self.trial("blur", (BLUR,), 40)
-        yield from self.trial("gains", (GAINS,), 30)
+        yield from self.fit("pupil", iterations=40)  # for the trials to beat
+        yield from self.trial("blur", (BLUR,), 40)  # a bead is no point
+        yield from self.trial("gains", (GAINS,), 30)  # and it bleaches
         self.change("centre", ("centre",), PupilProblem.centred)
 
 

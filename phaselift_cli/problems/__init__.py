@@ -1,1 +1,1 @@
-"""Forward models."""
+"""Data and a model at one value of the parameters, as a solver sees them."""

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -16,10 +16,24 @@ from phaselift_cli.core.spaces import Space
 from phaselift_cli.engines.fields import FieldOperator
 from phaselift_cli.errors import InputError
 from phaselift_cli.models.base import IMAGE, Params
-from phaselift_cli.problems.choices import Choices
 
+RANKING = ("good", "uncertain", "poor")
+Calibrate = Literal["auto", "none"] | tuple[str, ...]
 NAMES = (IMAGE, "partner")  # of the unknowns, among the parameters
 Mu = tuple[float, float, float]  # μ of the Sobolev norm
+
+
+class Finding(NamedTuple):
+    verdict: str
+    reason: str
+    error: float = 1.0  # estimated; 1 if nothing is known, and 0 for a mere remark
+
+
+class Choices(NamedTuple):
+    calibrate: Calibrate = "auto"
+    modes: Literal["auto"] | int = "auto"
+    seed: int = 0
+    spare_bytes: float = float("inf")  # of memory, for modes that nobody has asked for
 
 
 @dataclass(frozen=True)

@@ -23,10 +23,8 @@ from phaselift_cli.models.preconditioners import (
     Preconditioner,
     SpacePreconditioner,
 )
-from phaselift_cli.problems.base import Mu, Problem, Unknown, WarmStart
-from phaselift_cli.problems.choices import Choices
+from phaselift_cli.problems.base import Choices, Finding, Mu, Problem, Unknown, WarmStart
 from phaselift_cli.problems.curvature import scales
-from phaselift_cli.problems.findings import Finding
 from phaselift_cli.problems.operators import gaussian
 
 # Among the parameters, and a result's fitted values

@@ -12,7 +12,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from ruamel.yaml import YAML
 
-from phaselift_cli.problems.findings import RANKING
+from phaselift_cli.problems.base import RANKING
 from phaselift_cli.report.evaluation import Evaluation
 from phaselift_cli.report.panels import panels_of
 from phaselift_cli.report.plots import overview_maps

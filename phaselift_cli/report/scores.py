@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
-from phaselift_cli.problems.findings import RANKING
+from phaselift_cli.problems.base import RANKING
 from phaselift_cli.report.units import length_text
 from phaselift_cli.text import printable
 

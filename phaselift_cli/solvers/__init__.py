@@ -1,1 +1,1 @@
-"""Iterations, step sizes, thresholding, polish and verdict."""
+"""The one loop, and the methods that its steps run."""

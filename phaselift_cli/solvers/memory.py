@@ -1,5 +1,6 @@
-"""The peak memory of a masked Fourier run, from shapes alone."""
+"""The peak memory of a run, from shapes alone."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from math import prod
 
@@ -14,6 +15,7 @@ from phaselift_cli.solvers.settings import Settings
 PROGRAM_BYTES = 150 * 2**20  # Python and its libraries
 MOST_LANES = 16
 VECTORS_PER_MODE = 2 * MEMORY + 20  # of a descent
+DATA_ARRAYS = 22  # of a bilinear run: its iteration, polish, bootstrap and transforms
 
 
 @dataclass(frozen=True)
@@ -91,3 +93,16 @@ def _is_default(settings: Settings) -> bool:
     names = ("fidelity", "polish", "certificate", "uncertainty")
     is_same = all(getattr(settings, name) == getattr(Settings(), name) for name in names)
     return is_same and settings.solver.precondition and can_fuse(settings, EXACT)
+
+
+def plan_operator_memory(
+    shapes: Mapping[str, tuple[int, ...]], pixels: int, settings: Settings, budget: int
+) -> MemoryPlan:
+    """`shapes` are those of the measurement's arrays, the data first."""
+    value = 8 if settings.precision == "single" else 16
+    sizes = [prod(shape) for shape in shapes.values()]
+    # The second unknown is at most as large as the image. Polish and bootstrap keep histories.
+    vectors = 2 * (thresholding_vectors(settings, pixels) + 4 * settings.solver.max_rank)
+    vectors += 4 * (2 * MEMORY + 8)
+    need = PROGRAM_BYTES + 48 * sum(sizes) + value * (DATA_ARRAYS * sizes[0] + vectors * pixels)
+    return MemoryPlan(need, budget - need)

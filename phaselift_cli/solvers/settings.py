@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from phaselift_cli.problems.choices import Calibrate
+from phaselift_cli.problems.base import Calibrate
 
 MAX_MODES = 32
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from phaselift_cli.core.arrays import squared_modulus
-from phaselift_cli.problems.findings import Finding
+from phaselift_cli.problems.base import Finding
 from phaselift_cli.problems.intensity import IntensityProblem
 from phaselift_cli.solvers.polish.alternatives import furthest_alternative
 from phaselift_cli.solvers.polish.choice import SMOOTH

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from phaselift_cli.problems.findings import RANKING, Finding
+from phaselift_cli.problems.base import RANKING, Finding
 from phaselift_cli.trust.uncertainty import resolution, standard_errors
 
 

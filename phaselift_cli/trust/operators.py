@@ -11,13 +11,12 @@ import numpy as np
 
 from phaselift_cli.core.pointwise import inner
 from phaselift_cli.core.stall import Stall
-from phaselift_cli.problems.base import NAMES
-from phaselift_cli.problems.findings import Finding
+from phaselift_cli.problems.base import NAMES, Finding
 from phaselift_cli.problems.operator_problem import OperatorProblem
 from phaselift_cli.problems.operators import gaussian
-from phaselift_cli.solvers.bilinear.rank_one import RankOneFit
-from phaselift_cli.solvers.bilinear.structure import (
+from phaselift_cli.solvers.bilinear.rank_one import (
     NOISE_LIKE,
+    RankOneFit,
     misfit_of,
     residual_structure,
     scrambled,

@@ -4,8 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from phaselift_cli.problems.base import Problem
-from phaselift_cli.problems.findings import RANKING, Finding
+from phaselift_cli.problems.base import RANKING, Finding, Problem
 from phaselift_cli.problems.intensity import IntensityProblem
 from phaselift_cli.trust.assessment import Assessment, Evidence, assess
 from phaselift_cli.trust.doubts import LIMITS, NEGLIGIBLE, UNFINISHED, doubts

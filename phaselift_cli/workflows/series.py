@@ -9,8 +9,7 @@ import numpy as np
 
 from phaselift_cli.errors import InputError, TfprError
 from phaselift_cli.io.store.results import Header, Result, read_result
-from phaselift_cli.problems.base import WarmStart
-from phaselift_cli.problems.findings import RANKING
+from phaselift_cli.problems.base import RANKING, WarmStart
 from phaselift_cli.reconstruction import Solution
 from phaselift_cli.report.phase import steady_turn
 from phaselift_cli.report.scores import Place

@@ -12,9 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from phaselift_cli.core.checksums import checksum_of
 from phaselift_cli.errors import InputError
-from phaselift_cli.instruments.base import instrument_named
+from phaselift_cli.instruments.base import checksum_of, instrument_named
 from phaselift_cli.instruments.measurement import naming
 from phaselift_cli.instruments.registry import MASKED_FOURIER, owners_of
 from phaselift_cli.instruments.simulation import Recipe, Specimen

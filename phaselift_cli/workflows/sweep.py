@@ -11,10 +11,9 @@ from pathlib import Path
 
 import numpy as np
 
-from phaselift_cli.core.checksums import checksum_of
 from phaselift_cli.core.resources import Share, usable_cores
 from phaselift_cli.errors import InputError, TfprError
-from phaselift_cli.instruments.base import Answer, Build, instrument_named
+from phaselift_cli.instruments.base import Answer, Build, checksum_of, instrument_named
 from phaselift_cli.instruments.coded.bench.simulation import CELLS
 from phaselift_cli.instruments.coded.masks import covered_pixels
 from phaselift_cli.instruments.measurement import Measurement

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from phaselift_cli.instruments.coded.bench.spectrum import condensed
+from phaselift_cli.instruments.coded.bench.setup import condensed
 
 CAMERA = Path(__file__).parents[2] / "sample_data" / "camera.png"
 SMALL = (CAMERA, "--size", 16, "--masks", "phase", "-o", "data.h5")

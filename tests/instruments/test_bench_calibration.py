@@ -8,7 +8,7 @@ from PIL import Image
 
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.base import Build, instrument_named
-from phaselift_cli.instruments.coded.bench.camera import compact_frames, noise_variance
+from phaselift_cli.instruments.coded.bench.problem import compact_frames, noise_variance
 from phaselift_cli.instruments.coded.bench.setup import EXAMPLE
 from phaselift_cli.instruments.coded.plan import BenchPlan, CodedPlan
 from phaselift_cli.instruments.coded.problem import MaskedFourier, intensities_of

@@ -11,7 +11,7 @@ from scipy.fft import fft2, fftshift, ifftshift
 from phaselift_cli import check_adjoints
 from phaselift_cli.instruments.bilinear.base import Subspace
 from phaselift_cli.instruments.bilinear.cut_frames import BEYOND, Cut, CutBlur
-from phaselift_cli.instruments.bilinear.kspace import to_corner
+from phaselift_cli.instruments.bilinear.mri import to_corner
 from phaselift_cli.instruments.bilinear.simulation import coil_sensitivities, row_sampling
 
 RNG = np.random.default_rng(0)

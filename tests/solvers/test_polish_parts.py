@@ -2,9 +2,8 @@ import numpy as np
 import pytest
 from solver_cases import picture
 
-from phaselift_cli.core import two_loop
 from phaselift_cli.core.fill import sobolev_fill
-from phaselift_cli.core.lbfgs import Lbfgs
+from phaselift_cli.core.lbfgs import Lbfgs, aimed, compiled
 from phaselift_cli.core.native import usable_builds
 from phaselift_cli.solvers.noise import variance_model
 from phaselift_cli.solvers.polish.denoise import denoised
@@ -58,9 +57,9 @@ def test_the_compiled_direction_is_that_of_dense_bfgs(rng, kernels, count):
     for move, change, curvature in history:
         inverse -= np.outer(move, change @ inverse) / curvature
         inverse += np.outer(move - inverse @ change, move) / curvature
-    one, three = (two_loop.compiled(kernels, gradient, history, 0.7, n) for n in (1, 3))
+    one, three = (compiled(kernels, gradient, history, 0.7, n) for n in (1, 3))
     np.testing.assert_array_equal(one, three)
-    for direction in (one, two_loop.aimed(gradient, history, 0.7)):
+    for direction in (one, aimed(gradient, history, 0.7)):
         np.testing.assert_allclose(direction, -inverse @ gradient, atol=1e-5)
 
 

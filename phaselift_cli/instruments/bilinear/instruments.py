@@ -19,8 +19,7 @@ from phaselift_cli.instruments.measurement import Measurement
 from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.instruments.simulation import Recipe, Simulated, Specimen
 from phaselift_cli.solvers.bilinear.plan import BilinearPlan
-from phaselift_cli.solvers.memory import MemoryPlan
-from phaselift_cli.solvers.operator_memory import plan_operator_memory
+from phaselift_cli.solvers.memory import MemoryPlan, plan_operator_memory
 from phaselift_cli.solvers.settings import Settings
 from phaselift_cli.trust.operators import LEAST_REDUNDANCY
 

@@ -39,7 +39,7 @@ from phaselift_cli.instruments.measurement import Measurement
 from phaselift_cli.instruments.setup import Setup, missing
 from phaselift_cli.instruments.simulation import Recipe, Simulated, Specimen
 from phaselift_cli.models.bench.geometry import Geometry
-from phaselift_cli.models.bench.parameters import FINE
+from phaselift_cli.models.bench.model import FINE
 from phaselift_cli.solvers.memory import MemoryPlan, plan_memory
 from phaselift_cli.solvers.plan import Plan
 from phaselift_cli.solvers.settings import Settings

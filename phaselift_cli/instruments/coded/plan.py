@@ -8,7 +8,7 @@ from phaselift_cli.instruments.coded.bench.calibrating import CodedProblem
 from phaselift_cli.instruments.coded.bench.search import CLEAR, find_geometry
 from phaselift_cli.models.base import IMAGE, Params
 from phaselift_cli.models.bench.detail import begin_detail
-from phaselift_cli.models.bench.parameters import FINE
+from phaselift_cli.models.bench.model import FINE
 from phaselift_cli.solvers.calibration import Calibration
 from phaselift_cli.solvers.intensity import IntensityPlan
 from phaselift_cli.solvers.polish.choice import NOISE_MARGIN

@@ -26,7 +26,7 @@ from phaselift_cli.models.bench.geometry import Geometry
 from phaselift_cli.models.bench.model import BenchModel
 from phaselift_cli.models.bench.modulator import Commands, Holes, has_phases
 from phaselift_cli.models.masks import Masks
-from phaselift_cli.problems.findings import Finding
+from phaselift_cli.problems.base import Finding
 from phaselift_cli.solvers.polish.choice import SOLVED
 
 

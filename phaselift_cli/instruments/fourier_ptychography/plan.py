@@ -41,8 +41,9 @@ class MicroscopeCalibration(Calibration[SpectrumProblem]):
     def steps(self) -> Steps[None]:
         stop = Stop(5, 0.01)
         trial = partial(self.trial, stop=stop, prepare=_prepared)
-        self.run.change("coarse search", _searched)
-        yield from self.fit("image", iterations=10, stop=stop)
+        self.run.change("coarse search", _searched)  # no descent finds a turn, or a large defocus
+        yield from self.fit("image", iterations=10, stop=stop)  # or gains would take its spectrum
+        # The usual faults of a microscope, the gravest first.
         yield from trial("gains", (GAINS,), 12)
         yield from trial("aberrations", ("probe",), 25)
         yield from trial("background", (BACKGROUND,), 15)

@@ -20,9 +20,7 @@ from phaselift_cli.models.base import IMAGE, Names, Params
 from phaselift_cli.models.coverage import brightness, overlaid
 from phaselift_cli.models.preconditioners import Preconditioner
 from phaselift_cli.models.scan import Scan, placed
-from phaselift_cli.problems.base import Mu
-from phaselift_cli.problems.choices import Choices
-from phaselift_cli.problems.findings import Finding
+from phaselift_cli.problems.base import Choices, Finding, Mu
 from phaselift_cli.problems.intensity import UNKNOWN, IntensityProblem, Prior
 
 # What `calibrate` calls the scan's parameters

@@ -8,7 +8,7 @@ import scipy.ndimage
 from phaselift_cli.instruments.fourier_ptychography.microscope import Microscope
 from phaselift_cli.instruments.ptychography.geometry import Geometry, geometry_between
 from phaselift_cli.instruments.ptychography.sampling import settling_keys, stated_geometry
-from phaselift_cli.problems.findings import Finding
+from phaselift_cli.problems.base import Finding
 from phaselift_cli.trust.doubts import LIMITS
 from phaselift_cli.trust.judgement import graded
 

@@ -8,9 +8,8 @@ from phaselift_cli.core.arrays import phasor
 from phaselift_cli.engines.scan import Rates
 from phaselift_cli.instruments.ptychography import probes
 from phaselift_cli.instruments.ptychography.coarse_search import parabola
-from phaselift_cli.instruments.ptychography.gauge import with_fixed_gauge
 from phaselift_cli.instruments.ptychography.geometry import STAGE_TOLERANCE
-from phaselift_cli.instruments.ptychography.problem import ScanProblem
+from phaselift_cli.instruments.ptychography.problem import ScanProblem, with_fixed_gauge
 from phaselift_cli.models.base import IMAGE, Params
 from phaselift_cli.models.coverage import brightness, overlaid, usual
 from phaselift_cli.models.detector import Loss, LossKind

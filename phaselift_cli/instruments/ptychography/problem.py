@@ -32,9 +32,7 @@ from phaselift_cli.models.detector import BACKGROUND, GAINS
 from phaselift_cli.models.preconditioners import DiagonalPreconditioner, Preconditioner
 from phaselift_cli.models.scan import Scan, placed, without_trend
 from phaselift_cli.models.windows import SLACK
-from phaselift_cli.problems.base import WarmStart
-from phaselift_cli.problems.choices import Choices
-from phaselift_cli.problems.findings import Finding
+from phaselift_cli.problems.base import Choices, Finding, WarmStart
 from phaselift_cli.problems.intensity import IntensityProblem, Prior
 
 LIT = 0.1  # of the coverage that most of the light meets
@@ -337,3 +335,30 @@ class ScanProblem(IntensityProblem):
         unit = (self.data_scale / self.tensor_scale) ** 0.5 * self._probe_unit
         arrays = {"probe": probes.orthogonal(self.probe) * unit, "lit": self.lit}
         return arrays | {"positions": self.positions, "position_corrections": self.corrections}, {}
+
+
+def with_fixed_gauge(scan: ScanProblem) -> ScanProblem:
+    """Fixes what the data leave open: the image's frame, its ramp, and the probe's scale."""
+    moved = scan.placed(scan.positions)
+    origin = np.rint(scan.positions[0] - moved.positions[0])
+    scan = moved.with_image(reframed(scan.image, origin, moved.image_shape))
+    if not scan.may_fit("probe"):
+        return scan
+    image, probe = scan.image, probes.orthogonal(scan.probe)
+    if not (scan.has_probe or scan.is_real):
+        image, probe = _without_ramp(image, probe, scan.lit)
+    return scan.with_image(image).with_probe(probe)
+
+
+def _without_ramp(
+    image: np.ndarray, probe: np.ndarray, lit: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Opposite ramps of image and probe cancel. The probe takes the image's usual one."""
+    steps = (np.angle(image * np.roll(image, 1, axis).conj()) for axis in (0, 1))
+    tilts = np.array([np.median(each[lit]) for each in steps])
+
+    def ramp(shape: tuple[int, ...], sign: int) -> np.ndarray:
+        pairs = zip(sign * tilts, shape, strict=True)
+        return np.outer(*(np.exp(1j * t * np.arange(n)).astype(image.dtype) for t, n in pairs))
+
+    return image * ramp(image.shape, -1), probe * ramp(probe.shape[1:], 1)

@@ -10,7 +10,7 @@ from phaselift_cli.instruments.ptychography.geometry import Geometry, geometry_b
 from phaselift_cli.instruments.ptychography.overlap import check_overlap
 from phaselift_cli.instruments.ptychography.sampling import settling_keys
 from phaselift_cli.models.base import Params, without_mean
-from phaselift_cli.problems.findings import Finding
+from phaselift_cli.problems.base import Finding
 
 NOTABLE = 0.012  # a change of the geometry, as a share of a step
 

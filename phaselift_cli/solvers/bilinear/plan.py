@@ -14,9 +14,12 @@ from phaselift_cli.core.factors import Factors
 from phaselift_cli.core.fill import undarkened
 from phaselift_cli.errors import InputError
 from phaselift_cli.problems.operator_problem import OperatorProblem
-from phaselift_cli.solvers.bilinear.rank_one import Polish
-from phaselift_cli.solvers.bilinear.start import completed
-from phaselift_cli.solvers.bilinear.structure import NOISE_LIKE, residual_structure
+from phaselift_cli.solvers.bilinear.rank_one import (
+    NOISE_LIKE,
+    Polish,
+    completed,
+    residual_structure,
+)
 from phaselift_cli.solvers.lifted.convex import EXACT, LIFTED, lifted
 from phaselift_cli.solvers.plan import Plan, Summary
 from phaselift_cli.solvers.run_state import ANSWER, RunState

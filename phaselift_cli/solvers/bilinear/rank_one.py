@@ -3,19 +3,25 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
 
 from phaselift_cli.core.factors import random_block
 from phaselift_cli.core.lbfgs import Lbfgs
 from phaselift_cli.core.pointwise import inner
 from phaselift_cli.core.spaces import Space
 from phaselift_cli.core.state import Stateful
-from phaselift_cli.models.base import Params
+from phaselift_cli.errors import InputError
+from phaselift_cli.models.base import IMAGE, Params
 from phaselift_cli.problems.base import NAMES
 from phaselift_cli.problems.operator_problem import OperatorProblem
 from phaselift_cli.solvers.lifted.convex import fidelity_for
 from phaselift_cli.solvers.lifted.lifting import L2, spaces_for
 from phaselift_cli.solvers.settings import FidelitySettings, Settings
 from phaselift_cli.solvers.steps import Method, Progress, Step
+
+STEPS = 50
+NOISE_LIKE = 1.6
+POWER_STEPS = 8
 
 
 class RankOneFit(Stateful):
@@ -116,3 +122,76 @@ class Polish(RankOneFit, Method):
 
     def stop_reason(self, tolerance: float) -> str | None:
         return "converged" if self.residual <= max(tolerance, self._noise) else None
+
+
+def completed(problem: OperatorProblem) -> Params:
+    """The image and the partner that fits the data best with it, both of one length."""
+    if NAMES[1] in problem.params:
+        return problem.params
+    image = problem.params[IMAGE]
+    partner = image if len(problem.unknowns) == 1 else _partner(problem, image)
+    fitted = _data_of(problem, [image, partner][: len(problem.unknowns)])
+    if not (size := float(np.linalg.norm(fitted))):
+        raise InputError("start: it gives no data at all")
+    gain = (problem.data_norm / size) ** 0.5
+    balance = float(np.linalg.norm(partner) / np.linalg.norm(image)) ** 0.5
+    signals = image * (gain * balance), partner * (gain / balance)
+    return dict(zip(NAMES[: len(problem.unknowns)], signals, strict=False))
+
+
+def _data_of(problem: OperatorProblem, signals: list[np.ndarray]) -> np.ndarray:
+    fitted = np.zeros_like(problem.data)
+    problem.lift(signals, 1.0, fitted)
+    return fitted
+
+
+def _partner(problem: OperatorProblem, image: np.ndarray) -> np.ndarray:
+    """The data are linear in it over the reals, so this is least squares."""
+    shape, kind = problem.unknowns[1].shape, problem.unknowns[1].dtype
+    real = problem.data.dtype
+
+    def shaped(flat: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(flat, real).view(kind).reshape(shape)
+
+    def backward(data: np.ndarray) -> np.ndarray:
+        gradient = problem.adjoint(data, image, 1)
+        return (
+            np.ascontiguousarray(gradient.real if problem.is_real else gradient, kind)
+            .ravel()
+            .view(real)
+        )
+
+    right = backward(problem.data)
+    normal = LinearOperator(
+        (right.size,) * 2, lambda x: backward(_data_of(problem, [image, shaped(x)])), dtype=real
+    )
+    return shaped(cg(normal, right, rtol=1e-5, maxiter=STEPS)[0])
+
+
+def misfit_of(problem: OperatorProblem, signals: Sequence[np.ndarray]) -> np.ndarray:
+    misfit = -problem.data
+    problem.lift(signals, 1.0, misfit)
+    return misfit
+
+
+def scrambled(misfit: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    return misfit * rng.choice(np.array([-1, 1], misfit.dtype), misfit.size)
+
+
+def _adjoint_norm(problem: OperatorProblem, dual: np.ndarray, rng: np.random.Generator) -> float:
+    """The largest singular value of A* dual, roughly."""
+    spaces = spaces_for(problem, L2)
+    vector, size = random_block(rng, 1, spaces[-1].size, spaces[-1].dtype)[0], 1.0
+    for _ in range(POWER_STEPS):
+        for side, source, target in ((0, spaces[-1], spaces[0]), (1, spaces[0], spaces[-1])):
+            vector = target.backward(problem.adjoint(dual, source.signal(vector / size), side))
+            if not (size := inner(vector, vector) ** 0.5):
+                return 0.0
+    return size
+
+
+def residual_structure(problem: OperatorProblem) -> float:
+    """How much better one more rank would fit the residual than the same with random signs."""
+    misfit, rng = misfit_of(problem, problem.signals), np.random.default_rng(0)
+    chance = _adjoint_norm(problem, scrambled(misfit, rng), rng)
+    return _adjoint_norm(problem, misfit, rng) / chance if chance else 0.0

@@ -1,9 +1,8 @@
 """Picks the convex algorithm that the settings name, and refuses what has no meaning for it."""
 
 from phaselift_cli.errors import InputError
-from phaselift_cli.solvers.lifted.admm import Admm
 from phaselift_cli.solvers.lifted.forward_backward import Fista, ForwardBackward
-from phaselift_cli.solvers.lifted.primal_dual import PrimalDual
+from phaselift_cli.solvers.lifted.primal_dual import Admm, PrimalDual
 from phaselift_cli.solvers.lifted.solver import LiftedSolver
 from phaselift_cli.solvers.settings import FidelitySettings, Settings
 

@@ -16,8 +16,8 @@ from phaselift_cli.models.bench import detail
 from phaselift_cli.models.bench.model import BenchModel
 from phaselift_cli.models.detector import GAINS
 from phaselift_cli.models.preconditioners import DiagonalPreconditioner, Preconditioner
+from phaselift_cli.problems.base import Finding
 from phaselift_cli.problems.curvature import probed_scales
-from phaselift_cli.problems.findings import Finding
 from phaselift_cli.problems.intensity import OUTLIERS, IntensityProblem, Prior
 from phaselift_cli.solvers.noise import noise_evidence
 from phaselift_cli.solvers.polish.choice import SOLVED

@@ -8,7 +8,7 @@ import numpy as np
 from phaselift_cli.models.base import Params
 from phaselift_cli.models.bench.model import BenchModel
 from phaselift_cli.models.bench.modulator import Modulator
-from phaselift_cli.problems.findings import Finding
+from phaselift_cli.problems.base import Finding
 
 CURVE_POINTS = 17
 LEFT_OVER = 0.25  # the error over the detail's share, as simulations show it

@@ -17,7 +17,6 @@ from phaselift_cli.instruments.coded.bench.simulation import (
     pixel_means,
     with_hot_pixels,
 )
-from phaselift_cli.instruments.coded.bench.spectrum import condensed, spectrum_of
 from phaselift_cli.instruments.coded.light import illuminated, truths_of
 from phaselift_cli.instruments.coded.masks import draw_masks
 from phaselift_cli.instruments.setup import Setup
@@ -25,6 +24,10 @@ from phaselift_cli.instruments.simulation import Recipe, Simulated, Specimen, br
 from phaselift_cli.models.bench.geometry import Geometry
 from phaselift_cli.models.bench.modulator import Commands
 
+Lines = tuple[tuple[float, float], ...]  # each wavelength over the stated one, and its share
+MOST_LINES = 15
+WIDEST = 0.3  # from the stated wavelength, as a share of it
+FWHM = 2 * math.sqrt(2 * math.log(2))  # in standard deviations
 NEEDS = ("wavelength", "pixel", "detector_pixel", "distance")
 EXAMPLE = Setup(wavelength=633e-9, pixel=32e-6, detector_pixel=5.86e-6, distance=0.15)
 FINEST = 0.75  # the smallest speckle that a camera's pixels do not average away
@@ -44,6 +47,39 @@ FAULTS = {
     "outliers": ("the share of hot pixels", 0, 0.5),
     "crop": ("the share of the pattern's width that the camera covers", 0.05, 1.5),
 }
+
+
+def spectrum_of(setup: Setup) -> Lines:
+    """As it is stated. A bandwidth is that of a Gaussian."""
+    if setup.bandwidth:
+        steps = np.linspace(-3, 3, 25)
+        ratios = 1 + steps * setup.bandwidth / FWHM / setup["wavelength"]
+        weights = np.exp(-(steps**2) / 2)
+    elif setup.spectrum:
+        weights = np.array(setup.spectrum_weights or [1.0] * len(setup.spectrum))
+        ratios = np.array(setup.spectrum)[weights > 0] / setup["wavelength"]
+        weights = weights[weights > 0]
+    else:
+        return ((1.0, 1.0),)
+    if np.abs(ratios - 1).max() > WIDEST:
+        key = "bandwidth" if setup.bandwidth else "spectrum"
+        raise InputError(f"optics.{key} reaches more than {WIDEST:.0%} from optics.wavelength")
+    return tuple(zip(ratios.tolist(), (weights / weights.sum()).tolist(), strict=True))
+
+
+def condensed(lines: Lines, pixels: int) -> Lines:
+    """As few lines as a pattern of so many mask pixels needs: the spectrum's Gauss quadrature."""
+    ratios, weights = np.array(lines).T
+    width = math.sqrt(weights @ (ratios - weights @ ratios) ** 2)
+    count = min(2 + math.ceil(math.pi * pixels * width), MOST_LINES)
+    if count >= len(set(ratios)):
+        return lines
+    # The nodes are the eigenvalues of the wavelength, on polynomials up to that degree.
+    scaled = 2 * (ratios - ratios.min()) / np.ptp(ratios) - 1
+    polynomials = np.polynomial.chebyshev.chebvander(scaled, count - 1)
+    basis = np.linalg.qr(polynomials * np.sqrt(weights)[:, None])[0]
+    nodes, vectors = np.linalg.eigh((basis.T * ratios) @ basis)
+    return tuple(zip(nodes.tolist(), (vectors[0] ** 2).tolist(), strict=True))
 
 
 def geometry_of(

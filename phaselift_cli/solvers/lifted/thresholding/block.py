@@ -12,8 +12,7 @@ from phaselift_cli.core.factors import Factors, combine, gram, orthonormal_rest
 from phaselift_cli.core.spaces import Space
 from phaselift_cli.core.state import Names
 from phaselift_cli.solvers.lifted.lifting import Argument
-from phaselift_cli.solvers.lifted.thresholding.accuracy import ROUNDING
-from phaselift_cli.solvers.lifted.thresholding.base import Thresholding
+from phaselift_cli.solvers.lifted.thresholding.base import ROUNDING, Thresholding
 from phaselift_cli.solvers.settings import Settings
 
 PROBE_EVERY = 8

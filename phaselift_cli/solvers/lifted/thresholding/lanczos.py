@@ -8,8 +8,7 @@ import numpy as np
 
 from phaselift_cli.core.factors import Factors
 from phaselift_cli.solvers.lifted.lifting import Argument
-from phaselift_cli.solvers.lifted.thresholding.accuracy import Accuracy
-from phaselift_cli.solvers.lifted.thresholding.base import Thresholding
+from phaselift_cli.solvers.lifted.thresholding.base import Accuracy, Thresholding
 from phaselift_cli.solvers.lifted.thresholding.krylov import LanczosProcess
 
 MAX_RESTARTS = 2000  # of one process

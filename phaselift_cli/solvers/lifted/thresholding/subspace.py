@@ -12,8 +12,7 @@ import numpy as np
 from phaselift_cli.core.factors import Factors, combine, gram
 from phaselift_cli.solvers.lifted.lifting import Argument
 from phaselift_cli.solvers.lifted.start import leading_pair
-from phaselift_cli.solvers.lifted.thresholding.accuracy import Accuracy
-from phaselift_cli.solvers.lifted.thresholding.base import Thresholding
+from phaselift_cli.solvers.lifted.thresholding.base import Accuracy, Thresholding
 
 MAX_SWEEPS = 5000
 MAX_DEGREE = 24

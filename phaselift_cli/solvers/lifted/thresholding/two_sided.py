@@ -9,8 +9,7 @@ import numpy as np
 
 from phaselift_cli.core.factors import Factors
 from phaselift_cli.solvers.lifted.lifting import Argument
-from phaselift_cli.solvers.lifted.thresholding.accuracy import Accuracy
-from phaselift_cli.solvers.lifted.thresholding.base import Thresholding
+from phaselift_cli.solvers.lifted.thresholding.base import Accuracy, Thresholding
 from phaselift_cli.solvers.lifted.thresholding.subspace import Ritz, orthonormal, singular_triplets
 from phaselift_cli.solvers.settings import Settings
 
