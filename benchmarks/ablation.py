@@ -78,7 +78,7 @@ CASES = {
         "two frames far off": Case(96, COUNTS, {"positions": 0.5}),
         "four modes": Case(96, COUNTS, {"second_mode": 0.3, "diffuser": 0.1}),
         "askew": Case(96, COUNTS, BEAM | ASKEW | {"gains": 0.05}),
-        "askew, diffuser": Case(96, COUNTS, {"rotation": 70, "diffuser": 6}),
+        "askew, diffuser": Case(96, COUNTS, {"rotation": 70, "diffuser": 3}),
         "scaled": Case(96, COUNTS, {"scale": 1.05}),
         "flicker, stray light": Case(96, COUNTS, {"gains": 0.3, "background": 0.05}),
         "near field": Case(96, {"photons": 3000, "frames": 64, "optics": NEAR}, BEAM),
