@@ -232,7 +232,8 @@ def simulated(name: str, size: int, options: Callable) -> Callable:
         def errors(outcome):
             signals = [each for each in (outcome.image, outcome.partner) if each is not None]
             answer = Answer(signals, outcome.arrays, outcome.fitted, outcome.pixel_size)
-            where = np.ones(outcome.image.shape, bool) if problem.lit is None else problem.lit
+            where = outcome.arrays.get("lit", problem.lit)  # a scan's image may have grown
+            where = np.ones(outcome.image.shape, bool) if where is None else where != 0
             truth = instrument.under(answer, truths["truth"])
             aligned = instrument.aligned(answer, truths | {"truth": truth}, where)
             unit = np.linalg.norm(outcome.image * where) / np.linalg.norm(aligned)
