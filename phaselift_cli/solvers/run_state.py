@@ -33,11 +33,11 @@ class RunState(Generic[P]):
         self._problem = problem if slot == CURRENT else self._problem  # it keeps what it worked out
         return problem
 
-    def ask(self, name: str, question: Callable[[P], Any], slot: str = CURRENT) -> Any:
+    def ask(self, name: str, question: Callable[[P], Any]) -> Any:
         """The answer must be something that JSON holds."""
         if self.is_replaying:
             return self.replay(name)
-        return self.note(name, question(self.problem(slot)))
+        return self.note(name, question(self.problem()))
 
     def change(self, name: str, move: Callable[[P], Params | None]) -> bool:
         """Moves the current estimate. Tells whether that has changed anything."""

@@ -173,7 +173,7 @@ class CoarseSearch:
         for step in GEOMETRY_STEPS:
             if (moved := self._refined(best, step)) is None:
                 break
-            best = self._settled(moved)
+            best = min(best, self._settled(moved), key=lambda trial: trial.loss)
         return best
 
     @cached_property

@@ -23,8 +23,8 @@ def shuffled(corners: np.ndarray, batch: int, rng: np.random.Generator) -> np.nd
 
 
 def stepped_gains(engine: ScanEngine, p: Params, met: Evaluation) -> np.ndarray:
-    """Newton's step in their logarithm, from the gradient that an epoch has met."""
-    change = -4 * p[GAINS] * met.gradients[GAINS] / (engine.frames.light_by_frame + 1e-30)
+    """Half of Newton's step in their logarithm: the epoch has given the image the same cue."""
+    change = -2 * p[GAINS] * met.gradients[GAINS] / (engine.frames.light_by_frame + 1e-30)
     block = engine.model.blocks[GAINS]
     assert block.gauge and block.bounds
     return np.clip(p[GAINS] * np.exp(block.gauge(np.clip(change, -1, 1))), *block.bounds)
