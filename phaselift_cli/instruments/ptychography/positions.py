@@ -74,8 +74,9 @@ def better_scale(scan: ScanProblem, settings: Settings, free: tuple[str, ...]) -
     # A larger image fits more of the noise, and predicts held-out pixels worse by as much.
     both = [each.misfit * each.held_out_loss**0.5 for each in ends]
     change = 1.5 * SCALE_STEP * float(np.median([0, parabola(*fitted)[0], parabola(*both)[0]]))
-    # It errs by about the tolerance. To leave the stated scale takes twice that.
-    return change if abs(change) > STAGE_TOLERANCE * (1 + scan.is_as_stated) else 0.0
+    # It errs by about the tolerance, so only twice that overrules the stated scale.
+    is_stated = abs(scan.geometry.scale - 1) < STAGE_TOLERANCE
+    return change if abs(change) > (2 * STAGE_TOLERANCE if is_stated else SCALE_STEP / 10) else 0.0
 
 
 def _outlying_frames(scan: ScanProblem) -> np.ndarray:
