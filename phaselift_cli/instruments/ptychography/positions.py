@@ -23,7 +23,8 @@ SHIFT = 0.3
 SEARCHED = 2**21  # pixels of the frames on which scales are tried
 # Faint pixels hold light that the model lacks, and would bend a scan. Here they have little say.
 BRIGHT = Loss(LossKind.POISSON, 0.1)
-SCALE_STEP = 0.03
+BRIGHTEST = Loss(LossKind.POISSON, 3.0)  # for the scale, which they bias most
+SCALE_STEP, LEAST_CHANGE = 0.03, 0.002
 LEAST_BEND = 0.01  # of the loss, over those steps
 ODD_LOSS, ODD_MOVE = 1.7, 1.3  # times what nine frames in ten stay under
 MOST_OUTLYING = 64
@@ -64,7 +65,7 @@ def better_scale(scan: ScanProblem, settings: Settings, free: tuple[str, ...]) -
     """The share by which the scan should grow, from short descents at three scales; or zero."""
     part = scan.middle(SEARCHED)
     free, ends = tuple(name for name in free if name != "positions"), []
-    step = Step("trial", Descent, free=free, loss=BRIGHT, holds_out=True)
+    step = Step("trial", Descent, free=free, loss=BRIGHTEST, holds_out=True)
     for change in (-SCALE_STEP, 0, SCALE_STEP):
         descent = Descent(with_fixed_gauge(rescaled(part, change)), settings, step)
         ends.append([descent.advance() for _ in range(10)][-1])
@@ -74,9 +75,9 @@ def better_scale(scan: ScanProblem, settings: Settings, free: tuple[str, ...]) -
     # A larger image fits more of the noise, and predicts held-out pixels worse by as much.
     both = [each.misfit * each.held_out_loss**0.5 for each in ends]
     change = 1.5 * SCALE_STEP * float(np.median([0, parabola(*fitted)[0], parabola(*both)[0]]))
-    # It errs by about the tolerance, so only twice that overrules the stated scale.
+    # It may err by the tolerance, so only twice that overrules the stated scale.
     is_stated = abs(scan.geometry.scale - 1) < STAGE_TOLERANCE
-    return change if abs(change) > (2 * STAGE_TOLERANCE if is_stated else SCALE_STEP / 10) else 0.0
+    return change if abs(change) > (2 * STAGE_TOLERANCE if is_stated else LEAST_CHANGE) else 0.0
 
 
 def _outlying_frames(scan: ScanProblem) -> np.ndarray:
