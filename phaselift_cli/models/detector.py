@@ -53,7 +53,12 @@ class Evaluation(NamedTuple):
     @property
     def amplitude_misfit(self) -> float:
         """Σ (√p − √g)² over the same, with negative g taken as 0."""
-        return float(self.by_frame[:, 3].sum())
+        return float(self.amplitude_misfits.sum())
+
+    @property
+    def amplitude_misfits(self) -> np.ndarray:
+        """Of each frame."""
+        return self.by_frame[:, 3]
 
 
 def gains_block(count: int, gauge: Gauge | None = without_mean) -> Block:

@@ -30,7 +30,7 @@ def _prepared(problem: SpectrumProblem) -> Params:
     sizes, levels = np.hypot(*corrections.T), problem.bright_field.levels
     corrections[(levels >= levels.mean()) | (sizes <= max(OUTLYING * np.median(sizes), 1))] = 0
     p = problem.placed(problem.params["positions"] + corrections)
-    missed = problem.engine.evaluate(p).by_frame[:, 3] / np.maximum(frames.used_by_frame, 1)
+    missed = problem.engine.evaluate(p).amplitude_misfits / np.maximum(frames.used_by_frame, 1)
     # The model's faults show in the bright frames, and are no reason to doubt the others.
     p |= {"misfit": np.array(missed.mean() ** 0.5), "noise": np.array(np.quantile(missed, 0.25))}
     gain = float(p[GAINS][problem.bright_field.frames].mean())

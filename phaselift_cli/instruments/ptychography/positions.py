@@ -82,7 +82,7 @@ def better_scale(scan: ScanProblem, settings: Settings, free: tuple[str, ...]) -
 
 def _outlying_frames(scan: ScanProblem) -> np.ndarray:
     """Those whose position may have caught on the wrong detail, where no descent can free it."""
-    losses, moves = scan.evaluation.by_frame[:, 3], np.linalg.norm(scan.corrections, axis=1)
+    losses, moves = scan.evaluation.amplitude_misfits, np.linalg.norm(scan.corrections, axis=1)
     # At the scan's edge, the image bends to fit such a frame, and only its move betrays it.
     pairs = (losses, ODD_LOSS), (moves, ODD_MOVE)
     oddness = np.maximum(*(each / (odd * np.quantile(each, 0.9) + 1e-30) for each, odd in pairs))
@@ -115,7 +115,7 @@ def relocated(scan: ScanProblem) -> ScanProblem:
     for frame in lost:
         places, copies = np.rint(stated[frame]) + offsets, np.full(len(offsets), frame)
         moved: Params = {"positions": places, "corners": places}
-        losses = scan.part(copies, moved).evaluation.by_frame[:, 3]
+        losses = scan.part(copies, moved).evaluation.amplitude_misfits
         # A blank specimen fits anywhere, and its noise must not choose.
         losses = losses * (1 + np.sum(((places - stated[frame]) / far) ** 2, axis=1))
         positions[frame] = places[losses.argmin()]
