@@ -12,7 +12,7 @@ from phaselift_cli.core.coherence import coherence_curve, coherence_figures, mod
 from phaselift_cli.core.factors import Factors
 from phaselift_cli.core.layout import Layout
 from phaselift_cli.core.state import OtherVersion, State, reordered
-from phaselift_cli.errors import TfprError
+from phaselift_cli.errors import InputError, TfprError
 from phaselift_cli.models.base import Params
 from phaselift_cli.problems.base import Choices, Problem
 from phaselift_cli.problems.intensity import UNKNOWN
@@ -80,9 +80,11 @@ class Reconstruction:
         began, self._counted = time.perf_counter(), problem.passes
         check_combination(settings)
         self.settings, self._plan, self._without = settings, plan, without
-        self._choices = Choices(
-            settings.calibrate, settings.modes, settings.solver.seed, spare_bytes
-        )
+        sign = {"positive": 1, "negative": -1, None: 0}[settings.prior.phase]
+        if sign and (settings.prior.real or not (problem.takes_phase_sign and settings.polish)):
+            raise InputError("prior.phase needs a complex through-focus problem, and polish: true")
+        seed = settings.solver.seed
+        self._choices = Choices(settings.calibrate, settings.modes, seed, spare_bytes, sign)
         self._problem = problem.as_real() if settings.prior.real else problem
         self._loop = self._new_loop(self._problem)
         self.iteration = self.passes = 0

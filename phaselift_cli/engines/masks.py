@@ -50,7 +50,8 @@ class NativeMasks(MasksEngine):
 
         def load() -> np.ndarray:
             masks = self.model.masks_at(p, slice(None), np.asarray)
-            masks = masks * np.sqrt(self.gains(p))[:, None, None] if has_gains else masks
+            roots = np.sqrt(self.gains(p)).repeat(len(masks) // self.model.count)
+            masks = masks * roots[:, None, None] if has_gains else masks
             self._transform.use_masks(masks)
             return masks
 

@@ -22,7 +22,7 @@ REGISTRY = {
         "ptychography.instrument:Ptychography", ("positions",), ("frames", "photons")
     ),
     "through-focus": Row(
-        "through_focus:ThroughFocus", ("defocus", "defocus_step"), ("frames", "photons")
+        "through_focus.instrument:ThroughFocus", ("defocus", "defocus_step"), ("frames", "photons")
     ),
     "pupil": Row("pupil:Pupil", (), ("frames", "photons")),
     "fourier-ptychography": Row(

@@ -31,6 +31,7 @@ class Setup(Section):
     defocus: Annotated[tuple[Defocus, ...], Field(min_length=1), LISTED] | None = None
     defocus_step: Annotated[Metres, length(1e-11, 10, 0.04, "300 nm", signed=True)] | None = None
     na: Annotated[Positive, Field(le=2)] | None = None
+    condenser_na: Annotated[NonNegative, Field(le=2)] | None = None
     index: Annotated[Positive, Field(ge=0.5, le=5)] | None = None
     scan_mirrored: bool | None = None
     scan_rotation: Annotated[Number, Field(ge=-360, le=360), DEGREES] | None = None

@@ -48,13 +48,16 @@ class Masks(FieldModel):
         phases: Mapping[str, np.ndarray] = NOTHING,
         in_fourier_plane: bool = False,
         finer: int = 1,
+        kernels: int = 1,
         background_shapes: np.ndarray | None = None,
     ) -> None:
         """`masks` set the precision. A block in `phases` holds the coefficients of those shapes,
         for each frame or for all. Masks `in_fourier_plane` are transfer functions, taken at the
-        negated frequencies. The transform's pattern is `finer` than the camera."""
+        negated frequencies. The transform's pattern is `finer` than the camera. A frame is
+        the sum of the patterns of so many `kernels`, which follow each other in `masks`."""
         self.masks, self.frame_shape, self.blocks = masks, frame_shape, blocks
-        self.count, self.image_shape, self.parts = len(masks), masks.shape[1:], len(masks)
+        self.count = self.parts = len(masks) // kernels
+        self.image_shape, self._kernels = masks.shape[1:], kernels
         self.real_type, self.background_shapes = masks.real.dtype.type, background_shapes
         self.phases = {
             name: each.reshape(len(each), -1).astype(self.real_type)
@@ -62,7 +65,7 @@ class Masks(FieldModel):
         }
         self._in_fourier_plane, self._finer = in_fourier_plane, finer
         self.pattern_shape = tuple(finer * length for length in frame_shape)
-        self.is_plain = not (blocks or in_fourier_plane or finer > 1)
+        self.is_plain = not (blocks or in_fourier_plane or finer > 1 or kernels > 1)
 
     def floor(self, p: Params) -> float:
         return DARKEST if BLUR in self.blocks else 0.0
@@ -77,21 +80,31 @@ class Masks(FieldModel):
     def wave_adjoint(self, gradient: Array) -> Array:
         return fft_of(gradient).fftn(gradient, **_UNITARY) if self._in_fourier_plane else gradient
 
+    def _by_frame(self, stack: Array) -> Array:
+        return namespace(stack).reshape(stack, (-1, self._kernels, *stack.shape[1:]))
+
+    def _summed(self, stack: Array) -> Array:
+        """Over each frame's kernels."""
+        return namespace(stack).sum(self._by_frame(stack), axis=1) if self._kernels > 1 else stack
+
     def masks_at(self, p: Params, frames: slice, put: Put) -> Array:
-        masks, phases = put(self.masks[frames]), []
+        shape, phases = (-1, *self.image_shape), []
+        masks = put(self._by_frame(self.masks)[frames].reshape(shape))
         for name in filter(lambda name: p[name].any(), self.phases):
             terms = p[name][frames] if self.blocks[name].by_frame else p[name]
             phases.append(put(terms.astype(self.real_type)) @ put(self.phases[name]))
         if not phases:
             return masks
-        shape = (-1, *self.image_shape)
-        return masks * namespace(masks).reshape(phasor(reduce(add, phases)), shape)
+        xp = namespace(masks)
+        turns = xp.reshape(phasor(reduce(add, phases)), shape)[:, None, ...]
+        return xp.reshape(self._by_frame(masks) * turns, shape)
 
     def phase_gradients(self, masks: Array, gradient: Array, free: Names) -> Gradients:
         """From the gradient by a batch of masks."""
         xp, found = namespace(masks), {}
         if names := [name for name in self.phases if name in free]:
-            by_phase = xp.reshape(xp.imag(gradient * xp.conj(masks)), (masks.shape[0], -1))
+            by_phase = self._summed(xp.imag(gradient * xp.conj(masks)))
+            by_phase = xp.reshape(by_phase, (by_phase.shape[0], -1))
         for name in names:
             rows = by_phase @ beside(masks, self.phases[name].T)
             found[name] = rows if self.blocks[name].by_frame else xp.sum(rows, axis=0)[None, :]
@@ -99,7 +112,7 @@ class Masks(FieldModel):
 
     def has_camera(self, p: Params, free: Names) -> bool:
         """Whether the frames are more than the transform's patterns."""
-        return self._finer > 1 or BLUR in free or bool(p.get(BLUR, 0))
+        return self._finer > 1 or self._kernels > 1 or BLUR in free or bool(p.get(BLUR, 0))
 
     @cached_property
     def _blur_exponent(self) -> np.ndarray:
@@ -115,7 +128,8 @@ class Masks(FieldModel):
         self, patterns: Array, p: Params, free: Names
     ) -> tuple[Array, Callable[[Array], tuple[Array, Gradients]]]:
         """A periodic blur, and every so many pixels. `backward` gives weights for the patterns."""
-        blurred, sampled = self._blurred(patterns, p), np.s_[:, :: self._finer, :: self._finer]
+        blurred = self._blurred(self._summed(patterns), p)
+        sampled = np.s_[:, :: self._finer, :: self._finer]
 
         def backward(weights: Array) -> tuple[Array, Gradients]:
             found = {}
@@ -129,7 +143,8 @@ class Masks(FieldModel):
         shape = (weights.shape[0], *self.pattern_shape)
         fine = namespace(weights).zeros(shape, dtype=weights.dtype, device=weights.device)
         fine[:, :: self._finer, :: self._finer] = weights
-        return self._blurred(fine, p)
+        fine = self._blurred(fine, p)
+        return namespace(fine).repeat(fine, self._kernels, axis=0) if self._kernels > 1 else fine
 
     def transformed(self, waves: Array) -> Array:
         """Zero-padded, an axis at a time, which skips the columns that are zero."""

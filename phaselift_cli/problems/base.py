@@ -34,6 +34,7 @@ class Choices(NamedTuple):
     modes: Literal["auto"] | int = "auto"
     seed: int = 0
     spare_bytes: float = float("inf")  # of memory, for modes that nobody has asked for
+    phase_sign: int = 0  # of the specimen against its background, if that is known
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,7 @@ class Problem(ABC):
     choices = Choices()
     pixel_size: float | None = None  # of the image in metres, for the result alone
     notes: tuple[str, ...] = ()  # what the user should know of the model
+    takes_phase_sign = False
     has_corner_beam = False  # whether the frames are spectra with zero frequency at [0, 0]
 
     def replaced(self, **attributes: Any) -> Self:

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import binary_fill_holes, distance_transform_cdt
 
+from phaselift_cli.core.unwrap import unwrapped
+
 TURN = 2 * np.pi
 # How many of the terms 1, y, x, y², xy, x² each kind of flattening removes.
 TERMS = {"offset": 1, "tilt": 3, "curvature": 6}
@@ -38,21 +40,6 @@ def flattened(
     else:
         surface = TURN * np.round(surface / TURN)
     return Flattened(image, np.where(seen == 0, 0, phase - surface))
-
-
-def unwrapped(image: np.ndarray) -> np.ndarray:
-    """By Herráez et al. (2002), in scikit-image. Pixels that are exactly 0 take no part."""
-    from skimage.restoration import unwrap_phase
-
-    image = image.astype(complex) / (np.abs(image).max() or 1)
-    if min(image.shape) == 1:
-        return np.unwrap(np.angle(image).ravel()).reshape(image.shape)
-    # A steep carrier would use up the half turn that neighbours may differ by.
-    down, right = np.vdot(image[:-1], image[1:]), np.vdot(image[:, :-1], image[:, 1:])
-    rows, columns = np.ogrid[: image.shape[0], : image.shape[1]]
-    carrier = np.angle(down) * rows + np.angle(right) * columns
-    wrapped = np.ma.array(np.angle(image * np.exp(-1j * carrier)), mask=image == 0)
-    return np.ma.filled(unwrap_phase(wrapped) + carrier, 0.0)
 
 
 def divided(image: np.ndarray, blank: np.ndarray) -> np.ndarray:

@@ -89,6 +89,7 @@ class ReweightingSettings(Section):
 
 class PriorSettings(Section):
     real: bool = False
+    phase: Literal["positive", "negative"] | None = None
     tv: bool | None = None  # by default, wherever the strength is chosen from the data
 
 

@@ -32,8 +32,8 @@ def noise(rng, *shape):
     return rng.normal(size=shape) + 1j * rng.normal(size=shape)
 
 
-def masks(rng, kind, shape, modes, has_camera=False, is_plain=False):
-    count, arrays = 3, (noise(rng, 3, *shape) / np.prod(shape) ** 0.5).astype(kind)
+def masks(rng, kind, shape, modes, has_camera=False, is_plain=False, kernels=1):
+    count, arrays = 3, (noise(rng, 3 * kernels, *shape) / np.prod(shape) ** 0.5).astype(kind)
     image = noise(rng, *[modes] * (modes > 1), *shape).astype(kind)
     if is_plain:
         return Masks(arrays, (shape[0] + 3, 2 * shape[1])), {IMAGE: image}
@@ -47,6 +47,7 @@ def masks(rng, kind, shape, modes, has_camera=False, is_plain=False):
         phases={"own": rng.random((2, *shape)), "shared": rng.random((1, *shape))},
         in_fourier_plane=True,
         finer=1 + has_camera,
+        kernels=kernels,
         background_shapes=rng.random((2, *shape)).astype(arrays.real.dtype),
     )
     moved = {name: each + 0.2 + 0.2 * rng.random(each.shape) for name, each in model.start.items()}
@@ -80,6 +81,7 @@ MODELS = {
     "plain masks": partial(masks, is_plain=True),
     "masks with phases": masks,
     "masks with a camera": partial(masks, has_camera=True),
+    "masks with kernels": partial(masks, kernels=3),
     "far scan": scan,
     "far scan, probe shifted": partial(scan, shifts_probe=True),
     "near scan": partial(scan, is_near=True),

@@ -57,6 +57,19 @@ def stack(field, distances, *, pixel=0.5, wavelength=0.5, na=0.45, shifts=None, 
     return np.array(frames), seen(np.fft.ifft2(spectrum))
 
 
+def under_condenser(field, distances, condenser_na, *, pixel=0.5, wavelength=0.5, na=0.4):
+    """A frame for each tilt of the light on a square grid, summed. `field` is twice as fine."""
+    frequency, side = np.fft.fftfreq(len(field), pixel / 2), len(field) // 4
+    squares, spectrum = frequency[:, None] ** 2 + frequency**2, np.fft.fft2(field)
+    kz = 2 * np.pi * np.sqrt(np.maximum(wavelength**-2 - squares, 0))
+    lenses = np.exp(1j * np.multiply.outer(distances, kz)) * (squares <= (na / wavelength) ** 2)
+    tilts = np.argwhere(squares <= (condenser_na / wavelength) ** 2)
+    tilts = tilts[(np.rint(frequency[tilts] / frequency[1]) % 3 == 0).all(axis=1)]
+    light = sum(abs(np.fft.ifft2(np.roll(spectrum, at, (0, 1)) * lenses)) ** 2 for at in tilts)
+    middle = np.s_[..., side : 3 * side : 2, side : 3 * side : 2]
+    return light[middle] / len(tilts), field[middle]
+
+
 def error(image, truth):
     image = image * np.vdot(image, truth) / np.vdot(image, image)
     return np.linalg.norm(image - truth) / np.linalg.norm(truth)

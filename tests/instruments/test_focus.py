@@ -5,7 +5,7 @@ import json
 import h5py
 import numpy as np
 import pytest
-from focus_cases import NOLL, bead_stack, error, specimen, stack
+from focus_cases import NOLL, bead_stack, error, specimen, stack, under_condenser
 
 from phaselift_cli.instruments.matching import matched
 
@@ -70,6 +70,49 @@ def test_each_frames_gain_shift_and_distance_are_found(run):
         np.add(found["shifts"], found["shifts"][::-1]) / 2, shifts, atol=0.05
     )
     assert error(matched(image, truth, "tilt"), truth) < 0.05
+
+
+def test_a_stated_condenser_gives_the_specimen(run):
+    distances = [-12, -4, 0, 4, 12]
+    frames, truth = under_condenser(specimen("blobs", 40, radians=2)[::2, ::2], distances, 0.3)
+    optics = FOCUS | {"na": 0.4, "defocus": [f"{z} um" for z in distances]}
+    stated, record, _ = run(counted(frames, 20000), optics | {"condenser_na": 0.3})
+    assert error(matched(stated, truth, "tilt"), truth) < 0.04
+    assert record["amplitude_residual"] < 0.004  # the noise alone is 0.0035
+
+
+def test_a_steady_drift_leaves_no_tilt_and_is_told_of(run):
+    shifts = [(0, 0.03 * z) for z in DISTANCES]
+    frames, truth = stack(specimen("bead", 48, radians=2), DISTANCES, shifts=shifts)
+    image, record, _ = run(counted(frames), FOCUS)
+    assert error(image, truth) < 0.1 and "frames drift" in " ".join(record["reasons"])
+    np.testing.assert_allclose(record["details"]["calibration"]["shifts"], shifts, atol=0.1)
+
+
+def test_a_changing_magnification_leaves_no_curvature_and_is_told_of(run):
+    field = specimen("bead", 48, radians=2)
+    y, x = (np.indices(field.shape) - (len(field) - 1) / 2) / 8  # in µm
+    frames, _ = stack(field * np.exp(2j * np.pi * (x**2 + y**2) / 600), DISTANCES)
+    image, record, _ = run(counted(frames), FOCUS)
+    assert error(image, stack(field, [0])[1]) < 0.08
+    found = record["details"]["calibration"]["magnification"]
+    np.testing.assert_allclose(found, 1 + np.divide(DISTANCES, 600), atol=0.003)
+    assert "magnification changes" in " ".join(record["reasons"])
+
+
+@pytest.mark.parametrize(("word", "radians"), [("positive", 3), ("negative", -3)])
+def test_a_one_sided_phase_has_a_flat_background_under_uneven_light(run, word, radians):
+    frames, truth = stack(specimen("bead", 48, radians), DISTANCES)
+    y, x = np.indices(truth.shape) / 48
+    frames *= 1 + 2e-4 * np.multiply.outer(DISTANCES, np.cos(5 * y) * np.sin(4 * x))
+    plain, held = (run(counted(frames, 500), FOCUS, prior={"phase": w})[0] for w in (None, word))
+    assert error(held, truth) < min(0.07, 0.7 * error(plain, truth))
+
+
+def test_a_one_sided_phase_of_a_pupil_is_refused(run):
+    frames = bead_stack({4: 0.1}, [-0.4, 0, 0.4], 24, fine=1)
+    said = run(frames, BEAD, status=2, problem="pupil", prior={"phase": "positive"})
+    assert "prior.phase needs" in said
 
 
 def test_a_flat_a_dark_and_amplitudes_give_the_clean_result(run):

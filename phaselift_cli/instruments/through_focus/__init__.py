@@ -1,0 +1,1 @@
+"""A field from its images at several distances: frame = |the field at +defocus|²."""
