@@ -46,6 +46,7 @@ class Solution:
     details: dict[str, Any]
     amplitude_residual: float | None = None  # of intensities, for the whole fitted model
     pixel_size: float | None = None  # in metres
+    pixel_aspect: float = 1.0  # height over width
     arrays: dict[str, np.ndarray] = field(default_factory=dict)  # such as the probe
     fitted: dict[str, np.ndarray] = field(default_factory=dict)  # the instrument's parameters
 
@@ -258,6 +259,7 @@ class Reconstruction:
             details=details | more,
             amplitude_residual=judgement.amplitude_residual,
             pixel_size=problem.pixel_size,
+            pixel_aspect=problem.pixel_aspect,
             arrays=arrays | bars,
             fitted=fitted,
         )

@@ -82,6 +82,7 @@ class Problem(ABC):
     previous: WarmStart | None = None  # in a series; it takes the place of the calibration
     choices = Choices()
     pixel_size: float | None = None  # of the image in metres, for the result alone
+    pixel_aspect = 1.0  # a pixel's height over its width; `pixel_size` is their geometric mean
     notes: tuple[str, ...] = ()  # what the user should know of the model
     takes_phase_sign = False
     has_corner_beam = False  # whether the frames are spectra with zero frequency at [0, 0]

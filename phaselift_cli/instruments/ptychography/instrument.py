@@ -135,6 +135,7 @@ class Ptychography(Instrument):
         )
         if pixel := image_pixel(setup, frames.shape[1:]):
             problem.pixel_size = math.sqrt(math.prod(pixel))
+            problem.pixel_aspect = pixel[0] / pixel[1]
         problem.defocus_unit = _defocus_unit(setup, frames.shape[1:])
         if problem.has_guess:
             notes += check_overlap(positions, problem.probe)
