@@ -5,6 +5,7 @@ from ctypes import c_double, c_int64, c_void_p
 
 import numpy as np
 
+from phaselift_cli.core.arrays import phasor
 from phaselift_cli.core.latest import Latest
 from phaselift_cli.core.layout import Layout, PaddedLayout
 from phaselift_cli.core.native import Kernels, address, aligned_zeros, best_kernels
@@ -14,6 +15,7 @@ from phaselift_cli.core.threads import run_as_team
 from phaselift_cli.engines.planes import WIDEST, Plane, Planes, runs_of
 from phaselift_cli.engines.scan import Rates, ScanEngine
 from phaselift_cli.models.base import IMAGE, Names, Params
+from phaselift_cli.models.beam import BEAM, DEFOCUS, TILTS, unit_phases, varies
 from phaselift_cli.models.detector import (
     AMPLITUDES,
     BACKGROUND,
@@ -32,12 +34,15 @@ _PIXELS_PER_THREAD = 100_000
 class _Sweep(ctypes.Structure):
     _fields_ = (
         *((name, c_int64) for name in ("modes", "operation", "count", "batch", "runs")),
-        *((name, c_int64) for name in ("role_frames", "wants_positions")),
+        *(
+            (name, c_int64)
+            for name in ("role_frames", "wants_positions", "refocuses", "beam_width")
+        ),
         *((name, c_double) for name in ("parameter", "count_scale")),
         *((name, c_double) for name in ("image_rate", "probe_rate", "crowding")),
         *((name, Axis) for name in ("down", "across")),
         *((name, c_void_p) for name in ("planes", "order", "bounds", "workspaces", "inside")),
-        *((name, c_void_p) for name in ("transfer", "gains")),
+        *((name, c_void_p) for name in ("transfer", "beam", "beam_phases", "gains")),
         *((name, c_void_p) for name in ("background", "by_background", "data", "counts")),
         *((name, c_void_p) for name in ("roles", "sums")),
     )
@@ -63,6 +68,16 @@ class NativeScan(ScanEngine):
         self._image, self._probe, self._latest = Planes(MARGIN), Planes(0), Latest()
         self._workspaces: list[np.ndarray] = []
         self._inside = np.pad(np.ones(window[1], np.float32), (0, WIDEST))
+        focus, ramps = unit_phases(window)
+        focus = [each[frequency_order(len(each))] for each in focus]
+        width = -(-max(window) // WIDEST) * WIDEST
+        self._phases = np.array([np.pad(a, (0, width - len(a))) for a in (*focus, *ramps)], "f")
+
+    def _beam_factors(self, p: Params) -> np.ndarray:
+        sizes = np.column_stack([p[DEFOCUS], p[DEFOCUS], p[TILTS]]).astype(np.float32)
+        factors = phasor(sizes[:, :, None] * self._phases)
+        factors[:, 0] /= np.prod(self.model.window_shape)
+        return np.stack([factors.real, factors.imag], axis=2)
 
     def _run(
         self,
@@ -73,8 +88,8 @@ class NativeScan(ScanEngine):
         free: Names = (),
         epoch: tuple[np.ndarray, Rates] | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """For each frame, the sums of `compare` and the derivatives by its gain and its corner;
-        and the derivative by the background."""
+        """For each frame, the sums of `compare` and the derivatives by its gain, its corner and
+        its beam; and the derivative by the background."""
         model, frames, latest, probe = self.model, self.frames, self._latest, p["probe"]
         size, moves = frames.layout.frame_size, "positions" in free
         runs = latest.get("runs", lambda: runs_of(p["corners"]), p["corners"])
@@ -82,6 +97,9 @@ class NativeScan(ScanEngine):
         windows = latest.get("windows", lambda: model.windows(p, moves), *given)
         dark = latest.get("background", lambda: self.background(p), p[BACKGROUND])
         dark = np.zeros(size, np.float32) if dark is None else dark
+        beam = None
+        if any(varies(name, p, free) for name in BEAM):
+            beam = latest.get("beam", lambda: self._beam_factors(p), *map(p.get, BEAM))
         order, rates = epoch or (runs.order, None)
         wanted = (
             operation != _INTENSITY and not rates,
@@ -94,18 +112,20 @@ class NativeScan(ScanEngine):
         planes, gains = (Plane * len(described))(*described), self.gains(p)
         count, batch = len(runs.bounds) - 1, rates.batch if rates else 0
         by_background = np.zeros((count * (BACKGROUND in free), size), np.float32)
-        sums, workspaces = np.zeros((model.count, 7)), np.zeros(batch + self._team, np.uintp)
+        sums, workspaces = np.zeros((model.count, 10)), np.zeros(batch + self._team, np.uintp)
         roles = frames.roles if operation >= _FIT else None
         role_frames, is_counts = 1 if roles is None else roles.size // size, data.dtype == np.uint16
         sweep = _Sweep(
             *(len(probe), operation, len(order), batch, count, role_frames),
-            *(moves, parameter, frames.unit),
+            *(moves, varies(DEFOCUS, p, free), self._phases.shape[1], parameter, frames.unit),
             *(rates.factors(p) if rates else (0.0, 0.0, 0.0)),
             *map(axis_of, model.window_shape),
             ctypes.addressof(planes),
             address(order, np.int64, len(order)),
             *(runs.bounds.ctypes.data, workspaces.ctypes.data, self._inside.ctypes.data),
             address(self._transfer, np.float32, 2 * size),
+            address(beam, np.float32, 2 * model.count * self._phases.size),
+            self._phases.ctypes.data,
             address(gains, np.float32, model.count),
             address(dark, np.float32, size),
             by_background.ctypes.data if BACKGROUND in free else None,
@@ -138,7 +158,8 @@ class NativeScan(ScanEngine):
             return super().evaluate(p, loss, free)
         sums, by_pixel = self._run(_FIT + loss.kind, p, self.frames.data, loss.shift, free)
         found = {IMAGE: self._image.result[0], GAINS: sums[:, 4] / 2}
-        found["positions"] = sums[:, 5:] * (-1 if p["shifts_probe"] else 1)
+        found["positions"] = sums[:, 5:7] * (-1 if p["shifts_probe"] else 1)
+        found |= {TILTS: sums[:, 7:9], DEFOCUS: sums[:, 9:]}
         if "probe" in free:
             found["probe"] = folded(self._probe.result)
         if BACKGROUND in free:

@@ -47,8 +47,8 @@ class ScanEngine(Engine):
         detector = Comparison(self, p, AMPLITUDES, (GAINS,))
         (of_image, of_probe, crowding), xp = rates.factors(p), namespace(scan.image)
         for part in chunks(len(order), rates.batch):
-            specimen, probe = scan.factors(frames := order[part])
-            light, backward = scan.detected(frames, specimen, probe)
+            specimen, probe, from_beam = scan.factors(frames := order[part])
+            light, backward = scan.detected(specimen, probe)
             found = backward(detector.respond(frames, light))
             lit, seen = xp.sum(squared_modulus(probe), axis=1), squared_modulus(specimen)
             whole, squares, passed = (
@@ -56,6 +56,6 @@ class ScanEngine(Engine):
             )
             found[IMAGE] *= -of_image / (lit + squares / whole + 2 * crowding * whole)
             found["probe"] *= (-of_probe / (seen + passed / whole + 1e-30))[:, None, ...]
-            scan.paste(frames, found, scan.image, scan.probe)
+            scan.paste(frames, found | from_beam(found["probe"]), scan.image, scan.probe)
         image, probe = (without_margin(to_host(each)).copy() for each in (scan.image, scan.probe))
         return p | {IMAGE: image, "probe": probe}, Evaluation(detector.sums, detector.gradients())

@@ -3,6 +3,8 @@
 It serves ptychography in the far and the near field, and Fourier ptychography.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from phaselift_cli.core.arrays import (
@@ -29,6 +31,7 @@ from phaselift_cli.models.base import (
     without,
     without_mean,
 )
+from phaselift_cli.models.beam import BEAM, DEFOCUS, TILTS, varied
 from phaselift_cli.models.detector import BACKGROUND, GAINS, background_block, gains_block
 from phaselift_cli.models.windows import (
     SLACK,
@@ -83,6 +86,8 @@ class Scan(Model):
             "positions": Block(positions, 0.05, by_frame=True, gauge=without_mean),
             GAINS: gains_block(self.count, gains_gauge),
             BACKGROUND: background_block(frame_shape),
+            TILTS: Block(np.zeros((self.count, 2)), 0.05, by_frame=True, gauge=without_mean),
+            DEFOCUS: Block(np.zeros((self.count, 1)), 0.5, by_frame=True, gauge=without_mean),
         }
 
     @property
@@ -124,23 +129,32 @@ class ScanPass(FramePass):
     def __init__(self, model: Scan, p: Params, free: Names, put: Put) -> None:
         super().__init__(model, free)
         self._model, self._windows = model, model.windows(p, "positions" in free)
-        self._shifts_probe = bool(p["shifts_probe"])
+        self._p, self._shifts_probe = p, bool(p["shifts_probe"])
         self.image, self.probe = with_margin(put(p[IMAGE])), put(wrapped(p["probe"]))
         xp = namespace(self.image)
         self.sums = {IMAGE: xp.zeros_like(self.image), "probe": xp.zeros_like(self.probe)}
 
-    def factors(self, frames: slice | np.ndarray) -> tuple[Array, Array]:
-        """Of the exit waves: the image's (frame, row, column), and the probe's with its modes."""
-        of_image, of_probe = self._windows
-        shape = self._model.window_shape
-        return cut(self.image, of_image, frames, shape), cut(self.probe, of_probe, frames, shape)
+    def factors(self, frames: slice | np.ndarray) -> tuple[Array, Array, Callable]:
+        """Of the exit waves: the image's (frame, row, column), and the probe's with its modes.
+        The map takes a gradient by the latter back through the beam's variation."""
+        shape, (of_image, of_probe) = self._model.window_shape, self._windows
+        probe = varied(cut(self.probe, of_probe, frames, shape), self._p, frames, self.free)
+        return cut(self.image, of_image, frames, shape), *probe
 
     def forward(self, frames: slice) -> tuple[Array, Backward]:
-        return self.detected(frames, *self.factors(frames))
+        specimen, probe, from_beam = self.factors(frames)
+        light, from_detector = self.detected(specimen, probe)
 
-    def detected(
-        self, frames: slice | np.ndarray, specimen: Array, probe: Array
-    ) -> tuple[Array, Backward]:
+        def backward(weights: Array) -> Gradients:
+            found = from_detector(weights)
+            found |= from_beam(found["probe"])
+            if "positions" in self.free:
+                found["positions"] = self._by_positions(frames, found)
+            return found
+
+        return light, backward
+
+    def detected(self, specimen: Array, probe: Array) -> tuple[Array, Backward]:
         model, xp = self._model, namespace(specimen)
         fields = model.propagated(probe * specimen[:, None, ...])
         ((top, _), (left, _)), (rows, columns) = model.margins, model.frame_shape
@@ -149,10 +163,7 @@ class ScanPass(FramePass):
         def backward(weights: Array) -> Gradients:
             waves = model.propagated(padded(weights, model.margins)[:, None, ...] * fields, True)
             found = {IMAGE: xp.sum(waves * xp.conj(probe), axis=1)}
-            found["probe"] = waves * xp.conj(specimen)[:, None, ...]
-            if "positions" in self.free:
-                found["positions"] = self._by_positions(frames, found)
-            return found
+            return found | {"probe": waves * xp.conj(specimen)[:, None, ...]}
 
         return light, backward
 
@@ -172,7 +183,7 @@ class ScanPass(FramePass):
 
     def add(self, frames: slice, found: Gradients) -> None:
         self.paste(frames, found, self.sums[IMAGE], self.sums["probe"])
-        super().add(frames, {name: found[name] for name in found.keys() & {"positions"}})
+        super().add(frames, {name: found[name] for name in found.keys() & {"positions", *BEAM}})
 
     def gradients(self) -> Gradients:
         by_probe = folded(to_host(self.sums["probe"]))

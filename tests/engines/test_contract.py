@@ -54,7 +54,7 @@ def masks(rng, kind, shape, modes, has_camera=False, is_plain=False, kernels=1):
     return model, moved | {IMAGE: image}
 
 
-def scan(rng, kind, shape, modes, is_near=False, shifts_probe=False, count=7):
+def scan(rng, kind, shape, modes, is_near=False, shifts_probe=False, count=7, varies=False):
     image_shape = (shape[0] + 9, shape[1] + 6)
     frame_shape = (shape[0] - 3, shape[1] - 2) if is_near else shape
     transfer = np.exp(1j * rng.uniform(0, 6, shape)) if is_near else None
@@ -62,6 +62,11 @@ def scan(rng, kind, shape, modes, is_near=False, shifts_probe=False, count=7):
     positions = rng.uniform(-1, (10, 7), (count, 2))
     model = Scan(probe, positions, image_shape, frame_shape, transfer, shifts_probe)
     values = {"gains": rng.uniform(0.5, 2, count), "background": rng.random(frame_shape)}
+    if varies:
+        values |= {
+            "beam_tilts": rng.normal(size=(count, 2)),
+            "beam_defocus": rng.random((count, 1)),
+        }
     return model, model.start | values | {IMAGE: noise(rng, *image_shape).astype(kind)}
 
 
@@ -84,6 +89,7 @@ MODELS = {
     "masks with kernels": partial(masks, kernels=3),
     "far scan": scan,
     "far scan, probe shifted": partial(scan, shifts_probe=True),
+    "far scan, varying beam": partial(scan, shifts_probe=True, varies=True),
     "near scan": partial(scan, is_near=True),
     "near scan, probe shifted": partial(scan, is_near=True, shifts_probe=True),
 }
@@ -170,7 +176,9 @@ def test_a_bench_runs_on_another_device(pitch):
 
 
 @pytest.mark.parametrize("name", ["NumPy", *list(ENGINES)[1:2]])
-@pytest.mark.parametrize("make", [masks, partial(scan, count=60)], ids=["masks", "scan"])
+@pytest.mark.parametrize(
+    "make", [masks, partial(scan, count=60, varies=True)], ids=["masks", "scan"]
+)
 def test_threads_change_no_bit_and_no_parameter(name, make):
     model, p = make(np.random.default_rng(5), "F", (272, 256) if make is masks else (64, 64), 2)
     for array in p.values():

@@ -7,10 +7,10 @@
 #include "scan_planes.h"
 
 enum { SCAN_INTENSITY, SCAN_NORMAL, SCAN_AMPLITUDE, SCAN_GAUSSIAN, SCAN_POISSON };
-enum { BY_GAIN = SUMS, BY_POSITION, SCAN_SUMS = BY_POSITION + 2 };
+enum { BY_GAIN = SUMS, BY_POSITION, BY_BEAM = BY_POSITION + 2, SCAN_SUMS = BY_BEAM + 3 };
 
 typedef struct {
-    int64_t modes, operation, count, batch, runs, role_frames, wants_positions;
+    int64_t modes, operation, count, batch, runs, role_frames, wants_positions, refocuses, beam_width;
     double parameter, count_scale;
     double image_rate, probe_rate, crowding; /* of the steps after each batch */
     Axis down, across;
@@ -20,6 +20,8 @@ typedef struct {
     cvec **workspaces;           /* one for each frame of a `batch`, then one for each thread */
     const float *inside;    /* for each column of a window's bands: 1, or 0 beyond its edge */
     const cvec *transfer;   /* of the near field, in strips; NULL in the far field */
+    const float *beam;      /* if it varies: frame, factor, real or imaginary part, `beam_width` */
+    const float *beam_phases;
     const float *gains;     /* for each frame */
     const vec *background;  /* in strips */
     vec *by_background;     /* its gradient for each run, if wanted */
@@ -34,6 +36,7 @@ typedef struct {
     int64_t bands, strips, stride, field_size, window_size;
     Window window; /* of the image; each mode's follows */
     cvec *fields, *line, *image_line;
+    cvec *spectra, *tilted; /* of the modes of a beam that varies */
     vec *strip, *light, *end;
     vec *by_background; /* of the present run */
 } Workspace;
@@ -47,7 +50,9 @@ static Workspace workspace_in(const Scan *scan, cvec *memory) {
     workspace.window_size = (rows + MAX_TAPS) * workspace.window.stride;
     workspace.window.at = memory + MAX_TAPS * workspace.window.stride;
     workspace.fields = workspace.window.at + (1 + scan->modes) * workspace.window_size;
-    workspace.line = workspace.fields + scan->modes * workspace.field_size;
+    workspace.spectra = workspace.fields + scan->modes * workspace.field_size;
+    workspace.tilted = workspace.spectra + scan->refocuses * scan->modes * workspace.field_size;
+    workspace.line = workspace.tilted + (scan->beam ? scan->modes * workspace.window_size : 0);
     workspace.image_line = workspace.line + workspace.strips * LANES;
     workspace.strip = (vec *)(workspace.image_line + rows);
     workspace.light = workspace.strip + columns;
@@ -99,10 +104,13 @@ static void transfer_field(const Scan *scan, const Workspace *workspace, cvec *f
             }
 }
 
+#include "scan_beam.h"
+
 static void go_out(const Scan *scan, const Workspace workspace, int64_t frame) {
     const Window image = workspace.window;
     for (int64_t plane = 0; plane <= scan->modes; plane++)
         cut(scan->planes + plane, frame, window_of(&workspace, plane));
+    vary_beam(scan, workspace, frame);
     for (int64_t mode = 0; mode < scan->modes; mode++) {
         const cvec *probe = window_of(&workspace, 1 + mode).at;
         cvec *field = workspace.fields + mode * workspace.field_size;
@@ -159,11 +167,12 @@ INLINE void back_to_windows(const Scan *scan, const Workspace workspace, const i
         }
 }
 
-static void come_back(const Scan *scan, const Workspace workspace) {
+static void come_back(const Scan *scan, const Workspace workspace, int64_t frame) {
     for (int64_t mode = 0; scan->transfer && mode < scan->modes; mode++)
         transfer_field(scan, &workspace, workspace.fields + mode * workspace.field_size, 1);
     if (scan->batch) back_to_windows(scan, workspace, 1);
     else back_to_windows(scan, workspace, 0);
+    vary_beam_adjoint(scan, workspace, frame);
 }
 
 #include "scan_detector.h"
@@ -185,7 +194,7 @@ static void scan_frame(const Scan *scan, const Workspace workspace, int64_t fram
             memset(x + columns, 0, (workspace.bands * LANES - columns) * sizeof(cvec));
         }
     }
-    if (scan->operation != SCAN_INTENSITY) come_back(scan, workspace);
+    if (scan->operation != SCAN_INTENSITY) come_back(scan, workspace, frame);
 }
 
 #include "scan_jobs.h"

@@ -17,6 +17,7 @@ from phaselift_cli.instruments.fourier_ptychography.bright_field import BrightFi
 from phaselift_cli.instruments.fourier_ptychography.microscope import Microscope
 from phaselift_cli.instruments.simulation import resized
 from phaselift_cli.models.base import IMAGE, Names, Params
+from phaselift_cli.models.beam import BEAM
 from phaselift_cli.models.coverage import brightness, overlaid
 from phaselift_cli.models.preconditioners import Preconditioner
 from phaselift_cli.models.scan import Scan, placed
@@ -170,7 +171,7 @@ class SpectrumProblem(IntensityProblem):
         fitted = {
             name: each * self._counts(name)
             for name, each in self.params.items()
-            if name not in (IMAGE, "shifts_probe")
+            if name not in (IMAGE, "shifts_probe", *BEAM)
         }
         return fitted | {UNKNOWN: signal}
 
