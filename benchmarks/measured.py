@@ -44,6 +44,19 @@ optics: {propagation: near, focus_distance: 3.65 mm}
 data: {intensities: @bloodsmear_green.mat:imlow_HDR, values: amplitudes, angles: @angles.csv}
 optics: {wavelength: 532 nm, pixel: 1.845 um, na: 0.1}
 """,
+    "blood-aberration": """
+data: {intensities: @blood_aberration.mat:imlow_HDR, values: amplitudes, angles: @angles.csv}
+optics: {wavelength: 630 nm, pixel: 1.845 um, na: 0.1}
+""",
+    "tungsten": """
+data: {intensities: @scan.npz:reciprocal, positions: @scan.npz:position, position_unit: m}
+optics: {pixel: 8 nm}
+""",
+    "bead-offset": """
+problem: pupil
+data: {intensities: @stack.tif}
+optics: {wavelength: 605 nm, pixel: 90.5 nm, na: 1.1, index: 1.33, defocus_step: 300 nm}
+""",
     "bench": f"""
 data: {{intensities: @frames.tif, masks: @mask_*.png, mask_2pi: 256, dark: @dark.tif}}
 optics: {{{CAMERA}, pixel: 32 um, distance: 150 mm}}

@@ -2,9 +2,10 @@
 
 import copy
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any, Self
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -14,7 +15,6 @@ from phaselift_cli.core.native import aligned_zeros
 from phaselift_cli.core.pointwise import chunks, inner
 from phaselift_cli.core.threads import shared_out
 from phaselift_cli.engines.ascent import DataWeights
-from phaselift_cli.engines.outliers import find_outliers
 from phaselift_cli.errors import InputError
 from phaselift_cli.models.detector import Role
 
@@ -22,6 +22,18 @@ Which = slice | np.ndarray
 HELD_OUT, HELD_OUT_IF_SCARCE = 0.08, 0.02  # shares of the pixels
 FEWEST_HELD_OUT, ENOUGH_HELD_OUT = 300, 60_000  # pixels, to decide a trial
 PERIOD = 61  # frames, after which held-out pixels repeat where roles are stored only once
+_NONE = np.zeros(0, np.int64)
+
+
+class LeftOut(NamedTuple):
+    """Valid data that a fit does without."""
+
+    values: np.ndarray = _NONE  # flat indices of (frame, row, column)
+    pixels: np.ndarray = _NONE  # of (row, column), in all frames
+    frames: np.ndarray = _NONE
+
+    def any(self) -> bool:
+        return any(map(len, self))
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,10 +44,11 @@ class Frames:
     layout: Layout
     shape: tuple[int, ...]  # (frame, row, column)
     real_type: type
-    data: np.ndarray  # flat; zero where a pixel is not used
+    data: np.ndarray  # flat; floats are zero where a pixel is not used
     roles: np.ndarray
     scale: float = 1.0  # the user's data are this times the solver's
     threads: int = 1
+    offset: float = 0.0  # that is still to be taken from counts
     _latest: Latest = field(default_factory=Latest, init=False)
 
     def holding(
@@ -99,7 +112,15 @@ class Frames:
 
     def _floats(self, which: Which) -> np.ndarray:
         rows = self._rows(self.data, which)
-        return rows * self.real_type(self.unit) if self.has_counts else rows
+        if not self.has_counts:
+            return rows
+        return self._in_own_unit(rows) * (self._rows(self.roles, which) != 0)
+
+    def _in_own_unit(self, data: np.ndarray) -> np.ndarray:
+        return (data - self.real_type(self.offset)) * self.real_type(self.unit)
+
+    def _parts(self) -> list[slice]:
+        return [*chunks(self.count, max((1 << 18) // self.layout.frame_size, 1))]
 
     def unpack(self, packed: np.ndarray, which: Which = slice(None)) -> np.ndarray:
         """Some frames of an array in the data's order, as (frame, row, column)."""
@@ -117,7 +138,7 @@ class Frames:
             step += 1
         at = np.arange(0, self.size, step)
         at = at[self.roles[at % self.roles.size] != Role.UNUSED]
-        return self.data[at] * self.real_type(self.unit) if packed is None else packed[at]
+        return self._in_own_unit(self.data[at]) if packed is None else packed[at]
 
     # Figures
 
@@ -144,14 +165,38 @@ class Frames:
 
     @cached_property
     def light_by_frame(self) -> np.ndarray:
-        return self._rows(self.data, slice(None)).sum(axis=1, dtype=np.float64) * self.unit
+        return np.concatenate([self._floats(at).sum(axis=1, dtype=float) for at in self._parts()])
+
+    @property
+    def levels(self) -> np.ndarray:
+        return self.light_by_frame / np.maximum(self.used_by_frame, 1)
+
+    def values(self, frame: int) -> np.ndarray:
+        """Those in use."""
+        at = slice(frame, frame + 1)
+        return self._floats(at)[self._rows(self.roles, at) != 0]
+
+    def _sampled(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for at in range(0, self.count, -(-self.count // 1024)):
+            yield (
+                self._floats(slice(at, at + 1))[0],
+                self._rows(self.roles, slice(at, at + 1))[0] != 0,
+            )
+
+    def lit_and_used(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each pixel, in how many of a sample of frames it is not zero; and is in use."""
+        lit, used = np.zeros((2, self.layout.frame_size), np.int16)
+        for values, is_used in self._sampled():
+            lit += values != 0
+            used += is_used
+        return self.layout.unpack_frame(lit), self.layout.unpack_frame(used)
 
     @cached_property
     def mean_frame(self) -> np.ndarray:
         """Of a sample of the frames. A pixel that none of them uses has the mean level."""
         sums, counts = np.zeros((2, self.layout.frame_size))
-        for at in np.arange(self.count)[:: -(-self.count // 1024), None]:
-            sums, counts = sums + self._floats(at)[0], counts + (self._rows(self.roles, at)[0] != 0)
+        for values, is_used in self._sampled():
+            sums, counts = sums + values, counts + is_used
         return self.layout.unpack_frame(np.where(counts, sums.clip(0) / counts.clip(1), 1))
 
     @cached_property
@@ -165,12 +210,11 @@ class Frames:
         """Of the positive data, and of all squares."""
 
         def sums_in(part: slice) -> tuple[float, float]:
-            values = self.data[part] * np.float32(self.unit) if self.has_counts else self.data[part]
+            values = self._floats(part).ravel()
             light = (values if values.min() >= 0 else values.clip(0)).sum()
             return float(light), inner(values, values)
 
-        parts = [*chunks(self.size, 1 << 18)]
-        return [*map(sum, zip(*shared_out(sums_in, parts, self.threads), strict=True))]
+        return [*map(sum, zip(*shared_out(sums_in, self._parts(), self.threads), strict=True))]
 
     @property
     def norm(self) -> float:
@@ -188,7 +232,7 @@ class Frames:
         """As floats, with the roles in full."""
         data, roles = self._floats(which), self._rows(self.roles, which)
         shape = (len(data), *self.shape[1:])
-        return replace(self, shape=shape, data=data.ravel(), roles=roles.ravel())
+        return replace(self, shape=shape, data=data.ravel(), roles=roles.ravel(), offset=0.0)
 
     def holding_out(self, seed: int, is_scarce: bool = False) -> Self:
         """The split for cross-validation: some pixels are predicted, and not fitted."""
@@ -215,28 +259,26 @@ class Frames:
         frame, pixel = np.divmod(pixels, places.size)
         return frame * self.layout.frame_size + places[pixel]
 
-    def in_use(self, pixels: np.ndarray) -> np.ndarray:
-        """Of flat indices of (frame, row, column), those that are."""
-        pixels = pixels[pixels < math.prod(self.shape)]
-        return pixels[self.roles[self._packed_places(pixels) % self.roles.size] != Role.UNUSED]
-
-    def without(self, outliers: np.ndarray | None) -> Self:
-        if outliers is None or not len(outliers):
+    def without(self, left_out: LeftOut, offset: np.ndarray | None = None) -> Self:
+        """`offset` is the camera's, in the user's units."""
+        if not (left_out.any() or offset):
             return self
-        return self._latest.get("without", lambda: self._without(outliers), outliers)
+        make = partial(self._without, left_out, float(offset or 0))
+        return self._latest.get("without", make, *left_out, offset)
 
-    def _without(self, outliers: np.ndarray) -> Self:
-        data, roles = aligned_zeros(self.size, self.real_type), self.roles.copy()
-        data[:], at = self.data, self._packed_places(outliers)
-        data[at], roles[at] = 0, Role.UNUSED
-        # Gross values may have made most of the mean. A power of four changes no other bit.
-        mean = abs(float(data.sum(dtype=np.float64))) / np.count_nonzero(roles)
-        data *= (factor := 4.0 ** -round(np.log2(mean or 1) / 2))
-        return replace(self, data=data, roles=roles, scale=self.scale / factor)
-
-    def outliers(self, fitted: np.ndarray, scale: float, count: float) -> np.ndarray:
-        """As flat indices of (frame, row, column). `fitted`, and the size of a `count`, are in
-        the units of frames of that `scale`."""
-        data = self.data if scale == self.scale else self.data * (self.scale / scale)
-        marks = find_outliers(fitted, data, self.roles != Role.UNUSED, self.layout, count)
-        return np.flatnonzero(self.layout.unpack(marks)) if marks.any() else np.zeros(0, np.int64)
+    def _without(self, left_out: LeftOut, offset: float) -> Self:
+        """Of mean 1 again, as gross values may have made most of it. Counts are not copied."""
+        stored = self.roles.size // self.layout.frame_size
+        differ = len(left_out.values) or len(left_out.frames)
+        roles = self._rows(self.roles, np.arange(self.count if differ else stored))
+        roles[:, self._packed_places(left_out.pixels)] = roles[left_out.frames] = Role.UNUSED
+        roles.flat[self._packed_places(left_out.values)] = Role.UNUSED
+        data = self.data
+        if not self.has_counts:
+            data = aligned_zeros(self.size, self.real_type)
+            np.subtract(self.data, offset / self.scale, out=data, where=roles.ravel() != 0)
+        other = replace(self, data=data, roles=roles.ravel(), offset=offset * self.has_counts)
+        mean = abs(float(other.light_by_frame.sum())) / other.used_count or 1.0
+        if not self.has_counts:
+            data /= mean
+        return replace(other, scale=self.scale * mean)

@@ -38,7 +38,7 @@ class _Sweep(ctypes.Structure):
             (name, c_int64)
             for name in ("role_frames", "wants_positions", "refocuses", "beam_width")
         ),
-        *((name, c_double) for name in ("parameter", "count_scale")),
+        *((name, c_double) for name in ("parameter", "count_scale", "count_offset")),
         *((name, c_double) for name in ("image_rate", "probe_rate", "crowding")),
         *((name, Axis) for name in ("down", "across")),
         *((name, c_void_p) for name in ("planes", "order", "bounds", "workspaces", "inside")),
@@ -117,7 +117,8 @@ class NativeScan(ScanEngine):
         role_frames, is_counts = 1 if roles is None else roles.size // size, data.dtype == np.uint16
         sweep = _Sweep(
             *(len(probe), operation, len(order), batch, count, role_frames),
-            *(moves, varies(DEFOCUS, p, free), self._phases.shape[1], parameter, frames.unit),
+            *(moves, varies(DEFOCUS, p, free), self._phases.shape[1], parameter),
+            *(frames.unit, frames.offset),
             *(rates.factors(p) if rates else (0.0, 0.0, 0.0)),
             *map(axis_of, model.window_shape),
             ctypes.addressof(planes),

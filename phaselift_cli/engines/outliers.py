@@ -1,5 +1,7 @@
 """Finds hot and dead pixels, cosmic rays and other values that no model should explain."""
 
+from functools import partial
+
 import numpy as np
 
 from phaselift_cli.core.layout import Layout
@@ -9,7 +11,8 @@ LEVELS = 12  # of brightness, each with a scatter of its own
 REACH = 3  # of the neighbourhood, in pixels
 MOST = 0.08  # if a larger share seems outlying, the model is wrong
 LEAST = 0.025  # the least scatter of amplitudes that is assumed: smaller outliers do no harm
-SAMPLE = 1 << 15
+SAMPLE, OF_A_FRAME = 1 << 15, 1 << 10  # pixels
+ALIKE = 0.7  # the correlation of a frame's amplitudes with its fit's
 
 
 class _Scatter:
@@ -46,17 +49,45 @@ class _Scatter:
         return np.minimum(self._apart(fitted, data) / amplitudes, abs(data - fitted) / intensities)
 
 
+def _scatter_of(
+    fitted: np.ndarray, data: np.ndarray, used: np.ndarray, count: float
+) -> _Scatter | None:
+    picked = np.random.default_rng(0).integers(0, used.size, SAMPLE)
+    picked = picked[used[picked]] if used.size > SAMPLE else np.flatnonzero(used)
+    return _Scatter(fitted[picked], data[picked], count) if len(picked) >= 200 else None
+
+
+def frame_misfits(
+    fitted: np.ndarray, data: np.ndarray, used: np.ndarray, layout: Layout, count: float = 0.0
+) -> tuple[np.ndarray, np.ndarray]:
+    """At each frame's best gain: its misfit over what is usual at such light, and whether the fit
+    is hardly like it. A frame with more detail than the model holds is still like its fit."""
+    columns = np.random.default_rng(0).permutation(layout.frame_size)[:OF_A_FRAME]
+    model, seen, usable = (
+        a.reshape(-1, layout.frame_size)[:, columns] for a in (fitted, data, used)
+    )
+    first, second = (np.sqrt(np.maximum(each, 0) * usable, dtype=float) for each in (model, seen))
+    # One cosmic ray must not decide on its frame.
+    second = np.minimum(second, np.quantile(second, 0.99, axis=1, keepdims=True))
+    first = np.minimum(first, np.quantile(first, 0.99, axis=1, keepdims=True))
+    sizes, dot = np.maximum(usable.sum(axis=1), 1), partial(np.einsum, "ij,ij->i")
+    model = model * (dot(first, second) / (dot(first, first) + 1e-30))[:, None] ** 2
+    if not (scatter := _scatter_of(model.ravel(), seen.ravel(), usable.ravel(), count)):
+        return np.zeros(len(model)), np.zeros(len(model), bool)
+    deviations = np.minimum(scatter.deviations(model, seen), 2 * LIMIT) * usable
+    first, second = (a - usable * (a.sum(axis=1) / sizes)[:, None] for a in (first, second))
+    is_unlike = dot(first, second) <= ALIKE * np.sqrt(dot(first, first) * dot(second, second))
+    return np.sqrt(dot(deviations, deviations) / sizes), is_unlike
+
+
 def find_outliers(
     fitted: np.ndarray, data: np.ndarray, used: np.ndarray, layout: Layout, count: float = 0.0
 ) -> np.ndarray:
     """Marks the values that lie far from the fit while their neighbours do not. The arrays are
     flat, the data's mean is about 1, and `count` is the size of one count, if it is known."""
-    picked = np.random.default_rng(0).integers(0, used.size, SAMPLE)
-    picked = picked[used[picked]] if used.size > SAMPLE else np.flatnonzero(used)
     outliers = np.zeros((used.size // layout.frame_size, layout.frame_size), bool)
-    if len(picked) < 200:
+    if not (scatter := _scatter_of(fitted, data, used, count)):
         return outliers.ravel()
-    scatter = _Scatter(fitted[picked], data[picked], count)
     frames = (each.reshape(outliers.shape) for each in (fitted, data, used))
     for marks, model, seen, usable in zip(outliers, *frames, strict=True):
         at = np.flatnonzero(scatter.may_be_outlier(model, seen) & usable)

@@ -26,7 +26,9 @@ class Rates(NamedTuple):
     def factors(self, p: Params) -> tuple[float, float, float]:
         """The image's, the probe's, and the batch's other frames for each pixel of the scan."""
         light = brightness(p["probe"])
-        area = float(np.prod(np.ptp(p["corners"], axis=0) + light.sum() / np.linalg.norm(light)))
+        # In the middle of a scan that is narrower than its probe, all frames overlap.
+        width = light.sum() / np.linalg.norm(light)
+        area = float(np.prod(np.maximum(np.ptp(p["corners"], axis=0), width)))
         unit = 2 / light.size
         return (
             float(unit * self.image),

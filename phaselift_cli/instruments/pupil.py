@@ -11,6 +11,7 @@ import scipy.ndimage
 from phaselift_cli.engines.masks import masks_engine
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.base import Build, Instrument, Shape, Shapes
+from phaselift_cli.instruments.camera_faults import CAMERA_FAULTS, with_camera_faults
 from phaselift_cli.instruments.coded.problem import unit_masks
 from phaselift_cli.instruments.lengths import format_length
 from phaselift_cli.instruments.measurement import Measurement
@@ -25,7 +26,7 @@ from phaselift_cli.problems.base import Choices
 from phaselift_cli.problems.intensity import IntensityProblem
 from phaselift_cli.solvers.calibration import Calibration
 from phaselift_cli.solvers.intensity import IntensityPlan
-from phaselift_cli.solvers.steps import Steps
+from phaselift_cli.solvers.steps import Steps, Stop
 
 FINER = 3  # the simulator's grid
 FRAMES = 11  # that it makes by default
@@ -72,7 +73,7 @@ class Aperture:
 class PupilProblem(IntensityProblem):
     """The unknown is the box round the aperture, mirrored, as the transform is a forward one."""
 
-    calibratable = (BACKGROUND, BLUR, GAINS, "centre")
+    calibratable = (BACKGROUND, BLUR, GAINS, "centre", "outliers")
     penalty = "sobolev"
     cure = "more planes, on both sides of focus"
     suspects = "optics.na, optics.pixel, the defocus, and that the frames hold one bead"
@@ -109,12 +110,16 @@ class PupilProblem(IntensityProblem):
             raise InputError("modes: a pupil has no modes; a bead's size is fitted as a blur")
         return super().choose(choices)
 
+    def dark_frames(self) -> np.ndarray:
+        return np.arange(self.frames.count)
+
     def with_floor(self) -> Params:
         """The level around the bead is taken for background, unless that has been fitted."""
         if BACKGROUND in self.moved():
             return self.params
-        level = min(self._floor / self.data_scale, 0.99)
-        return self.params | {BACKGROUND: np.array([level]), IMAGE: self.image * (1 - level) ** 0.5}
+        level = np.clip((self._floor - self.background_level) / self.data_scale, 0, 0.99)
+        dimmed = self.image * float(1 - level) ** 0.5
+        return self.params | {BACKGROUND: np.array([level]), IMAGE: dimmed}
 
     def centred(self) -> Params:
         """A tilt only moves the spot, so it becomes part of the centre."""
@@ -165,8 +170,8 @@ class PupilProblem(IntensityProblem):
     def calibration(self, fitted: Sequence[str]) -> dict[str, Any]:
         found = super().calibration(fitted)
         found["centre"] = (self._centre + self.params["centre"][0]).tolist()
-        if "background" in found:
-            found["background"] = found["background"][0]
+        if level := self.background_level:
+            found["background"] = level
         if "blur" in found:
             found["blur"] **= 0.5
         return found
@@ -174,12 +179,17 @@ class PupilProblem(IntensityProblem):
 
 class PupilCalibration(Calibration[PupilProblem]):
     prior = 0.4
+    stop = Stop(6, 0.001)  # a few hundred unknowns have little say in the noise of a whole stack
 
     def steps(self) -> Steps[None]:
         self.change("first background", (BACKGROUND,), PupilProblem.with_floor)
-        yield from self.fit("pupil", iterations=40)  # for the trials to beat
+        yield from self.fit("pupil", iterations=40)
+        yield from self.outliers(refits=False)
+        self.use_likelihood()  # most pixels hold only read noise
+        yield from self.fit("settled", iterations=40)  # for the trials to beat
         yield from self.trial("blur", (BLUR,), 40)  # a bead is no point
         yield from self.trial("gains", (GAINS,), 30)  # and it bleaches
+        yield from self.outliers(refits=False)
         self.change("centre", ("centre",), PupilProblem.centred)
 
 
@@ -229,6 +239,7 @@ class Pupil(Instrument):
         "blur": "the standard deviation of a Gaussian, in pixels",
         "gains": "the scatter of the frames' brightness",
         **{f"z{index}": "a Zernike term in radians rms" for index in range(4, 23)},
+        **CAMERA_FAULTS,
     }
     ambiguity, plan = "tilt", PupilPlan
 
@@ -286,4 +297,5 @@ class Pupil(Instrument):
         )
         truth = np.zeros(aperture.image_shape, complex)
         truth[aperture.inside] = pupil_at(aperture.waves, 1) * light**0.5
-        return Simulated({"intensities": counts, "truth": truth}, recipe.optics)
+        arrays = {"intensities": counts, "truth": truth}
+        return Simulated(with_camera_faults(arrays, faults, seed), recipe.optics)

@@ -11,7 +11,8 @@ from phaselift_cli.models.detector import BACKGROUND, GAINS
 def scales(engine: Engine, p: Params, name: str) -> np.ndarray:
     frames = engine.frames
     if name == GAINS:
-        return p[GAINS] * (np.maximum(frames.light_by_frame, 1e-9 * frames.used_count) / 4) ** -0.5
+        light = np.maximum(frames.light_by_frame, 1e-9 * frames.used_count)
+        return p[GAINS] * (light / 4) ** -0.5 * (frames.used_by_frame > 0)
     if name == BACKGROUND and engine.model.background_shapes is None:
         return _background_scales(frames)
     return probed_scales(engine, p, name)
@@ -19,7 +20,7 @@ def scales(engine: Engine, p: Params, name: str) -> np.ndarray:
 
 def _background_scales(frames: Frames) -> np.ndarray:
     """A pixel's level is taken for its frame's times the mean frame's pattern."""
-    levels = np.maximum(frames.light_by_frame / np.maximum(frames.used_by_frame, 1), 1e-9)
+    levels = np.maximum(frames.levels, 1e-9)
     return ((frames.mean_frame + 1e-3) / np.sum(1 / levels[frames.used_by_frame > 0])) ** 0.5
 
 

@@ -14,10 +14,11 @@ from phaselift_cli.core.pointwise import Weights, chunks, inner
 from phaselift_cli.core.spaces import DiagonalSpace, Space
 from phaselift_cli.engines.array import Engine
 from phaselift_cli.engines.fields import FieldOperator
-from phaselift_cli.engines.frames import Frames
+from phaselift_cli.engines.frames import Frames, LeftOut
+from phaselift_cli.engines.screening import flooded_frames
 from phaselift_cli.errors import InputError
 from phaselift_cli.models.base import IMAGE, Model, Names, Params
-from phaselift_cli.models.detector import Evaluation
+from phaselift_cli.models.detector import BACKGROUND, Evaluation
 from phaselift_cli.models.preconditioners import (
     DiagonalPreconditioner,
     Preconditioner,
@@ -28,7 +29,9 @@ from phaselift_cli.problems.curvature import scales
 from phaselift_cli.problems.operators import gaussian
 
 # Among the parameters, and a result's fitted values
-OUTLIERS = "strays"  # valid pixels that the fit leaves out, as flat indices of the frames
+LEFT_OUT = OUTLIERS, _, OUTLYING_FRAMES = "strays", "dead_pixels", "outlying_frames"  # a `LeftOut`
+OFFSET = "camera_offset"  # in the user's units; it is taken from the frames, as a dark would be
+CORRECTIONS = (*LEFT_OUT, OFFSET)
 UNKNOWN = "unknown"  # the whole unknown, where the image is a part or a transform of it
 PROBES = 8
 DETERMINED, SCARCE, AMPLE = 1.2, 1.5, 3.5  # measurements for each unknown
@@ -48,6 +51,8 @@ class IntensityProblem(Problem):
     noise_variance: float | None = None  # the mean, in the user's units, if it was measured
     cure = "more frames"  # what makes the problem better posed
     suspects = "the model, and the dark level"  # what to check if the data do not fit
+    has_many_frames = True  # so that one which no image explains is itself at fault
+    masked_pixels = 0  # bad ones that it has marked as not valid, in every frame
     _is_scarce = False
 
     def __init__(
@@ -67,9 +72,17 @@ class IntensityProblem(Problem):
 
     # What follows from the parameters
 
+    @property
+    def left_out(self) -> LeftOut:
+        return LeftOut(*map(self.params.get, LEFT_OUT, LeftOut()))  # type: ignore[arg-type]
+
+    @property
+    def given_frames(self) -> Frames:
+        return self._engine.frames
+
     @cached_property
     def frames(self) -> Frames:
-        return self._engine.frames.without(self.params.get(OUTLIERS))
+        return self.given_frames.without(self.left_out, self.params.get(OFFSET))
 
     @cached_property
     def engine(self) -> Engine:
@@ -143,7 +156,7 @@ class IntensityProblem(Problem):
         return self.at(self.params | {IMAGE: image})
 
     def with_frames(self, frames: Frames) -> Self:
-        params = {name: each for name, each in self.params.items() if name != OUTLIERS}
+        params = {name: each for name, each in self.params.items() if name not in CORRECTIONS}
         return self.replaced(_engine=self._engine.derive(frames), params=params)
 
     def as_real(self) -> Self:
@@ -159,17 +172,29 @@ class IntensityProblem(Problem):
             rows -= background * (frames.roles.reshape(rows.shape) != 0)
         return self.with_frames(frames)
 
-    def without_outliers(self, fitted: np.ndarray, count: float) -> Params:
-        """The parameters, with the values left out that lie far from the `fitted` intensities.
-        Those that were left out before are judged anew."""
-        given = self._engine.frames
-        outliers = given.outliers(fitted, self.data_scale, count)
-        if np.array_equal(outliers, self.params.get(OUTLIERS, [])):
+    def corrected(self, left_out: LeftOut, offset: float = 0.0) -> Params:
+        """The parameters for such frames, whose mean sets the solver's unit."""
+        if not offset and all(map(np.array_equal, left_out, self.left_out)):
             return self.params
-        factor = self.data_scale / given.without(outliers).scale
-        counted = [name for name, block in self.model.blocks.items() if block.in_counts]
-        changed = {name: self.params[name] * factor for name in counted}
-        return self.params | changed | {OUTLIERS: outliers, IMAGE: self.params[IMAGE] * factor**0.5}
+        p = self.params | dict(zip(LEFT_OUT, left_out, strict=True))
+        p |= {OFFSET: np.array(offset)} if offset else {}
+        factor = self.data_scale / self.at(p).data_scale
+        powers = {name: 1.0 for name, block in self.model.blocks.items() if block.in_counts}
+        powers |= {IMAGE: 0.5} if IMAGE in self.params else {}
+        changed = {name: self.params[name] * factor**power for name, power in powers.items()}
+        return p | changed
+
+    def dark_frames(self) -> np.ndarray:
+        """Those that no light reaches in places, so that they show the camera's offset."""
+        return np.zeros(0, int)
+
+    def suspect_frames(self) -> np.ndarray:
+        """Those that are left out until a fit of the others explains them."""
+        return flooded_frames(self.given_frames.levels, self.given_frames.values)
+
+    def parts(self) -> Iterator[tuple[np.ndarray, Self]]:
+        """Runs of frames that fit in memory as floats, each with its problem."""
+        yield np.arange(self.frames.count), self
 
     # The lifted operator
 
@@ -377,16 +402,16 @@ class IntensityProblem(Problem):
         fitted = {name: np.asarray(self.params[name] * self._counts(name)) for name in self.moved()}
         if self.framed(signal) is not signal:
             fitted[UNKNOWN] = signal
-        return fitted | (
-            {OUTLIERS: self.params[OUTLIERS]} if len(self.params.get(OUTLIERS, ())) else {}
-        )
+        return fitted | {n: self.params[n] for n in CORRECTIONS if np.size(self.params.get(n, ()))}
 
     def adopt(self, fitted: Mapping[str, np.ndarray]) -> Self:
         """At the `fitted_values` of a run on the same instrument."""
-        other = self
-        if OUTLIERS in fitted:
-            other = self.at(self.params | {OUTLIERS: self._engine.frames.in_use(fitted[OUTLIERS])})
-        known = fitted.keys() & other.params.keys() - {OUTLIERS}
+        shape = self.given_frames.shape
+        ends = dict(zip(LEFT_OUT, (math.prod(shape), math.prod(shape[1:]), shape[0]), strict=True))
+        left_out = {n: fitted[n][fitted[n] < ends[n]] for n in fitted.keys() & ends.keys()}
+        offset = {OFFSET: np.array(fitted[OFFSET])} if OFFSET in fitted else {}
+        other = self.at(self.params | left_out | offset)
+        known = fitted.keys() & other.params.keys() - {*CORRECTIONS}
         return other.at(other.params | {n: np.asarray(fitted[n] / other._counts(n)) for n in known})
 
     def reuse(self, fitted: Mapping[str, np.ndarray]) -> Self:
@@ -398,7 +423,7 @@ class IntensityProblem(Problem):
         for name, value in lasting.items():
             if value.shape != (shape := blocks[name].start.shape):
                 raise InputError(f"its {name} has the shape {value.shape}, but here it is {shape}")
-        return self.adopt(lasting)
+        return self.adopt(lasting | {name: fitted[name] for name in fitted.keys() & {OFFSET}})
 
     def take_up(self, image: np.ndarray, fitted: Mapping[str, np.ndarray]) -> Self:
         other, whole = self.adopt(fitted), fitted.get(UNKNOWN)
@@ -407,7 +432,8 @@ class IntensityProblem(Problem):
         return other._begin_unframed(whole / np.abs(whole).max())
 
     def follow(self, last: WarmStart) -> Self:
-        return self.take_up(last.image, last.fitted).replaced(previous=last)
+        fitted = {name: each for name, each in last.fitted.items() if name != OUTLYING_FRAMES}
+        return self.take_up(last.image, fitted).replaced(previous=last)
 
     def of_result(self, image: np.ndarray, fitted: Mapping[str, np.ndarray]) -> Self:
         """At a result's image or modes, and its `fitted_values`."""
@@ -418,19 +444,32 @@ class IntensityProblem(Problem):
 
     def patterns(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Each frame as measured, with NaN where it is not used, and as it is predicted."""
-        fitted, frames = self.predict(), self.frames
-        for at in chunks(frames.count, 1):
-            (data,), (roles,), (model,) = *frames.read(at), frames.unpack(fitted, at)
-            yield (
-                np.where(roles, data.astype(float), np.nan) * frames.scale,
-                model.astype(float) * frames.scale,
-            )
+        for _, part in self.parts():
+            fitted, frames = part.predict(), part.frames
+            for at in chunks(frames.count, 1):
+                (data,), (roles,), (model,) = *frames.read(at), frames.unpack(fitted, at)
+                yield (
+                    np.where(roles, data.astype(float), np.nan) * frames.scale,
+                    model.astype(float) * frames.scale,
+                )
 
     # For the result and the verdict
 
     def calibration(self, fitted: Sequence[str]) -> dict[str, Any]:
         """What the plan has kept, by name and in the user's units, as JSON takes it."""
         return {n: (self.params[n] * self._counts(n)).tolist() for n in fitted if n in self.params}
+
+    @property
+    def background_level(self) -> float:
+        """Its mean in the user's units, with the camera's offset."""
+        fitted = float(self.params[BACKGROUND].mean()) * self.data_scale
+        return fitted + float(self.params.get(OFFSET, 0))
+
+    def rejected(self) -> dict[str, Any]:
+        """The frames that are left out, and the count of such values in the others."""
+        frames = self.left_out.frames
+        fewer = self.given_frames.used_by_frame - self.frames.used_by_frame + self.masked_pixels
+        return {"frames": frames.tolist(), "pixels": int(np.delete(fewer, frames).sum())}
 
     def findings(self) -> list[Finding]:
         """What this instrument knows to hold against the image, or to say of it."""

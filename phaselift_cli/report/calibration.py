@@ -25,6 +25,7 @@ MEANINGS = {
     "background": "its mean, in the frames' units",
     "blur": "σ, in camera pixels",
     "centre": "of the bead in the frames, as row and column",
+    "magnification": "of each frame",
     "outliers": "values that were left out",
 }
 OF_A_SCAN = {
@@ -35,6 +36,8 @@ OF_A_SCAN = {
     "defocus": "in metres",
     "defocus_in_pixels": "wavelength · defocus / pixel²",
     "mode_shares": "of the probe's light",
+    "beam_tilt": "its variation, in cycles over the window rms",
+    "beam_defocus_in_pixels": "its variation, rms",
     "position_correction": "in pixels rms",
 }
 STATED: dict[str, Any] = {"color": "#999999", "linestyle": "--", "label": "as stated"}
@@ -60,6 +63,16 @@ def calibration(evaluation: Evaluation) -> Panel | None:
         "Fitted together with the image.",
         partial(_draw, drawn) if is_drawn else None,
         [["Parameter", "Value", "Meaning"], *rows],
+    )
+
+
+def left_out(evaluation: Evaluation) -> Panel | None:
+    found = evaluation.details.get("left_out", {})
+    rows = [["frames, from 0", ", ".join(map(str, found["frames"]))]] if found.get("frames") else []
+    rows += [["pixels of the others", f"{found['pixels']:,}"]] if found.get("pixels") else []
+    caption = "Data that no image explains, such as cosmic rays, dead pixels and flooded frames."
+    return (
+        Panel("left-out", "Left out", caption, None, [["What", "Which"], *rows]) if rows else None
     )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from phaselift_cli.report import coherence, scan
-from phaselift_cli.report.calibration import calibration
+from phaselift_cli.report.calibration import calibration, left_out
 from phaselift_cli.report.evaluation import Evaluation
 from phaselift_cli.report.figures import WIDTH, Panel, map_row
 from phaselift_cli.report.maps import (
@@ -126,10 +126,12 @@ PANELS: list[Callable[[Evaluation], Panel | None]] = [
     aberrations,
     scan.probe,
     scan.positions,
+    scan.beam,
     scan.angles,
     coherence.modes,
     coherence.coherence,
     calibration,
+    left_out,
 ]
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from phaselift_cli.models.beam import DEFOCUS, TILTS
 from phaselift_cli.report.evaluation import Evaluation
 from phaselift_cli.report.figures import WIDTH, Panel, add_colour_bar, show_map
 from phaselift_cli.report.maps import Map, amplitude_map, bright_level, phase_map
@@ -67,6 +68,27 @@ def positions(evaluation: Evaluation) -> Panel | None:
         return figure
 
     return Panel("positions", "Positions", caption, draw)
+
+
+def beam(evaluation: Evaluation) -> Panel | None:
+    if (tilts := evaluation.fitted.get(TILTS)) is None or not tilts.any():
+        return None
+    defocus = evaluation.fitted.get(DEFOCUS, np.zeros(len(tilts)))
+    pixel, wavelength = evaluation.pixel_size, evaluation.wavelength
+    unit, name = (1e6 * pixel**2 / wavelength, "µm") if pixel and wavelength else (1, "pixel² / λ")
+
+    def draw() -> Figure:
+        figure = Figure(figsize=(WIDTH, 3))
+        left, right = figure.subplots(1, 2)
+        left.plot(tilts, ".", markersize=3, label=["along rows", "along columns"])
+        left.set(title="Tilt", xlabel="frame", ylabel="cycles over the window")
+        left.legend()
+        right.plot(defocus * unit, ".", markersize=3)
+        right.set(title="Change of defocus", xlabel="frame", ylabel=name)
+        return figure
+
+    caption = "How the beam varied along the scan. A cycle is a pixel of a far-field detector."
+    return Panel("beam", "Beam", caption, draw)
 
 
 def angles(evaluation: Evaluation) -> Panel | None:

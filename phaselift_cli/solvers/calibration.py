@@ -6,12 +6,16 @@ A last step takes them back.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Generic, TypeVar
 
+import numpy as np
+
 from phaselift_cli.models.base import Params
-from phaselift_cli.models.detector import AMPLITUDES
+from phaselift_cli.models.detector import AMPLITUDES, BACKGROUND, Loss
+from phaselift_cli.problems import corrections
 from phaselift_cli.problems.intensity import IntensityProblem, misfit_of
-from phaselift_cli.solvers.noise import noise_evidence
+from phaselift_cli.solvers.noise import likelihood, noise_evidence
 from phaselift_cli.solvers.polish.descent import Descent
 from phaselift_cli.solvers.run_state import RunState
 from phaselift_cli.solvers.settings import Settings
@@ -20,13 +24,26 @@ from phaselift_cli.solvers.steps import Progress, Record, Step, Steps, Stop
 I = TypeVar("I", bound=IntensityProblem)  # noqa: E741
 
 EXACT_FIT = 1e-6  # below this misfit, rounding would decide a trial
+NOISY = 1e-3  # below this one, every loss has the same minimum
 FIRST_MISFIT = 0.03  # assumed until a step has ended
 STRONGEST = 0.05  # of a penalty; a larger misfit is the model's, which no penalty cures
 USUAL_STOP = Stop(6, 0.01)
 
 
-def without_outliers(problem: IntensityProblem) -> Params:
-    return problem.without_outliers(problem.predict(), noise_evidence(problem).count_size)
+def without_outliers(problem: IntensityProblem, of_frames: bool = True) -> Params:
+    return corrections.without_outliers(problem, noise_evidence(problem).count_size, of_frames)
+
+
+def promised_share(problem: IntensityProblem, free: tuple[str, ...]) -> float:
+    """The score test: the share of the loss that Newton's step in these would remove, beyond what
+    it would of noise."""
+    found, steps = problem.engine.evaluate(problem.params, free=free), []
+    for name in free:
+        preconditioner = problem.preconditioner(name, free)
+        steps += [*preconditioner.forward(preconditioner.origin)[1](found.gradients[name])]
+    return float(
+        np.dot(steps, steps) / (found.loss or 1) - 4 * len(steps) / problem.frames.used_count
+    )
 
 
 def repeated(most: int, trial: Callable[[], Steps[Record]]) -> Steps[None]:
@@ -41,7 +58,9 @@ class Calibration(Generic[I]):
 
     min_gain = 0.01  # the share of the held-out loss that a trial must remove
     prior = 0.0  # the penalty's strength over the squared misfit, as a prior follows the noise
+    stop = USUAL_STOP
     rests_at_last: tuple[str, ...] = ()
+    ends_in_likelihood = True  # the amplitude loss shrinks the contrast at a few counts
 
     def __init__(self, run: RunState[I], settings: Settings) -> None:
         self.run, self.settings = run, settings
@@ -113,20 +132,36 @@ class Calibration(Generic[I]):
             self.fitted = list(dict.fromkeys([*self.fitted, *allowed]))
         return is_changed
 
-    def outliers(self) -> Steps[bool]:
+    def screen(self) -> None:
+        if self.allowed("outliers"):
+            self.run.change("screening", corrections.screened)
+        if self.allowed(BACKGROUND):
+            self.run.change("offset", corrections.without_offset)
+
+    def outliers(self, refits: bool = True, of_frames: bool = True) -> Steps[bool]:
         """It may come several times: gross values hide lesser ones, and a better model takes
-        honest ones back."""
+        honest ones back. A trial that follows needs the refit, to be fair."""
         if self._judged_after == len(self.kept):
             return False
         self._judged_after = len(self.kept)
-        if is_changed := self.change("outliers", ("outliers",), without_outliers):
+        is_changed = self.change(
+            "outliers", ("outliers",), partial(without_outliers, of_frames=of_frames)
+        )
+        if is_changed and refits:
             yield from self.fit("without outliers", stop=Stop(4, 0.07))
         return is_changed
 
+    def use_likelihood(self) -> None:
+        """From now on, the loss is that of the noise which the misfits show."""
+        self.loss = AMPLITUDES
+        if self.ends_in_likelihood and self.misfit > NOISY and "likelihood" not in self.run.without:
+            self.loss = Loss(*self.run.ask("likelihood", partial(likelihood, kind="auto")))
+
     def last(self) -> Steps[Record]:
-        self._strength, self.loss = self.strength, AMPLITUDES
+        self._strength = self.strength
+        self.use_likelihood()
         free = tuple(name for name in self.fitted if name not in self.rests_at_last)
-        return (yield self._step("last", free, 60, {}))
+        return (yield self._step("last", free, 60, {"stop": self.stop}))
 
     def following(self, fitted: list[str], by_frame: list[str], misfit: float) -> Steps[Record]:
         """In a series, the only step. It moves what may differ from frame to frame."""
@@ -144,7 +179,7 @@ class Calibration(Generic[I]):
         def is_exact(progress: Progress, count: int) -> bool:
             return progress.misfit <= goal
 
-        usual: dict[str, Any] = {"method": Descent, "stop": USUAL_STOP, "strength": self._strength}
+        usual: dict[str, Any] = {"method": Descent, "stop": self.stop, "strength": self._strength}
         usual["loss"] = self.loss
         return Step(
             name,

@@ -75,6 +75,8 @@ class IntensityPlan(Plan[IntensityProblem]):
 
     def steps(self) -> Steps[str]:
         run = self.run
+        if self.settings.polish or self.calibrates_first:
+            self.calibration.screen()
         if not self.settings.polish:
             yield from self._convex()
         elif self.calibrates_first:
@@ -305,6 +307,7 @@ class IntensityPlan(Plan[IntensityProblem]):
             details |= regularisation.details
         if found := answer.calibration(calibration.fitted):
             details["calibration"] = found
+        details["left_out"] = answer.rejected()
         if self.calibrates_first and calibration.held_out_misfit is not None:
             details["held_out_misfit"] = calibration.held_out_misfit
         loss = regularisation.held_out_loss

@@ -5,11 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from phaselift_cli.core.pointwise import chunks
+from phaselift_cli.models.detector import Loss, LossKind
 from phaselift_cli.problems.intensity import IntensityProblem
 from phaselift_cli.solvers.settings import FidelitySettings, Settings
 
 CLEAN = 1e-5  # noise below this share of the data is taken as rounding
 MIN_SAMPLES = 24
+NEAR_GAUSSIAN = 30.0  # a larger shift gains nothing, and bright peaks would slow the descent
 # The mean of the negative values that Gaussian noise makes of an even spread of positive ones.
 NEGATIVE_MEAN = (np.pi / 8) ** 0.5
 
@@ -77,6 +79,21 @@ def variance_model(fitted: np.ndarray, measured: np.ndarray) -> tuple[float, flo
         scatter = design @ model
         model = np.linalg.lstsq(design / scatter[:, None], squares / scatter)[0].clip(least)
     return float(model[0]), float(model[1])
+
+
+def likelihood(problem: IntensityProblem, kind: str) -> Loss:
+    """The loss for a kind of fidelity. Under `auto`, the image's misfits choose it."""
+    frames = problem.frames
+    if kind in ("tikhonov", "ball"):
+        return Loss(LossKind.GAUSSIAN)
+    least = 0.01 * frames.typical_level  # keeps the logarithm's derivative bounded
+    if kind == "poisson":
+        return Loss(LossKind.POISSON, least)
+    measured = frames.sample()
+    read, gain = variance_model(frames.sample(problem.predict()), measured)
+    # Shifted so, Poisson counts have the variance of counts with read noise.
+    shift = max(read / gain, least, -2 * float(measured.min()))
+    return Loss(LossKind.POISSON, min(shift, NEAR_GAUSSIAN * frames.typical_level))
 
 
 def convex_fidelity(

@@ -6,11 +6,11 @@ import numpy as np
 
 from phaselift_cli.models.detector import AMPLITUDES, Loss, loss_and_derivative
 from phaselift_cli.problems.intensity import IntensityProblem, misfit_of
+from phaselift_cli.solvers.noise import likelihood
 from phaselift_cli.solvers.plan import Summary
 from phaselift_cli.solvers.polish.choice import SOLVED
 from phaselift_cli.solvers.polish.descent import curvature_of
 from phaselift_cli.solvers.polish.penalties import roughness
-from phaselift_cli.solvers.polish.regularise import likelihood
 from phaselift_cli.solvers.settings import Settings
 from phaselift_cli.trust.bootstrap import SAME_FIT, Replicate, Trace
 from phaselift_cli.trust.residuals import Residuals, examine

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from phaselift_cli.core.native import usable_builds
 from phaselift_cli.engines.array import Engine
+from phaselift_cli.engines.frames import LeftOut
 from phaselift_cli.engines.masks import NativeMasks
 from phaselift_cli.engines.native_scan import NativeScan
 from phaselift_cli.engines.scan import Rates, ScanEngine
@@ -107,7 +108,8 @@ def engine_of(model, name="NumPy", threads=1):
     shape = (model.count, *model.frame_shape)
     counts = rng.integers(0, 40, shape).astype(np.uint16 if is_scan else float)
     engine = engine.holding(counts, rng.random(shape) < 0.9)
-    return engine.derive(engine.frames.holding_out(0))
+    left_out = LeftOut(values=np.array([3, 40]), pixels=np.array([7]))
+    return engine.derive(engine.frames.without(left_out, np.array(0.5)).holding_out(0))
 
 
 def answers(engine, p, loss, free):

@@ -11,7 +11,7 @@ enum { BY_GAIN = SUMS, BY_POSITION, BY_BEAM = BY_POSITION + 2, SCAN_SUMS = BY_BE
 
 typedef struct {
     int64_t modes, operation, count, batch, runs, role_frames, wants_positions, refocuses, beam_width;
-    double parameter, count_scale;
+    double parameter, count_scale, count_offset;
     double image_rate, probe_rate, crowding; /* of the steps after each batch */
     Axis down, across;
     const Plane *planes;    /* the image, then each mode */
@@ -26,7 +26,7 @@ typedef struct {
     const vec *background;  /* in strips */
     vec *by_background;     /* its gradient for each run, if wanted */
     vec *data;              /* weights or intensities, or NULL and */
-    const uint16_t *counts; /* intensities in units of `count_scale` */
+    const uint16_t *counts; /* intensities in units of `count_scale`, over an offset */
     const uint8_t *roles;   /* of `role_frames` frames, which repeat */
     double *sums;           /* SCAN_SUMS for each frame */
 } Scan;

@@ -18,6 +18,7 @@ INLINE void compare(const Scan scan, const Workspace workspace, int64_t frame, i
     const int64_t at = frame * workspace.strips * columns + within;
     const int64_t role_at = frame % scan.role_frames * workspace.strips * columns + within;
     const float gain = scan.gains[frame], shift = scan.parameter, unit = scan.count_scale;
+    const float offset = scan.count_offset;
     Tally tally = {ZERO};
     vec by_gain = ZERO;
     for (int64_t i = 0; i < columns; i++) {
@@ -26,7 +27,7 @@ INLINE void compare(const Scan scan, const Workspace workspace, int64_t frame, i
         else __builtin_prefetch(scan.counts + (at + columns + i) * LANES);
         __builtin_prefetch(scan.roles + (role_at + columns + i) * LANES);
         if (scan.data) g = scan.data[at + i];
-        else g = unit * counts_at(scan.counts + (at + i) * LANES);
+        else g = unit * (counts_at(scan.counts + (at + i) * LANES) - offset);
         vec p = gain * workspace.strip[i] + scan.background[within + i];
         vec derivative = tallied_derivative(&tally, p, g, roles_at(scan.roles, role_at + i), loss_kind, shift);
         by_gain += derivative * workspace.strip[i];

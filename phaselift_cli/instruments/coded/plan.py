@@ -9,7 +9,7 @@ from phaselift_cli.instruments.coded.bench.search import CLEAR, find_geometry
 from phaselift_cli.models.base import IMAGE, Params
 from phaselift_cli.models.bench.detail import begin_detail
 from phaselift_cli.models.bench.model import FINE
-from phaselift_cli.solvers.calibration import Calibration
+from phaselift_cli.solvers.calibration import Calibration, promised_share
 from phaselift_cli.solvers.intensity import IntensityPlan
 from phaselift_cli.solvers.polish.choice import NOISE_MARGIN
 from phaselift_cli.solvers.polish.raar import with_spectral_image
@@ -47,13 +47,7 @@ def _is_promising(problem: CodedProblem, free: tuple[str, ...], cells: int, sear
         return False
     if problem.misfit > CLOSE and (searches or problem.misplacement):
         return not problem.misplacement
-    problem = problem.at(_on_cells(problem, min(cells, 1)))
-    found, steps = problem.engine.evaluate(problem.params, free=free), []
-    for name in free:
-        preconditioner = problem.preconditioner(name, free)
-        steps += [*preconditioner.forward(preconditioner.origin)[1](found.gradients[name])]
-    chance = 4 * len(steps) / problem.frames.used_count
-    return bool(np.dot(steps, steps) > found.loss * (PROMISE + chance))
+    return promised_share(problem.at(_on_cells(problem, min(cells, 1))), free) > PROMISE
 
 
 def _on_cells(problem: CodedProblem, least: int) -> Params:
@@ -92,6 +86,7 @@ def _restarted(problem: CodedProblem) -> Params:
 
 class _CodedCalibration(Calibration[CodedProblem]):
     min_gain = 0.04  # less than this, a few more iterations would give as well
+    ends_in_likelihood = False  # the regularisation that follows does
 
     @property
     def _stroke(self) -> tuple[str, ...]:

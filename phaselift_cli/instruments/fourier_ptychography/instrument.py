@@ -8,6 +8,7 @@ import scipy.fft
 
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.base import FRAMES, Answer, Build, Entry, Instrument, Shape, Shapes
+from phaselift_cli.instruments.camera_faults import CAMERA_FAULTS, with_camera_faults
 from phaselift_cli.instruments.fourier_ptychography import simulation
 from phaselift_cli.instruments.fourier_ptychography.microscope import (
     Microscope,
@@ -62,7 +63,7 @@ class FourierPtychography(Instrument):
     needs = ("wavelength", "pixel", "na")
     takes = ("index", "distance", *GEOMETRY_KEYS)
     example = Setup.model_validate({"wavelength": "532 nm", "pixel": "1.6 um", "na": 0.1})
-    faults = simulation.FAULTS
+    faults = simulation.FAULTS | CAMERA_FAULTS
     plan = MicroscopePlan
 
     def extents(self, arrays: Mapping[str, np.ndarray], frame_shape: Shape, setup: Setup) -> Shapes:
@@ -123,4 +124,5 @@ class FourierPtychography(Instrument):
         return shape, 20 * math.prod(shape) + 640 * math.prod(specimen.shape)
 
     def simulate(self, specimen: Specimen, recipe: Recipe, seed: Sequence[int]) -> Simulated:
-        return Simulated(simulation.simulate(specimen, recipe, seed), recipe.optics)
+        arrays = simulation.simulate(specimen, recipe, seed)
+        return Simulated(with_camera_faults(arrays, recipe.faults, seed), recipe.optics)

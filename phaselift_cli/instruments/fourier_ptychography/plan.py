@@ -32,7 +32,10 @@ def _prepared(problem: SpectrumProblem) -> Params:
     p = problem.placed(problem.params["positions"] + corrections)
     missed = problem.engine.evaluate(p).amplitude_misfits / np.maximum(frames.used_by_frame, 1)
     # The model's faults show in the bright frames, and are no reason to doubt the others.
-    p |= {"misfit": np.array(missed.mean() ** 0.5), "noise": np.array(np.quantile(missed, 0.25))}
+    p |= {
+        "misfit": np.array(missed.mean() ** 0.5),
+        "noise": np.array(np.quantile(missed[frames.used_by_frame > 0], 0.25)),
+    }
     gain = float(p[GAINS][problem.bright_field.frames].mean())
     return p | {GAINS: p[GAINS] / gain, IMAGE: p[IMAGE] * gain**0.5}
 
@@ -46,11 +49,13 @@ class MicroscopeCalibration(Calibration[SpectrumProblem]):
         # The usual faults of a microscope, the gravest first.
         yield from trial("gains", (GAINS,), 12)
         yield from trial("aberrations", ("probe",), 25)
+        yield from self.outliers()
         yield from trial("background", (BACKGROUND,), 15)
         # A step moves an LED by a few pixels at most.
         yield from repeated(4, partial(trial, "angles", ("positions",), 30, stop=Stop(8, 0.01)))
         # Dust and a soft rim are no Zernike terms.
         yield from trial("pupil", ("probe", "pupil"), 60)
+        yield from self.outliers(refits=False)
 
 
 class MicroscopePlan(IntensityPlan):

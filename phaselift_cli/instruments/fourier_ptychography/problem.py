@@ -14,7 +14,8 @@ from phaselift_cli.engines.native_scan import scan_engine
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.fourier_ptychography import preconditioners, summary
 from phaselift_cli.instruments.fourier_ptychography.bright_field import BrightField
-from phaselift_cli.instruments.fourier_ptychography.microscope import Microscope
+from phaselift_cli.instruments.fourier_ptychography.microscope import WIDER, Microscope
+from phaselift_cli.instruments.fourier_ptychography.vignetting import half_lit_frames
 from phaselift_cli.instruments.simulation import resized
 from phaselift_cli.models.base import IMAGE, Names, Params
 from phaselift_cli.models.beam import BEAM
@@ -36,7 +37,7 @@ class SpectrumProblem(IntensityProblem):
     `misfit`, and the variance of their `noise`. The pupil moves by Zernike terms, and pixel by
     pixel only where `pupil` is a free name too."""
 
-    calibratable = tuple(NAMES.values())
+    calibratable = (*NAMES.values(), "outliers")
     penalty = "l2"  # neighbours in a spectrum are unrelated
     cure = "more LEDs, closer together"
     suspects = "optics.pixel, optics.na, the order of the angles, data.values and data.exposure"
@@ -82,6 +83,14 @@ class SpectrumProblem(IntensityProblem):
 
     def ideal_pupil(self, defocus: float) -> np.ndarray:
         return (self.microscope.ideal_pupil(defocus) / self._unit).astype(self.model.complex_type)
+
+    def dark_frames(self) -> np.ndarray:
+        levels = self.frames.levels
+        is_dark = np.hypot(*self.given.T) > WIDER**2 * self.microscope.na
+        return np.flatnonzero(is_dark & (levels <= np.quantile(levels, 0.25)))
+
+    def suspect_frames(self) -> np.ndarray:
+        return half_lit_frames(self.given_frames)
 
     # The image
 
@@ -169,9 +178,9 @@ class SpectrumProblem(IntensityProblem):
 
     def fitted_values(self, signal: np.ndarray) -> Params:
         fitted = {
-            name: each * self._counts(name)
+            name: np.asarray(each * self._counts(name) if name == "background" else each)
             for name, each in self.params.items()
-            if name not in (IMAGE, "shifts_probe", *BEAM)
+            if name not in (IMAGE, "shifts_probe", *BEAM) and each.size
         }
         return fitted | {UNKNOWN: signal}
 
@@ -183,8 +192,8 @@ class SpectrumProblem(IntensityProblem):
             found |= summary.placement(self.given, self.angles)
         if "gains" in fitted:
             found["gains"] = self.params["gains"].tolist()
-        if "background" in fitted:
-            found["background"] = float(self.params["background"].mean()) * self.data_scale
+        if level := self.background_level:
+            found["background"] = level
         return found
 
     def results(self, signal: np.ndarray) -> tuple[dict[str, np.ndarray], dict[str, Any]]:

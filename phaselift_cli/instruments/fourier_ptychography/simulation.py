@@ -24,6 +24,7 @@ FAULTS = {
     "mirrored": "1 swaps the columns of the angles",
     "gains": "the scatter of the LEDs' brightness, as a share",
     "background": "even stray light, as a share of the mean intensity",
+    "vignetting": "how far the aperture moves from a frame's middle to its edge, over its radius",
     "binned": "1 averages the light over each camera pixel",
 }
 LIMITS = {"defocus": (-50, 50), "rotation": (-360, 360), "scale": (0.5, 2), "aberrations": (0, 20)}
@@ -51,18 +52,34 @@ def microscope_for(shape: tuple[int, ...], recipe: Recipe) -> Microscope:
     return Microscope(setup, tuple(length // factor for length in shape), steepest)
 
 
-def _pupil(places: np.ndarray, fault: dict[str, float]) -> np.ndarray:
+def _pupil(places: np.ndarray, fault: dict[str, float], rim: float = 1) -> np.ndarray:
     """On a grid in radii of the pupil. A pixel on the rim passes its share."""
     (down, across), radii = places, np.hypot(*places)
     phase = fault["aberrations"] * (2 * down * across + (3 * radii**2 - 2) * down)
-    passed = np.clip((1 - radii) / (down[1, 0] - down[0, 0]) + 0.5, 0, 1)
+    passed = np.clip((rim - radii) / (down[1, 0] - down[0, 0]) + 0.5, 0, 1)
     return passed * phasor((phase - fault["defocus"] * radii**2).astype(np.float32))
+
+
+def _light(
+    spectrum: np.ndarray, places: np.ndarray, angle: np.ndarray, fault: dict[str, float]
+) -> np.ndarray:
+    """Under vignetting, the aperture's rim moves across the field, and so past an LED near it."""
+    radius, move = float(np.hypot(*angle)), fault["vignetting"]
+    if not abs(radius - 1) < 2 * move:
+        return squared_modulus(scipy.fft.ifft2(_pupil(places, fault) * spectrum))
+    inside, outside = (
+        squared_modulus(scipy.fft.ifft2(_pupil(places, fault, rim) * spectrum))
+        for rim in (max(radius + move, 1), min(radius - move, 1))
+    )
+    field = 2 * SCENE * scipy.fft.fftshift(frequencies(spectrum.shape), (1, 2))
+    share = np.clip(0.5 + (1 - radius) / move + np.tensordot(angle / (radius or 1), field, 1), 0, 1)
+    return share * inside + (1 - share) * outside
 
 
 def simulate(specimen: Specimen, recipe: Recipe, seed: Sequence[int]) -> dict[str, np.ndarray]:
     fault = dict.fromkeys(FAULTS, 0.0) | {"scale": 1.0} | dict(recipe.faults)
-    for name, value in fault.items():
-        low, high = LIMITS.get(name, (0, 1))
+    for name in FAULTS:
+        value, (low, high) = fault[name], LIMITS.get(name, (0, 1))
         if not low <= value <= high:
             raise InputError(f"--fault {name}: {value:g} lies outside {low:g} to {high:g}")
     rng, *noise_rngs = map(np.random.default_rng, np.random.SeedSequence(seed).spawn(3))
@@ -87,8 +104,7 @@ def simulate(specimen: Specimen, recipe: Recipe, seed: Sequence[int]) -> dict[st
     taps = np.arange(-(factor // 2), factor - factor // 2) if fault["binned"] else [0]
     frames = np.zeros((len(true), rows, columns))
     for frame, angle in zip(frames, true, strict=True):
-        pupil = _pupil((waves - angle[:, None, None]) / na, fault)
-        light = squared_modulus(scipy.fft.ifft2(pupil * spectrum))
+        light = _light(spectrum, (waves - angle[:, None, None]) / na, angle / na, fault)
         for row in top + np.array(taps):
             for column in left + np.array(taps):
                 frame += light[row::factor, column::factor][:rows, :columns] / len(taps) ** 2

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.ndimage
 
+from phaselift_cli.engines.screening import dead_pixels, flooded_frames
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.ptychography.probes import frequencies
 
@@ -11,11 +12,15 @@ HOT = 10  # times the brightest neighbour
 
 
 def mean_frame(frames: np.ndarray, valid: np.ndarray | None) -> np.ndarray:
-    """A pixel that is never valid takes the value of the nearest that is."""
+    """Without flooded frames. A pixel that is dead or never valid takes the nearest's value."""
     every = -(-len(frames) // SAMPLED_FRAMES)
-    valid = np.broadcast_to(True if valid is None else valid, frames.shape)[::every]
+    valid = np.broadcast_to(True if valid is None else valid, frames.shape)[::every].copy()
+    frames = frames[::every]
+    levels = frames.sum(axis=(1, 2), dtype=float, where=valid) / valid.sum(axis=(1, 2)).clip(1)
+    valid[flooded_frames(levels, lambda at: frames[at][valid[at]])] = False
     counts = valid.sum(axis=0)
-    mean = frames[::every].sum(axis=0, dtype=np.float64, where=valid) / np.maximum(counts, 1)
+    counts[dead_pixels(np.sum(valid & (frames != 0), axis=0), counts)] = 0
+    mean = frames.sum(axis=0, dtype=np.float64, where=valid) / np.maximum(counts, 1)
     if not 0 < mean.sum() < np.inf:
         cause = "hold no light" if np.isfinite(mean.sum()) else "hold NaN or infinity"
         raise InputError(f"the intensities {cause} in their valid pixels")
@@ -25,6 +30,7 @@ def mean_frame(frames: np.ndarray, valid: np.ndarray | None) -> np.ndarray:
 
 def hot_pixels(mean: np.ndarray) -> np.ndarray:
     """A probe within its window lights no lone pixel, but for zero frequency."""
+    mean = mean - mean.min()
     around = scipy.ndimage.maximum_filter(
         mean, footprint=np.arange(9).reshape(3, 3) != 4, mode="wrap"
     )
@@ -33,9 +39,14 @@ def hot_pixels(mean: np.ndarray) -> np.ndarray:
     return is_hot
 
 
+def is_steady(values: np.ndarray) -> np.ndarray:
+    """For (frame, pixel): whether most of a pixel's light is not in one frame."""
+    return values.max(axis=0) <= values.sum(axis=0, dtype=float) / min(len(values), 2)
+
+
 def zero_frequency(mean: np.ndarray, has_probe: bool, notes: list[str]) -> tuple[int, int]:
     """The corner or the middle, whichever the light is nearer to, unless it is near neither."""
-    shape = np.array(mean.shape)
+    shape, mean = np.array(mean.shape), mean - mean.min()  # a camera's offset is no light
     turns = [
         mean.sum(axis=1 - axis) @ np.exp(2j * np.pi * np.arange(length) / length)
         for axis, length in enumerate(shape)

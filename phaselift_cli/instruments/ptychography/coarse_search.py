@@ -5,6 +5,7 @@ Ronchigram shifts suggest a geometry, and trial reconstructions of a subscan dec
 
 from collections.abc import Sequence
 from functools import cached_property, partial
+from itertools import product, starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +34,7 @@ STATED = Geometry()
 SHORT_TRIAL, TRIAL = 8, 16  # epochs
 MOST_TRIALS = 10
 CLEARLY = 0.95  # the factor by which another geometry's loss must beat that of the stated one
+OVERRULES = 0.8  # and by which another probe's must beat that of the user's guess
 GEOMETRY_STEPS = (0.08, 0.05, 0.03)  # of rotation and scale, as shares
 SCALE_GAIN = 0.06  # of the loss, to leave the stated scale
 SAME = 0.06  # geometries that are this near differ by what a refinement can find
@@ -42,9 +44,9 @@ class Trial(NamedTuple):
     geometry: Geometry
     probe: np.ndarray
     image: np.ndarray | None = None
-    loss: float = np.inf  # of the held-out pixels
+    loss: float = np.inf  # of the held-out pixels, with the scale's prior
     offsets: np.ndarray | float = 0.0  # of the positions, from where the geometry puts them
-    gains: np.ndarray | float = 1.0
+    gains: np.ndarray | None = None
 
     def times(self, factor: complex) -> "Trial":
         """In another geometry, from a clear specimen."""
@@ -76,18 +78,27 @@ class Subscan:
     middle, unless the specimen has far more detail elsewhere."""
 
     def __init__(self, scan: ScanProblem) -> None:
-        self._scan, reach, positions = scan, min(scan.model.window_shape) / 3, scan.positions
+        self._scan, reach, is_used = (
+            scan,
+            min(scan.model.window_shape) / 3,
+            scan.frames.used_by_frame > 0,
+        )
+        positions, numbers = scan.positions[is_used], np.flatnonzero(is_used)
         low, middle, high = np.quantile(positions, [0.25, 0.5, 0.75], axis=0)
         places = [(row, column) for row in (low[0], high[0]) for column in (low[1], high[1])]
-        choices = [_neighbours(positions, np.array(each), reach) for each in (middle, *places)]
+        choices = [numbers[_neighbours(positions, np.array(at), reach)] for at in (middle, *places)]
         varieties = [_variety(scan.frames, each) for each in choices]
         chosen = choices[np.argmax([1.5 * varieties[0], *varieties[1:]])]
-        self.positions = positions[chosen]
+        self.positions, self._gains = scan.positions[chosen], scan.params[GAINS][chosen]
+        self._support = (1 - probes.outside(scan.model.window_shape) / 2).astype(
+            scan.model.real_type
+        )
         self._frames = scan.frames.subset(chosen).holding_out(scan.choices.seed)
 
     def frames(self) -> np.ndarray:
         """Pixels that are not used show the mean frame."""
         data, roles = self._frames.read()
+        data = data / self._gains[:, None, None]
         return np.where(roles, np.maximum(data, 0), self._scan.mean_frame).astype("f")
 
     def run(self, trial: Trial, epochs: int, moves_probe: bool, is_alone: bool = True) -> Trial:
@@ -102,18 +113,21 @@ class Subscan:
         threads = min(scan.threads, BATCH) if is_alone else 1
         engine, rng = scan_engine(model, threads).derive(self._frames), np.random.default_rng(0)
         p = model.start | placed(stated + trial.offsets, shape, model.window_shape)
-        p |= {IMAGE: image, GAINS: p[GAINS] * trial.gains}
+        p |= {IMAGE: image, GAINS: self._gains if trial.gains is None else trial.gains}
         for left in range(epochs)[::-1]:
             rate = min(1, LAST_RATE * 1.35**left)
             rates = Rates(BATCH, rate, 0.8 * rate * moves_probe)
             p, met = engine.epoch(p, rng.permutation(len(stated)), rates)
             if not np.isfinite(met.loss):
                 return trial._replace(loss=np.inf)
+            if moves_probe and scan.is_far and left % POSITIONS_EVERY == 3:
+                p |= {"probe": p["probe"] * self._support}
             if scan.may_fit(GAINS):
                 p |= {GAINS: stepped_gains(engine, p, met)}
             if scan.may_fit("positions") and left % POSITIONS_EVERY == 2:
                 p |= _stepped_positions(engine, p)
-        found = p["probe"], p[IMAGE], met.held_out_loss, p["positions"] - stated, p[GAINS]
+        loss = met.held_out_loss * scan.scale_factor(scan.geometry.scale * trial.geometry.scale)
+        found = p["probe"], p[IMAGE], loss, p["positions"] - stated, p[GAINS]
         return Trial(trial.geometry, *found)
 
     def run_all(self, trials: Sequence[Trial], epochs: int, moves_probe: bool) -> list[Trial]:
@@ -143,9 +157,10 @@ def _with_light(scan: ScanProblem, found: Trial) -> Params:
 
 def searched(scan: ScanProblem) -> Params:
     found, modes = Trial(STATED, scan.probe), scan.choices.modes
-    may_move = (scan.may_fit("rotation") or scan.may_fit("scale")) and not scan.has_start
-    if may_move or not scan.has_probe:
-        found = CoarseSearch(scan).start(scan.probe if scan.has_probe else None)
+    may_move = scan.may_fit("rotation") or scan.may_fit("scale")
+    is_doubted = scan.keeps_guess and scan.may_fit("probe")
+    if not scan.has_probe or ((may_move or is_doubted) and not scan.has_start):
+        found = CoarseSearch(scan).start(scan.probe if scan.has_probe else None, is_doubted)
     count = len(found.probe) if modes == "auto" else modes
     probe = probes.with_modes(found.probe, count)
     if scan.has_start and scan.has_probe:  # its light is right already
@@ -162,9 +177,15 @@ class CoarseSearch:
             scan.may_fit, ("probe", "rotation", "scale")
         )
 
-    def start(self, guess: np.ndarray | None) -> Trial:
+    def start(self, guess: np.ndarray | None, is_doubted: bool) -> Trial:
+        """A guess that `is_doubted` gives way to an automatic start that fits far better."""
         geometries, guesses = self._candidates(guess)
-        best = self._best_of([Trial(each, probe) for each in geometries for probe in guesses])
+        best = self._best_of([*starmap(Trial, product(geometries, guesses))])
+        if is_doubted:
+            geometries, own = self._candidates(None)
+            other = self._best_of([*starmap(Trial, product(geometries, own))])
+            if other.loss < OVERRULES * best.loss:
+                best, guess, guesses = other, None, own
         is_confirmed = best.geometry == STATED and self._shown and STATED.is_near(self._shown, SAME)
         if self.turns and not is_confirmed and (turned := self._turned(best, guess)):
             other = self._best_of([Trial(turned, probe) for probe in guesses])

@@ -18,6 +18,7 @@ from phaselift_cli.instruments.base import (
     Shape,
     Shapes,
 )
+from phaselift_cli.instruments.camera_faults import CAMERA_FAULTS, with_camera_faults
 from phaselift_cli.instruments.measurement import Measurement
 from phaselift_cli.instruments.ptychography import beam, simulation
 from phaselift_cli.instruments.ptychography.overlap import check_overlap
@@ -63,7 +64,10 @@ def window_shape(shapes: Shapes, setup: Setup) -> Shape:
 
 def _without_hot_pixels(measurement: Measurement, notes: list[str]) -> np.ndarray | None:
     frames, valid = measurement.intensities, measurement.valid
-    if not (is_hot := beam.hot_pixels(beam.mean_frame(frames, valid))).any():
+    is_hot = beam.hot_pixels(beam.mean_frame(frames, valid))
+    if is_hot.any():  # a cosmic ray strikes only one
+        is_hot[is_hot] = beam.is_steady(frames[:, is_hot])
+    if not is_hot.any():
         return valid
     notes.append(f"left out {np.count_nonzero(is_hot):,} pixels that are hot in all frames")
     if valid is None or not valid.strides[0]:
@@ -106,7 +110,7 @@ class Ptychography(Instrument):
     entries = FRAMES | {"positions": Entry(2, True, True), "probe": Entry(3)}
     takes = (*LENGTH_KEYS, "propagation", *GEOMETRY_KEYS)
     example = Setup.model_validate({"wavelength": 1e-10, "pixel": 1e-7, "distance": 1e-3})
-    faults = simulation.FAULTS
+    faults = simulation.FAULTS | CAMERA_FAULTS
     ambiguity = "tilt"
     keeps_counts = True
     plan = ScanPlan
@@ -139,6 +143,9 @@ class Ptychography(Instrument):
         problem.defocus_unit = _defocus_unit(setup, frames.shape[1:])
         if problem.has_guess:
             notes += check_overlap(positions, problem.probe)
+        if valid is not None and valid is not measurement.valid:
+            was = frames[0].size if measurement.valid is None else measurement.valid[0].sum()
+            problem.masked_pixels = int(was - valid[0].sum())
         problem.stated, problem.notes = stated, tuple(notes)
         return problem
 
@@ -177,4 +184,5 @@ class Ptychography(Instrument):
     def simulate(self, specimen: Specimen, recipe: Recipe, seed: Sequence[int]) -> Simulated:
         frame_shape = simulation.frames_shape(specimen.shape, recipe.frames)[1:]
         distance = near_distance(recipe.optics, frame_shape)
-        return Simulated(simulation.simulate(specimen, recipe, seed, distance), recipe.optics)
+        arrays = simulation.simulate(specimen, recipe, seed, distance)
+        return Simulated(with_camera_faults(arrays, recipe.faults, seed), recipe.optics)

@@ -10,10 +10,12 @@ import numpy as np
 from phaselift_cli.core.latest import Latest
 from phaselift_cli.instruments.ptychography import positions, probes
 from phaselift_cli.instruments.ptychography.coarse_search import searched
-from phaselift_cli.instruments.ptychography.problem import AFFINE, ScanProblem, with_fixed_gauge
+from phaselift_cli.instruments.ptychography.gauge import with_fixed_gauge
+from phaselift_cli.instruments.ptychography.problem import AFFINE, ScanProblem
 from phaselift_cli.models.base import Params
+from phaselift_cli.models.beam import BEAM, TILTS
 from phaselift_cli.models.detector import BACKGROUND, GAINS
-from phaselift_cli.solvers.calibration import Calibration, repeated
+from phaselift_cli.solvers.calibration import Calibration, promised_share, repeated
 from phaselift_cli.solvers.intensity import IntensityPlan
 from phaselift_cli.solvers.polish.descent import Descent
 from phaselift_cli.solvers.polish.rpie import EPOCHS, Rpie
@@ -55,15 +57,20 @@ class ScanCalibration(Calibration[ScanProblem]):
     def steps(self) -> Steps[None]:
         trial, found = self._trial, self.allowed("probe", "rotation", "scale")
         is_near, has_positions = self.run.ask("start", _is_near)
+        self.change("first gains", (GAINS,), ScanProblem.with_first_gains)
         # Small batches come from far away many times sooner, but would shake a start that is near.
         method = Descent if is_near else Rpie
         yield from self.fit("rPIE", found, EPOCHS, prepare=searched, method=method)
         # A beam that flickers has left its noise all over the image.
         when = partial(_gains_promise, share=PLAIN)
         yield from self.fit("rPIE with gains", (GAINS,), EPOCHS, when=when, method=method)
+        # A frame that fits badly may only be misplaced.
+        yield from self.outliers(refits=False, of_frames=not self.allowed("positions"))
         # Positions would lock on to the noise that small batches leave.
         self.loss = positions.BRIGHT if self.allowed("positions") else self.loss
         yield from trial("image", (), 6, is_trial=False)
+        # Positions would make up for a beam that varies much.
+        yield from self._beam(PLAIN / 2)
         # The usual faults of a beamline, the gravest first.
         moved = yield from trial(
             "positions", ("positions",), 30, SLIGHT, is_trial=not has_positions
@@ -72,12 +79,26 @@ class ScanCalibration(Calibration[ScanProblem]):
         yield from trial(GAINS, (GAINS,), 10, when=partial(_gains_promise, share=self.min_gain))
         # The slow phase comes last, and until it has, any further trial would gain.
         yield from trial("settled", (), self._long, is_trial=False, stop=SLOW_STOP)
+        if TILTS not in self.fitted:
+            yield from self._beam(self.min_gain)
         if self.allowed("scale") and "scale" not in self.run.without:
             yield from repeated(5, self._scale)
         if moved.kept:
             yield from self._positions()
         if self.settings.modes == "auto" and self.allowed("probe"):
             yield from self._modes()
+        yield from self.outliers(refits=False)
+        self.run.change("gauge", lambda scan: with_fixed_gauge(scan).params)
+
+    def _beam(self, share: float) -> Steps[Record]:
+        """It doubles the cost of every later step, so it must promise this share of the loss."""
+
+        def is_promising(scan: ScanProblem) -> bool:
+            return promised_share(scan, BEAM) > share
+
+        return self._trial(
+            "beam", BEAM, min(self._long, 60), 2 * share, when=is_promising, stop=SLOW_STOP
+        )
 
     def _scale(self) -> Steps[Record]:
         """A descent only crawls along the scale, so it is searched for."""

@@ -8,8 +8,9 @@ from phaselift_cli.core.arrays import phasor
 from phaselift_cli.engines.scan import Rates
 from phaselift_cli.instruments.ptychography import probes
 from phaselift_cli.instruments.ptychography.coarse_search import parabola
+from phaselift_cli.instruments.ptychography.gauge import with_fixed_gauge
 from phaselift_cli.instruments.ptychography.geometry import STAGE_TOLERANCE
-from phaselift_cli.instruments.ptychography.problem import ScanProblem, with_fixed_gauge
+from phaselift_cli.instruments.ptychography.problem import ScanProblem
 from phaselift_cli.models.base import IMAGE, Params
 from phaselift_cli.models.coverage import brightness, overlaid, usual
 from phaselift_cli.models.detector import Loss, LossKind
@@ -52,7 +53,7 @@ def rescaled(scan: ScanProblem, change: float) -> ScanProblem:
     image = affine_transform(
         scan.image, np.eye(2) / (1 + change), origin, wider, order=5, mode="nearest"
     )
-    if scan.may_fit("probe") and scan.model.transfer is None:
+    if scan.may_fit("probe") and scan.is_far:
         defocus = probes.defocus_of(probes.orthogonal(probe)) * change
         probe = _refocused(probe, defocus)
         image = image if scan.is_real else _refocused(image, defocus)
@@ -69,11 +70,12 @@ def better_scale(scan: ScanProblem, settings: Settings, free: tuple[str, ...]) -
     for change in (-SCALE_STEP, 0, SCALE_STEP):
         descent = Descent(with_fixed_gauge(rescaled(part, change)), settings, step)
         ends.append([descent.advance() for _ in range(10)][-1])
-    less, here, more = fitted = [each.misfit**2 for each in ends]
+    factors = [scan.scale_factor(scan.geometry.scale * (1 + n * SCALE_STEP)) for n in (-1, 0, 1)]
+    less, here, more = fitted = np.multiply(factors, [each.misfit**2 for each in ends])
     if less + more < (2 + LEAST_BEND) * here:  # a faint specimen shows no scale
         return 0.0
     # A larger image fits more of the noise, and predicts held-out pixels worse by as much.
-    both = [each.misfit * each.held_out_loss**0.5 for each in ends]
+    both = np.multiply(factors, [each.misfit * each.held_out_loss**0.5 for each in ends])
     change = 1.5 * SCALE_STEP * float(np.median([0, parabola(*fitted)[0], parabola(*both)[0]]))
     # It may err by the tolerance, so only twice that overrules the stated scale.
     is_stated = abs(scan.geometry.scale - 1) < STAGE_TOLERANCE
@@ -86,6 +88,7 @@ def _outlying_frames(scan: ScanProblem) -> np.ndarray:
     # At the scan's edge, the image bends to fit such a frame, and only its move betrays it.
     pairs = (losses, ODD_LOSS), (moves, ODD_MOVE)
     oddness = np.maximum(*(each / (odd * np.quantile(each, 0.9) + 1e-30) for each, odd in pairs))
+    oddness *= scan.frames.used_by_frame > 0
     worst = np.argsort(-oddness)[:MOST_OUTLYING]
     return worst[oddness[worst] > 1]
 

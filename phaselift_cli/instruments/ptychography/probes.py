@@ -40,6 +40,13 @@ def _pinhole(shape: tuple[int, ...], radius: float) -> np.ndarray:
     return np.clip((radius - distances) * min(shape) / 2 + 0.5, 0, 1)
 
 
+def outside(shape: tuple[int, ...]) -> np.ndarray:
+    """It rises from 0 to 1 towards the circle that the window holds."""
+    return (
+        np.clip(10 * np.hypot(*scipy.fft.fftshift(frequencies(shape), axes=(1, 2))) - 4, 0, 1) ** 2
+    )
+
+
 def _diffused(mean_frame: np.ndarray, pinhole: np.ndarray) -> np.ndarray:
     """A beam within the pinhole that has about the mean frame's spectrum."""
     beam = pinhole
@@ -79,13 +86,18 @@ def _offsets(probe: np.ndarray) -> np.ndarray:
     return np.indices(probe.shape[1:]) - centre_of(probe)[:, None, None]
 
 
-def centred(probe: np.ndarray) -> np.ndarray:
-    """Rolled by whole pixels. A far-field probe can drift to its window's edge, and round it."""
-    light = squared_modulus(probe).sum(axis=0)
+def off_centre(probe: np.ndarray) -> np.ndarray:
+    """In whole pixels. A far-field probe can drift to its window's edge, and round it."""
+    light, offsets = squared_modulus(probe).sum(axis=0), []
     for axis, length in enumerate(light.shape):
         moment = light.sum(axis=1 - axis) @ np.exp(2j * np.pi * np.arange(length) / length)
-        probe = np.roll(probe, round(-np.angle(-moment) * length / (2 * np.pi)), axis + 1)
-    return probe
+        is_plain = abs(moment) > 0.1 * light.sum()  # light that fills the window has no centre
+        offsets.append(round(np.angle(-moment) * length / (2 * np.pi)) * is_plain)
+    return np.array(offsets)
+
+
+def centred(probe: np.ndarray) -> np.ndarray:
+    return np.roll(probe, -off_centre(probe), (1, 2))
 
 
 def radius_of(probe: np.ndarray) -> float:

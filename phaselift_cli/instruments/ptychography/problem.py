@@ -6,12 +6,12 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from phaselift_cli.core.pointwise import chunks
 from phaselift_cli.engines.native_scan import scan_engine
 from phaselift_cli.engines.scan import ScanEngine
 from phaselift_cli.errors import InputError
-from phaselift_cli.instruments.ptychography import probes, summary
+from phaselift_cli.instruments.ptychography import priors, probes, summary
 from phaselift_cli.instruments.ptychography.beam import is_smooth, mean_frame
 from phaselift_cli.instruments.ptychography.geometry import (
     STAGE_TOLERANCE,
@@ -27,19 +27,24 @@ from phaselift_cli.instruments.ptychography.preconditioners import (
     position_curvatures,
 )
 from phaselift_cli.models.base import IMAGE, Gauge, Names, Params, without_mean
+from phaselift_cli.models.beam import BEAM
 from phaselift_cli.models.coverage import brightness, overlaid, usual
 from phaselift_cli.models.detector import BACKGROUND, GAINS
 from phaselift_cli.models.preconditioners import DiagonalPreconditioner, Preconditioner
 from phaselift_cli.models.scan import Scan, placed, without_trend
 from phaselift_cli.models.windows import SLACK
 from phaselift_cli.problems.base import Choices, Finding, WarmStart
-from phaselift_cli.problems.intensity import IntensityProblem, Prior
+from phaselift_cli.problems.curvature import probed_scales
+from phaselift_cli.problems.intensity import CORRECTIONS, OFFSET, IntensityProblem, Prior
 
 LIT = 0.1  # of the coverage that most of the light meets
 DAMPING = 0.02  # of the same; it keeps noise out of the image where little light falls
 EXCERPT = 2**24  # pixels of the frames by which a long scan is judged
 LARGE_IMAGE = 2**22  # pixels
 LEAST_DOUBT, FIRST_DOUBT = 0.2, 1.5  # of a position, in pixels
+FIRST_BEAM_DOUBT = 10  # steps of its block
+FLICKER = 0.1  # of the light, from frame to frame; less does not mislead the search
+PROBED_FRAMES = 16
 AFFINE = "affine"  # as a free name, it lets the positions move by a linear map too
 
 
@@ -63,7 +68,16 @@ class ScanProblem(IntensityProblem):
 
     engine: ScanEngine
     model: Scan
-    calibratable = ("probe", "positions", "rotation", "scale", GAINS, BACKGROUND)
+    calibratable = (
+        "probe",
+        "positions",
+        "rotation",
+        "scale",
+        GAINS,
+        BACKGROUND,
+        "beam",
+        "outliers",
+    )
     cure = "more overlap"
     suspects = "the positions and their unit, the beam centre, and the dark level"
     stated = Geometry()  # it has been applied to the given positions
@@ -94,13 +108,13 @@ class ScanProblem(IntensityProblem):
         positions, shape = framed(positions, guess.shape[1:])
         unit = _norm(guess, len(frames), shape)
         probe = (guess / unit).astype(np.result_type(real_type, np.complex64))
-        shifts_probe = transfer is None and is_smooth(mean)
+        shifts_probe = transfer is None and is_smooth(mean - mean.min())
         model = Scan(
             probe, positions, shape, mean.shape, transfer, shifts_probe, without_trend(positions)
         )
         super().__init__(scan_engine(model, threads).holding(frames, valid, beam), unit=unit)
         self.params = self.params | {IMAGE: self._clear(shape), "misfit": np.zeros(())}
-        self.mean_frame = mean / self.data_scale
+        self._mean_counts = mean
         # The model multiplies the light as a plain FFT does. Free space does not.
         self._probe_unit = 1.0 if transfer is None else transfer.size**0.5
         if np.prod(shape) > LARGE_IMAGE:
@@ -114,6 +128,14 @@ class ScanProblem(IntensityProblem):
     @property
     def image_shape(self) -> tuple[int, ...]:
         return self.params[IMAGE].shape[-2:]
+
+    @property
+    def is_far(self) -> bool:
+        return self.model.transfer is None
+
+    @property
+    def mean_frame(self) -> np.ndarray:
+        return (self._mean_counts - self.params.get(OFFSET, 0)).clip(0) / self.data_scale
 
     @property
     def probe(self) -> np.ndarray:
@@ -208,6 +230,10 @@ class ScanProblem(IntensityProblem):
         image, probe, corners = self.image, self.probe, self.params["corners"]
         if name == "probe":
             return ProbePreconditioner(self.model, probe, image, corners)
+        if name in BEAM:
+            scale = (self._beam_curvature(name) + self._beam_weight(name) + 1e-9) ** -0.5
+            scale = scale * (self.frames.used_by_frame > 0)[:, None]
+            return DiagonalPreconditioner(self.model.blocks[name], self.params[name], scale)
         if name != "positions":
             return super().preconditioner(name, free)
         curvature = position_curvatures(image, probe, corners)
@@ -227,17 +253,40 @@ class ScanProblem(IntensityProblem):
         doubt = variance + LEAST_DOUBT**2 if variance > 1e-9 else FIRST_DOUBT**2
         return float((self.params["misfit"] / 2) ** 2 / doubt)
 
+    def _beam_curvature(self, name: str) -> np.ndarray:
+        """Of each frame. It is measured on a few, and follows the light."""
+        used = np.flatnonzero(self.frames.used_by_frame)
+        part = self.part(used[:: -(-len(used) // PROBED_FRAMES)])
+        curvature = np.mean(probed_scales(part.engine, part.params, name) ** -2)
+        return curvature * (self.frames.levels / part.frames.levels.mean()).clip(0.1)[:, None]
+
+    def _beam_weight(self, name: str) -> float:
+        """For changes that are independent, and as large as those found so far."""
+        first, variance = FIRST_BEAM_DOUBT * self.model.blocks[name].step, np.var(self.params[name])
+        doubt = variance + (0.03 * first) ** 2 if variance else first**2
+        return float((self.params["misfit"] / 2) ** 2 / doubt)
+
     def prior(self, name: str) -> Prior | None:
-        """Where the specimen is blank, a position stays where the stage says."""
-        if name != "positions":
-            return None
-        weight, expected = self._position_weight, self.expected
+        loss, is_far = float(self.params["misfit"] / 2) ** 2 * self.frames.used_count, self.is_far
+        if name in BEAM:
+            return priors.gaussian(0.0, self._beam_weight(name))
+        if name == "positions":  # where the specimen is blank, they stay where the stage says
+            near = priors.gaussian(self.expected, self._position_weight)
+            return priors.with_scale(near, self.given, self.scale_tolerance, loss)
+        if name == "probe" and is_far:
+            return priors.support(self.probe, loss)
+        return priors.stray_light(loss) if name == BACKGROUND and not is_far else None
 
-        def position_prior(positions: np.ndarray) -> tuple[float, np.ndarray]:
-            apart = without_mean(positions - expected)
-            return weight * float(np.sum(apart**2)), weight * apart
+    @property
+    def scale_tolerance(self) -> float:
+        return priors.FAR_SCALE if self.is_far else priors.NEAR_SCALE
 
-        return position_prior
+    def scale_factor(self, scale: float) -> float:
+        """The scale's prior, as a factor on a loss."""
+        return 1 + float(priors.excess(np.log(scale), self.scale_tolerance)) ** 2
+
+    def may_fit(self, name: str) -> bool:
+        return super().may_fit("beam" if name in BEAM else name)
 
     # From one run to the next
 
@@ -268,7 +317,9 @@ class ScanProblem(IntensityProblem):
             raise InputError("holds no fitted probe")
         if (found := fitted["probe"].shape[1:]) != (shape := self.model.window_shape):
             raise InputError(f"its probe has the shape {found}, but here it is {shape}")
-        other = self.adopt({name: fitted[name] for name in ("probe", BACKGROUND) if name in fitted})
+        other = self.adopt(
+            {name: fitted[name] for name in ("probe", BACKGROUND, OFFSET) if name in fitted}
+        )
         if "positions" in fitted:
             other = other.placed(
                 geometry_between(fitted["given"], fitted["positions"]).applied(self.given)
@@ -281,7 +332,7 @@ class ScanProblem(IntensityProblem):
         if not np.array_equal(fitted["given"], self.given):
             other = self.reuse(fitted)
             names = fitted.keys() & {"probe", "positions", GAINS}
-            fitted = {name: fitted[name] for name in fitted.keys() & {"misfit", BACKGROUND}}
+            fitted = {name: fitted[name] for name in fitted.keys() & {"misfit", BACKGROUND, OFFSET}}
             fitted |= {name: other.params[name] for name in names}
         return super(ScanProblem, other).follow(last._replace(fitted=fitted))
 
@@ -291,13 +342,14 @@ class ScanProblem(IntensityProblem):
 
     def part(self, which: np.ndarray, moved: Params | None = None) -> Self:
         """Some frames as a problem of their own, with the part of the image that they see."""
-        p = {name: self.params[name][which] for name in ("positions", "corners", GAINS)} | (
+        p = {name: self.params[name][which] for name in ("positions", "corners", GAINS, *BEAM)} | (
             moved or {}
         )
         shape = np.ptp(p["corners"], axis=0).astype(int) + self.model.window_shape + 4 * SLACK
         origin, size = p["corners"].min(axis=0) - 2 * SLACK, tuple(shape.tolist())
         p |= {"positions": p["positions"] - origin, "corners": p["corners"] - origin}
-        p = self.params | p | {IMAGE: reframed(self.image, origin, size)}
+        p |= {IMAGE: reframed(self.image, origin, size)}
+        p = {name: each for name, each in self.params.items() if name not in CORRECTIONS} | p
         engine = scan_engine(
             self.model.on(self.model.blocks["probe"].start, p["positions"], size), self.threads
         )
@@ -309,21 +361,44 @@ class ScanProblem(IntensityProblem):
         count = max(pixels // self.frames.layout.frame_size, 64)
         return self.part(np.sort(np.argsort(distances)[:count]))
 
+    def with_first_gains(self) -> Params | None:
+        """Each frame's light, if it differs between neighbours as much as over the scan. What the
+        specimen absorbs changes smoothly, as the windows overlap."""
+        is_used = self.frames.levels > 0
+        logs, places = np.log(self.frames.levels[is_used]), self.positions[is_used]
+        steps = logs - logs[KDTree(places).query(places, [min(2, len(logs))])[1][:, 0]]
+        if self.has_start or np.var(steps) / 2 < max(0.5 * np.var(logs), FLICKER**2):
+            return None
+        gains = np.where(is_used, self.frames.levels, 1).clip(
+            *self.model.blocks[GAINS].bounds or ()
+        )
+        return self.params | {GAINS: gains}
+
+    def dark_frames(self) -> np.ndarray:
+        return np.arange(self.frames.count * self.is_far)
+
     def excerpt(self) -> Self:
         return self.middle(EXCERPT) if self.frames.has_counts else self
 
-    def patterns(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        numbers = np.arange(self.frames.count)
-        for which in chunks(len(numbers), max(EXCERPT // self.frames.layout.frame_size, 1)):
-            yield from super(ScanProblem, self.part(numbers[which])).patterns()
+    def parts(self) -> Iterator[tuple[np.ndarray, Self]]:
+        numbers, most = (
+            np.arange(self.frames.count),
+            max(EXCERPT // self.frames.layout.frame_size, 1),
+        )
+        if len(numbers) <= most and not self.frames.has_counts:
+            yield numbers, self
+            return
+        for which in np.array_split(numbers, -(-len(numbers) // most)):
+            yield which, self.part(which)
 
     # For the result and the verdict
 
     def _defocus(self) -> dict[str, float]:
-        return summary.defocus(self.probe, self.defocus_unit) if self.model.transfer is None else {}
+        return summary.defocus(self.probe, self.defocus_unit) if self.is_far else {}
 
     def calibration(self, fitted: Sequence[str]) -> dict[str, Any]:
-        found = summary.calibration(self.params, self.given, self.data_scale, fitted)
+        found = summary.calibration(self.params, self.given, fitted)
+        found |= {BACKGROUND: level} if (level := self.background_level) else {}
         return found | (self._defocus() if "probe" in fitted else {})
 
     def findings(self) -> list[Finding]:
@@ -335,30 +410,3 @@ class ScanProblem(IntensityProblem):
         unit = (self.data_scale / self.tensor_scale) ** 0.5 * self._probe_unit
         arrays = {"probe": probes.orthogonal(self.probe) * unit, "lit": self.lit}
         return arrays | {"positions": self.positions, "position_corrections": self.corrections}, {}
-
-
-def with_fixed_gauge(scan: ScanProblem) -> ScanProblem:
-    """Fixes what the data leave open: the image's frame, its ramp, and the probe's scale."""
-    moved = scan.placed(scan.positions)
-    origin = np.rint(scan.positions[0] - moved.positions[0])
-    scan = moved.with_image(reframed(scan.image, origin, moved.image_shape))
-    if not scan.may_fit("probe"):
-        return scan
-    image, probe = scan.image, probes.orthogonal(scan.probe)
-    if not (scan.has_probe or scan.is_real):
-        image, probe = _without_ramp(image, probe, scan.lit)
-    return scan.with_image(image).with_probe(probe)
-
-
-def _without_ramp(
-    image: np.ndarray, probe: np.ndarray, lit: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Opposite ramps of image and probe cancel. The probe takes the image's usual one."""
-    steps = (np.angle(image * np.roll(image, 1, axis).conj()) for axis in (0, 1))
-    tilts = np.array([np.median(each[lit]) for each in steps])
-
-    def ramp(shape: tuple[int, ...], sign: int) -> np.ndarray:
-        pairs = zip(sign * tilts, shape, strict=True)
-        return np.outer(*(np.exp(1j * t * np.arange(n)).astype(image.dtype) for t, n in pairs))
-
-    return image * ramp(image.shape, -1), probe * ramp(probe.shape[1:], 1)

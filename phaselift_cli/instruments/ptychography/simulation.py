@@ -21,10 +21,13 @@ FAULTS = {
     "mirrored": "1 swaps the columns of the positions",
     "gains": "the scatter of the frames' brightness, as a share",
     "background": "even stray light, as a share of the mean intensity",
+    "beam_tilt": "how far the beam swings along the scan, in pixels of a far-field detector",
+    "beam_defocus": "how far its focus moves, as a share of the usual defocus",
     "known_probe": "1 stores the probe with the frames",
 }
 FINE = 2
 SMALLEST = 48  # pixels of a specimen's side
+DEFOCUS = 1.2  # as wavelength · distance / pixel², for each pixel of a window's side
 APERTURE = 0.2  # cycles a pixel
 
 
@@ -66,7 +69,7 @@ def _probe(
             (waves[0] * waves[1]).ravel(),
             (waves[0] * radii**2).ravel(),
         ]
-        phase = np.pi * 1.2 * side * (APERTURE * radii) ** 2 + flaws.reshape(radii.shape)
+        phase = np.pi * DEFOCUS * side * (APERTURE * radii) ** 2 + flaws.reshape(radii.shape)
         if fault["diffuser"]:
             scattered = scipy.fft.ifftshift(np.exp(-100 * np.sum(places**2, axis=0)))
             phase += fault["diffuser"] * _grain(scattered, rng)
@@ -83,6 +86,14 @@ def _grid(count: int, span: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     cells = np.array([rows, -(-count // rows)])
     places = np.column_stack(np.divmod(np.arange(count), cells[1]))
     return (places + rng.uniform(0.25, 0.75, places.shape)) / cells * span
+
+
+def _swings(count: int, sizes: list[float], seed: Sequence[int]) -> np.ndarray:
+    """For each frame and size: a wave or two along the scan, with some jitter."""
+    rng, times = np.random.default_rng([*seed, 3]), np.linspace(0, 1, count)[:, None]
+    waves = np.sin(2 * np.pi * (rng.uniform(0.8, 2, 3) * times + rng.random(3)))
+    swings = waves + rng.normal(0, 0.1, waves.shape)
+    return (swings - swings.mean(axis=0)) * sizes
 
 
 def simulate(
@@ -104,10 +115,15 @@ def simulate(
     waves = frequencies(probe.shape[1:])
     transfer = fresnel(probe.shape[1:], FINE**2 * (distance or 0))
     transfer *= np.exp(-1j * np.pi * (FINE - 1) * waves.sum(axis=0))  # to the middle of a pixel
-    for frame, position in zip(frames, FINE * true, strict=True):
+    swings = _swings(count, [fault["beam_tilt"]] * 2 + [fault["beam_defocus"]], seed)
+    places = np.indices(probe.shape[1:]) / (FINE * side)
+    for frame, position, swing in zip(frames, FINE * true, swings, strict=True):
         row, column = corner = np.rint(position).astype(int)
         ramp = np.exp(-2j * np.pi * np.tensordot(position - corner, waves, 1))
-        wave = scipy.fft.ifft2(spectra * ramp) * fine[row:, column:][: FINE * side, : FINE * side]
+        focus = fresnel(probe.shape[1:], FINE**2 * DEFOCUS * side * swing[2]) if swing[2] else 1
+        wave = scipy.fft.ifft2(spectra * ramp * focus)
+        wave *= fine[row:, column:][: FINE * side, : FINE * side]
+        wave *= np.exp(2j * np.pi * np.tensordot(swing[:2], places, 1)) if swing[:2].any() else 1
         if distance is None:
             frame[:] = squared_modulus(_low_passed(wave)).sum(axis=0) / FINE**4
         else:
@@ -132,7 +148,7 @@ def simulate(
 
 def _check(fault: dict[str, float]) -> None:
     limits = {"second_mode": (0, 0.5), "scale": (0.1, 10), "rotation": (-360, 360), "gains": (0, 1)}
-    for name, value in fault.items():
-        low, high = limits.get(name, (0, 100))
+    for name in FAULTS:
+        value, (low, high) = fault[name], limits.get(name, (0, 100))
         if not low <= value <= high:
             raise InputError(f"--fault {name}: {value:g} lies outside {low:g} to {high:g}")

@@ -10,6 +10,7 @@ from phaselift_cli.instruments.ptychography.geometry import Geometry, geometry_b
 from phaselift_cli.instruments.ptychography.overlap import check_overlap
 from phaselift_cli.instruments.ptychography.sampling import settling_keys
 from phaselift_cli.models.base import Params, without_mean
+from phaselift_cli.models.beam import DEFOCUS, TILTS
 from phaselift_cli.problems.base import Finding
 
 NOTABLE = 0.012  # a change of the geometry, as a share of a step
@@ -25,10 +26,7 @@ def defocus(probe: np.ndarray, unit: float | None) -> dict[str, float]:
     return ({"defocus": found * unit} if unit else {}) | {"defocus_in_pixels": found}
 
 
-def calibration(
-    p: Params, given: np.ndarray, count: float, fitted: Sequence[str]
-) -> dict[str, Any]:
-    """`count` is the solver's unit of intensity."""
+def calibration(p: Params, given: np.ndarray, fitted: Sequence[str]) -> dict[str, Any]:
     found: dict[str, Any] = {}
     if "probe" in fitted:
         found |= {"modes": len(p["probe"]), "mode_shares": probes.shares_of(p["probe"]).tolist()}
@@ -41,8 +39,9 @@ def calibration(
         found["position_correction"] = float(np.sqrt(2 * np.mean(moves**2)))
     if "gains" in fitted:
         found["gains"] = p["gains"].tolist()
-    if "background" in fitted:
-        found["background"] = float(p["background"].mean() * count)
+    if TILTS in fitted:
+        found["beam_tilt"] = float(np.sqrt(2 * np.mean(p[TILTS] ** 2)))
+        found["beam_defocus_in_pixels"] = float(p[DEFOCUS].std())
     return found
 
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 from phaselift_cli.instruments.base import Answer, Build, Instrument, Shape, Shapes
+from phaselift_cli.instruments.camera_faults import CAMERA_FAULTS, with_camera_faults
 from phaselift_cli.instruments.measurement import Measurement
 from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.instruments.simulation import Recipe, Simulated, Specimen
@@ -20,7 +21,7 @@ class ThroughFocus(Instrument):
     example = Setup.model_validate(
         {"wavelength": "532 nm", "pixel": "0.5 um", "defocus_step": "15 um"}
     )
-    faults = simulation.FAULTS
+    faults = simulation.FAULTS | CAMERA_FAULTS
 
     def grids(self, shapes: Shapes, setup: Setup) -> tuple[Shape, Shape]:
         count, *_ = frames = shapes["intensities"]
@@ -43,4 +44,5 @@ class ThroughFocus(Instrument):
         return frames, 120 * grid + 24 * math.prod(frames)
 
     def simulate(self, specimen: Specimen, recipe: Recipe, seed: Sequence[int]) -> Simulated:
-        return Simulated(simulation.simulate(specimen, recipe, seed), recipe.optics)
+        arrays = simulation.simulate(specimen, recipe, seed)
+        return Simulated(with_camera_faults(arrays, recipe.faults, seed), recipe.optics)

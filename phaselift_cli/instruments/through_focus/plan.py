@@ -19,9 +19,11 @@ class FocusCalibration(Calibration[ThroughFocusProblem]):
         slow = Stop(8, 0.003)  # the slow phase adds little to the loss
         yield from self.fit("field", iterations=15)  # for the trials to beat
         yield from self.trial(GAINS, (GAINS,), 25)
+        yield from self.outliers(refits=False)
         yield from self.fit("settled", iterations=40, stop=slow)  # or any trial would gain
         for name in (BLUR, "shifts", "defocus"):  # of the camera, and of the stage
             yield from self.trial(name, (name,), 25)
+        yield from self.outliers(refits=False)
         yield from self.fit("slow phase", iterations=80, stop=slow)
         self.change("drift", ("shifts",), ThroughFocusProblem.without_drift)
         self.change("curvature", ("magnification",), ThroughFocusProblem.without_curvature)

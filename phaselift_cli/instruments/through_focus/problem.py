@@ -35,7 +35,7 @@ class ThroughFocusProblem(IntensityProblem):
     """The unknown is the specimen times the light's wavefront, whose `curvature` is among the
     parameters, in radians over pixels². So is the weight of `prior.phase`."""
 
-    calibratable = (GAINS, BLUR, "shifts", "defocus", "magnification")
+    calibratable = (GAINS, BLUR, "shifts", "defocus", "magnification", "outliers")
     penalty, takes_phase_sign = "bending", True
     cure = "more distances, or larger ones"
     suspects = "optics.defocus with its sign, optics.pixel, and the dark level and the flat"

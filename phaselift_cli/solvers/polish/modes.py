@@ -14,7 +14,7 @@ import numpy as np
 from phaselift_cli.models.base import IMAGE, Params
 from phaselift_cli.models.detector import AMPLITUDES, Loss, LossKind
 from phaselift_cli.models.masks import BLUR
-from phaselift_cli.problems.intensity import OUTLIERS, IntensityProblem, misfit_of
+from phaselift_cli.problems.intensity import LEFT_OUT, OUTLIERS, IntensityProblem, misfit_of
 from phaselift_cli.solvers.calibration import EXACT_FIT, without_outliers
 from phaselift_cli.solvers.lifted.growth import grown, orthogonal
 from phaselift_cli.solvers.plan import Claim
@@ -193,7 +193,9 @@ class ModeSearch:
 
     def _baseline(self, is_uncalibrated: bool) -> Steps[None]:
         def start(problem: IntensityProblem) -> Params:
-            own = {name: problem.params[name] for name in problem.params.keys() & {IMAGE, OUTLIERS}}
+            own = {
+                name: problem.params[name] for name in problem.params.keys() & {IMAGE, *LEFT_OUT}
+            }
             return _orthogonal(problem.at(self._stated | own) if is_uncalibrated else problem)
 
         self._run.load(ORIGIN)

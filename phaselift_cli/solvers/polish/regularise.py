@@ -11,7 +11,7 @@ from typing import Any
 from phaselift_cli.models.base import IMAGE, Params
 from phaselift_cli.models.detector import AMPLITUDES, Loss, LossKind
 from phaselift_cli.problems.intensity import SCARCE, IntensityProblem
-from phaselift_cli.solvers.noise import variance_model
+from phaselift_cli.solvers.noise import likelihood
 from phaselift_cli.solvers.polish.denoise import denoised
 from phaselift_cli.solvers.polish.descent import Descent, curvature_of
 from phaselift_cli.solvers.polish.penalties import penalty_name
@@ -20,25 +20,9 @@ from phaselift_cli.solvers.settings import Settings
 from phaselift_cli.solvers.steps import Record, Step, Steps, Stop
 
 WEAKEST = 2e-4  # a penalty below this is taken as none
-NEAR_GAUSSIAN = 30.0  # a larger shift gains nothing, and bright peaks would slow the descent
 TRUSTED_COVERAGE = 0.05
 PLATEAU = 1.2
 LOOSE = "loose"
-
-
-def likelihood(problem: IntensityProblem, kind: str) -> Loss:
-    """The loss for a kind of fidelity. Under `auto`, the image's misfits choose it."""
-    frames = problem.frames
-    if kind in ("tikhonov", "ball"):
-        return Loss(LossKind.GAUSSIAN)
-    least = 0.01 * frames.typical_level  # keeps the logarithm's derivative bounded
-    if kind == "poisson":
-        return Loss(LossKind.POISSON, least)
-    measured = frames.sample()
-    read, gain = variance_model(frames.sample(problem.predict()), measured)
-    # Shifted so, Poisson counts have the variance of counts with read noise.
-    shift = max(read / gain, least, -2 * float(measured.min()))
-    return Loss(LossKind.POISSON, min(shift, NEAR_GAUSSIAN * frames.typical_level))
 
 
 def _free_share(problem: IntensityProblem, held_out: bool = False) -> float:

@@ -36,7 +36,7 @@ CALIBRATABLE = (
 
 class CodedProblem(IntensityProblem):
     cure = "more masks"
-    stated = Stated()
+    stated, has_many_frames = Stated(), False  # a wrong mask spoils its frame, and is named
     has_phases: bool  # whether the masks come from a phase modulator
 
     @property

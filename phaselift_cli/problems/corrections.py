@@ -1,0 +1,67 @@
+"""Corrects the data for a fit. Some faults show at sight, and the others in their misfit."""
+
+import math
+
+import numpy as np
+
+from phaselift_cli.engines.frames import LeftOut
+from phaselift_cli.engines.outliers import find_outliers, frame_misfits
+from phaselift_cli.engines.screening import camera_offset, dead_pixels
+from phaselift_cli.models.base import Params
+from phaselift_cli.problems.intensity import OFFSET, IntensityProblem
+
+SAMPLED = 1 << 19  # pixels
+FEWEST_FRAMES = 5  # among which one can be outlying
+MOST_FRAMES = 0.2  # if a larger share seems so, the model is wrong
+LEAVES, RETURNS = 4.0, 1.5  # a frame's misfit over the usual one
+
+
+def screened(problem: IntensityProblem) -> Params:
+    """Without the pixels and frames that would mislead even the search for a start."""
+    given, before = problem.given_frames, problem.left_out
+    pixels = np.union1d(before.pixels, np.flatnonzero(dead_pixels(*given.lit_and_used())))
+    frames = np.union1d(before.frames, problem.suspect_frames())
+    return problem.corrected(LeftOut(before.values, pixels, frames))
+
+
+def without_offset(problem: IntensityProblem) -> Params | None:
+    """Unless a calibration has brought a background."""
+    numbers = problem.dark_frames()
+    if not len(numbers) or problem.background_level:
+        return None
+    most = max(SAMPLED // problem.frames.layout.frame_size, 4)
+    data, roles = problem.frames.read(numbers[:: -(-len(numbers) // most)])
+    return problem.corrected(problem.left_out, camera_offset(data, roles != 0) * problem.data_scale)
+
+
+def without_outliers(problem: IntensityProblem, count: float, of_frames: bool = True) -> Params:
+    """Values and frames that were left out before are judged anew. `count` is the size of one."""
+    before, size = problem.left_out, math.prod(problem.frames.shape[1:])
+    given = problem.frames
+    if len(before.values) or len(before.frames):
+        given = problem.given_frames.without(
+            LeftOut(pixels=before.pixels), problem.params.get(OFFSET)
+        )
+    values, frames = [], []
+    for numbers, part in problem.parts():
+        seen, fitted = given if part is problem else given.subset(numbers), part.predict()
+        data = (
+            seen.data if given is problem.frames else seen.data * (seen.scale / problem.data_scale)
+        )
+        arrays = fitted, data, seen.roles != 0, seen.layout, count
+        misfits, is_unlike = frame_misfits(*arrays)
+        was_out = np.isin(numbers, before.frames)
+        is_out = np.where(was_out, misfits > RETURNS, is_unlike & (misfits > LEAVES))
+        is_new = is_out & ~was_out
+        if (
+            not (of_frames and problem.has_many_frames)
+            or is_new.mean() > MOST_FRAMES
+            or len(numbers) < FEWEST_FRAMES
+        ):
+            is_out &= was_out
+        arrays[2].reshape(len(numbers), -1)[is_out] = False
+        if (marks := find_outliers(*arrays)).any():
+            values.append(numbers[0] * size + np.flatnonzero(seen.layout.unpack(marks)))
+        frames.append(numbers[is_out])
+    found = np.concatenate([before.values[:0], *values])
+    return problem.corrected(LeftOut(found, before.pixels, np.concatenate(frames)))
