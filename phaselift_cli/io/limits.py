@@ -30,15 +30,16 @@ def format_bytes(count: float) -> str:
     return f"{count:.1f} {unit}"
 
 
-def check_stack_shape(name: str, shape: tuple[int, ...]) -> None:
-    """Refuse a (frames, rows, columns) shape that is empty or past a limit."""
+def check_stack_shape(name: str, shape: tuple[int, ...], is_held: bool = True) -> None:
+    """Refuse a (frames, rows, columns) shape that is empty or past a limit. Frames that are
+    read one by one, and not held, may have any number of values in all."""
     frames, rows, columns = shape
     if min(shape) < 1:
         raise InputError(f"{name}: the array is empty, with shape {format_shape(shape)}")
     for count, limit, unit in (
         (rows * columns, MAX_FRAME_PIXELS, "pixels in a frame"),
         (frames, MAX_FRAMES, "frames"),
-        (math.prod(shape), MAX_ELEMENTS, "values in all"),
+        (math.prod(shape) * is_held, MAX_ELEMENTS, "values in all"),
     ):
         if count > limit:
             raise InputError(
@@ -46,13 +47,16 @@ def check_stack_shape(name: str, shape: tuple[int, ...]) -> None:
             )
 
 
-def check_declared_size(name: str, shape: tuple[int, ...], size: int, stored: int | None) -> None:
-    """Refuse an array past the limit, and a small file that declares a huge one."""
+def check_element_count(name: str, shape: tuple[int, ...]) -> None:
     if math.prod(shape) > MAX_ELEMENTS:
         raise InputError(
             f"{name}: shape {format_shape(shape)} is too large: "
             f"the limit is {MAX_ELEMENTS:,} values in all"
         )
+
+
+def check_declared_size(name: str, shape: tuple[int, ...], size: int, stored: int | None) -> None:
+    """Refuse a small file that declares a huge array."""
     if stored is not None and size > max(LARGE_BYTES, MAX_COMPRESSION * stored):
         raise InputError(
             f"{name}: shape {format_shape(shape)} is too large for the {stored:,} bytes that are "

@@ -194,13 +194,6 @@ def test_detector_formats(tmp_path, suffix):
     assert "cut short" in refusal(load, tmp_path, tmp_path / f"g*.{suffix}", MASKS)
 
 
-def test_a_stack_from_an_electron_camera(tmp_path):
-    header = np.zeros(256, "<i4")
-    header[:4], header[52] = (48, 40, 4, 6), int.from_bytes(b"MAP ", "little")
-    (path := tmp_path / "a.mrc").write_bytes(header.tobytes() + COUNTS.astype("<u2").tobytes())
-    np.testing.assert_array_equal(load(tmp_path, path, MASKS).intensities, COUNTS)
-
-
 def test_a_header_s_cutoff_and_a_missing_extra(tmp_path, monkeypatch):
     header = "# Detector: PILATUS\r\n# Count_cutoff 500 counts\r\n"
     tifffile.imwrite(path := tmp_path / "a.tif", COUNTS[0], description=header, metadata=None)

@@ -97,7 +97,7 @@ def find_sources(source: DataSource, instrument: Instrument, setup: Setup) -> So
         counts = {scan.pairs.name: len(scan.pairs)} if scan else {}
         frames = _counted_frames(readings(arrays, axis, source.channel), counts, setup)
     full_shape = (frames.shape[0], *(source.full_shape or _oriented(frames, source)))
-    check_stack_shape("data.full_shape", full_shape)
+    check_stack_shape("data.full_shape" if source.full_shape else frames.name, full_shape)
     if scan:
         extras[scan.entry] = scan.converted(setup, full_shape[1:])
     found = Sources(frames, masks, full_shape, source.zero_frequency, is_own, extras=extras)

@@ -4,7 +4,7 @@ import logging
 import math
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,7 +13,12 @@ from typing import Literal
 import numpy as np
 
 from phaselift_cli.errors import InputError, TfprError
-from phaselift_cli.io.limits import check_declared_size, check_memory, format_shape
+from phaselift_cli.io.limits import (
+    check_declared_size,
+    check_element_count,
+    check_memory,
+    format_shape,
+)
 from phaselift_cli.io.store.atomic import cause_of
 
 
@@ -24,8 +29,32 @@ class Stated:
     white: int | None = None  # the level of white, if these are a picture's grey levels
     saturation: float | None = None  # counts from here up mean nothing
     least: float | None = None  # and so do those below this
+    most: float | None = None  # the highest count that is sound
     gaps: tuple[float, ...] = ()  # values that stand for no measurement
     remarks: tuple[str, ...] = ()  # what the reader assumed, for the user
+
+
+@dataclass(frozen=True)
+class Streamed:
+    """A `fetch` that can also give the frames one by one, without holding them all."""
+
+    whole: Callable[[], np.ndarray]
+    frames: Callable[[], Iterator[np.ndarray]]
+
+    def __call__(self) -> np.ndarray:
+        return self.whole()
+
+    @classmethod
+    def of(
+        cls, frames: Callable[[], Iterator[np.ndarray]], shape: tuple[int, ...], dtype: np.dtype
+    ) -> "Streamed":
+        def whole() -> np.ndarray:
+            values = np.empty(shape, dtype)
+            for place, frame in zip(values.reshape(-1, *shape[-2:]), frames(), strict=True):
+                place[:] = frame
+            return values
+
+        return cls(whole, frames)
 
 
 @dataclass(frozen=True)
@@ -50,11 +79,18 @@ class StoredArray:
     def bytes(self) -> int:
         return math.prod(self.shape) * self.dtype.itemsize
 
+    @property
+    def is_streamed(self) -> bool:
+        return isinstance(self.fetch, Streamed)
+
     def check_size(self) -> None:
+        if not self.is_streamed:
+            check_element_count(self.name, self.shape)
         check_declared_size(self.name, self.shape, self.bytes, self.stored_bytes)
 
     def read(self) -> np.ndarray:
         """A fresh array, which the caller may change."""
+        check_element_count(self.name, self.shape)
         self.check_size()
         check_memory(self.name, self.bytes)
         with reading(self.name):
@@ -66,21 +102,46 @@ class StoredArray:
             )
         return np.require(values, values.dtype.newbyteorder("="), "W")
 
+    def frames(self) -> Iterator[np.ndarray]:
+        """Each plane of the last two axes."""
+        if not isinstance(self.fetch, Streamed):
+            yield from self.read().reshape(-1, *self.shape[-2:])
+            return
+        self.check_size()
+        frames = self.fetch.frames()
+        try:
+            for _ in range(math.prod(self.shape[:-2])):
+                with reading(self.name):
+                    frame = next(frames).reshape(self.shape[-2:])
+                yield frame.astype(frame.dtype.newbyteorder("="), copy=False)
+        finally:
+            with reading(self.name):
+                if isinstance(frames, Generator):  # it holds its file open
+                    frames.close()
+
+    def mapped(self, change: Callable[[np.ndarray], np.ndarray], dtype: type) -> "StoredArray":
+        """With a change to each value."""
+
+        def whole() -> np.ndarray:
+            return change(self.fetch())
+
+        fetch = Streamed(whole, lambda: map(change, self.frames())) if self.is_streamed else whole
+        return replace(self, dtype=np.dtype(dtype), fetch=fetch)
+
     def remarking(self, remark: str) -> "StoredArray":
         return replace(self, stated=replace(self.stated, remarks=(*self.stated.remarks, remark)))
 
     def calibrated(self, scale: float, offset: float) -> "StoredArray":
         """The values that the stored ones stand for. Stated gaps become NaN."""
 
-        def fetch() -> np.ndarray:
-            stored = self.fetch()
+        def change(stored: np.ndarray) -> np.ndarray:
             values = stored * np.float64(scale) + offset
             values[np.isin(stored, self.stated.gaps)] = np.nan
             return values
 
         remark = f"applied the file's calibration: {scale:g} × stored value + {offset:g}"
         stated = Stated(remarks=(*self.stated.remarks, remark))
-        return replace(self, dtype=np.result_type(self.dtype, float), fetch=fetch, stated=stated)
+        return replace(self.mapped(change, np.result_type(self.dtype, float).type), stated=stated)
 
 
 def squeezed(shape: Sequence[int], axes: int) -> tuple[int, ...]:
@@ -89,6 +150,11 @@ def squeezed(shape: Sequence[int], axes: int) -> tuple[int, ...]:
     while len(kept) > axes and 1 in kept:
         kept.remove(1)
     return tuple(kept)
+
+
+def unsupported(path: Path, name: str) -> InputError:
+    cure = "unpack it" if "zip" in name else "save its values as TIFF, NPY or HDF5"
+    return InputError(f"{path}: the {name} format is unsupported; {cure}")
 
 
 def finite(values: np.ndarray, name: str) -> np.ndarray:
@@ -105,12 +171,16 @@ def stacked(name: str, parts: Sequence[StoredArray]) -> StoredArray:
     counts = [math.prod(part.shape[:-2]) for part in parts]
     frame, dtype = first.shape[-2:], np.result_type(*{part.dtype for part in parts})
 
-    def fetch() -> np.ndarray:
+    def whole() -> np.ndarray:
         values = np.empty((sum(counts), *frame), dtype)
         for part, place in zip(parts, np.split(values, np.cumsum(counts)[:-1]), strict=True):
             place[:] = part.read().reshape(place.shape)
         return np.moveaxis(values, 0, -1) if is_last else values
 
+    def frames() -> Iterator[np.ndarray]:
+        return (each.astype(dtype, copy=False) for part in parts for each in part.frames())
+
+    fetch = whole if is_last else Streamed(whole, frames)
     shape = (*frame, sum(counts)) if is_last else (sum(counts), *frame)
     linked = frozenset().union(*(part.linked for part in parts))
     return replace(

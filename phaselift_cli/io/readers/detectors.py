@@ -1,4 +1,4 @@
-"""EDF, CBF and the other formats of X-ray and electron detectors, through fabio."""
+"""EDF, CBF and the other formats of X-ray detectors, through fabio."""
 
 import gzip
 import io
@@ -12,7 +12,13 @@ from typing import Any
 import numpy as np
 
 from phaselift_cli.errors import InputError
-from phaselift_cli.io.readers.base import ArrayFile, Stated, StoredArray, complaints_raised
+from phaselift_cli.io.readers.base import (
+    ArrayFile,
+    Stated,
+    StoredArray,
+    Streamed,
+    complaints_raised,
+)
 
 MAX_CBF_BYTES = 2**29  # it holds one frame
 _CUTOFF = re.compile(r"(?i)(?:Count_cutoff|SATURATED_VALUE|CCD_IMAGE_SATURATION)\W{1,9}(\d{1,15})")
@@ -36,13 +42,12 @@ class DetectorFile(ArrayFile):
         if len(shape) == 4 and count == 1:
             shape = shape[1:]
 
-        def fetch() -> np.ndarray:
-            values = np.empty(shape, dtype)
+        def frames() -> Iterator[np.ndarray]:
             with self._opened() as file:
-                for index, place in enumerate(values.reshape(count, -1)):
-                    place[:] = self._frame(file, index).data.reshape(place.shape)
-            return values
+                for index in range(count):
+                    yield from self._frame(file, index).data.reshape(-1, *shape[-2:])
 
+        fetch = Streamed.of(frames, shape, dtype)
         dummy = float(header.get("Dummy") or 0)  # EDF's gap marker, unless it is 0
         text = "\n".join(f"{key} {value}" for key, value in header.items())
         stated = Stated(saturation=cutoff_in(text), gaps=(dummy,) if dummy else ())

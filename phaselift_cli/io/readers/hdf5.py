@@ -1,6 +1,9 @@
 """HDF5, and the formats built on it: CXI, NeXus and the master files of Eiger detectors."""
 
+import math
 import re
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +11,7 @@ import h5py
 import numpy as np
 
 from phaselift_cli.errors import InputError
-from phaselift_cli.io.readers.base import ArrayFile, Stated, StoredArray, stacked
+from phaselift_cli.io.readers.base import ArrayFile, Stated, StoredArray, Streamed, stacked
 from phaselift_cli.io.readers.hdf5_links import (
     find,
     find_if_whole,
@@ -17,6 +20,8 @@ from phaselift_cli.io.readers.hdf5_links import (
     opened,
     read_live,
 )
+
+BLOCK_BYTES, LARGEST_BLOCK_BYTES = 2**23, 2**27  # of the frames that are streamed at once
 
 
 class Hdf5File(ArrayFile):
@@ -122,7 +127,17 @@ def stored_dataset(
         source = find(file, name, label)
         return _mapped_parts(source, dtype) if is_partial else np.asarray(source[()])
 
-    def fetch() -> np.ndarray:
+    def read_block(place: tuple[int | slice, ...], file: h5py.File) -> np.ndarray:
+        source = find(file, name, label)
+        return _mapped_block(source, place, dtype) if is_partial else source[place]
+
+    def frames() -> Iterator[np.ndarray]:
+        for line in np.ndindex(stored_shape[:-3]):
+            for start in range(0, stored_shape[-3], step):
+                place = (*line, slice(start, min(start + step, stored_shape[-3])))
+                yield from read_live(path, partial(read_block, place))
+
+    def whole() -> np.ndarray:
         values = read_live(path, read)
         if values.dtype.names:
             parts = {part.lower()[0]: values[part] for part in values.dtype.names}
@@ -134,12 +149,14 @@ def stored_dataset(
         found = (_plain(dataset.attrs[key]) for key in keys if key in dataset.attrs)
         return [value for value in found if isinstance(value, int | float)]
 
+    is_streamed = dataset.ndim > 2 and dataset.size and not (is_matlab or dataset.dtype.names)
+    stored_shape, step = dataset.shape, _frames_at_once(dataset) if is_streamed else 0
     array = StoredArray(
         label,
         shape,
         dtype,
         None if dataset.is_virtual else dataset.id.get_storage_size(),
-        fetch,
+        Streamed(whole, frames) if is_streamed else whole,
         "matlab" if is_matlab else "array",
         stated=Stated(gaps=tuple(numbers("_FillValue", "missing_value"))),  # as NetCDF has them
         linked=linked,
@@ -153,6 +170,30 @@ def _mapped_parts(dataset: h5py.Dataset, dtype: np.dtype) -> np.ndarray:
     for source in dataset.virtual_sources():
         dataset.id.read(source.vspace, source.vspace, values)
     return values
+
+
+def _mapped_block(dataset: h5py.Dataset, place: tuple[Any, ...], dtype: np.dtype) -> np.ndarray:
+    """Some frames, with NaN where no source is mapped."""
+    *line, frames = place
+    values = dataset[place].astype(dtype)
+    start, shape = (*line, frames.start, 0, 0), (*[1] * len(line), *values.shape)
+    is_mapped = np.zeros(shape, bool)
+    for source in dataset.virtual_sources():
+        part = source.vspace.copy()
+        part.select_hyperslab(start, (1,) * len(shape), block=shape, op=h5py.h5s.SELECT_AND)
+        corners = part.get_select_hyper_blocklist() if part.get_select_npoints() else ()
+        for first, last in corners:
+            is_mapped[
+                tuple(map(slice, first.astype(int) - start, last.astype(int) - start + 1))
+            ] = 1
+    return np.where(is_mapped.reshape(values.shape), values, np.nan)
+
+
+def _frames_at_once(dataset: h5py.Dataset) -> int:
+    """Whole chunks if they are not too large, as a chunk is unpacked each time that it is met."""
+    size, chunk = math.prod(dataset.shape[-2:]) * dataset.dtype.itemsize, dataset.chunks
+    unit = max(1, min(chunk[-3] if chunk else 1, LARGEST_BLOCK_BYTES // size))
+    return unit * max(1, BLOCK_BYTES // (unit * size))
 
 
 def _numbered_parts(file: h5py.File, name: str) -> list[str]:

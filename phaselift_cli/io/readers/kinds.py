@@ -8,17 +8,18 @@ from pathlib import Path
 import h5py
 
 from phaselift_cli.errors import InputError
-from phaselift_cli.io.readers.base import ArrayFile, reading
+from phaselift_cli.io.readers.base import ArrayFile, reading, unsupported
 from phaselift_cli.io.readers.detectors import DetectorFile
 from phaselift_cli.io.readers.hdf5 import Hdf5File
 from phaselift_cli.io.readers.matlab import Mat4File, Mat5File, Mat73File
 from phaselift_cli.io.readers.memory import MemoryFile, held
 from phaselift_cli.io.readers.netpbm import NetpbmFile
 from phaselift_cli.io.readers.numpy_files import MAGIC, NpyFile, NpzFile
+from phaselift_cli.io.readers.raw import MrcFile, SpeFile
 
 _START_BYTES = 512
-# The name, fabio's reader, and a pattern for the start or a suffix.
-_DETECTORS: tuple[tuple[str, str, bytes | str], ...] = (
+# The name, fabio's reader, and a pattern for the start.
+_DETECTORS = (
     ("SMV", "dtrek", rb"\{\s*HEADER_BYTES"),
     ("EDF", "edf", rb"\s*\{\s+[\w-]+ *=[^\n]*;"),
     ("CBF", "cbf", rb"###CBF"),
@@ -29,9 +30,6 @@ _DETECTORS: tuple[tuple[str, str, bytes | str], ...] = (
     ("Oxford Diffraction", "oxd", rb"OD (?:SAPPHIRE|\d)"),
     ("Esperanto", "esperanto", rb"ESPERANTO FORMAT"),
     ("Fit2D mask", "fit2dmask", rb"M\0\0\0A\0\0\0S\0\0\0K"),
-    ("MRC", "mrc", rb"(?s).{208}MAP "),
-    ("SPE", "spe", ".spe"),
-    ("DM3", "dm3", ".dm3"),
 )
 _UNSUPPORTED: dict[str, bytes | tuple[str, ...]] = {
     "FITS": rb"SIMPLE  =",
@@ -53,6 +51,7 @@ _UNSUPPORTED: dict[str, bytes | tuple[str, ...]] = {
     "Python pickle": rb"\x80[\x02-\x05]",
     "gzip": rb"\x1f\x8b",
     "bzip2": rb"BZh\d",
+    "Gatan DM3": (".dm3",),
     "Gatan DM4": (".dm4",),
     "Leica LIF": (".lif",),
     "BART CFL": (".cfl",),
@@ -71,7 +70,7 @@ def open_file(path: Path) -> ArrayFile:
         if not (start := stream.read(_START_BYTES)):
             raise InputError(f"{path}: the file is empty")
         if path.suffix.lower() in _CAMERA_RAW:
-            raise _unsupported(path, "camera raw")
+            raise unsupported(path, "camera raw")
         return _common(path, start) or _detector(path, start) or _other(path, start)
 
 
@@ -94,11 +93,15 @@ def _common(path: Path, start: bytes) -> ArrayFile | None:
 
 
 def _detector(path: Path, start: bytes) -> ArrayFile | None:
+    if start[208:212] == b"MAP " or path.suffix.lower() in (".mrc", ".mrcs"):
+        return MrcFile(path)
+    if path.suffix.lower() == ".spe":
+        return SpeFile(path)
     if path.suffix == ".gz" and start.startswith(b"\x1f\x8b"):  # fabio unpacks by the suffix
         with gzip.open(path) as stream:
             start = stream.read(_START_BYTES)
     for name, reader, sign in _DETECTORS:
-        if path.suffix.lower() == sign if isinstance(sign, str) else re.match(sign, start):
+        if re.match(sign, start):
             return DetectorFile(path, name, reader)
     return None
 
@@ -112,7 +115,7 @@ def _other(path: Path, start: bytes) -> ArrayFile:
             if isinstance(sign, bytes)
             else not is_text and path.suffix.lower() in sign
         ):
-            raise _unsupported(path, name)
+            raise unsupported(path, name)
     if is_text and not is_picture:
         raise InputError(
             f"{path}: is text, not in a known format for arrays such as NPY, TIFF or HDF5; "
@@ -121,8 +124,3 @@ def _other(path: Path, start: bytes) -> ArrayFile:
     from phaselift_cli.io.readers.pictures import PictureFile
 
     return PictureFile(path)
-
-
-def _unsupported(path: Path, name: str) -> InputError:
-    cure = "unpack it" if "zip" in name else "save its values as TIFF, NPY or HDF5"
-    return InputError(f"{path}: the {name} format is unsupported; {cure}")

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from phaselift_cli.io.readers.base import ArrayFile, StoredArray
+from phaselift_cli.io.readers.base import ArrayFile, StoredArray, Streamed
 
 Held = Mapping[Path, Mapping[str, np.ndarray]]
 held: ContextVar[Held | None] = ContextVar("held", default=None)
@@ -25,7 +25,8 @@ class MemoryFile(ArrayFile):
 
     def _array(self, name: str) -> StoredArray:
         array = self._arrays[name]
-        return StoredArray(self.label(name), array.shape, array.dtype, None, array.copy)
+        fetch = Streamed(array.copy, lambda: (array[at] for at in np.ndindex(array.shape[:-2])))
+        return StoredArray(self.label(name), array.shape, array.dtype, None, fetch)
 
 
 @contextmanager

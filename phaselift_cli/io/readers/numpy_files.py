@@ -1,7 +1,9 @@
 """NPY and NPZ. Nothing is ever unpickled."""
 
+import math
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import IO
@@ -10,7 +12,7 @@ import numpy as np
 
 from phaselift_cli.errors import InputError
 from phaselift_cli.io.limits import MAX_FRAMES, format_shape
-from phaselift_cli.io.readers.base import ArrayFile, StoredArray, reading, stacked
+from phaselift_cli.io.readers.base import ArrayFile, StoredArray, Streamed, reading, stacked
 
 MAGIC = b"\x93NUMPY"
 _PICKLED = "holds pickled Python objects, which are never loaded; save a numeric array"
@@ -47,7 +49,7 @@ class NpyFile(ArrayFile):
             while start < size and len(saved) <= MAX_FRAMES:
                 stream.seek(start)
                 name = f"arr_{len(saved)}"
-                array = _described(str(self.path), stream, size, partial(self._read, start))
+                array = _described(str(self.path), stream, size, partial(self._opened, start))
                 held, start = size - stream.tell(), stream.tell() + array.bytes
                 stream.seek(min(start, size))
                 if stream.read(len(MAGIC)) != MAGIC:
@@ -55,10 +57,11 @@ class NpyFile(ArrayFile):
                 saved[name] = replace(array, name=self.label(name))
         return saved
 
-    def _read(self, start: int) -> np.ndarray:
+    @contextmanager
+    def _opened(self, start: int) -> Iterator[IO[bytes]]:
         with self.path.open("rb") as stream:
             stream.seek(start)
-            return np.lib.format.read_array(stream, allow_pickle=False)
+            yield stream
 
 
 class NpzFile(ArrayFile):
@@ -87,32 +90,48 @@ class NpzFile(ArrayFile):
         return {name: _PICKLED for name, dtype in self._types.items() if dtype.hasobject}
 
     def _array(self, name: str) -> StoredArray:
-        def fetch() -> np.ndarray:
+        @contextmanager
+        def opened() -> Iterator[IO[bytes]]:
             with zipfile.ZipFile(self.path) as archive, archive.open(f"{name}.npy") as stream:
-                return np.lib.format.read_array(stream, allow_pickle=False)
+                yield stream
 
         with zipfile.ZipFile(self.path) as archive, archive.open(f"{name}.npy") as stream:
-            array = _described(self.label(name), stream, self.path.stat().st_size, fetch)
+            array = _described(self.label(name), stream, self.path.stat().st_size, opened)
             _check_length(array, archive.getinfo(f"{name}.npy").file_size - stream.tell())
         return array
 
 
-def _header(stream: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
+def _header(stream: IO[bytes]) -> tuple[tuple[int, ...], np.dtype, bool]:
     npy = np.lib.format
     is_first_version = npy.read_magic(stream) == (1, 0)
     read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
-    shape, _, dtype = read_header(stream)
+    shape, is_fortran, dtype = read_header(stream)
     if min(shape, default=0) < 0:
         raise ValueError("its shape is negative")
-    return shape, dtype
+    return shape, dtype, is_fortran
 
 
 def _described(
-    name: str, stream: IO[bytes], stored: int, fetch: Callable[[], np.ndarray]
+    name: str,
+    stream: IO[bytes],
+    stored: int,
+    opened: Callable[[], AbstractContextManager[IO[bytes]]],
 ) -> StoredArray:
-    shape, dtype = _header(stream)
+    shape, dtype, is_fortran = _header(stream)
     if dtype.hasobject:
         raise InputError(f"{name}: {_PICKLED}")
+
+    def whole() -> np.ndarray:
+        with opened() as again:
+            return np.lib.format.read_array(again, allow_pickle=False)
+
+    def frames() -> Iterator[np.ndarray]:
+        with opened() as again:
+            _header(again)
+            for _ in range(math.prod(shape[:-2])):
+                yield np.frombuffer(again.read(math.prod(shape[-2:]) * dtype.itemsize), dtype)
+
+    fetch = whole if is_fortran or len(shape) < 3 else Streamed(whole, frames)
     return StoredArray(name, shape, dtype, stored, fetch)
 
 

@@ -1,13 +1,13 @@
 """Seeing stored arrays as (frames, rows, columns), which some of them allow in two ways."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from phaselift_cli.errors import InputError
 from phaselift_cli.io.limits import check_memory, check_stack_shape, format_shape
-from phaselift_cli.io.readers.base import Stated, StoredArray, squeezed
+from phaselift_cli.io.readers.base import Stated, StoredArray, Streamed, squeezed
 
 LUMINANCE = np.array([0.2126, 0.7152, 0.0722])  # Rec. 709
 CHANNELS = ("red", "green", "blue")
@@ -24,7 +24,11 @@ class Stack:
 
     def check_size(self) -> None:
         if len(self.shape) == 3:  # else a short list, such as positions
-            check_stack_shape(self.name, self.shape)
+            check_stack_shape(self.name, self.shape, not isinstance(self.fetch, Streamed))
+
+    def frames(self) -> Iterator[np.ndarray]:
+        self.check_size()
+        return self.fetch.frames() if isinstance(self.fetch, Streamed) else iter(self.fetch())
 
     def read(self, notes: list[str] | None = None) -> np.ndarray:
         self.check_size()
@@ -79,10 +83,15 @@ def _readings(array: StoredArray, frame_axis: str, channel: str) -> list[Stack]:
 
     def stack(axis: int, note: str = "") -> Stack:
         full = shape if len(shape) == 3 else (1, *shape)
+
+        def whole() -> np.ndarray:
+            return np.moveaxis(array.read().reshape(full), axis, 0)
+
+        is_streamed = array.is_streamed and not axis and full[1:] == array.shape[-2:]
         return Stack(
             array.name,
             (full[axis], *(full[:2] if axis else full[1:])),
-            lambda: np.moveaxis(array.read().reshape(full), axis, 0),
+            Streamed(whole, array.frames) if is_streamed else whole,
             array.stated,
             note,
         )
@@ -168,7 +177,12 @@ def _joined(parts: list[Stack]) -> Stack:
     shape = (sum(part.shape[0] for part in parts), *first.shape[1:])
     found: list[str] = []
 
-    def fetch() -> np.ndarray:
+    def frames() -> Iterator[np.ndarray]:
+        for part in parts:
+            yield from part.frames()
+            found.extend(part.found)
+
+    def whole() -> np.ndarray:
         joined, start = np.empty(0), 0
         for part in parts:
             values = part.read()
@@ -186,7 +200,8 @@ def _joined(parts: list[Stack]) -> Stack:
         first.stated.white,
         min(cutoffs, default=None),
         first.stated.least,
+        first.stated.most,
         tuple({gap for part in parts for gap in part.stated.gaps}),
         tuple(dict.fromkeys(remark for part in parts for remark in part.stated.remarks)),
     )
-    return Stack(name, shape, fetch, stated, found=found)
+    return Stack(name, shape, Streamed(whole, frames), stated, found=found)

@@ -13,7 +13,13 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
 from phaselift_cli.errors import InputError
 from phaselift_cli.io.limits import format_shape
-from phaselift_cli.io.readers.base import ArrayFile, Stated, StoredArray, complaints_raised
+from phaselift_cli.io.readers.base import (
+    ArrayFile,
+    Stated,
+    StoredArray,
+    Streamed,
+    complaints_raised,
+)
 from phaselift_cli.io.readers.detectors import cutoff_in
 from phaselift_cli.io.readers.pictures import ORIENTATION_TAG, upright, upright_shape
 
@@ -46,7 +52,7 @@ class TiffFile(ArrayFile):
             stated = Stated(white, cutoff_in(page.description), remarks=_remarks(file, parts))
             channels = _channels(page)
 
-        def fetch() -> np.ndarray:
+        def whole() -> np.ndarray:
             values, start = np.empty((count, *frame_shape), dtype), 0
             with self._opened() as file:
                 for part in _parts(file):
@@ -57,13 +63,19 @@ class TiffFile(ArrayFile):
                     start += len(frames)
             return upright(values, orientation, 1)
 
+        def one_by_one() -> Iterator[np.ndarray]:
+            with self._opened() as file:
+                for part in _parts(file):
+                    for frames in _in_pieces(file, part):
+                        yield from upright(frames, orientation, 1)
+
         linked = frozenset({path.resolve() for path in files} - {self.path.resolve()})
         array = StoredArray(
             str(self.path),
             upright_shape((count, *frame_shape), orientation, 1),
             dtype,
             None if linked else self.path.stat().st_size,
-            fetch,
+            whole if colour else Streamed(whole, one_by_one),
             "picture",
             colour=colour,
             may_be_frames=colour and count == 1 and palette is None,
@@ -180,6 +192,21 @@ def _read(file: tifffile.TiffFile, part: Any) -> np.ndarray:
     return values
 
 
+def _in_pieces(file: tifffile.TiffFile, part: Any) -> Iterator[np.ndarray]:
+    """A series page by page; or frame by frame, if all follow its only page."""
+    pages, shape = _pages(part), _frame_shape(part.keyframe)
+    count = math.prod(part.shape) // math.prod(shape)
+    if len(pages) == count:
+        yield from (_read(file, page) for page in pages)
+    elif part.dataoffset is None or _is_inverted(file, part.keyframe):
+        yield _read(file, part)
+    else:
+        size, dtype = math.prod(shape), part.dtype.newbyteorder(file.byteorder)
+        for at in range(count):
+            file.filehandle.seek(part.dataoffset + at * size * dtype.itemsize)
+            yield file.filehandle.read_array(dtype, size).reshape(1, *shape)
+
+
 def _calibrated(array: StoredArray, imagej: dict[str, Any]) -> StoredArray:
     """ImageJ's function 0 is a straight line. It saves signed 16 bits as one, too."""
     if "cf" not in imagej:
@@ -188,10 +215,6 @@ def _calibrated(array: StoredArray, imagej: dict[str, Any]) -> StoredArray:
         return array.remarking("kept the stored values, though ImageJ has a calibration curve")
     scale, offset = float(imagej.get("c1", 1)), float(imagej.get("c0", 0))
     if (scale, offset, array.dtype) == (1, -(2**15), np.uint16):
-        return replace(
-            array,
-            dtype=np.dtype(np.int16),
-            fetch=lambda: (array.fetch() ^ 2**15).view(np.int16),
-            stated=replace(array.stated, white=None),
-        )
+        signed = array.mapped(lambda stored: (stored ^ 2**15).view(np.int16), np.int16)
+        return replace(signed, stated=replace(array.stated, white=None))
     return array if (scale, offset) == (1, 0) else array.calibrated(scale, offset)

@@ -8,7 +8,7 @@ import numpy as np
 
 from phaselift_cli.errors import InputError
 from phaselift_cli.io.limits import format_shape
-from phaselift_cli.io.readers.base import ArrayFile, StoredArray, squeezed, stacked
+from phaselift_cli.io.readers.base import ArrayFile, StoredArray, Streamed, squeezed, stacked
 from phaselift_cli.io.readers.locations import Found
 from phaselift_cli.io.scans.layouts import ptyd_chunks
 from phaselift_cli.io.scans.pairs import Pairs
@@ -77,9 +77,11 @@ def in_series(array: StoredArray, pairs: Pairs, frame_axis: str) -> StoredArray:
     is_by_columns = array.origin == "matlab" and len(scan) == 2 and len(raster) == 1
     series = (math.prod(scan), *(shape[-2:] if side == "first" else shape[:2]))
 
-    def fetch() -> np.ndarray:
+    def whole() -> np.ndarray:
         values = array.read().reshape(shape)
         values = values if side == "first" else np.moveaxis(values, (0, 1), (-2, -1))
         return (values.swapaxes(0, 1) if is_by_columns else values).reshape(series)
 
+    is_streamed = array.is_streamed and side == "first" and series[1:] == array.shape[-2:]
+    fetch = Streamed(whole, array.frames) if is_streamed and not is_by_columns else whole
     return replace(array, shape=series, fetch=fetch, origin="array")
