@@ -13,6 +13,7 @@ from typing import Any
 import click
 
 from phaselift_cli.errors import InputError, TfprError
+from phaselift_cli.io.readers.suffixes import without_parameter_files
 from phaselift_cli.io.store.atomic import cause_of
 from phaselift_cli.text import Lines, natural_key, printable, say, to_json
 from phaselift_cli.workflows.running.batch import Attempt, Item
@@ -117,7 +118,7 @@ def _folder_files(folder: Path, suffixes: Collection[str], skip: tuple[str, ...]
         ]
     except OSError as error:
         raise InputError(f"{folder}: cannot be listed: {cause_of(error)}") from None
-    return sorted(files, key=lambda path: natural_key(path.name))
+    return sorted(without_parameter_files(files), key=lambda path: natural_key(path.name))
 
 
 def _stdin_names() -> Iterator[str]:

@@ -14,7 +14,7 @@ from phaselift_cli.core.resources import Share
 from phaselift_cli.errors import InputError
 from phaselift_cli.io.config.schema import Config, DataSource
 from phaselift_cli.io.limits import format_bytes
-from phaselift_cli.io.readers.suffixes import CONTAINER_SUFFIXES
+from phaselift_cli.io.readers.suffixes import CONTAINER_SUFFIXES, parameter_file
 from phaselift_cli.solvers.lifted.algorithms import check_combination
 from phaselift_cli.text import printable, say
 from phaselift_cli.workflows.reconstruct_batch import RESULT_SUFFIX, plan_results, running
@@ -53,6 +53,8 @@ def plan(job: Job, arguments: list[str], output: str | None) -> Plan:
             "'data: measured.h5', or give the measurement on the command line"
         )
     arguments = arguments or [str(data)]
+    completing = {parameter_file(Path(each)) for each in arguments}
+    arguments = [each for each in arguments if Path(each) not in completing]
     suffixes = STACK_SUFFIXES if _completes_frames(job.config) else None
     for each in arguments if suffixes is None else ():
         if not os.path.lexists(each) and len(glob.glob(each)) > 1:
@@ -107,7 +109,9 @@ def print_estimates(planned: Plan, jobs: int, as_json: bool) -> None:
 
 def _completes_frames(config: Config) -> bool:
     """Whether a bare stack of frames is a whole measurement with this config."""
-    named = (getattr(config.data, key, None) for key in ("masks", "positions", "angles"))
+    named = (
+        getattr(config.data, key, None) for key in ("masks", "positions", "angles", "led_pitch")
+    )
     return any(named) or config.optics.has("defocus")
 
 

@@ -14,8 +14,8 @@ ENERGY_UNITS = {"ev": 0, "kev": 3}
 _SPELLINGS = (
     (r"metres?|meters?", "m"),
     (r"microns?|^mu$|^[uμ]$", "um"),
-    (r"electron ?volts?", "ev"),
-    (r"kilo", "k"),
+    (r"electron[ _-]?volts?", "ev"),
+    (r"kilo[ _-]?", "k"),
     (r"micro|μ", "u"),
     (r"milli", "m"),
     (r"centi", "c"),
@@ -108,6 +108,11 @@ def _degrees(value: Any) -> Any:
     return float(parts[1]) * {"rad": math.degrees(1), "mrad": math.degrees(1e-3)}.get(parts[2], 1)
 
 
+def _times(value: Any) -> Any:
+    """A magnification, as in 20x."""
+    return value.strip(" xX×").replace(",", ".") if isinstance(value, str) else value
+
+
 def _energy(value: Any) -> float:
     volts, has_unit = _read(value, ENERGY_UNITS, "12.6 keV")
     if not has_unit:
@@ -117,7 +122,7 @@ def _energy(value: Any) -> float:
     return volts
 
 
-LISTED, DEGREES = BeforeValidator(_listed), BeforeValidator(_degrees)
+LISTED, DEGREES, TIMES = map(BeforeValidator, (_listed, _degrees, _times))
 # They are stored with their units, and so read back as they were.
 Metres = Annotated[float, PlainSerializer(lambda metres: f"{metres!r} m")]
 Energy = Annotated[float, BeforeValidator(_energy), PlainSerializer(lambda volts: f"{volts!r} eV")]

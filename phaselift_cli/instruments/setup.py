@@ -6,12 +6,13 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from phaselift_cli.errors import InputError
-from phaselift_cli.instruments.lengths import DEGREES, LISTED, Energy, Metres, length
+from phaselift_cli.instruments.lengths import DEGREES, LISTED, TIMES, Energy, Metres, length
 from phaselift_cli.solvers.settings import NonNegative, Number, Positive, Section
 
 HC = 1.239841984e-6  # eV · m
 ELECTRON_ENERGY, MICROSCOPE_ENERGY = 510_998.95, 60e3  # eV: at rest, and the least that is usual
 ALTERNATIVES = {"wavelength": "energy", "defocus": "defocus_step", "bandwidth": "spectrum"}
+_EXCLUSIVE = (*ALTERNATIVES.items(), ("pixel", "magnification"))
 
 Wavelength = Annotated[Metres, length(1e-13, 0.1, 1e-3, "633 nm")]
 Defocus = Annotated[Metres, length(0, 100, 0.45, "[-40 um, 0, 40 um]", signed=True)]
@@ -25,6 +26,8 @@ class Setup(Section):
     spectrum_weights: tuple[NonNegative, ...] | None = None
     pixel: Annotated[Metres, length(1e-13, 0.1, 1e-2, "0.65 um")] | None = None
     detector_pixel: Annotated[Metres, length(1e-10, 0.1, 1e-2, "5.86 um")] | None = None
+    detector_aspect: Annotated[Positive, Field(ge=1e-3, le=1e3)] | None = None
+    magnification: Annotated[Positive, Field(ge=1e-3, le=1e8), TIMES] | None = None
     distance: Annotated[Metres, length(1e-9, 1e3, 15, "150 mm")] | None = None
     propagation: Literal["far", "near"] | None = None
     focus_distance: Annotated[Metres, length(1e-10, 1e3, 1, "3.65 mm", signed=True)] | None = None
@@ -39,7 +42,7 @@ class Setup(Section):
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
-        for key, other in ALTERNATIVES.items():
+        for key, other in _EXCLUSIVE:
             if getattr(self, key) is not None and getattr(self, other) is not None:
                 raise ValueError(f"give optics.{key} or optics.{other}, not both")
         weights = self.spectrum_weights
@@ -56,9 +59,20 @@ class Setup(Section):
     def over(self, base: "Setup") -> "Setup":
         """These keys, and those of `base` that they leave open."""
         given = self.stated()
-        replaced = {key for pair in ALTERNATIVES.items() if given.keys() & pair for key in pair}
+        replaced = {key for pair in _EXCLUSIVE if given.keys() & pair for key in pair}
+        if self.pixel and base.magnification:
+            replaced.add("detector_pixel")
         kept = {key: value for key, value in base.stated().items() if key not in replaced}
         return Setup.model_validate(kept | given)
+
+    def at_specimen(self) -> "Setup":
+        """For a microscope: with `pixel` in place of the camera's and the magnification."""
+        if self.magnification is None and (self.pixel or self.detector_pixel is None):
+            return self
+        pixel = self["detector_pixel"] / self["magnification"]
+        return self.model_copy(
+            update={"pixel": pixel, "detector_pixel": None, "magnification": None}
+        )
 
     def has(self, key: str) -> bool:
         return any(getattr(self, each) is not None for each in (key, ALTERNATIVES.get(key, key)))

@@ -12,6 +12,7 @@ from phaselift_cli.io.frames.arrays import ArraysFile
 from phaselift_cli.io.frames.camera import CameraFile
 from phaselift_cli.io.frames.sources import as_source
 from phaselift_cli.io.readers.base import ArrayFile
+from phaselift_cli.io.readers.entries import frame_locations
 from phaselift_cli.io.readers.kinds import open_file
 from phaselift_cli.io.readers.locations import Location, expand
 from phaselift_cli.io.scans.finding import completed, entry_in
@@ -24,10 +25,21 @@ def open_measurement(
     """Reads the headers alone. The config's `problem` and `optics` come before the file's."""
     source = as_source(source)
     instrument, home, setup = identify(source, problem, optics)
-    source, setup = completed(source, setup, home, instrument)
+    assert source.intensities is not None
+    member = frame_locations(source.intensities)[0].member
+    source, setup = completed(source, setup, home, member, instrument)
     with naming(home.path):
-        instrument.check(setup)
+        setup = checked_optics(setup, instrument)
     return (CameraFile if instrument.has_camera else ArraysFile)(source, instrument, setup)
+
+
+def checked_optics(setup: Setup, instrument: Instrument) -> Setup:
+    """As the instrument takes them. A scan's `detector_aspect` reaches it through its sampling."""
+    if "pixel" in instrument.needs:
+        setup = setup.at_specimen()
+    is_scan = "positions" in instrument.entries
+    instrument.check(setup.model_copy(update={"detector_aspect": None}) if is_scan else setup)
+    return setup
 
 
 def load_measurement(
@@ -59,7 +71,8 @@ def identify(
 def _implied(source: DataSource, setup: Setup, home: ArrayFile, location: Location) -> str:
     """By the config's arrays, else by the file's, else by the optics."""
     clues = [(name, clue) for name, row in REGISTRY.items() for clue in row.clues]
-    by_key = [name for name, clue in clues if getattr(source, clue, None) is not None]
+    keys = dict(source) | ({"angles": True} if source.led_pitch else {})
+    by_key = [name for name, clue in clues if keys.get(clue) is not None]
     by_array = [name for name, clue in clues if home.has(clue)]
     if whole := [name for name in by_array if not instrument_named(name).has_camera]:
         is_meant = len(whole) == 1 and not location.member and not home.has("intensities")

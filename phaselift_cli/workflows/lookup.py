@@ -15,7 +15,7 @@ from phaselift_cli.instruments.measurement import Measurement
 from phaselift_cli.instruments.registry import REGISTRY
 from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.io.config.loading import load_config
-from phaselift_cli.io.config.schema import DataSource
+from phaselift_cli.io.config.schema import AS_STORED, DataSource
 from phaselift_cli.io.frames.sources import source_files
 from phaselift_cli.io.measurements import load_measurement
 from phaselift_cli.io.readers.suffixes import CONFIG_SUFFIXES
@@ -87,6 +87,8 @@ def _source(result: Result, moved_to: Path | None = None) -> Source:
     data: Any = result.config.get("data")
     if not isinstance(data, dict):
         return moved_to or Path(result.input)
+    if result.version == "0.1.0":  # which stored these as its defaults, and let the file decide
+        data = {key: value for key, value in data.items() if AS_STORED.get(key, ...) != value}
     try:
         return DataSource.model_validate(data | ({"intensities": moved_to} if moved_to else {}))
     except ValidationError:

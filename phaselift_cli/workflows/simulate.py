@@ -20,6 +20,7 @@ from phaselift_cli.instruments.simulation import Recipe, Specimen
 from phaselift_cli.io.frames.sources import source_files
 from phaselift_cli.io.images import read_image, read_phase
 from phaselift_cli.io.limits import check_memory, check_range, check_stack_shape
+from phaselift_cli.io.measurements import checked_optics
 from phaselift_cli.io.store.atomic import Inputs, check_output
 from phaselift_cli.io.store.measurement_file import simulation_of, write_measurement
 from phaselift_cli.workflows.running.batch import Attempt, Item, plan_items, run_items
@@ -70,8 +71,7 @@ def checked(recipe: Recipe) -> Recipe:
         raise InputError(f"--fault {name}: unknown; {recipe.problem} has {known}")
     if not (instrument.needs or recipe.optics.stated() or recipe.faults):
         return recipe
-    optics = recipe.optics.over(instrument.example)
-    instrument.check(optics)
+    optics = checked_optics(recipe.optics.over(instrument.example), instrument)
     return replace(recipe, optics=optics)
 
 

@@ -65,7 +65,7 @@ def test_nexus_masks_limits_and_signals(tmp_path):
     with h5py.File(path, "r+") as file:
         file.attrs["default"], file["entry"].attrs["default"] = "entry", "plot"
         file["entry/plot"].attrs["signal"] = "g"
-    valid = (BITS != 4) & (COUNTS < 30_000) & (COUNTS > 0)
+    valid = (BITS != 4) & (COUNTS <= 30_000) & (COUNTS > 0)
     assert_is(load(tmp_path, path, MASKS), COUNTS, valid)
     named = load(tmp_path, COUNTS, MASKS, valid=tmp_path / f"a.nxs:{NEXUS}/pixel_mask")
     assert_is(named, COUNTS, BITS != 4)

@@ -22,7 +22,7 @@ def plain(folder, positions, **data):
     return {"intensities": folder / "a.npz", **data}
 
 
-@pytest.mark.parametrize("save", files.WAYS)
+@pytest.mark.parametrize("save", files.WAYS + files.VARIATIONS)
 def test_a_format_needs_no_keys(tmp_path, save):
     found = load(save(tmp_path))
     assert found.problem == "ptychography"

@@ -46,8 +46,13 @@ def image_pixel(setup: Setup, frame_shape: tuple[int, ...]) -> tuple[float, floa
     """Its height and width in metres, if the keys give them."""
     if lacking_for_pixel(setup):
         return None
+    aspect = setup.detector_aspect or 1.0
+    if setup.propagation == "near" and abs(aspect - 1) > 1e-3:
+        raise InputError(
+            f"the near field needs square detector pixels, but optics.detector_aspect is {aspect:g}"
+        )
     if setup.pixel or setup.propagation == "near":
         side = setup.pixel or setup["detector_pixel"] / magnification(setup)
-        return side, side
+        return side, side / aspect
     field = setup["wavelength"] * setup["distance"] / setup["detector_pixel"]
-    return field / frame_shape[-2], field / frame_shape[-1]
+    return field / frame_shape[-2], field / frame_shape[-1] / aspect

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, ByteSize, Field, TypeAdapter, model_validator
 
+from phaselift_cli.instruments.lengths import Metres, length
 from phaselift_cli.instruments.registry import REGISTRY
 from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.io.scans import units
@@ -20,7 +21,10 @@ from phaselift_cli.solvers.settings import (
 )
 
 Files = Path | Annotated[tuple[Path, ...], Field(min_length=1)]
-Flip = Literal["none", "vertical", "horizontal", "both"]
+Flip = Literal["auto", "none", "vertical", "horizontal", "both"]
+Sides = Count | tuple[Count, Count]
+Place = tuple[NonNegative, NonNegative]  # a row and a column
+AS_STORED = {"transpose": False, "flip": "none", "values": "intensities"}
 FrameAxis = Literal["auto", "first", "last"]
 if TYPE_CHECKING:
     ProblemName = str
@@ -38,6 +42,17 @@ def _bytes_of(size: Any) -> int:
     return count
 
 
+def _names(given: Any) -> Any:
+    """Of fields. A path, as a message shows it, means its last part."""
+    names = given.split(",") if isinstance(given, str) else given
+    return [str(name).strip().rpartition("/")[2] for name in names if str(name).strip(" /")]
+
+
+def sides(given: int | tuple[int, int]) -> tuple[int, int]:
+    """One number is a square."""
+    return given if isinstance(given, tuple) else (given, given)
+
+
 class DataSource(Section):
     """The `data:` mapping. Without `intensities`, it applies to the command line's inputs."""
 
@@ -49,7 +64,7 @@ class DataSource(Section):
     mask_order: tuple[Whole, ...] | None = None
     dark: Number | Files | None = None
     flat: Files | None = None
-    values: Literal["intensities", "amplitudes"] = "intensities"
+    values: Literal["auto", "intensities", "amplitudes"] = "auto"
     channel: Literal["auto", "red", "green", "blue", "grey"] = "auto"
     mosaic: bool = True
     valid: Files | None = None
@@ -57,15 +72,38 @@ class DataSource(Section):
     gaps: Literal["auto", "none"] | Number | tuple[Number, ...] = "auto"
     saturation: Positive | None = None
     exposure: tuple[Positive, ...] | Path | None = None
-    transpose: bool = False
-    flip: Flip = "none"
-    zero_frequency: Literal["auto", "corner", "center"] | tuple[NonNegative, NonNegative] = "auto"
+    transpose: Literal["auto"] | bool = "auto"
+    flip: Flip = "auto"
+    zero_frequency: Literal["auto", "corner", "center"] | Place = "auto"
     full_shape: tuple[Count, Count] | None = None
+    crop: Sides | None = None
+    crop_center: Place | None = None
+    bin: Count = 1
+    ignore: Annotated[tuple[str, ...], BeforeValidator(_names)] = ()
     positions: Path | None = None
     position_unit: Annotated[str, AfterValidator(units.position_unit)] | None = None
     probe: Path | None = None
     angles: Path | None = None
     angle_unit: Annotated[str, AfterValidator(units.angle_unit)] | None = None
+    led_pitch: Annotated[Metres, length(1e-6, 1, 0.1, "4 mm")] | None = None
+    led_shape: Sides | None = None
+    led_order: Literal["rows", "columns", "snake", "spiral"] = "rows"
+    led_center: Place | None = None
+
+    @model_validator(mode="after")
+    def _keys_go_together(self) -> Self:
+        if self.crop and any(side % self.bin for side in sides(self.crop)):
+            raise ValueError(
+                f"crop counts stored pixels, and must be a multiple of bin, {self.bin}"
+            )
+        if self.crop_center and not self.crop:
+            raise ValueError("crop_center needs crop")
+        has_leds = self.led_pitch or self.led_shape or self.led_center or self.led_order != "rows"
+        if has_leds and not (self.led_pitch and self.led_shape):
+            raise ValueError("an array of LEDs needs both led_pitch and led_shape")
+        if has_leds and (self.angles or self.angle_unit):
+            raise ValueError("give angles, or led_pitch and led_shape, not both")
+        return self
 
     @model_validator(mode="after")
     def _level_belongs_to_phase(self) -> Self:

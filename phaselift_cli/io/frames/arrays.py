@@ -8,7 +8,7 @@ from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.base import Instrument, Shape
 from phaselift_cli.instruments.measurement import Measurement, naming
 from phaselift_cli.instruments.setup import Setup
-from phaselift_cli.io.config.schema import DataSource
+from phaselift_cli.io.config.schema import AS_STORED, DataSource
 from phaselift_cli.io.limits import check_memory, check_range, check_stack_shape, format_shape
 from phaselift_cli.io.readers.base import StoredArray, finite, squeezed
 from phaselift_cli.io.readers.kinds import open_file
@@ -28,7 +28,8 @@ class ArraysFile:
         self.instrument, self.setup, problem = instrument, setup, instrument.name
         if others or location.member:
             raise InputError(f"{file.path}: a {problem} problem is one whole file; name it alone")
-        for key in source.model_dump(exclude={"intensities"}, exclude_defaults=True):
+        stated = source.model_dump(exclude={"intensities"}, exclude_defaults=True)
+        for key in (key for key, value in stated.items() if AS_STORED.get(key) != value):
             raise InputError(f"{file.path}: data.{key} has no meaning for a {problem} problem")
         self._stored: dict[str, StoredArray] = {}
         self.shapes: dict[str, Shape] = {}

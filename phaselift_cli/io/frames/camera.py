@@ -10,6 +10,7 @@ from phaselift_cli.instruments.measurement import Measurement, naming
 from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.io.config.schema import DataSource
 from phaselift_cli.io.frames.counts import read_intensities
+from phaselift_cli.io.frames.cropping import read_reduced
 from phaselift_cli.io.frames.empty import frames_with_light
 from phaselift_cli.io.frames.geometry import to_camera, to_model
 from phaselift_cli.io.frames.mask_values import read_masks
@@ -20,7 +21,7 @@ from phaselift_cli.io.limits import check_memory, check_range, format_shape
 BELONGS_TO = {
     **dict.fromkeys(("masks", "mask_type", "mask_2pi", "mask_order"), "masks"),
     **dict.fromkeys(("positions", "position_unit"), "positions"),
-    **dict.fromkeys(("angles", "angle_unit"), "angles"),
+    **dict.fromkeys(("angles", "angle_unit", "led_pitch", "led_shape"), "angles"),
     "probe": "probe",
 }
 
@@ -30,13 +31,14 @@ class CameraFile:
     `shapes`, though `load` leaves them out."""
 
     def __init__(self, source: DataSource, instrument: Instrument, setup: Setup) -> None:
-        self._source, self.instrument, self.setup = source, instrument, setup
+        self._source, self.instrument = source, instrument
         self._name = str(source.first)
         for key in source.model_dump(exclude_defaults=True):
             if BELONGS_TO.get(key, "intensities") not in instrument.entries:
                 problem = f"a {instrument.name} problem"
                 raise InputError(f"{self._name}: data.{key} has no meaning for {problem}")
         self._found = found = find_sources(source, instrument, setup)
+        self.setup = setup = found.setup
         self.shapes: dict[str, Shape] = {"intensities": found.full_shape}
         if found.masks:
             self.shapes["masks"] = (found.full_shape[0], *found.masks.shape[1:])
@@ -58,7 +60,10 @@ class CameraFile:
         phases = None
         if found.masks:
             arrays["masks"], phases = read_masks(found.masks, source, found.is_own, notes)
-        frames, valid = read_intensities(found, source, notes, keeps_counts)
+        if found.reduction:
+            found, frames, valid = read_reduced(found, source, notes, keeps_counts)
+        else:
+            frames, valid = read_intensities(found, source, notes, keeps_counts)
         beam = None
         if self.instrument.rolls_frames(self.setup):
             frames, valid, arrays["masks"] = to_model(

@@ -1,5 +1,5 @@
 """Raw detector frames to intensities and the map of pixels to trust: darks, squares, a flat
-field and exposures. Works frame by frame."""
+field and exposures."""
 
 import numpy as np
 
@@ -13,92 +13,132 @@ from phaselift_cli.io.limits import check_memory
 from phaselift_cli.io.readers.stacks import Stack
 
 DIMMEST_FLAT = 0.05  # of the flat's mean: dividing by less would give noise alone
+ALL = slice(None)
 
 
 def read_intensities(
     found: Sources, source: DataSource, notes: list[str], keeps_counts: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """`keeps_counts` is for a long scan. If nothing is to be corrected, it may stay in 16 bits."""
-    if keeps_counts and found.flat is None and source.exposure is None and not found.are_amplitudes:
-        frames, valid = _read_frames(found, source, notes, keeps_counts)
-        is_steady = all(np.array_equal(each, valid[0]) for each in valid)
-        return frames, np.broadcast_to(valid[0].copy(), valid.shape) if is_steady else valid
-    frames, valid = _squared(found, source, notes)
-    if found.flat is not None:
-        _divide_by_flat(frames, valid, found, source, notes)
-    elif source.mosaic and not found.is_own:  # a flat evens out a mosaic too
-        undo_mosaic(frames, valid, notes)
-    if source.exposure is not None and found.masks is None:  # masks take it as their brightness
-        exposures = read_exposures(source.exposure, len(frames))
-        frames /= (exposures / exposures.mean())[:, None, None]
-    return frames, valid
+    corrections = Corrections(found, source, notes)
+    keeps_counts = keeps_counts and not corrections.rescale
+    frames, valid = corrections.applied(found.frames.read(notes), notes, ALL, keeps_counts)
+    return frames, shared(valid) if keeps_counts else valid
 
 
-def _squared(found: Sources, source: DataSource, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    frames, valid = _read_frames(found, source, notes)
-    if found.are_amplitudes:
-        frames = frames.astype(float, copy=False)
+def shared(valid: np.ndarray) -> np.ndarray:
+    """One map for all frames, if theirs are alike."""
+    is_steady = all(np.array_equal(each, valid[0]) for each in valid)
+    return np.broadcast_to(valid[0].copy(), valid.shape) if is_steady else valid
+
+
+class Corrections:
+    """Reads the maps of a measurement once, and applies them to all its frames or to a part."""
+
+    def __init__(self, found: Sources, source: DataSource, notes: list[str]) -> None:
+        self._found, self._source, count = found, source, found.frames.shape[0]
+        self._usable = [np.nan_to_num(_real(s.read(notes), s)) != 0 for s in found.valid]
+        if found.beamstop is not None:
+            self._usable.append(_real(found.beamstop.read(notes), found.beamstop) == 0)
+        if found.shows_specimen is not None:
+            self._usable.append(found.shows_specimen[:, None, None])
+        self._dark = _dark_level(found.dark, count, source, notes) if found.dark else None
+        self._flat = _flat(found, source, notes)
+        self._exposures = None
+        if source.exposure is not None and found.masks is None:  # masks take it as their brightness
+            exposures = read_exposures(source.exposure, count)
+            self._exposures = (exposures / exposures.mean())[:, None, None]
+        self.rescale = self._flat is not None or source.exposure is not None or found.are_amplitudes
+
+    def applied(
+        self, raw: np.ndarray, notes: list[str], part: slice = ALL, keeps_counts: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`raw` is changed. The frames keep the scale of counts, which the noise model needs."""
+        frames, valid = self._above_dark(_real(raw, self._found.frames), notes, part, keeps_counts)
+        if keeps_counts:
+            return frames, valid
         with np.errstate(all="ignore"):
-            frames *= np.abs(frames)  # noise below the dark level keeps its sign
-    return frames, valid
+            if self._found.are_amplitudes:
+                frames = frames.astype(float, copy=False)
+                frames *= np.abs(frames)  # noise below the dark level keeps its sign
+            if self._flat is not None:
+                is_lit = (flat := _part_of(self._flat, part)) > DIMMEST_FLAT
+                _leave_out(valid, is_lit, "are dark or invalid in the flat", notes)
+                frames /= np.where(is_lit, flat, 1)
+        if self._flat is None and self._source.mosaic and not self._found.is_own:
+            undo_mosaic(frames, valid, notes)  # a flat evens out a mosaic too
+        if self._exposures is not None:
+            frames /= self._exposures[part]
+        return frames, valid
+
+    def _above_dark(
+        self, raw: np.ndarray, notes: list[str], part: slice, keeps_counts: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Values below the dark level stay negative: they show how large the noise is. With
+        `keeps_counts`, integers that 16 bits hold stay so, unless there is a dark."""
+        stack, source = self._found.frames, self._source
+        if source.gaps != "none":
+            raw = unwrapped(raw, notes)
+        valid = np.ones(raw.shape, bool)
+        for usable in self._usable:
+            valid &= _part_of(usable, part)
+        if unused := valid.size - np.count_nonzero(valid):
+            notes.append(f"left out {unused:,} pixels that are marked as invalid")
+        leave_out_markers(raw, valid, stack.stated, source, notes)
+        level = source.dark if isinstance(source.dark, float) else None
+        has_dark = self._dark is not None or bool(level)
+        if keeps_counts and not has_dark and _fits_16_bits(raw, valid):
+            return np.ascontiguousarray(raw, np.uint16), valid
+        if keeps_counts:
+            check_memory(stack.name, 9 * raw.size)
+        kind = np.float32 if keeps_counts and raw.dtype != float else _exact_float(raw, has_dark)
+        frames: np.ndarray = np.ascontiguousarray(raw, kind)
+        with np.errstate(all="ignore"):
+            if self._dark is not None:
+                dark, usable = (_part_of(each, part) for each in self._dark)
+                _leave_out(valid, usable, "are invalid in the dark frame", notes)
+                frames -= dark
+            elif level:
+                frames -= level
+        return frames, valid
 
 
-def _divide_by_flat(
-    frames: np.ndarray, valid: np.ndarray, found: Sources, source: DataSource, notes: list[str]
-) -> None:
-    """The frames keep the scale of counts, which the noise model needs."""
-    assert found.flat is not None
-    alone = Sources(found.flat, None, found.flat.shape, "auto", False, dark=found.dark)
-    alone.are_amplitudes = found.are_amplitudes
-    flat, usable = _squared(alone, source, [])
-    flat[~usable] = 0
-    if len(flat) != len(frames):
-        flat = flat.sum(axis=0, keepdims=True, dtype=float) / np.maximum(usable.sum(axis=0), 1)
+def _part_of(values: np.ndarray, part: slice) -> np.ndarray:
+    return values if len(values) == 1 else values[part]
+
+
+def _leave_out(valid: np.ndarray, usable: np.ndarray, why: str, notes: list[str]) -> None:
+    if lost := np.count_nonzero(valid & ~usable):
+        notes.append(f"left out {lost:,} pixels that {why}")
+        valid &= usable
+
+
+def _flat(found: Sources, source: DataSource, notes: list[str]) -> np.ndarray | None:
+    """What to divide by, with a mean of 1."""
+    stacks = [*filter(None, [found.flat]), *found.responses]
+    if not stacks:
+        return None
+    flat = np.ones((1, 1, 1), np.float32)
+    if found.flat is not None:
+        alone = Sources(found.flat, None, found.flat.shape, "auto", False, dark=found.dark)
+        alone.are_amplitudes = found.are_amplitudes
+        plain = source.model_copy(update={"exposure": None, "mosaic": False})
+        flat, usable = read_intensities(alone, plain, [])
+        flat[~usable] = 0
+        if len(flat) != found.frames.shape[0]:
+            flat = flat.sum(axis=0, keepdims=True, dtype=float) / np.maximum(usable.sum(axis=0), 1)
+    for stack in found.responses:  # these are no counts, so they have neither dark nor saturation
+        values = np.nan_to_num(_real(stack.read(notes), stack).astype(float), posinf=0)
+        flat = flat * (values if len(values) == found.frames.shape[0] else values.mean(0)[None])
     if not (flat > 0).any():
-        raise InputError(f"{found.flat.name}: data.flat holds no light above the dark level")
-    flat = flat / flat[flat > 0].mean()
-    is_lit = flat > DIMMEST_FLAT
-    if lost := np.count_nonzero(valid & ~is_lit):
-        notes.append(f"left out {lost:,} pixels that are dark or invalid in the flat")
-        valid &= is_lit
-    with np.errstate(all="ignore"):
-        frames /= np.where(is_lit, flat, 1)
+        cure = "" if source.flat else "; data.ignore passes over it"
+        raise InputError(f"{stacks[-1].name}: the flat holds no light above the dark level{cure}")
+    if source.flat is None:
+        notes.append(f"divided the frames by {' and '.join(stack.name for stack in stacks)}")
+    return flat / flat[flat > 0].mean()
 
 
-def _read_frames(
-    found: Sources, source: DataSource, notes: list[str], keeps_counts: bool = False
-) -> tuple[np.ndarray, np.ndarray]:
-    """Values below the dark level stay negative: they show how large the noise is. With
-    `keeps_counts`, integers that 16 bits hold stay so, unless there is a dark."""
-    raw = _real(found.frames, notes)
-    if source.gaps != "none":
-        raw = unwrapped(raw, notes)
-    valid = np.ones(raw.shape, bool)
-    for stack in found.valid:
-        valid &= np.nan_to_num(_real(stack, notes)) != 0
-    if found.beamstop is not None:
-        valid &= _real(found.beamstop, notes) == 0
-    if unused := valid.size - np.count_nonzero(valid):
-        notes.append(f"left out {unused:,} pixels that are marked as invalid")
-    leave_out_markers(raw, valid, found.frames.stated, source, notes)
-    dark = source.dark if isinstance(source.dark, float) else None
-    has_dark = found.dark is not None or bool(dark)
-    if keeps_counts and not has_dark and _fits_16_bits(raw, valid):
-        return np.ascontiguousarray(raw, np.uint16), valid
-    if keeps_counts:
-        check_memory(found.frames.name, 9 * raw.size)
-    kind = np.float32 if keeps_counts and raw.dtype != float else _exact_float(raw, has_dark)
-    frames: np.ndarray = np.ascontiguousarray(raw, kind)
-    with np.errstate(all="ignore"):
-        if found.dark is not None:
-            frames -= _dark_level(found.dark, valid, source, notes)
-        elif dark:
-            frames -= dark
-    return frames, valid
-
-
-def _real(stack: Stack, notes: list[str]) -> np.ndarray:
-    values = stack.read(notes)
+def _real(values: np.ndarray, stack: Stack) -> np.ndarray:
     if np.iscomplexobj(values):
         if values.imag.any():
             raise InputError(f"{stack.name}: is complex; detector frames and maps must be real")
@@ -119,20 +159,17 @@ def _exact_float(raw: np.ndarray, will_subtract: bool) -> type:
 
 
 def _dark_level(
-    stack: Stack, valid: np.ndarray, source: DataSource, notes: list[str]
-) -> np.ndarray:
-    dark = _real(stack, notes)
+    stack: Stack, count: int, source: DataSource, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """For all frames or for each, and where it is known."""
+    dark = _real(stack.read(notes), stack)
     usable: np.ndarray = np.ones(dark.shape, bool)
     leave_out_markers(dark, usable, stack.stated, source, [])
-    if len(dark) in (1, len(valid)):
-        notes.append(
-            f"subtracted the dark {'frame' if len(dark) == 1 else 'frames, one from each'}"
-        )
-    else:
-        notes.append(f"subtracted the mean of {len(dark)} dark frames")
+    if len(dark) in (1, count):
+        which = "frame" if len(dark) == 1 else "frames, one from each"
+        notes.append(f"subtracted the dark {which}")
+        return dark, usable
+    notes.append(f"subtracted the mean of {len(dark)} dark frames")
+    with np.errstate(all="ignore"):
         dark = dark.sum(axis=0, where=usable, dtype=float) / np.maximum(usable.sum(axis=0), 1)
-        usable = np.asarray(usable.any(axis=0))
-    if lost := np.count_nonzero(valid & ~usable):
-        notes.append(f"left out {lost:,} pixels that are invalid in the dark frame")
-        valid &= usable
-    return dark
+    return dark[None], np.asarray(usable.any(axis=0))[None]

@@ -1,7 +1,7 @@
 """The arrays beside the frames and masks: those that an instrument declares, and darks, flats
 and maps of pixels, laid on the frames that they belong to."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.base import LISTS, Entry, Instrument
 from phaselift_cli.io.config.schema import DataSource
 from phaselift_cli.io.limits import format_shape
-from phaselift_cli.io.readers.base import ArrayFile, StoredArray, squeezed
+from phaselift_cli.io.readers.base import ArrayFile, StoredArray, Streamed, squeezed
 from phaselift_cli.io.readers.locations import expand, find_array
 from phaselift_cli.io.readers.stacks import Stack, readings
 
@@ -76,14 +76,18 @@ def file_by_file(maps: Sequence[Stack | None], counts: Sequence[int]) -> Stack |
         return next(iter(given), None)
     first = given[0]
 
-    def fetch() -> np.ndarray:
+    def each_file() -> list[tuple[np.ndarray, int]]:
         parts, values = [], first.read()
         for each, count in zip(maps, counts, strict=True):
             values = values if each is None or each is first else each.read()
             parts.append(values if len(values) in (1, count) else values.mean(0, keepdims=True))
         if all(len(part) == 1 and np.array_equal(part, parts[0]) for part in parts):
-            return parts[0]
-        pairs = zip(parts, counts, strict=True)
-        return np.concatenate([np.broadcast_to(p, (n, *p.shape[1:])) for p, n in pairs])
+            return [(parts[0], 1)]
+        return list(zip(parts, counts, strict=True))
 
+    def frames() -> Iterator[np.ndarray]:
+        for part, count in each_file():
+            yield from np.broadcast_to(part, (count, *part.shape[1:]))
+
+    fetch = Streamed(lambda: np.stack(list(frames())), frames)
     return Stack(first.name, (sum(counts), *first.shape[1:]), fetch, first.stated)

@@ -30,7 +30,7 @@ def to_model(
     """Transpose, flip, pad to the full pattern, move the beam to the corner, hide the beamstop."""
     detector = _Detector(frames.shape[1:], source)
     frames, valid = (
-        _padded(turned(each, source.transpose, source.flip), found.full_shape)
+        _padded(turned(each, source.transpose is True, source.flip), found.full_shape)
         for each in (frames, valid)
     )
     stated, rest = found.zero_frequency, (0.0, 0.0)
@@ -70,7 +70,7 @@ def to_camera(
     detector, stated = _Detector(frames.shape[1:], source), found.zero_frequency
     # One map may stand for all frames.
     frames, valid = (
-        np.ascontiguousarray(turned(each, source.transpose, source.flip))
+        np.ascontiguousarray(turned(each, source.transpose is True, source.flip))
         for each in (frames, valid if valid.strides[0] else valid[:1])
     )
     beam: tuple[float, float] | None
@@ -81,6 +81,18 @@ def to_camera(
     _hide_beamstop(valid, beam or detector.middle, source, notes)
     valid = valid if len(valid) == len(frames) else np.broadcast_to(valid, frames.shape)
     return frames, valid, beam
+
+
+def stored_beam(found: Sources, source: DataSource) -> tuple[float, float] | None:
+    """Zero frequency in the stored frames, if it is stated."""
+    detector, stated = _Detector(found.frames.shape[1:], source), found.zero_frequency
+    if isinstance(stated, tuple):
+        _stated_beam(stated, detector, found)
+        return stated
+    if stated not in ("corner", "center"):
+        return None
+    row, column = detector.stored((0, 0) if stated == "corner" else detector.middle)
+    return row, column
 
 
 def _stated_beam(
@@ -100,7 +112,7 @@ def _hide_beamstop(
     if isinstance(source.beamstop, float):
         sides = zip(valid.shape[1:], beam, strict=True)
         rows, columns = ((np.arange(n) - at + n / 2) % n - n / 2 for n, at in sides)
-        shadow = np.hypot(rows[:, None], columns) <= source.beamstop
+        shadow = np.hypot(rows[:, None], columns) <= source.beamstop / source.bin
         valid &= ~shadow
         notes.append(f"left out {np.count_nonzero(shadow):,} pixels a frame behind the beamstop")
 

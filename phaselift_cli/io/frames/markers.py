@@ -62,10 +62,12 @@ def leave_out_markers(
     elif source.gaps != "none" and raw.dtype != bool:
         if level := stated.saturation:
             leave_out(raw >= np.float64(level), f"reach the file's saturation level of {level:.9g}")
+        if stated.most is not None:
+            leave_out(raw > np.float64(stated.most), "are above the file's saturation value")
         if stated.least is not None:
             leave_out(raw < np.float64(stated.least), "are under the file's underload value")
         levels = _clipping_levels(raw, valid, _peaks(raw, valid, peaks), stated.white)
-        if levels is not None:
+        if levels is not None and stated.most not in levels:
             found = np.unique(levels[np.isfinite(levels)])
             place = f"{found[0]:.9g}" if len(found) == 1 else "each frame's own peak"
             leave_out(raw >= levels[:, None, None], f"seem saturated at {place} (data.saturation)")

@@ -14,15 +14,17 @@ from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.base import Instrument
 from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.io.config.schema import DataSource, Files
-from phaselift_cli.io.frames.companions import (
-    CXI_DETECTOR,
-    as_valid_map,
-    companions_of,
-    frames_member,
-)
+from phaselift_cli.io.frames.companions import DARK_NAMES, Companions, as_valid_map, companions_of
 from phaselift_cli.io.frames.extras import AVERAGED, file_by_file, find_extras, laid_on
+from phaselift_cli.io.frames.reduction import Reduction, View, view_of
 from phaselift_cli.io.limits import check_stack_shape, format_shape
 from phaselift_cli.io.readers.base import ArrayFile, StoredArray
+from phaselift_cli.io.readers.entries import (
+    CXI_DETECTOR,
+    frame_locations,
+    frames_member,
+    others_like,
+)
 from phaselift_cli.io.readers.locations import Found, choose_member, expand, find_arrays
 from phaselift_cli.io.readers.stacks import Stack, readings
 from phaselift_cli.io.scans.finding import listed_entry
@@ -31,7 +33,7 @@ from phaselift_cli.io.store.measurement_file import is_own_file
 
 _USUAL_NAMES = {
     "masks": ("masks",),
-    "dark": ("dark", f"{CXI_DETECTOR}/data_dark"),
+    "dark": ("dark", *(f"{CXI_DETECTOR}/{name}" for name in DARK_NAMES)),
     "valid": ("valid", f"{CXI_DETECTOR}/mask", "entry/instrument/detector/pixel_mask"),
     "beamstop": ("beamstop",),
     "flat": ("flat", f"{CXI_DETECTOR}/data_white"),
@@ -47,10 +49,14 @@ class Sources:
     full_shape: tuple[int, ...]  # of the patterns in the model
     zero_frequency: str | tuple[float, float]
     is_own: bool
+    setup: Setup = field(default_factory=Setup)
     dark: Stack | None = None
     valid: list[Stack] = field(default_factory=list)
     beamstop: Stack | None = None
     flat: Stack | None = None
+    responses: list[Stack] = field(default_factory=list)  # like flats, but not in counts
+    shows_specimen: np.ndarray | None = None  # for each frame, if not all do
+    reduction: Reduction | None = None
     extras: dict[str, Stack] = field(default_factory=dict)
     truths: dict[str, StoredArray] = field(default_factory=dict)
     are_amplitudes: bool = False
@@ -76,11 +82,8 @@ def source_files(source: Path | DataSource) -> list[Path]:
 def find_sources(source: DataSource, instrument: Instrument, setup: Setup) -> Sources:
     assert source.intensities is not None
     scan = ScanSources(entry, source) if (entry := listed_entry(instrument)) else None
-    parts = (
-        scan.frames(frames_member)
-        if scan
-        else find_arrays(expand(source.intensities), frames_member)
-    )
+    locations = frame_locations(source.intensities)
+    parts = scan.frames(frames_member) if scan else find_arrays(locations, frames_member)
     (home, member, _), arrays = parts[0], [part.array for part in parts]
     is_own, is_rolled = is_own_file(home), instrument.rolls_frames(setup)
     is_standard = member.lstrip("/") == "intensities" and len(parts) == 1
@@ -97,18 +100,24 @@ def find_sources(source: DataSource, instrument: Instrument, setup: Setup) -> So
         counts = {scan.pairs.name: len(scan.pairs)} if scan else {}
         frames = _counted_frames(readings(arrays, axis, source.channel), counts, setup)
     full_shape = (frames.shape[0], *(source.full_shape or _oriented(frames, source)))
-    check_stack_shape("data.full_shape" if source.full_shape else frames.name, full_shape)
-    if scan:
-        extras[scan.entry] = scan.converted(setup, full_shape[1:])
-    found = Sources(frames, masks, full_shape, source.zero_frequency, is_own, extras=extras)
+    found = Sources(frames, masks, full_shape, source.zero_frequency, is_own, setup, extras=extras)
     found.are_amplitudes = source.values == "amplitudes"
-    _add_companions(found, parts, source)
+    view = view_of(instrument, setup)
+    _add_companions(found, parts, source, view)
+    if not any(location.member for location in locations):
+        _note_others(found, parts[0])
     if is_standard:
         names = [n.lstrip("/") for n in home.names() if re.fullmatch(r"/?truth(_\w+)?", n)]
         found.truths = {name: home.array(name) for name in names}
         if is_own and is_rolled and found.zero_frequency == "auto" and source.full_shape is None:
             found.zero_frequency = "corner"
     _add_maps(found, source)
+    if reduction := Reduction.of(frames, source, view):
+        _reduce(found, reduction, source, is_rolled)
+    check_stack_shape("data.full_shape" if source.full_shape else frames.name, found.full_shape)
+    if scan:
+        growth = reduction.growth if reduction else np.ones(2)
+        extras[scan.entry] = scan.converted(found.setup, found.full_shape[1:], growth)
     return found
 
 
@@ -185,9 +194,9 @@ def _misfit(frames: Stack, masks: Stack, source: DataSource, is_padded_fft: bool
     return None
 
 
-def _add_companions(found: Sources, parts: list[Found], source: DataSource) -> None:
+def _add_companions(found: Sources, parts: list[Found], source: DataSource, view: View) -> None:
     """The config comes before what the files say."""
-    told, frames = [companions_of(part.file, part.member) for part in parts], found.frames
+    told, frames = [companions_of(part, source) for part in parts], found.frames
     sizes = [math.prod(part.array.shape[: 3 if part.array.colour else None]) for part in parts]
     counts = [size * frames.shape[0] // sum(sizes) for size in sizes]
 
@@ -198,26 +207,85 @@ def _add_companions(found: Sources, parts: list[Found], source: DataSource) -> N
                 shape = (count, *frames.shape[1:])
                 maps.append(laid_on(shape, [array], source, role) if array else None)
             except InputError as error:
-                if not (array and "/pixel_mask" in array.name):  # it may be of the whole sensor
-                    raise
-                found.notes.append(f"did not use {str(error).partition(';')[0]}")
+                assert array
+                cause, name = str(error).partition(";")[0], array.name.rpartition("/")[2]
+                if not name.startswith("pixel_mask"):  # which may be of the whole sensor
+                    raise InputError(f"{cause}; `data.ignore: [{name}]` passes over it") from None
+                found.notes.append(f"did not use {cause}")
                 maps.append(None)
         return file_by_file(maps, counts)
 
     found.valid += filter(None, (joined(a, "valid") for a in zip_longest(*(t.valid for t in told))))
     if source.dark is None:
         found.dark = joined((each.dark for each in told), "dark")
-    if source.dark is None and source.flat is None:
-        found.flat = joined((each.flat for each in told), "flat")
-    if found.zero_frequency == "auto" and source.full_shape is None:
-        found.zero_frequency = told[0].zero_frequency
-    if len({each.are_amplitudes for each in told}) > 1:
-        raise InputError(f"{frames.name}: some files hold amplitudes, and others intensities")
-    found.are_amplitudes |= told[0].are_amplitudes
+    if source.flat is None:
+        responses = zip_longest(*(each.responses for each in told))
+        found.responses += filter(None, (joined(each, "flat") for each in responses))
+        if view == "picture":  # only under even light is a frame without the specimen a flat
+            found.flat = joined((each.white for each in told), "flat")
+        elif white := told[0].white:
+            found.notes.append(f"did not use {white.name}; data.flat would divide by it")
+    if any(each.shows_specimen is not None for each in told):
+        shown = zip((each.shows_specimen for each in told), counts, strict=True)
+        found.shows_specimen = np.hstack([np.ones(n, bool) if s is None else s for s, n in shown])
+    if found.zero_frequency == "auto":
+        _add_beam(found, told[0], source, view)
+    if source.values == "auto" and any(each.are_amplitudes for each in told):
+        if not all(each.are_amplitudes for each in told):
+            raise InputError(f"{frames.name}: some files hold amplitudes, and others intensities")
+        found.are_amplitudes = True
+        found.notes.append("squared the frames, as the file calls them amplitudes")
     found.notes += [note for note in told[0].notes if not _is_settled(note, source)]
     levels = filter(None, [frames.stated.saturation, *(each.saturation for each in told)])
-    stated = replace(frames.stated, saturation=min(levels, default=None), least=told[0].least)
-    found.frames = replace(frames, stated=stated)
+    stated = replace(frames.stated, least=told[0].least, most=told[0].most)
+    found.frames = replace(frames, stated=replace(stated, saturation=min(levels, default=None)))
+
+
+def _add_beam(found: Sources, told: Companions, source: DataSource, view: View) -> None:
+    beam, shape = told.zero_frequency, found.frames.shape[1:]
+    if not isinstance(beam, tuple):
+        found.zero_frequency = beam if source.full_shape is None else "auto"
+    elif view in ("point", "picture") or (view == "near field" and found.masks is None):
+        return
+    elif min(beam) >= 0 and np.less(beam, shape).all():
+        found.zero_frequency = beam
+    else:
+        raise InputError(
+            f"{told.beam_field}: the beam at [{beam[0]:g}, {beam[1]:g}] lies outside the frames, "
+            f"whose shape is {format_shape(shape)}; set data.zero_frequency"
+        )
+
+
+def _note_others(found: Sources, part: Found) -> None:
+    if others := others_like(part.file, part.member):
+        more = f" and {len(others) - 1} more" * (len(others) > 1)
+        found.notes.append(
+            f"took {part.array.name} alone; the file also holds {others[0]}{more}, "
+            f"which {part.file.label(others[0])} would read"
+        )
+
+
+def _reduce(found: Sources, reduction: Reduction, source: DataSource, is_rolled: bool) -> None:
+    """The shapes and lengths that cropping and binning will leave."""
+    name, shape = found.frames.name, reduction.shape[:: -1 if source.transpose else 1]
+    if is_rolled and found.masks:  # the model keeps the whole pattern
+        if found.zero_frequency in ("auto", "near-center"):
+            raise InputError(
+                f"{name}: coded patterns are cropped and binned round data.zero_frequency; set it"
+            )
+        whole = np.array(found.full_shape[1:])
+        shape = tuple((whole // reduction.bin).tolist())
+        if (whole % reduction.bin).any() or np.less(shape, found.masks.shape[1:]).any():
+            raise InputError(
+                f"{name}: data.bin must divide the pattern's shape {format_shape(tuple(whole))}, "
+                f"and leave at least the masks' {format_shape(found.masks.shape[1:])}"
+            )
+    found.reduction, found.full_shape = reduction, (found.full_shape[0], *shape)
+    found.setup = reduction.optics(found.setup, found.masks is not None)
+    if "probe" in found.extras:
+        found.extras["probe"] = reduction.probe(found.extras["probe"])
+    if found.masks is None and (reduction.view != "scan pattern" or reduction.growth.max() > 1):
+        found.truths = {}  # they lie on another grid
 
 
 def _is_settled(note: str, source: DataSource) -> bool:

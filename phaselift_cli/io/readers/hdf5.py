@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Iterator
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +29,25 @@ class Hdf5File(ArrayFile):
 
     kind = "HDF5"
 
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        # The formats have many optional fields, and to ask the file for each takes long.
+        self.members = cache(self._members)
+        self.attribute = cache(self._attribute)
+
+    def _lacks(self, name: str) -> bool:
+        """Whether the groups' lists show as much."""
+        parts = [part for part in name.split("/") if part not in ("", ".")]
+        for depth, part in enumerate(parts):
+            if not (members := self.members("/".join(parts[:depth]) or "/")):
+                break
+            if part not in members:
+                return part != "data" and part.isascii()
+        return False
+
     def has(self, name: str) -> bool:
+        if self._lacks(name):
+            return False
         with opened(self.path) as file:
             is_there = bool(name) and find(file, name, self.label(name)) is not None
             return is_there or bool(_numbered_parts(file, name))
@@ -37,7 +55,7 @@ class Hdf5File(ArrayFile):
     def label(self, name: str) -> str:
         return f"{self.path}:/{name.lstrip('/')}"
 
-    def attribute(self, name: str, of: str = "/") -> Any:
+    def _attribute(self, name: str, of: str = "/") -> Any:
         """An attribute of the root, or of a member, as a plain value. None if it is absent."""
         with opened(self.path) as file:
             member = find_if_whole(file, of)
@@ -45,17 +63,41 @@ class Hdf5File(ArrayFile):
             is_there = member is not None and name in member.attrs
             return _plain(member.attrs[name]) if is_there else None
 
+    def numbers(self, name: str, of: str) -> np.ndarray | None:
+        """An attribute that lists numbers."""
+        with opened(self.path) as file:
+            member = find_if_whole(file, of)
+            if member is None or name not in member.attrs:
+                return None
+            stored = member.attrs[name]
+            is_text = isinstance(stored, str | bytes)
+            words = re.findall(r"[-+\d.e]+", _plain(stored)) if is_text else stored
+            return np.ravel(np.array(words, float))
+
+    def vector(self, name: str) -> np.ndarray | None:
+        """A dataset of one to three finite numbers. None for anything else."""
+        with opened(self.path) as file:
+            member = find(file, name, self.label(name))
+            if not isinstance(member, h5py.Dataset) or member.dtype.kind not in "iuf":
+                return None
+            values = np.ravel(member[()]) if member.size in (1, 2, 3) else None
+            return values if values is not None and np.isfinite(values).all() else None
+
     def value(self, name: str) -> Any:
         """The number or the text in a dataset of one value. None if there is no such dataset."""
+        if self._lacks(name):
+            return None
         with opened(self.path) as file:
             member = find(file, name, self.label(name))
             is_one = isinstance(member, h5py.Dataset) and member.size == 1
             return _plain(member[()]) if is_one else None
 
-    def members(self, group: str) -> list[str]:
+    def _members(self, group: str) -> dict[str, None]:
+        """Their names, in order."""
         with opened(self.path) as file:
             member = find_if_whole(file, group)
-            return list(member) if isinstance(member, h5py.Group) else []
+            names = member if isinstance(member, h5py.Group) else ()
+            return dict.fromkeys(name for name in names if isinstance(name, str))  # not damaged
 
     def is_same(self, name: str, other: str) -> bool:
         """Whether two names lead to one object, by whatever links."""
@@ -181,11 +223,9 @@ def _mapped_block(dataset: h5py.Dataset, place: tuple[Any, ...], dtype: np.dtype
     for source in dataset.virtual_sources():
         part = source.vspace.copy()
         part.select_hyperslab(start, (1,) * len(shape), block=shape, op=h5py.h5s.SELECT_AND)
-        corners = part.get_select_hyper_blocklist() if part.get_select_npoints() else ()
-        for first, last in corners:
-            is_mapped[
-                tuple(map(slice, first.astype(int) - start, last.astype(int) - start + 1))
-            ] = 1
+        if part.get_select_npoints():
+            for first, last in part.get_select_hyper_blocklist().astype(int) - start:
+                is_mapped[tuple(map(slice, first, last + 1))] = True
     return np.where(is_mapped.reshape(values.shape), values, np.nan)
 
 

@@ -12,7 +12,11 @@ from phaselift_cli.errors import InputError
 from phaselift_cli.io.limits import MAX_FRAMES
 from phaselift_cli.io.readers.base import ArrayFile, StoredArray, reading
 from phaselift_cli.io.readers.kinds import open_file
-from phaselift_cli.io.readers.suffixes import CONTAINER_SUFFIXES, IMAGE_SUFFIXES
+from phaselift_cli.io.readers.suffixes import (
+    CONTAINER_SUFFIXES,
+    IMAGE_SUFFIXES,
+    without_parameter_files,
+)
 from phaselift_cli.text import natural_key
 
 
@@ -41,7 +45,8 @@ def expand(given: Path | Sequence[Path]) -> list[Location]:
         raise InputError(f"{path}: no such file, and no file matches it as a pattern")
     if len(files) > MAX_FRAMES:
         raise InputError(f"{path}: {len(files):,} files: the limit is {MAX_FRAMES:,} frames")
-    return [Location(file, member) for file in sorted(files, key=natural_order)]
+    files = sorted(without_parameter_files(files), key=natural_order)
+    return [Location(file, member) for file in files]
 
 
 def find_array(location: Location, usual_names: Sequence[str]) -> StoredArray:

@@ -34,11 +34,13 @@ class Stack:
         self.check_size()
         values = self.fetch()
         if notes is not None:
-            notes += [
-                f"{self.name}: {each}"
-                for each in dict.fromkeys([*self.stated.remarks, *self.found])
-            ]
+            notes += self.remarks()
         return values
+
+    def remarks(self) -> list[str]:
+        """Once it has been read."""
+        said = dict.fromkeys([*self.stated.remarks, *self.found])
+        return [f"{self.name}: {each}" for each in said]
 
 
 def readings(
@@ -179,8 +181,9 @@ def _joined(parts: list[Stack]) -> Stack:
 
     def frames() -> Iterator[np.ndarray]:
         for part in parts:
-            yield from part.frames()
-            found.extend(part.found)
+            for at, frame in enumerate(part.frames()):
+                found.extend(part.found * (not at))
+                yield frame
 
     def whole() -> np.ndarray:
         joined, start = np.empty(0), 0

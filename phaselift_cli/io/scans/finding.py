@@ -14,7 +14,9 @@ from phaselift_cli.io.readers.base import ArrayFile, reading
 from phaselift_cli.io.readers.kinds import open_file
 from phaselift_cli.io.readers.locations import Location, expand
 from phaselift_cli.io.readers.suffixes import IMAGE_SUFFIXES
-from phaselift_cli.io.scans.layouts import Layout, layout_of
+from phaselift_cli.io.scans.fields import Layout
+from phaselift_cli.io.scans.layouts import layout_of
+from phaselift_cli.io.scans.leds import led_grid
 from phaselift_cli.io.scans.pairs import (
     Pairs,
     joined,
@@ -49,31 +51,46 @@ def _is_text(path: Path) -> bool:
     return not re.match(rb"\x89HDF|\x93NUMPY|MATLAB", start)
 
 
-def layouts_of(source: DataSource, home: ArrayFile) -> list[Layout]:
+def _layouts(source: DataSource, home: ArrayFile, member: str | None) -> list[Layout]:
     """Of the frames' file, and of the file that the config names for the positions."""
-    named = [expand(given)[0].path for given in (source.positions, source.angles) if given]
-    files = [home, *(open_file(path) for path in named if not _is_text(path))]
-    return [layout for file in files if (layout := layout_of(file))]
+    named = [expand(given)[0] for given in (source.positions, source.angles) if given]
+    found = [layout_of(open_file(at.path), at.member) for at in named if not _is_text(at.path)]
+    return list(filter(None, [layout_of(home, member), *found]))
 
 
 def completed(
-    source: DataSource, setup: Setup, home: ArrayFile, instrument: Instrument
+    source: DataSource, setup: Setup, home: ArrayFile, member: str | None, instrument: Instrument
 ) -> tuple[DataSource, Setup]:
     """With what a scan's files say, wherever the config is silent."""
     entry = listed_entry(instrument)
-    for layout in layouts_of(source, home) if entry else ():
+    for layout in _layouts(source, home, member) if entry else ():
         if layout.entry != entry:
             continue
+        for name in layout.unmodelled.keys() - source.ignore:
+            raise InputError(
+                f"{home.label(name)}: {layout.unmodelled[name]}, which tfpr cannot model; "
+                f"`data.ignore: [{name}]` goes on without it"
+            )
         stated = source.model_dump(exclude_defaults=True)
         source = source.model_copy(update={k: v for k, v in layout.data.items() if k not in stated})
-        for key, read in layout.optics.items():
-            if not setup.has(key) and (value := read()) is not None:
-                setup = setup.over(_stated(key, value, home))
+        given = {key for key in layout.optics if setup.has(key)}
+        if setup.pixel and ("pixel" in layout.optics or entry == "angles"):
+            given |= {"detector_pixel", "magnification", "detector_aspect"}
+        found = {key: read() for key, read in layout.optics.items() if key not in given}
+        if source.transpose is True and (aspect := found.get("detector_aspect")):
+            height = found.get("detector_pixel")
+            found |= {"detector_aspect": 1 / aspect, "detector_pixel": height and height * aspect}
+        for key, value in found.items():
+            setup = setup if value is None else setup.over(_stated(key, value, home))
+    if instrument.has_camera and source.flip == "auto":
+        source = source.model_copy(update={"flip": "none"})
+    if instrument.has_camera and source.transpose == "auto":
+        source = source.model_copy(update={"transpose": False})
     return source, setup
 
 
 def _stated(key: str, value: float | str, home: ArrayFile) -> Setup:
-    is_length = key not in ("na", "propagation")
+    is_length = key not in ("na", "propagation", "magnification", "detector_aspect")
     try:
         return Setup.model_validate({key: f"{value!r} m" if is_length else value})
     except ValidationError as error:
@@ -83,21 +100,24 @@ def _stated(key: str, value: float | str, home: ArrayFile) -> Setup:
 
 def find_pairs(entry: str, source: DataSource, frames: Sequence[Location]) -> Pairs:
     """From the key under `data`, or else from the frames' files."""
+    if entry == "angles" and source.led_pitch:
+        return led_grid(source)
     if given := getattr(source, entry):
         return joined([_pairs_at(location, entry, is_named=True) for location in expand(given)])
-    paths = dict.fromkeys(location.path for location in frames)
-    return joined([_pairs_at(Location(path), entry, is_named=False) for path in paths])
+    # The entries of a file have their own positions. Its other arrays share them.
+    owners = {(at.path, *re.findall(r"^entry[^/]*", at.member or "")): at for at in frames}
+    return joined([_pairs_at(location, entry, is_named=False) for location in owners.values()])
 
 
 def _pairs_at(location: Location, entry: str, is_named: bool) -> Pairs:
     if is_named and _is_text(location.path):
         return pairs_in_text(location.path)
     file = open_file(location.path)
-    layout = layout_of(file)
-    is_formats_own = re.search(r"^$|/translation$|^encoder$", location.member or "")
+    layout, named = layout_of(file, location.member), location.member if is_named else None
+    is_formats_own = re.search(r"^$|/translation$|^encoder$|^entry[^/]*$", named or "")
     if layout and layout.entry == entry and is_formats_own:
         return layout.pairs()
-    if member := location.member or next(filter(file.has, USUAL_NAMES[entry]), None):
+    if member := named or next(filter(file.has, USUAL_NAMES[entry]), None):
         return pairs_in_array(file, member)
     shapes = {name: [n for n in file.array(name).shape if n != 1] for name in file.names()}
     lists = [name for name, shape in shapes.items() if len(shape) in (1, 2)]

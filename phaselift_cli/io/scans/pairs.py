@@ -1,8 +1,8 @@
 """A row and a column for each frame, from a text table or from arrays."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +12,7 @@ from phaselift_cli.io.limits import MAX_FRAMES, format_shape
 from phaselift_cli.io.readers.base import ArrayFile
 from phaselift_cli.io.readers.hdf5 import Hdf5File
 from phaselift_cli.io.scans.table import DELIMITERS, Table, cells_of, is_number, read_table
-from phaselift_cli.io.scans.units import known_unit
+from phaselift_cli.io.scans.units import METRES, PIXELS, RADIANS, SINES, known_unit
 
 _AXIS = re.compile(
     r"(?:pos|pp|sam|sample|scan|stage|enc|led|sin|theta|angle|na|[kndps])?"
@@ -27,6 +27,7 @@ class Pairs:
     values: np.ndarray  # (frame, 2), or (line, frame, 2) for a raster
     unit: str | None = None  # if the file states it
     remarks: tuple[str, ...] = ()
+    stored: np.ndarray | None = None  # the values before several units were made one
 
     def __post_init__(self) -> None:
         if not (is_finite := np.abs(self.listed).max(axis=1, initial=0) < 1e30).all():
@@ -38,6 +39,11 @@ class Pairs:
     def listed(self) -> np.ndarray:
         return self.values.reshape(-1, 2)
 
+    def taken_for(self, unit: str | None) -> "Pairs":
+        """Whatever units the file states."""
+        values = self.values if self.stored is None else self.stored
+        return replace(self, values=values, unit=unit)
+
     def __len__(self) -> int:
         return self.values.size // 2
 
@@ -46,9 +52,23 @@ def joined(parts: Sequence[Pairs]) -> Pairs:
     if len(parts) == 1:
         return parts[0]
     name = f"{parts[0].name} and {len(parts) - 1} more"
-    if len({part.unit for part in parts}) > 1:
-        raise InputError(f"{name}: the files state different units")
-    return Pairs(name, np.concatenate([part.listed for part in parts]), parts[0].unit)
+    unit, factors = _in_one_unit([part.unit for part in parts], name)
+    values = [part.listed * factor for part, factor in zip(parts, factors, strict=True)]
+    stored = [part.taken_for(unit).listed for part in parts]
+    return Pairs(name, np.concatenate(values), unit, stored=np.concatenate(stored))
+
+
+def _in_one_unit(units: Sequence[str | None], name: object) -> tuple[str | None, np.ndarray]:
+    """The first unit, and the factors that lead to it. What states none has that of the rest."""
+    stated = list(dict.fromkeys(filter(None, units)))
+    if unknown := [unit for unit in stated if unit not in (PIXELS, SINES, *METRES, *RADIANS)]:
+        return unknown[0], np.ones(len(units))
+    for sizes in (METRES, RADIANS):
+        if len(stated) > 1 and set(stated) <= sizes.keys() and None not in units:
+            return stated[0], np.array([sizes[str(unit)] / sizes[stated[0]] for unit in units])
+    if len(stated) > 1:
+        raise InputError(f"{name}: mixes the units {' and '.join(sorted(stated))}; use one")
+    return next(iter(stated), None), np.ones(len(units))
 
 
 def _words(name: str) -> list[str]:
@@ -142,23 +162,26 @@ def pairs_in_text(path: Path) -> Pairs:
     table = read_table(path)
     names, unit_row = _headings(table)
     columns, counter = _columns(table, names)
-    values, units = table.numbers(columns)
-    stated = [_unit_in(names[at]) for at in named_axes(names, path)]
-    stated += [known_unit(cell) for at, cell in enumerate(unit_row) if at in columns]
-    units |= set(filter(None, stated))
-    titled = re.findall(
-        r"(?i)\b(?:units?\s*[:=,;]?|in)\s*[(\[]?\b(\w+)", " ".join(table.above[-20:])
-    )
-    units = units or {unit for word in titled if word != "a" and (unit := known_unit(word))}
-    if len(units) > 1:
-        raise InputError(f"{path}: mixes the units {' and '.join(sorted(units))}; use one")
+    values, in_cells = table.numbers(columns)
+    headed = [_unit_in(names[at]) for at in named_axes(names, path)] or [None, None]
+    below = [known_unit(unit_row[at]) if at < len(unit_row) else None for at in columns]
+    found = zip(in_cells, headed, below, strict=True)
+    stated = [cells | set(filter(None, rest)) for cells, *rest in found]
+    if not any(stated):
+        titled = re.findall(
+            r"(?i)\b(?:units?\s*[:=,;]?|in)\s*[(\[]?\b(\w+)", " ".join(table.above[-20:])
+        )
+        stated = [{unit for word in titled if word != "a" and (unit := known_unit(word))}] * 2
+    if len(mixed := max(stated, key=len)) > 1:
+        raise InputError(f"{path}: mixes the units {' and '.join(sorted(mixed))}; use one")
+    unit, factors = _in_one_unit([next(iter(each), None) for each in stated], path)
     remarks = []
     if counter is not None and (np.diff(numbers := table.numbers([counter])[0].ravel()) < 0).any():
         values = values[np.argsort(numbers)]
         remarks.append("put its lines in the order of their numbers")
     if table.above and not names:
         remarks.append("no headings name the axes, so took its columns as row and column")
-    return Pairs(str(path), values, next(iter(units), None), tuple(remarks))
+    return Pairs(str(path), values * factors, unit, tuple(remarks), values)
 
 
 # Arrays
@@ -181,7 +204,10 @@ def stated_unit(file: ArrayFile, member: str) -> str | None:
     """An unknown one comes in quotes, and is refused unless the config overrides it."""
     found = (file.attribute(key, member) for key in ("units", "unit") if isinstance(file, Hdf5File))
     text = next((each for each in found if isinstance(each, str) and each.strip()), None)
-    return text and (known_unit(text) or repr(text[:20]))
+    if text is None:  # as in probe_position_x_m
+        ending = re.search(r"[xy]_([numc]?m|px)$", member)
+        return ending[1] if ending else None
+    return known_unit(text) or repr(text[:20])
 
 
 def with_axis_last(values: np.ndarray, lengths: tuple[int, ...], name: str) -> np.ndarray:
@@ -202,11 +228,20 @@ def pairs_in_array(file: ArrayFile, member: str) -> Pairs:
 
 
 def pairs_in_two(file: ArrayFile, rows: str, columns: str) -> Pairs:
-    name = f"{file.label(rows)} and {columns}"
-    down, across = real_values(file, rows), real_values(file, columns)
-    if down.shape != across.shape or down.ndim > 2:
-        shapes = f"{format_shape(down.shape)} and {format_shape(across.shape)}"
+    return pairs_along(file, {rows: np.array([1, 0]), columns: np.array([0, 1])})
+
+
+def pairs_along(
+    file: ArrayFile, steps: Mapping[str, np.ndarray], usual: str | None = None
+) -> Pairs:
+    """The sum of some arrays, each times its step in rows and columns."""
+    first, *others = steps
+    name = " and ".join([file.label(first), *others])
+    lists = [real_values(file, member) for member in steps]
+    if len({each.shape for each in lists}) > 1 or lists[0].ndim > 2:
+        shapes = " and ".join(format_shape(each.shape) for each in lists)
         raise InputError(f"{name}: have shapes {shapes}; expected a value of each for each frame")
-    if (unit := stated_unit(file, rows)) != stated_unit(file, columns):
-        raise InputError(f"{name}: state different units")
-    return Pairs(name, np.stack([down, across], axis=-1), unit)
+    unit, factors = _in_one_unit([stated_unit(file, member) for member in steps], name)
+    stored, matrix = np.stack(lists, axis=-1), np.array(list(steps.values()), float)
+    with np.errstate(all="ignore"):
+        return Pairs(name, stored * factors @ matrix, unit or usual, stored=stored @ matrix)

@@ -10,10 +10,11 @@ from phaselift_cli.errors import InputError
 from phaselift_cli.io.limits import format_shape
 from phaselift_cli.io.readers.base import ArrayFile, StoredArray, Streamed, squeezed, stacked
 from phaselift_cli.io.readers.locations import Found
-from phaselift_cli.io.scans.layouts import ptyd_chunks
+from phaselift_cli.io.scans.layouts import is_for_matlab, ptyd_chunks
 from phaselift_cli.io.scans.pairs import Pairs
 
 SCAN_FRAME_NAMES = ("ptychogram", "dp", "chunks/0/data")
+_WEIGHTS = ("info/weight2d", "meta/weight2d", "common/weight2d")
 
 
 def scan_member(file: ArrayFile, count: int, otherwise: Callable[[ArrayFile], str]) -> str:
@@ -42,9 +43,20 @@ def scan_member(file: ArrayFile, count: int, otherwise: Callable[[ArrayFile], st
 def whole_array(part: Found) -> StoredArray:
     """The first chunk of a .ptyd file stands for all."""
     file, member, array = part
+    if is_for_matlab(file, member) and array.origin != "matlab" and len(array.shape) > 1:
+        return _transposed(array)
     if member.lstrip("/") != "chunks/0/data":
         return array
     return stacked(file.label("chunks"), [file.array(f"{c}/data") for c in ptyd_chunks(file)])
+
+
+def _transposed(array: StoredArray) -> StoredArray:
+    def whole() -> np.ndarray:
+        return array.read().swapaxes(-1, -2)
+
+    fetch = Streamed(whole, lambda: map(np.transpose, array.frames()))
+    shape = (*array.shape[:-2], *array.shape[:-3:-1])
+    return replace(array, shape=shape, fetch=fetch if array.is_streamed else whole)
 
 
 def ptyd_weights(file: ArrayFile) -> StoredArray | None:
@@ -54,7 +66,7 @@ def ptyd_weights(file: ArrayFile) -> StoredArray | None:
     parts = list(map(file.array, filter(file.has, names)))
     if len(parts) == len(names) and len(parts[0].shape) == 3:
         return stacked(file.label("chunks/*/weights"), parts)
-    shared = (file.array(name) for name in ("info/weight2d", "meta/weight2d") if file.has(name))
+    shared = (file.array(name) for name in _WEIGHTS if file.has(name))
     return next((array for array in shared if len(array.shape) == 2), None)
 
 

@@ -1,6 +1,5 @@
 """The frames of a scan, with their positions in pixels of the image, or their direction sines."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -14,10 +13,10 @@ from phaselift_cli.instruments.ptychography.sampling import image_pixel, lacking
 from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.io.config.schema import DataSource
 from phaselift_cli.io.readers.base import ArrayFile, Stated
-from phaselift_cli.io.readers.kinds import open_file
-from phaselift_cli.io.readers.locations import Found, expand, find_arrays
+from phaselift_cli.io.readers.entries import frame_locations
+from phaselift_cli.io.readers.locations import Found, find_arrays
 from phaselift_cli.io.readers.stacks import Stack
-from phaselift_cli.io.scans.finding import entry_in, find_pairs, layouts_of
+from phaselift_cli.io.scans.finding import entry_in, find_pairs
 from phaselift_cli.io.scans.pairs import Pairs
 from phaselift_cli.io.scans.series import SCAN_FRAME_NAMES, in_series, scan_member, whole_array
 from phaselift_cli.io.scans.units import METRES, PIXELS, RADIANS, SINES
@@ -34,13 +33,17 @@ class ScanSources:
 
     def __init__(self, entry: str, source: DataSource) -> None:
         assert source.intensities is not None
-        self.entry, self._source, self._locations = entry, source, expand(source.intensities)
+        self.entry, self._source, self._locations = (
+            entry,
+            source,
+            frame_locations(source.intensities),
+        )
         key = f"{entry[:-1]}_unit"
         pairs, unit = find_pairs(entry, source, self._locations), getattr(source, key)
         if unit and pairs.unit and unit != pairs.unit:
             remark = f"took data.{key}, {unit}, over the file's {pairs.unit}"
             pairs = replace(pairs, remarks=(*pairs.remarks, remark))
-        self.pairs = replace(pairs, unit=unit or pairs.unit)
+        self.pairs = pairs.taken_for(unit) if unit else pairs
 
     def frames(self, choose: Callable[[ArrayFile], str]) -> list[Found]:
         """With the frame axis first."""
@@ -49,50 +52,40 @@ class ScanSources:
         parts = find_arrays(self._locations, member_of)
         return [part._replace(array=series(whole_array(part))) for part in parts]
 
-    def converted(self, setup: Setup, frame_shape: tuple[int, ...]) -> Stack:
-        """In pixels of the image, or as direction sines."""
+    def converted(self, setup: Setup, frame_shape: tuple[int, ...], growth: np.ndarray) -> Stack:
+        """In pixels of the image, which cropping and binning have grown, or as direction sines."""
         if self.entry == "angles":
             values = in_sines(self.pairs, setup)
         else:
-            layouts = layouts_of(self._source, open_file(self._locations[0].path))
-            aspect = math.prod(layout.aspect() for layout in layouts[:1])
-            aspect **= -1 if self._source.transpose else 1
-            values = in_pixels(self.pairs, setup, frame_shape, aspect)
+            values = in_pixels(self.pairs, setup, frame_shape, growth)
         return Stack(self.pairs.name, values.shape, values.copy, Stated(remarks=self.pairs.remarks))
 
 
 def in_pixels(
-    pairs: Pairs, setup: Setup, frame_shape: tuple[int, ...], aspect: float
+    pairs: Pairs, setup: Setup, frame_shape: tuple[int, ...], growth: np.ndarray
 ) -> np.ndarray:
-    """`aspect` is a detector pixel's width over its height."""
     from phaselift_cli.instruments.ptychography.overlap import check_steps  # slow to load
 
-    positions, unit = pairs.listed, pairs.unit or PIXELS
+    positions, unit = pairs.listed / growth, pairs.unit or PIXELS
     advice = "they were taken for pixels: if they are lengths, set data.position_unit"
     with naming(pairs.name):
         if unit not in (PIXELS, *METRES):
             raise InputError(f"{unit} is no unit of positions; set data.position_unit")
         if unit != PIXELS:
-            pixel = _pixel(setup, frame_shape, aspect, unit)
-            positions = positions * METRES[unit] / pixel
+            shown = "Å" if unit == "a" else unit
+            if (pixel := image_pixel(setup, frame_shape)) is None:
+                keys = " and ".join(f"optics.{key}" for key in lacking_for_pixel(setup))
+                raise InputError(
+                    f"the positions are in {shown}, so the image's pixel must be known: "
+                    f"set {keys}, or optics.pixel"
+                )
+            positions = pairs.listed * METRES[unit] / pixel
             advice = (
-                f"they were taken for {unit}, and a pixel for {format_length(pixel[0])}: "
+                f"they were taken for {shown}, and a pixel for {format_length(pixel[0])}: "
                 "check data.position_unit, and the lengths and propagation under optics"
             )
         check_steps(positions, frame_shape, advice)
     return positions
-
-
-def _pixel(setup: Setup, frame_shape: tuple[int, ...], aspect: float, unit: str) -> np.ndarray:
-    if (pixel := image_pixel(setup, frame_shape)) is None:
-        keys = " and ".join(f"optics.{key}" for key in lacking_for_pixel(setup))
-        raise InputError(
-            f"the positions are in {unit}, so the image's pixel must be known: "
-            f"set {keys}, or optics.pixel"
-        )
-    if setup.propagation == "near" and abs(aspect - 1) > 1e-3:
-        raise InputError("the near field needs square detector pixels, and the file's are not")
-    return np.divide(pixel, [1, aspect])
 
 
 def in_sines(pairs: Pairs, setup: Setup) -> np.ndarray:

@@ -27,7 +27,9 @@ _CELL = re.compile(
 )
 _GROUPED = re.compile(r"[1-9]\d{0,2}(?:[.,]\d{3})+")
 _MISSING = re.compile(r"|[-+]?(?:nan|inf)|#?n/?a|none|null|#\w+[!?/0]+", re.IGNORECASE)
+_QUOTED = re.compile(r'(?m)(?:^|(?<=[\t;|,])) ?"(?:[^"]|""){0,1000}+"(?= ?(?:[\t;|,]|$))')
 _UNNAMED = ["", "0", "1"]  # how pandas heads columns that have no names
+_SETTING = re.compile(r".*[:=]|.*\b(?:scan|frames?|points|count|date|run|step|page)\b.*", re.I)
 _SUMMARY = re.compile(r"(?:grand |sub)?(?:total|sum|mean|average)\b", re.IGNORECASE)
 
 
@@ -44,8 +46,8 @@ class Table(NamedTuple):
         sample = self.rows[:SAMPLED_LINES]
         return 2 * sum(is_number(cells[column]) for _, cells in sample) >= len(sample)
 
-    def numbers(self, columns: list[int]) -> tuple[np.ndarray, set[str]]:
-        """The values of some columns, and the units that their cells carry."""
+    def numbers(self, columns: list[int]) -> tuple[np.ndarray, list[set[str]]]:
+        """The values of some columns, and the units that the cells of each carry."""
         cells = []
         for line, row in self.rows:
             for text in (row[column] for column in columns):
@@ -55,7 +57,8 @@ class Table(NamedTuple):
                 cells.append((line, parts))
         marks = {_decimal_mark(parts[2]) for _, parts in cells}
         values = [self._value(line, parts, marks) for line, parts in cells]
-        units = {str(known_unit(unit)) for unit in {parts[4] for _, parts in cells} if unit}
+        written = [{p[4] for _, p in cells[at :: len(columns)]} for at in range(len(columns))]
+        units = [{str(known_unit(unit)) for unit in each if unit} for each in written]
         return np.reshape(values, (-1, len(columns))), units
 
     def _value(self, line: int, parts: re.Match[str], marks: set[str | None]) -> float:
@@ -113,19 +116,27 @@ def cells_of(line: str, delimiter: str) -> list[str]:
     return cells
 
 
+def _on_one_line(cell: re.Match[str]) -> str:
+    """NUL, which no text holds, stands for a line break within quotes."""
+    return cell[0].replace("\n", "\0")
+
+
 def _lines(path: Path) -> list[tuple[int, str]]:
     """A list in brackets, as Python, JSON or MATLAB print it, gives a line for each row."""
     text = unicodedata.normalize("NFKC", read_text(path, MAX_TABLE_BYTES))
     text = re.sub("[\u200b-\u200f\ufeff]", "", re.sub("[−–]", "-", text))
+    text = _QUOTED.sub(_on_one_line, text)
     if re.match(r"\s*\[\s*\[", text):  # a row may run over several lines
         text = re.sub(r"\[[^][]*\]", lambda row: " ".join(row[0].split()), text)
     lines = []
-    for number, line in enumerate(text.split("\n"), start=1):
-        rows = [line]
+    number = 0
+    for line in text.split("\n"):
+        first, number = number + 1, number + 1 + line.count("\0")
+        rows = [line := line.replace("\0", " ")]
         if listed := re.match(r"\s*(?:\w+ ?= ?)?(?:(?:np\.)?array)?[\[(][\[(\s]*[-+.\d]", line):
             rows = re.split(r"[\])]|;", line[listed.end() - 1 :])
             rows = [row.lstrip("[(, ") for row in rows]
-        lines += [(number, row) for row in rows if row.strip(" \t,;|\"'[]-")]
+        lines += [(first, row) for row in rows if row.strip(" \t,;|\"'[]-")]
     return lines
 
 
@@ -153,8 +164,11 @@ def read_table(path: Path) -> Table:
     usual = Counter(ends.values()).most_common(1)[0][0]
     first = next(index for index in data if ends[index] == usual)
     last = data[-1]
-    first -= first > 0 and _has_a_gap(rows[first - 1][1], usual)
-    last += last + 1 < len(rows) and _has_a_gap(rows[last + 1][1], usual)
+    sound = rows[first][1]
+    while first > 0 and _is_spoilt(rows[first - 1][1], sound, usual):
+        first -= 1
+    while last + 1 < len(rows) and _is_spoilt(rows[last + 1][1], sound, usual):
+        last += 1
     above = [
         _COMMENT.sub("", line, 1) if _COMMENT.match(line) else line
         for at, line in lines
@@ -174,15 +188,15 @@ def read_table(path: Path) -> Table:
     return _upright(table) if len(body) <= 3 < usual else table
 
 
-def _has_a_gap(cells: list[str], width: int) -> bool:
-    """Whether it is a line of numbers but for missing ones, and so no title or footer."""
-    is_filled = all(is_number(cell) or _MISSING.fullmatch(cell) for cell in cells)
-    return (
-        is_filled
-        and len(cells) == width
-        and any(map(_MISSING.fullmatch, cells))
-        and cells != _UNNAMED
-    )
+def _is_spoilt(cells: list[str], sound: list[str], width: int) -> bool:
+    """Whether it is a line of numbers but for a gap or a word, and so no title or footer."""
+    if len(cells) < max(width, 1) or cells == _UNNAMED or _SUMMARY.match(cells[0]):
+        return False
+    wanted = [cell for cell, model in zip(cells, sound, strict=False) if is_number(model)]
+    if all(is_number(cell) or _MISSING.fullmatch(cell) for cell in wanted):
+        return any(map(_MISSING.fullmatch, wanted)) and len(cells) <= len(sound)
+    is_setting = _SETTING.fullmatch(cells[0][:LONGEST_CELL])  # such as `frames,100`
+    return len(cells) == len(sound) and any(map(is_number, wanted)) and not is_setting
 
 
 def _numbers_end(cells: list[str]) -> int:
