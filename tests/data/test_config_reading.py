@@ -103,7 +103,7 @@ def test_other_ways_to_type_the_same(read, variant):
         ("data:\n  exposure: [1, 0]", 2, "greater than 0"),
         ("data:\n  exposure: 1, 2", 2, "[brackets]"),
         ("data:\n  beamstop: -3", 2, "greater than 0"),
-        ("data:\n  flip: both\n\tdark: 3", 3, "not tabs"),
+        ("data:\n  flip: both\n\t\tdark: 3", 3, "not tabs"),
         ("data:\n  exposure: [1, 2ms]", 2, "should be a valid number, not '2ms'"),
         ("data:\n  dark: 99,5", 2, "is no number"),
         ("data:\n  dark: nan", 2, "finite"),
@@ -164,3 +164,9 @@ def test_number_bases_merges_and_surrogate_pairs(read):
     assert (solver.seed, solver.max_rank) == (1, 3)
     assert "<< needs a mapping" in refusal(read, "solver: {<<: 5}")
     assert read('{"data": "\\ud83d\\ude00.h5"}').data.name == "\U0001f600.h5"
+
+
+@pytest.mark.parametrize("indents", [("\t", "\t"), ("  ", "\t"), ("\t", "    ")])
+def test_a_tab_indents_as_far_as_its_neighbours_spaces(tmp_path, indents):
+    (path := tmp_path / "c.yaml").write_text("data:\n{}flip: both\n{}dark: 3".format(*indents))
+    assert load_config(path).data.model_dump(exclude_defaults=True) == {"flip": "both", "dark": 3}

@@ -22,7 +22,8 @@ def compose(text: str, name: str) -> Node | None:
     """The tree of the one document in `text`. Aliases stay shared nodes and are not expanded."""
     text = _UNIT_AFTER_LIST.sub(r"\1 \2]", text)
     has_tabs = "\n\t" in text
-    text = _GAPS.sub(lambda gap: gap[0].expandtabs(8), text)
+    level = min(map(len, re.findall(r"(?m)^ +(?=[^\s#])", text)), default=8)  # a tab is one level
+    text = _GAPS.sub(lambda gap: gap[0].expandtabs(min(level, 16)), text)
     try:
         with warnings.catch_warnings(action="ignore"):
             _check_limits(text, name)
