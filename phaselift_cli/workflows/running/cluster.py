@@ -9,7 +9,6 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -38,7 +37,9 @@ class ClusterPool:
         self._work = work
         self._client = _connect(address)
         self._stop = distributed.Event(f"tfpr-stop-{secrets.token_hex(8)}", self._client)
-        self._futures: set[Any] = set()  # Dask drops a task that nobody refers to
+        self._futures: dict[
+            Any, tuple[Item, Deliver]
+        ] = {}  # Dask drops a task that nobody refers to
         self._notify = notify
         self._threads: int | None = None
         self._counted_at = -POLL_SECONDS
@@ -59,14 +60,19 @@ class ClusterPool:
             return
         shared = Item(item.input.absolute(), item.output.absolute())
         future = self._client.submit(_task, self._work, shared, self._stop.name, pure=False)
-        self._futures.add(future)
-        future.add_done_callback(partial(self._collect, item, deliver))
+        self._futures[future] = item, deliver
+        future.add_done_callback(self._collect)
 
     def stop(self) -> None:
         with suppress(Exception):  # without a scheduler there is nobody to tell
-            self._stop.set()
             running = {key for keys in self._client.processing().values() for key in keys}
-            self._client.cancel([each for each in list(self._futures) if each.key not in running])
+            self._stop.set()
+            # Nobody may wait for a cancelled task: one that had just ended would never answer.
+            for future in list(self._futures):
+                is_waiting = future.key not in running and not future.done()
+                if is_waiting and (claimed := self._futures.pop(future, None)):
+                    claimed[1](Attempt(claimed[0], error=Interrupted()))
+                    future.cancel()
 
     def close(self) -> None:
         if self._futures and self._client.status == "running":
@@ -74,7 +80,10 @@ class ClusterPool:
         with suppress(TimeoutError, OSError):  # the scheduler may be gone
             self._client.close(timeout=CONNECT_SECONDS)
 
-    def _collect(self, item: Item, deliver: Deliver, future: Any) -> None:
+    def _collect(self, future: Any) -> None:
+        if not (claimed := self._futures.pop(future, None)):
+            return
+        item, deliver = claimed
         try:
             done = replace(future.result(), item=item)
         except distributed.KilledWorker:
@@ -86,7 +95,6 @@ class ClusterPool:
                 done = Attempt(item, error=Interrupted())
             else:
                 done = lost(item, f"failed on the cluster: {type(error).__name__}: {error}")
-        self._futures.discard(future)
         deliver(done)
 
 

@@ -1,5 +1,6 @@
 """Worker processes on this machine. Each has a pipe of its own, so one's death harms no other."""
 
+import _thread
 import multiprocessing
 import os
 import signal
@@ -7,7 +8,7 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from multiprocessing.connection import Connection
+from multiprocessing.connection import Connection, wait
 from queue import SimpleQueue
 from typing import Any
 
@@ -35,7 +36,7 @@ class LocalPool:
     def stop(self) -> None:
         self._stopping = True
         for worker in self._workers:
-            worker.process.terminate()
+            worker.stop()
 
     def close(self) -> None:
         self.stop()
@@ -68,9 +69,16 @@ class _Worker:
         can_fork = sys.platform == "linux" and threading.active_count() == 1
         context: Any = multiprocessing.get_context("fork" if can_fork else "spawn")
         self._pipe, far_end = context.Pipe()
-        self.process = context.Process(target=_serve, args=(work, far_end))
+        told_to_stop, self._stop = context.Pipe(duplex=False)
+        self.process = context.Process(target=_serve, args=(work, far_end, told_to_stop))
         self.process.start()
         far_end.close()
+        told_to_stop.close()
+
+    def stop(self) -> None:
+        """By a message: on Windows, `terminate` would end it before it had saved."""
+        with suppress(OSError):
+            self._stop.send_bytes(b"stop")
 
     def run(self, item: Task) -> Attempt:
         self._pipe.send(item)
@@ -89,21 +97,21 @@ class _Worker:
         return f"its worker was killed by signal {-status}; if memory ran out, lower --jobs"
 
 
-def _serve(work: Work, pipe: Connection) -> None:
+def _serve(work: Work, pipe: Connection, told_to_stop: Connection) -> None:
+    parent = multiprocessing.parent_process()
+    ends: list[Any] = [told_to_stop, *([parent.sentinel] if parent else [])]
     with (
         suppress(KeyboardInterrupt, EOFError, ConnectionError),
         handling_signals(),
         libraries_silent(),
     ):
-        signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent passes Ctrl-C on as SIGTERM
-        threading.Thread(target=_stop_with_parent, daemon=True).start()
-        while not stop_requested():
+        signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent passes Ctrl-C on
+        threading.Thread(target=_stop_on, args=(ends,), daemon=True).start()
+        while not stop_requested() and wait([pipe, *ends]) == [pipe]:
             pipe.send(attempt(work, pipe.recv()))
     os._exit(0)  # a late second signal must not meet Python's shutdown
 
 
-def _stop_with_parent() -> None:
-    parent = multiprocessing.parent_process()
-    if parent is not None:
-        parent.join()
-        os.kill(os.getpid(), signal.SIGTERM)
+def _stop_on(ends: list[Any]) -> None:
+    wait(ends)
+    _thread.interrupt_main(signal.SIGTERM)
