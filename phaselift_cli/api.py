@@ -1,6 +1,7 @@
 """The Python interface. `phaselift_cli` exports its names."""
 
 import difflib
+import functools
 import math
 import os
 from collections.abc import Callable, Iterator, Mapping
@@ -14,6 +15,7 @@ from numpy.typing import ArrayLike
 from pydantic import ValidationError
 from threadpoolctl import threadpool_limits
 
+from phaselift_cli.core.native import missing_kernels
 from phaselift_cli.core.resources import usable_cores
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.coded.plan import CodedPlan
@@ -34,6 +36,7 @@ from phaselift_cli.solvers.bilinear.plan import BilinearPlan
 from phaselift_cli.solvers.intensity import IntensityPlan
 from phaselift_cli.solvers.plan import Plan
 from phaselift_cli.solvers.settings import Settings
+from phaselift_cli.text import say
 from phaselift_cli.workflows.from_python import HOME, Request, numbers
 from phaselift_cli.workflows.outcome import FileName, Outcome, outcome_of
 from phaselift_cli.workflows.problems import Loaded, load_problem
@@ -64,6 +67,8 @@ def reconstruct(
         raise InputError(f"threads: should be a whole number from 1, not {threads!r}")
     with Request(data, settings, threads) as request, threadpool_limits(1, "blas"):
         job, item = request.job()
+        if progress is True:
+            _say_missing_kernels()
         (need := estimate(job, item)).check(item, job)
         loaded = load_problem(job.source(item), job.config, job.cores)
         with _watching(progress) as observer:
@@ -74,7 +79,7 @@ def reconstruct(
 @contextmanager
 def _watching(progress: bool | Callable[[Mapping[str, Any]], object]) -> Iterator[Observer]:
     class Caller(Observer):
-        def step(self, row: Mapping[str, Any], expected_iterations: int) -> None:
+        def step(self, row: Mapping[str, Any], planned_iterations: int | None) -> None:
             if callable(progress):
                 progress(row)
 
@@ -149,6 +154,13 @@ def solve(
         chosen,
         start,
     )
+
+
+@functools.cache
+def _say_missing_kernels() -> None:
+    """Once in a program."""
+    if note := missing_kernels():
+        say(f"note: {note}")
 
 
 def _solved(

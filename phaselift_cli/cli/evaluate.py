@@ -143,4 +143,6 @@ def command(
             say(printable(f"wrote {name}"))
     for path in batch.finish():
         say(printable(f"wrote {path}"))
+    for note in batch.warnings():
+        say(printable(f"warning: {note}"))
     tally.finish()

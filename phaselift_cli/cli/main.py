@@ -128,8 +128,23 @@ def _abandon_stdout() -> None:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
+def _show_version(ctx: click.Context, _option: click.Parameter, is_asked: bool) -> None:
+    if is_asked and not ctx.resilient_parsing:
+        from phaselift_cli.core.native import engine_name
+
+        click.echo(f"tfpr, version {__version__}\nengine: {engine_name()}")
+        ctx.exit()
+
+
 @click.group("tfpr", cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
-@click.version_option(__version__, prog_name="tfpr")
+@click.option(
+    "--version",
+    is_flag=True,
+    is_eager=True,
+    expose_value=False,
+    callback=_show_version,
+    help="Show the version and the engine, and exit.",
+)
 def main() -> None:
     """Recover complex images from masked Fourier intensities.
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from phaselift_cli.cli.console import Tally, emit, iter_inputs
+from phaselift_cli.core.native import missing_kernels
 from phaselift_cli.core.resources import Share
 from phaselift_cli.errors import InputError
 from phaselift_cli.io.config.schema import Config, DataSource
@@ -77,6 +78,8 @@ def run(planned: Plan, jobs: int | None, scheduler: str | None, as_json: bool) -
         jobs = min(jobs or 1, planned.total)
     progress, tally, verdicts = Progress(is_batch, planned.total), Tally(), Counter[str]()
     items = _counted(planned.items, progress)
+    if scheduler is None and (note := missing_kernels()):
+        say(f"note: {note}")
     warns_as_it_goes = not is_batch and scheduler is None
     with running(planned.job, items, progress, jobs, scheduler) as attempts:
         progress.start()
@@ -84,7 +87,7 @@ def run(planned: Plan, jobs: int | None, scheduler: str | None, as_json: bool) -
             for each in attempts:
                 with progress.aside():
                     _tell(each, tally, as_json, is_batch, warns_as_it_goes)
-                    progress.count(each.error is None)
+                    progress.count(each.error is None, bool((each.value or {}).get("skipped")))
                 if each.value is not None:
                     verdicts[each.value["verdict"]] += 1
         finally:

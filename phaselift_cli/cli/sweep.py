@@ -87,6 +87,7 @@ def command(
       tfpr sweep cell.png --num-masks 1-6 --noise 0,0.1 -o plan.csv
     """
     with starting_up():
+        from phaselift_cli.core.native import missing_kernels
         from phaselift_cli.io.config.loading import load_config
         from phaselift_cli.report.sweep import Tested
         from phaselift_cli.workflows.running.progress import Progress
@@ -107,6 +108,8 @@ def command(
             emit(asdict(row))
     progress = Progress(is_batch=True, total=sweep.run_count)
     failed = 0
+    if note := missing_kernels():
+        progress.note(f"note: {note}")
     try:
         for event in sweep.run(progress.start):
             if isinstance(event, Tested):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import binary_closing
 
-from phaselift_cli.io.store.picture import Picture
+from phaselift_cli.io.store.picture import Picture, Pixel, pixel_of
 from phaselift_cli.report.metrics import Comparison, DataFit
 from phaselift_cli.report.scores import Place, Scores
 
@@ -25,6 +25,7 @@ class Evaluation:
     config: Mapping[str, Any] = field(default_factory=dict)
     details: Mapping[str, Any] = field(default_factory=dict)
     pixel_size: float | None = None  # in metres
+    pixel_aspect: float = 1.0
     wavelength: float | None = None
     lit: np.ndarray | None = None  # the pixels that the data tell of
     place: Place | None = None
@@ -33,6 +34,10 @@ class Evaluation:
     # As in the result file
     arrays: Mapping[str, np.ndarray] = field(default_factory=dict)  # `probe`, `uncertainty`, …
     fitted: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def pixel(self) -> Pixel | None:
+        return pixel_of(self.pixel_size, self.pixel_aspect)
 
     @property
     def seen(self) -> np.ndarray:

@@ -54,6 +54,7 @@ def show_map(axes: Axes, picture: Map) -> None:
         picture.shrunk(LARGEST_MAP),
         interpolation="nearest" if enlarged else "antialiased",
         extent=(-0.5, columns - 0.5, rows - 0.5, -0.5),
+        aspect=picture.aspect,
     )
     if picture.pixel:
         add_scale_bar(axes, picture.pixel)
@@ -64,7 +65,7 @@ def show_map(axes: Axes, picture: Map) -> None:
 
 
 def add_scale_bar(axes: Axes, pixel: float) -> None:
-    """For axes that count pixels of this size."""
+    """For axes that count pixels of this width."""
     left, right = axes.get_xlim()
     length = bar_length(abs(right - left) * pixel)
     bar = AuxTransformBox(axes.transData)
@@ -91,7 +92,9 @@ def map_row(pictures: list[Map], title: str = "", kind: type[Figure] = Figure) -
     """Maps of one shape side by side, each with its colour bar."""
     rows, columns = pictures[0].values.shape
     panel = WIDTH / 3
-    height = 0.8 * panel * min(max(rows / columns, 0.4), 1.6) + (0.85 if title else 0.42)
+    height = 0.8 * panel * min(max(rows * pictures[0].aspect / columns, 0.4), 1.6) + (
+        0.85 if title else 0.42
+    )
     figure = kind(figsize=(panel * len(pictures), height))
     grid = figure.subplots(1, len(pictures), squeeze=False)
     for axes, picture in zip(grid[0], pictures, strict=True):

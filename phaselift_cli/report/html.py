@@ -18,7 +18,6 @@ from phaselift_cli.report.panels import panels_of
 from phaselift_cli.report.plots import overview_maps
 from phaselift_cli.report.scores import COLUMNS, Column, Scores
 from phaselift_cli.report.series import Glimpse, series_plots
-from phaselift_cli.report.units import length_text
 from phaselift_cli.text import printable
 from phaselift_cli.version import __version__
 
@@ -98,7 +97,7 @@ def _render(template: str, **content: Any) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(base64=_base64, printable=printable, length_text=length_text)
+    environment.filters.update(base64=_base64, printable=printable)
     script = (files("phaselift_cli.report") / "page" / "sort.js").read_text(encoding="utf-8")
     digest = _base64(hashlib.sha256(script.encode()).digest())
     return environment.get_template(template).render(

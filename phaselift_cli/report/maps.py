@@ -9,6 +9,8 @@ from matplotlib import colormaps
 from matplotlib.colors import Normalize
 from PIL import Image
 
+from phaselift_cli.io.store.picture import Pixel
+
 THUMBNAIL_SIDE = 160
 
 
@@ -20,10 +22,13 @@ class Map:
     low: float
     high: float
     ticks: tuple[str, str, str] | None = None  # labels for low, the middle and high
-    pixel: float | None = None  # in metres; it gives a scale bar
+    pixel: float | None = None  # its width in metres; it gives a scale bar
     unit: str = ""  # of the values
+    aspect: float = 1.0  # a pixel's height over its width
 
-    def sized(self, pixel: float | None) -> "Map":
+    def sized(self, pixel: Pixel | float | None) -> "Map":
+        if isinstance(pixel, tuple):
+            return replace(self, pixel=pixel[1], aspect=pixel[0] / pixel[1])
         return replace(self, pixel=pixel)
 
     def rgba(self) -> np.ndarray:
@@ -38,7 +43,10 @@ class Map:
 
     def thumbnail(self) -> bytes:
         encoded = io.BytesIO()
-        self.shrunk(THUMBNAIL_SIDE).save(encoded, format="JPEG", quality=85)
+        picture = self.shrunk(THUMBNAIL_SIDE)
+        sides = np.multiply(picture.size, (min(1 / self.aspect, 1), min(self.aspect, 1)))
+        width, height = np.maximum(np.rint(sides), 1).astype(int).tolist()
+        picture.resize((width, height)).save(encoded, format="JPEG", quality=85)
         return encoded.getvalue()
 
 

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from phaselift_cli.io.store.picture import Pixel, pixel_of
 from phaselift_cli.reconstruction import Solution
 from phaselift_cli.report.evaluation import Evaluation
 from phaselift_cli.report.figures import STYLE, WIDTH, map_row, render, show_map, show_whole_decades
@@ -29,9 +30,7 @@ def render_plots(evaluation: Evaluation) -> dict[str, bytes]:
     comparison, fit = evaluation.comparison, evaluation.fit
     drawers = {"overview": partial(overview, evaluation)}
     if comparison:
-        drawers["truth"] = partial(
-            truth, evaluation.bordered(comparison.truth), evaluation.pixel_size
-        )
+        drawers["truth"] = partial(truth, evaluation.bordered(comparison.truth), evaluation.pixel)
     if fit and fit.worst:
         drawers["patterns"] = partial(patterns, fit.worst)
     if len(evaluation.log.get("iteration", ())):
@@ -50,7 +49,7 @@ def overview_maps(evaluation: Evaluation) -> list[Map]:
     like = evaluation.bordered(comparison.truth) if comparison else image
     maps = [amplitude_map(image, like), phase_map(image, like)]
     maps += [error_map(image, like)] if comparison else []
-    return [each.sized(evaluation.pixel_size) for each in maps]
+    return [each.sized(evaluation.pixel) for each in maps]
 
 
 def overview(evaluation: Evaluation) -> Figure:
@@ -65,7 +64,7 @@ def overview(evaluation: Evaluation) -> Figure:
     return map_row(overview_maps(evaluation), "  ·  ".join(facts))
 
 
-def truth(image: np.ndarray, pixel: float | None) -> Figure:
+def truth(image: np.ndarray, pixel: Pixel | None) -> Figure:
     maps = amplitude_map(image, title="True amplitude"), phase_map(image, title="True phase")
     return map_row([each.sized(pixel) for each in maps])
 
@@ -148,7 +147,7 @@ def rings(evaluation: Evaluation) -> Figure:
             show_whole_decades(panels[-1])
     for axes in panels:
         axes.set(xlabel="spatial frequency (cycles per pixel)", xlim=(0, 0.5))
-        if evaluation.pixel_size:
+        if evaluation.pixel_size and evaluation.pixel_aspect == 1:  # else a ring has no one length
             _add_frequency_units(axes, evaluation.pixel_size)
     return figure
 
@@ -201,4 +200,5 @@ def summary_figure(solution: Solution) -> Figure:
         maps.append(Map("Error bar", bars, "magma", 0.0, bright_level(bars)))
     title = f"verdict: {solution.verdict}  ·  residual {solution.residual:.1e}"
     with matplotlib.style.context(STYLE):
-        return map_row([each.sized(solution.pixel_size) for each in maps], title, _Shown)
+        pixel = pixel_of(solution.pixel_size, solution.pixel_aspect)
+        return map_row([each.sized(pixel) for each in maps], title, _Shown)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
+from phaselift_cli.io.store.picture import pixel_of
 from phaselift_cli.problems.base import RANKING
 from phaselift_cli.report.units import length_text
 from phaselift_cli.text import printable
@@ -65,6 +66,14 @@ class Scores:
     pixel_size: float | None = None  # in metres
     resolution: float | None = None  # in pixels, found without the truth
     tensor_error: float | None = None
+    pixel_aspect: float | None = None  # height over width
+
+    @property
+    def pixel_text(self) -> str:
+        pixel = pixel_of(self.pixel_size, self.pixel_aspect)
+        if pixel is None or pixel[0] == pixel[1]:
+            return length_text(pixel[0]) if pixel else ""
+        return f"{length_text(pixel[0])} high, {length_text(pixel[1])} wide"
 
     @property
     def label(self) -> str:
@@ -124,7 +133,7 @@ def single_table(scores: Scores) -> str:
     rows = [("result", scores.input), ("verdict", scores.label)]
     rows += [("", reason) for reason in scores.reasons]
     rows += [(c.meaning, c.text(scores)) for c in COLUMNS if c.value(scores) is not None]
-    rows += [("pixel size", length_text(scores.pixel_size))] if scores.pixel_size else []
+    rows += [("pixel size", scores.pixel_text)] if scores.pixel_size else []
     rows += [("removed before scoring", scores.ambiguities)] if scores.ambiguities else []
     width = max(len(label) for label, _ in rows)
     return "\n".join(f"{label:<{width}}  {printable(text)}" for label, text in rows)

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from phaselift_cli.io.store.picture import Pixel
 from phaselift_cli.report.evaluation import Evaluation
 from phaselift_cli.report.figures import WIDTH, add_colour_bar, render, show_map
 from phaselift_cli.report.maps import amplitude_map, spanning_map
@@ -23,7 +24,7 @@ class Glimpse:
     scores: Scores
     amplitude: np.ndarray  # NaN where it is not lit
     phase: np.ndarray
-    pixel_size: float | None
+    pixel: Pixel | None
 
     @classmethod
     def of(cls, evaluation: Evaluation) -> "Glimpse | None":
@@ -35,8 +36,8 @@ class Glimpse:
             np.where(evaluation.seen, picture.channel(name), np.nan)[::step, ::step].astype("f4")
             for name in ("amplitude", "unwrapped")
         )
-        pixel_size = picture.pixel_size and step * picture.pixel_size
-        return cls(place, evaluation.scores, amplitude, phase, pixel_size)
+        pixel = picture.pixel and (step * picture.pixel[0], step * picture.pixel[1])
+        return cls(place, evaluation.scores, amplitude, phase, pixel)
 
 
 def series_plots(glimpses: Sequence[Glimpse]) -> dict[str, bytes]:
@@ -61,8 +62,8 @@ def _film(glimpses: Sequence[Glimpse]) -> Figure:
     ):
         for axes, values, each in zip(line, whole.values, shown, strict=True):
             title = whole.title and f"time {each.place.time}"
-            pixel = each.pixel_size if axes is grid[1, 0] else None
-            show_map(axes, replace(whole, title=title, values=values, pixel=pixel))
+            one = replace(whole, title=title, values=values).sized(each.pixel)
+            show_map(axes, one if axes is grid[1, 0] else replace(one, pixel=None))
         add_colour_bar(line[-1], whole)
     grid[0, 0].set_ylabel("amplitude")
     grid[1, 0].set_ylabel("unwrapped phase (rad)")

@@ -43,6 +43,7 @@ class Judgement:
     lit: np.ndarray | None  # so does this
     ambiguities: str | None = None
     tensor_error: float | None = None  # on the lit pixels, if the result or the truth has modes
+    pixel_aspect: float | None = None  # the result's, or else the measurement's
 
 
 def _problem_of(result: Result) -> str:
@@ -60,6 +61,7 @@ def _judge(result: Result, measurement: Measurement | None, truth: np.ndarray | 
     """As the instrument prescribes. The truth may be a stack of modes."""
     instrument = instrument_named(measurement.problem if measurement else _problem_of(result))
     answer, modes, lit, fit = _answer(result), result.modes, result.arrays.get("lit"), None
+    aspect = result.summary.get("pixel_aspect")
     if measurement is not None:
         is_small = next(iter(measurement.arrays.values())).size <= MOST_IN_DOUBLE
         build = Build("double" if is_small and not result.fitted else "single")
@@ -67,8 +69,9 @@ def _judge(result: Result, measurement: Measurement | None, truth: np.ndarray | 
             problem = instrument.problem(measurement, build)
         fit = fit_patterns(instrument.patterns(problem, answer), problem.has_corner_beam)
         lit = problem.adopt(result.fitted).lit
+        aspect = aspect or problem.pixel_aspect
     if truth is None:
-        return Judgement(None, fit, lit)
+        return Judgement(None, fit, lit, pixel_aspect=aspect)
     apart = None
     if modes is not None or truth.ndim > result.image.ndim:
         found, known = (
@@ -84,7 +87,7 @@ def _judge(result: Result, measurement: Measurement | None, truth: np.ndarray | 
         lit_error = float(np.linalg.norm(error) / size)
     aligned = instrument.aligned(answer, truths, 1.0)
     comparison = score_aligned(aligned, truth, lit_error, result.arrays.get("lit"))
-    return Judgement(comparison, fit, lit, instrument.removed(answer), apart)
+    return Judgement(comparison, fit, lit, instrument.removed(answer), apart, aspect)
 
 
 @dataclass(frozen=True)
@@ -122,6 +125,7 @@ def evaluate(result: Result, references: References, *, snapshots: bool = False)
         config=result.config,
         details=result.summary.get("details") or {},
         pixel_size=result.summary.get("pixel_size"),
+        pixel_aspect=judgement.pixel_aspect or 1.0,
         wavelength=result.summary.get("wavelength"),
         lit=judgement.lit,
         place=Place.of(result.summary),
@@ -153,6 +157,7 @@ def _scores(result: Result, lookup: Lookup, judgement: Judgement) -> Scores:
         output=str(result.path),
         status=summary["status"],
         tensor_error=judgement.tensor_error,
+        pixel_aspect=judgement.pixel_aspect,
         measurement=lookup.name,
         measurement_status=lookup.status,
         reasons=list(summary.get("reasons") or ()),

@@ -100,6 +100,10 @@ class EvaluationBatch:
             write_bytes(self._outputs.report, self._page().encode())
             yield self._outputs.report
 
+    def warnings(self) -> list[str]:
+        """About the files that cover all items."""
+        return self._stack.warnings() if self._stack else []
+
     def _check_summaries(self) -> None:
         outputs = self._outputs
         targets = [path for path in (outputs.csv, outputs.report, outputs.stack) if path]
@@ -128,7 +132,7 @@ class EvaluationBatch:
         plots = _render_plots(evaluation) if outputs.plots else {}
         files += self._save_plots(plots, item.output.stem)
         if self._stack and evaluation.picture:
-            self._stack.add(evaluation.picture, str(item.input), evaluation.place)
+            self._stack.add(evaluation.picture, evaluation.scores, evaluation.place)
         if outputs.report:
             from phaselift_cli.report.html import Row
 
@@ -149,7 +153,8 @@ class EvaluationBatch:
             pictures[folder / f"{stem}_modes"] = modes
         if (probe := evaluation.arrays.get("probe")) is not None:  # or a pupil, without a pixel
             pixel = evaluation.pixel_size if "positions" in evaluation.arrays else None
-            pictures[folder / f"{stem}_probe"] = Picture(probe, pixel_size=pixel)
+            picture = Picture(probe, pixel_size=pixel, pixel_aspect=evaluation.pixel_aspect)
+            pictures[folder / f"{stem}_probe"] = picture
         self._check(
             path for at, each in pictures.items() for path in export_files(each, at, formats)
         )

@@ -27,7 +27,7 @@ Facts = dict[str, Any]
 MAX_LISTED = 100
 _SUMMARY_KEYS = (
     *("problem", "status", "verdict", "stop_reason", "iterations", "passes", "residual"),
-    *("amplitude_residual", "rank", "pixel_size"),
+    *("amplitude_residual", "rank", "pixel_size", "pixel_aspect"),
 )
 
 

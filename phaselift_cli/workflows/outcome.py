@@ -70,7 +70,8 @@ def load(path: FileName) -> Outcome:
     """A result or a checkpoint, of this or any earlier version."""
     result = read_result(Path(path).expanduser())
     summary = result.summary
-    unjudged = {"stop_reason": "interrupted", "verdict": "uncertain", "details": {}}
+    unjudged: dict[str, Any] = {"stop_reason": "interrupted", "verdict": "uncertain", "details": {}}
+    unjudged["pixel_aspect"] = 1.0
     unjudged["reasons"] = [] if result.finished else ["The run is not finished."]
     figures: dict[str, Any] = {
         key: unjudged.get(key) if summary.get(key) is None else summary[key] for key in SUMMARY_KEYS

@@ -71,7 +71,9 @@ class Presenter:
         where = self._background.fitting(evaluation) != 0 if self._background else evaluation.lit
         lit = evaluation.arrays.get("lit")
         flat = flattened(image, self._flatten, where, lit)
-        return Picture(*flat, evaluation.pixel_size, evaluation.wavelength, lit)
+        return Picture(
+            *flat, evaluation.pixel_size, evaluation.wavelength, lit, evaluation.pixel_aspect
+        )
 
     def _check_lengths(self, evaluation: Evaluation, path: Path) -> None:
         for key in ("pixel_size", "wavelength"):

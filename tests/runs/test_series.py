@@ -66,7 +66,14 @@ def test_bad_items_spoil_nothing_and_a_changed_bench_is_calibrated_anew(tfpr, he
     assert ties == [("data/0.h5", "data/0.h5"), (None, "data/4.h5"), ("data/4.h5", "data/4.h5")]
     assert "solved anew" in found[4]["warnings"][-1]
     assert max(error_of(f"out/{time}.h5", truth(time)) for time in (3, 4, 5)) < 0.02
-    tfpr("evaluate", "out", "--stack", "a.tif")
+    told = tfpr("evaluate", "out", "--stack", "a.tif").stderr
+    assert "poor: time 1 " in told and "missing, and left blank: time 2 " in told
+    with tifffile.TiffFile("a.tif") as file:
+        assert "1.h5 (poor): amplitude" in file.imagej_metadata["Labels"]
+    tfpr("evaluate", "out/5.h5", "out/1.h5", "out/3.h5", "--stack", "a.ome.tif")
+    with tifffile.TiffFile("a.ome.tif") as file:
+        assert "poor: time 0 " in file.ome_metadata
+        assert np.isnan(file.asarray()).all(axis=(1, 2, 3)).tolist() == [0, 1, 0, 1, 0]
     is_empty = np.isnan(tifffile.imread("a.tif")).all(axis=(1, 2, 3))
     assert is_empty.tolist() == [False, False, True, False, False, False]
 

@@ -53,7 +53,7 @@ class KeepCheckpoints(Observer):
     def __init__(self, output):
         self.output, self.copies = output, []
 
-    def step(self, row, expected_iterations):
+    def step(self, row, planned_iterations):
         if self.output.exists():
             copy = self.output.with_suffix(f".{row['iteration']}.kept")
             self.copies.append(shutil.copy(self.output, copy))

@@ -40,7 +40,10 @@ def _build(lanes: int) -> Kernels | None:
     spec = importlib.util.find_spec(f"{__name__}._lanes{lanes}")
     if spec is None or spec.origin is None:
         return None
-    library = ctypes.CDLL(spec.origin)
+    try:
+        library = ctypes.CDLL(spec.origin)
+    except OSError:  # built for another system
+        return None
     for name, arguments in _ARGUMENTS.items():
         getattr(library, name).argtypes = arguments
     library.work_floats.restype = library.scan_work_floats.restype = c_int64
@@ -59,6 +62,20 @@ def best_kernels() -> Kernels | None:
     if os.environ.get("TFPR_NATIVE") == "0":
         return None
     return next(iter(usable_builds()), None)
+
+
+def missing_kernels() -> str | None:
+    """What a run without them should say."""
+    if best_kernels():
+        return None
+    cause = "TFPR_NATIVE=0 is set" if usable_builds() else "this installation lacks them"
+    return f"running without the compiled kernels, as {cause}; NumPy does their work more slowly"
+
+
+def engine_name() -> str:
+    if kernels := best_kernels():
+        return f"native (compiled kernels, {kernels.lanes} lanes)"
+    return "numpy (no compiled kernels)"
 
 
 def address(array: np.ndarray | None, dtype: type, size: int) -> int | None:

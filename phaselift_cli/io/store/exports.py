@@ -24,7 +24,7 @@ INCH = 0.0254
 def _write_tiff(channel: str, path: Path, picture: Picture) -> None:
     values, unit = picture.channel(channel), CHANNELS[channel][1]
     content = values.reshape(-1, *values.shape[-2:])
-    planes = Planes(content, values.shape, "ZYX"[-values.ndim :], picture.pixel_size)
+    planes = Planes(content, values.shape, "ZYX"[-values.ndim :], picture.pixel)
     # ImageJ reads the values' unit only with a calibration, so they get the straight line.
     named = {"cf": 0, "c0": 0, "c1": 1, "vunit": unit} if unit else {}
     low, high = picture.range_of(values)
@@ -34,7 +34,7 @@ def _write_tiff(channel: str, path: Path, picture: Picture) -> None:
 def _write_ome(path: Path, picture: Picture) -> None:
     names, shape = picture.channels, picture.image.shape
     content = (plane for n in names for plane in picture.channel(n).reshape(-1, *shape[-2:]))
-    planes = Planes(content, (len(names), *shape), "C" + "ZYX"[-len(shape) :], picture.pixel_size)
+    planes = Planes(content, (len(names), *shape), "C" + "ZYX"[-len(shape) :], picture.pixel)
     write_ome(path, planes, [*map(channel_title, names)])
 
 
@@ -45,16 +45,19 @@ def _write_png(channel: str, path: Path, picture: Picture) -> None:
     )
     levels = np.rint((values - black) / (white - black) * PNG_WHITE)
     grey = levels.clip(0, PNG_WHITE).astype(np.uint16).reshape(-1, values.shape[-1])
-    texts, size = PngImagePlugin.PngInfo(), picture.pixel_size
+    texts, pixel = PngImagePlugin.PngInfo(), picture.pixel
     for key, value in ({"black": black, "white": white} | _lengths(picture)).items():
         texts.add_text(key, repr(value))
-    dpi = (INCH / size, INCH / size) if size and size > 2**-31 else None  # whole pixels a metre
+    # PNG counts whole pixels a metre.
+    dpi = (INCH / pixel[1], INCH / pixel[0]) if pixel and min(pixel) > 2**-31 else None
     with atomic_path(path) as temporary:
         Image.fromarray(grey).save(temporary, format="PNG", pnginfo=texts, dpi=dpi)
 
 
 def _lengths(picture: Picture) -> dict[str, float]:
     both = {"pixel_size": picture.pixel_size, "wavelength": picture.wavelength}
+    if picture.pixel and picture.pixel_aspect != 1:
+        both["pixel_height"], both["pixel_width"] = picture.pixel
     return {name: metres for name, metres in both.items() if metres}
 
 
@@ -81,10 +84,10 @@ def _write_cxi(path: Path, picture: Picture) -> None:
         group["data_type"] = np.bytes_("amplitude")  # CXI's word for phased, complex values
         group["is_fft_shifted"] = 0
         file["entry_1/data_1/data"] = h5py.SoftLink("/entry_1/image_1/data")
-        if size := picture.pixel_size:
-            rows, columns = picture.image.shape[-2:]
-            group["image_size"] = [columns * size, rows * size, 0.0]  # width, height, depth
-            group["x_pixel_size"] = group["y_pixel_size"] = size
+        if picture.pixel:
+            (rows, columns), (height, width) = picture.image.shape[-2:], picture.pixel
+            group["image_size"] = [columns * width, rows * height, 0.0]  # the last is the depth
+            group["x_pixel_size"], group["y_pixel_size"] = width, height
         if picture.wavelength:
             group["source_1/energy"] = h * c / picture.wavelength
             group["source_1/wavelength"] = picture.wavelength

@@ -13,6 +13,14 @@ CHANNELS = {
 }
 
 
+Pixel = tuple[float, float]  # its height and its width, in metres
+
+
+def pixel_of(size: float | None, aspect: float | None) -> Pixel | None:
+    """`size` is the geometric mean of its sides, and `aspect` its height over its width."""
+    return (size * (aspect or 1) ** 0.5, size / (aspect or 1) ** 0.5) if size else None
+
+
 @dataclass(frozen=True)
 class Picture:
     image: np.ndarray  # complex; a partner or modes may be a stack
@@ -20,6 +28,11 @@ class Picture:
     pixel_size: float | None = None  # in metres
     wavelength: float | None = None
     lit: np.ndarray | None = None  # of a scan: the pixels that may set a scale of greys
+    pixel_aspect: float = 1.0
+
+    @property
+    def pixel(self) -> Pixel | None:
+        return pixel_of(self.pixel_size, self.pixel_aspect)
 
     def range_of(self, values: np.ndarray) -> tuple[float, float]:
         shown = values if self.lit is None else values[self.lit]

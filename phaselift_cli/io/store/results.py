@@ -25,7 +25,7 @@ HEADER_BYTES = 2**15
 MAX_COMPRESSION = 1100  # deflate's limit: an array that claims more is not in the file
 PLAIN_ATTRIBUTES = (
     *("status", "stop_reason", "verdict", "iterations", "passes", "residual", "rank"),
-    *("problem", "amplitude_residual", "pixel_size", "wavelength"),
+    *("problem", "amplitude_residual", "pixel_size", "pixel_aspect", "wavelength"),
 )
 
 Arrays = dict[str, np.ndarray]

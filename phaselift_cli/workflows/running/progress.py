@@ -3,7 +3,7 @@
 import os
 import sys
 import time
-from collections import deque
+from array import array
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
@@ -17,7 +17,34 @@ if TYPE_CHECKING:
 REDRAW_SECONDS = 0.1
 FIRST_PLAIN_PAUSE = 2.0
 LONGEST_PLAIN_PAUSE = 60.0
-ITERATIONS_AVERAGED = 20
+LEAST_TIMED = 4  # steps, before any time is foretold
+STEADY = 1.5  # the factor within which the paces of the earlier and the later half must agree
+
+
+class Pace:
+    """The time left, if the steps so far have taken about equally long."""
+
+    def __init__(self) -> None:
+        self._ends = array("d", [0.0])  # on a clock that stands still during untypical steps
+        self._last = time.monotonic()
+
+    def tick(self, is_typical: bool = True) -> None:
+        before, self._last = self._last, time.monotonic()
+        if is_typical:
+            self._ends.append(self._ends[-1] + self._last - before)
+
+    def text(self, steps_to_come: int) -> str:
+        count = len(self._ends) - 1
+        if count < LEAST_TIMED or steps_to_come <= 0:
+            return ""
+        half = count // 2
+        earlier, later = (
+            self._ends[half] / half,
+            (self._ends[-1] - self._ends[half]) / (count - half),
+        )
+        if not earlier / STEADY <= later <= earlier * STEADY:
+            return ""
+        return f", about {format_seconds(later * steps_to_come)} left"
 
 
 class Progress(Observer):
@@ -30,7 +57,8 @@ class Progress(Observer):
         self._started = time.monotonic()
         self._due = self._started + (FIRST_PLAIN_PAUSE if is_batch else 0)
         self._pause = FIRST_PLAIN_PAUSE
-        self._recent: deque[float] = deque(maxlen=ITERATIONS_AVERAGED)
+        self._pace = Pace()
+        self._phase = ""
         self._live = _live_line() if _is_terminal() else None
         if self._live is not None:
             self._due = self._started
@@ -43,8 +71,10 @@ class Progress(Observer):
         if not self._is_batch:  # a batch tells each item's warnings with its name, as it ends
             self.note(f"warning: {text}")
 
-    def step(self, row: Mapping[str, Any], expected_iterations: int) -> None:
-        self._recent.append(time.monotonic())
+    def step(self, row: Mapping[str, Any], planned_iterations: int | None) -> None:
+        if planned_iterations and not self._is_batch:
+            self._pace.tick(is_typical=row["phase"] == self._phase)
+            self._phase = row["phase"]
         if time.monotonic() < self._due:
             return
         iteration = row["iteration"]
@@ -52,12 +82,12 @@ class Progress(Observer):
         if self._is_batch:
             self._show_batch(f"; {text}")
             return
-        if (steps := len(self._recent) - 1) and expected_iterations > iteration:
-            pace = (self._recent[-1] - self._recent[0]) / steps
-            text += f", about {format_seconds(pace * (expected_iterations - iteration))} left"
-        self._show(f"{row['phase']}: {text}", iteration, max(expected_iterations, iteration))
+        left = self._pace.text((planned_iterations or 0) - iteration)
+        text += left or f", {format_seconds(time.monotonic() - self._started)} so far"
+        self._show(f"{row['phase']}: {text}", iteration, planned_iterations)
 
-    def count(self, succeeded: bool) -> None:
+    def count(self, succeeded: bool, was_skipped: bool = False) -> None:
+        self._pace.tick(is_typical=succeeded and not was_skipped)
         self._done += 1
         self._failed += not succeeded
         if self._is_batch and (self._live is not None or time.monotonic() >= self._due):
@@ -91,9 +121,8 @@ class Progress(Observer):
         text = f"{done} items" if total is None else f"{done} of {total} items"
         if self._failed:
             text += f", {self._failed} failed"
-        if done and total:
-            pace = (time.monotonic() - self._started) / done
-            text += f", about {format_seconds(pace * (total - done))} left"
+        if total:
+            text += self._pace.text(total - done)
         self._show(text + detail, done, total)
 
     def _show(self, text: str, done: int, total: int | None) -> None:

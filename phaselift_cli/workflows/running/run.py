@@ -21,7 +21,7 @@ Record = dict[str, Any]  # the object that `--json` prints
 
 PROGRESS_KEYS = ("passes", "seconds", "residual", "rank")
 SUMMARY_KEYS = (
-    *("iterations", *PROGRESS_KEYS, "amplitude_residual", "pixel_size"),
+    *("iterations", *PROGRESS_KEYS, "amplitude_residual", "pixel_size", "pixel_aspect"),
     *("stop_reason", "verdict", "reasons", "details"),
 )
 ARRAY_KEYS = ("image", "factors", "partner", "arrays", "fitted")
@@ -127,6 +127,8 @@ class Run:
 
     def _iterate(self, solver: Reconstruction) -> None:
         config, saved_at = self._job.config, time.monotonic()
+        # Any other run ends when it has converged, which nothing foretells.
+        planned = None if config.polish or config.solver.tolerance else config.solver.iterations
         for row in solver.steps():
             iteration = row["iteration"]
             self._history.add_row(row)
@@ -135,7 +137,7 @@ class Run:
                     self._history.add_snapshot(iteration, solver.factors())
                 except TfprError as error:
                     self.warn(f"going on without a snapshot: {error}")
-            self._observer.step(row, solver.expected_iterations())
+            self._observer.step(row, planned)
             if not self._job.writes:
                 continue
             if iteration <= self._to_repeat:
