@@ -38,10 +38,12 @@ EXACT = 1e-3  # errors below this count as equal
 # Without these there is no answer.
 NEEDED = {"lifted", "baseline", "one mode", "penalty path", "regularised", "denoised"}
 NEEDED |= {"first image", "fit", "last", "rPIE", "last modes", "orthogonal", "strongest mode"}
+NEEDED |= {"gauge"}
 # What is no step of its own, and what takes its place.
 HEURISTICS = {
     "ptychography": {
         "positions in the search": (coarse_search, "_stepped_positions", lambda *_: {}),
+        "tilts in the search": (coarse_search, "_stepped_tilts", lambda *_: {}),
         "rPIE's epochs": (scan_plan, "Rpie", Descent),
         "Ronchigram shifts": (CoarseSearch, "_motion", None),
         "trials of all rotations": (CoarseSearch, "_turned", lambda *_: None),
@@ -70,6 +72,7 @@ ASKEW = {"rotation": 30, "scale": 1.05, "mirrored": 1}
 LEDS = {"defocus": 4, "aberrations": 0.7, "gains": 0.15, "background": 0.01, "angles": 0.03}
 BENCH = {"scale": 1.015, "rotation": 1, "stroke": 0.9, "crosstalk": 0.15, "zero_order": 0.03}
 BENCH |= {"gains": 0.05, "background": 0.05, "crop": 0.8}
+CAMERA = {"cosmic_rays": 8, "gaps": 2, "flooded": 1, "camera_offset": 0.5}
 PHASES = {"masks": "phase", "photons": 2000}
 CASES = {
     "ptychography": {
@@ -81,19 +84,26 @@ CASES = {
         "askew, diffuser": Case(96, COUNTS, {"rotation": 70, "diffuser": 3}),
         "scaled": Case(96, COUNTS, {"scale": 1.05}),
         "flicker, stray light": Case(96, COUNTS, {"gains": 0.3, "background": 0.05}),
+        "varying beam": Case(96, COUNTS, {"beam_tilt": 0.3, "beam_defocus": 0.1}),
+        "bad camera": Case(96, COUNTS, CAMERA | {"gains": 0.6}),
         "near field": Case(96, {"photons": 3000, "frames": 64, "optics": NEAR}, BEAM),
     },
     "fourier-ptychography": {
         "misaligned": Case(96, {"photons": 1000}, LEDS),
         "askew": Case(96, {"photons": 1000}, {"rotation": 20, "offset": 0.3, "defocus": 12}),
+        "vignetting, bad camera": Case(96, {"photons": 1000}, CAMERA | {"vignetting": 0.1}),
     },
     "through-focus": {
         "steady": Case(64, {"photons": 5000}),
         "unsteady": Case(64, {"photons": 5000}, {"gains": 0.15, "shifts": 0.7, "defocus": 0.05}),
+        "drift, bad camera": Case(
+            64, {"photons": 5000}, CAMERA | {"drift": 1, "magnification": 0.05}
+        ),
     },
     "pupil": {
         "bright": Case(48, {"photons": 2000}, {"z7": 0.5, "offset": 1.3, "gains": 0.1}, 0.2),
         "large bead": Case(48, {"photons": 500}, {"z11": 0.5, "blur": 1, "background": 1}, 0.2),
+        "bad camera": Case(48, {"photons": 500}, CAMERA | {"z5": 0.3}, 0.2),
     },
     "masked-fourier": {
         "one mask": Case(48, {"masks": "phase", "num_masks": 1}),

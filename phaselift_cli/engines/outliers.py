@@ -58,21 +58,25 @@ def _scatter_of(
 
 
 def frame_misfits(
-    fitted: np.ndarray, data: np.ndarray, used: np.ndarray, layout: Layout, count: float = 0.0
+    fitted: np.ndarray, data: np.ndarray, used: np.ndarray, is_trusted: np.ndarray, count: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """At each frame's best gain: its misfit over what is usual at such light, and whether the fit
     is hardly like it. A frame with more detail than the model holds is still like its fit."""
-    columns = np.random.default_rng(0).permutation(layout.frame_size)[:OF_A_FRAME]
-    model, seen, usable = (
-        a.reshape(-1, layout.frame_size)[:, columns] for a in (fitted, data, used)
-    )
+    size = used.size // len(is_trusted)
+    columns = np.random.default_rng(0).permutation(size)[:OF_A_FRAME]
+    model, seen, usable = (a.reshape(-1, size)[:, columns] for a in (fitted, data, used))
     first, second = (np.sqrt(np.maximum(each, 0) * usable, dtype=float) for each in (model, seen))
     # One cosmic ray must not decide on its frame.
     second = np.minimum(second, np.quantile(second, 0.99, axis=1, keepdims=True))
     first = np.minimum(first, np.quantile(first, 0.99, axis=1, keepdims=True))
     sizes, dot = np.maximum(usable.sum(axis=1), 1), partial(np.einsum, "ij,ij->i")
-    model = model * (dot(first, second) / (dot(first, first) + 1e-30))[:, None] ** 2
-    if not (scatter := _scatter_of(model.ravel(), seen.ravel(), usable.ravel(), count)):
+    gains = (dot(first, second) / (dot(first, first) + 1e-30))[:, None] ** 2
+    model, seen = model * np.minimum(gains, 1), seen / np.maximum(gains, 1)
+    if not (
+        scatter := _scatter_of(
+            model.ravel(), seen.ravel(), (usable & is_trusted[:, None]).ravel(), count
+        )
+    ):
         return np.zeros(len(model)), np.zeros(len(model), bool)
     deviations = np.minimum(scatter.deviations(model, seen), 2 * LIMIT) * usable
     first, second = (a - usable * (a.sum(axis=1) / sizes)[:, None] for a in (first, second))

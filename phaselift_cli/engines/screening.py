@@ -7,7 +7,8 @@ import scipy.ndimage
 
 AROUND = 5  # pixels a side, which show how often a live one is dark
 CHANCE = 0.01  # that any live pixel is taken for dead
-FLOOD, EVEN, PATTERNED = 2.0, 0.5, 0.3
+FLOOD, WASHED_OUT = 2.0, 0.3  # times the usual level and contrast
+SPIKE = 4.0  # times as far above the frame's level as its neighbours, and as its scatter
 SAMPLE = 1 << 12
 SQUARE, DARKEST = 6, 0.03  # pixels a side, and the share of such squares that show an offset
 NOTABLE = 0.01  # of the mean intensity
@@ -31,18 +32,33 @@ def dead_pixels(lit: np.ndarray, used: np.ndarray) -> np.ndarray:
 
 
 def flooded_frames(levels: np.ndarray, values: Callable[[int], np.ndarray]) -> np.ndarray:
-    """Bright ones that are evenly lit, where a usual frame is mostly dark. `levels` are the
+    """Bright ones that have lost their contrast, as a longer exposure would not. `levels` are the
     frames' means, and `values` gives those of one frame."""
 
-    def evenness(frame: int) -> float:
+    def contrast(frame: int) -> float:
         sample = (found := values(frame))[:: len(found) // SAMPLE | 1]
-        return float(np.quantile(sample, 0.25) / levels[frame]) if len(sample) else 0.0
+        return 1 - float(np.quantile(sample, 0.25) / levels[frame]) if len(sample) else 1.0
 
     usual = int(np.argsort(levels)[(len(levels) - 1) // 2])
     bright = np.flatnonzero(levels > FLOOD * levels[usual])
-    if not (len(bright) and levels[usual] > 0 and evenness(usual) < PATTERNED):
+    if not (len(bright) and levels[usual] > 0):
         return bright[:0]
-    return bright[[evenness(frame) > EVEN for frame in bright.tolist()]]
+    return bright[np.less([*map(contrast, bright.tolist())], WASHED_OUT * contrast(usual))]
+
+
+def spikes(frame: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """Flat indices of lone bright pixels in an evenly lit frame. A fit would bend to follow them.
+    Two neighbours may be bright too, as a cosmic ray leaves a track."""
+    if not len(values := frame[used]):
+        return np.zeros(0, int)
+    low, level, high = np.quantile(values[:: len(values) // SAMPLE | 1], [0.16, 0.5, 0.84])
+    rows, columns = np.nonzero(frame > level + SPIKE * max(high - low, 0.05 * level))
+    down, across = np.indices((3, 3)).reshape(2, 1, -1)
+    around = np.pad(frame, 1, constant_values=level)[
+        rows[:, None] + down, columns[:, None] + across
+    ]
+    is_lone = frame[rows, columns] - level > SPIKE * (np.sort(around, axis=1)[:, -4] - level)
+    return np.ravel_multi_index((rows, columns), frame.shape)[is_lone & (low > 0.5 * level)]
 
 
 def camera_offset(data: np.ndarray, used: np.ndarray) -> float:
@@ -65,5 +81,5 @@ def camera_offset(data: np.ndarray, used: np.ndarray) -> float:
     found = np.minimum(found, np.quantile(found, 0.995), dtype=float)
     # Noise is even about the offset. Speckle is skewed, by as much as it is bright.
     skew = np.mean((found - found.mean()) ** 3) - 2 * (6 / len(found)) ** 0.5 * found.std() ** 3
-    offset = float(found.mean() - np.cbrt(max(skew, 0) / 2))
+    offset = float(found.mean() - np.clip(np.cbrt(skew / 2), 0, max(found.mean(), 0)))
     return offset if abs(offset) > max(found.std(), NOTABLE * data.mean()) else 0.0

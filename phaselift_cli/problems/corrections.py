@@ -6,7 +6,7 @@ import numpy as np
 
 from phaselift_cli.engines.frames import LeftOut
 from phaselift_cli.engines.outliers import find_outliers, frame_misfits
-from phaselift_cli.engines.screening import camera_offset, dead_pixels
+from phaselift_cli.engines.screening import camera_offset, dead_pixels, spikes
 from phaselift_cli.models.base import Params
 from phaselift_cli.problems.intensity import OFFSET, IntensityProblem
 
@@ -17,11 +17,15 @@ LEAVES, RETURNS = 4.0, 1.5  # a frame's misfit over the usual one
 
 
 def screened(problem: IntensityProblem) -> Params:
-    """Without the pixels and frames that would mislead even the search for a start."""
+    """Without the data that would mislead even the search for a start."""
     given, before = problem.given_frames, problem.left_out
     pixels = np.union1d(before.pixels, np.flatnonzero(dead_pixels(*given.lit_and_used())))
     frames = np.union1d(before.frames, problem.suspect_frames())
-    return problem.corrected(LeftOut(before.values, pixels, frames))
+    values, size = [before.values], math.prod(given.shape[1:])
+    for at in range(given.count * problem.is_bright_field):
+        (data,), (roles,) = given.read(slice(at, at + 1))
+        values.append(at * size + spikes(data, roles != 0))
+    return problem.corrected(LeftOut(np.unique(np.concatenate(values)), pixels, frames))
 
 
 def without_offset(problem: IntensityProblem) -> Params | None:
@@ -48,9 +52,8 @@ def without_outliers(problem: IntensityProblem, count: float, of_frames: bool = 
         data = (
             seen.data if given is problem.frames else seen.data * (seen.scale / problem.data_scale)
         )
-        arrays = fitted, data, seen.roles != 0, seen.layout, count
-        misfits, is_unlike = frame_misfits(*arrays)
-        was_out = np.isin(numbers, before.frames)
+        used, was_out = seen.roles != 0, np.isin(numbers, before.frames)
+        misfits, is_unlike = frame_misfits(fitted, data, used, ~was_out, count)
         is_out = np.where(was_out, misfits > RETURNS, is_unlike & (misfits > LEAVES))
         is_new = is_out & ~was_out
         if (
@@ -59,8 +62,8 @@ def without_outliers(problem: IntensityProblem, count: float, of_frames: bool = 
             or len(numbers) < FEWEST_FRAMES
         ):
             is_out &= was_out
-        arrays[2].reshape(len(numbers), -1)[is_out] = False
-        if (marks := find_outliers(*arrays)).any():
+        used.reshape(len(numbers), -1)[is_out] = False
+        if (marks := find_outliers(fitted, data, used, seen.layout, count)).any():
             values.append(numbers[0] * size + np.flatnonzero(seen.layout.unpack(marks)))
         frames.append(numbers[is_out])
     found = np.concatenate([before.values[:0], *values])

@@ -52,6 +52,7 @@ class IntensityProblem(Problem):
     cure = "more frames"  # what makes the problem better posed
     suspects = "the model, and the dark level"  # what to check if the data do not fit
     has_many_frames = True  # so that one which no image explains is itself at fault
+    is_bright_field = False  # whether its frames are pictures, lit all over
     masked_pixels = 0  # bad ones that it has marked as not valid, in every frame
     _is_scarce = False
 

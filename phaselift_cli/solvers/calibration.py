@@ -26,7 +26,7 @@ I = TypeVar("I", bound=IntensityProblem)  # noqa: E741
 EXACT_FIT = 1e-6  # below this misfit, rounding would decide a trial
 NOISY = 1e-3  # below this one, every loss has the same minimum
 FIRST_MISFIT = 0.03  # assumed until a step has ended
-STRONGEST = 0.05  # of a penalty; a larger misfit is the model's, which no penalty cures
+STRONGEST = 0.05  # of a penalty, unless counts explain the misfit: none cures a model's fault
 USUAL_STOP = Stop(6, 0.01)
 
 
@@ -34,15 +34,15 @@ def without_outliers(problem: IntensityProblem, of_frames: bool = True) -> Param
     return corrections.without_outliers(problem, noise_evidence(problem).count_size, of_frames)
 
 
-def promised_share(problem: IntensityProblem, free: tuple[str, ...]) -> float:
-    """The score test: the share of the loss that Newton's step in these would remove, beyond what
-    it would of noise."""
+def promised_share(problem: IntensityProblem, free: tuple[str, ...], chances: float = 4) -> float:
+    """The score test: the share of the loss that Newton's step in these would remove, beyond so
+    many times what it would of noise."""
     found, steps = problem.engine.evaluate(problem.params, free=free), []
     for name in free:
         preconditioner = problem.preconditioner(name, free)
         steps += [*preconditioner.forward(preconditioner.origin)[1](found.gradients[name])]
     return float(
-        np.dot(steps, steps) / (found.loss or 1) - 4 * len(steps) / problem.frames.used_count
+        np.dot(steps, steps) / (found.loss or 1) - chances * len(steps) / problem.frames.used_count
     )
 
 
@@ -66,6 +66,7 @@ class Calibration(Generic[I]):
         self.run, self.settings = run, settings
         self.fitted: list[str] = []  # the names that steps have kept
         self.kept: list[Record] = []  # of the steps that were
+        self._counted = 0.0  # the squared misfit that counting noise leaves
         self.misfit, self.loss = FIRST_MISFIT, AMPLITUDES
         self._strength, self._judged_after = self.strength, -1  # kept steps
 
@@ -74,7 +75,7 @@ class Calibration(Generic[I]):
 
     @property
     def strength(self) -> float:
-        return min(self.prior * self.misfit**2, STRONGEST)
+        return min(self.prior * self.misfit**2, max(STRONGEST, self.prior * self._counted))
 
     @property
     def held_out_misfit(self) -> float | None:
@@ -136,7 +137,7 @@ class Calibration(Generic[I]):
         if self.allowed("outliers"):
             self.run.change("screening", corrections.screened)
         if self.allowed(BACKGROUND):
-            self.run.change("offset", corrections.without_offset)
+            self.run.change("dark level", corrections.without_offset)
 
     def outliers(self, refits: bool = True, of_frames: bool = True) -> Steps[bool]:
         """It may come several times: gross values hide lesser ones, and a better model takes
@@ -156,10 +157,11 @@ class Calibration(Generic[I]):
         self.loss = AMPLITUDES
         if self.ends_in_likelihood and self.misfit > NOISY and "likelihood" not in self.run.without:
             self.loss = Loss(*self.run.ask("likelihood", partial(likelihood, kind="auto")))
+            self._counted = self.run.ask("count", lambda each: noise_evidence(each).count_size)
 
     def last(self) -> Steps[Record]:
-        self._strength = self.strength
         self.use_likelihood()
+        self._strength = self.strength
         free = tuple(name for name in self.fitted if name not in self.rests_at_last)
         return (yield self._step("last", free, 60, {"stop": self.stop}))
 

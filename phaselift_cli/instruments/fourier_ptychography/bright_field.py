@@ -14,6 +14,7 @@ import scipy.ndimage
 import scipy.optimize
 
 from phaselift_cli.core.arrays import squared_modulus
+from phaselift_cli.engines.screening import flooded_frames
 from phaselift_cli.instruments.fourier_ptychography.microscope import WIDER, Microscope
 from phaselift_cli.instruments.ptychography.geometry import Geometry
 from phaselift_cli.instruments.ptychography.probes import frequencies
@@ -43,6 +44,11 @@ class BrightField:
         self._microscope = microscope
         counts = frames[0].size if valid is None else np.maximum(valid.sum(axis=(1, 2)), 1)
         self.levels = frames.sum(axis=(1, 2), dtype=float) / counts
+        brightest = np.argsort(-self.levels)[:FEWEST]
+        self.flooded = brightest[
+            flooded_frames(self.levels[brightest], lambda at: frames[brightest[at]].ravel())
+        ]
+        self.levels[self.flooded] = 0
         lit = np.flatnonzero(self.levels >= BRIGHT * self.levels.max())
         self.frames = lit[:: -(-len(lit) // MOST)]
         seen = len(self.frames) if valid is None else valid[self.frames].sum(axis=0)

@@ -90,7 +90,8 @@ class SpectrumProblem(IntensityProblem):
         return np.flatnonzero(is_dark & (levels <= np.quantile(levels, 0.25)))
 
     def suspect_frames(self) -> np.ndarray:
-        return half_lit_frames(self.given_frames)
+        half_lit = half_lit_frames(self.given_frames, self.bright_field.levels)
+        return np.union1d(half_lit, self.bright_field.flooded)
 
     # The image
 

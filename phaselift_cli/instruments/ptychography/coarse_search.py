@@ -22,7 +22,8 @@ from phaselift_cli.instruments.ptychography.preconditioners import position_curv
 from phaselift_cli.instruments.ptychography.probes import scaled_to
 from phaselift_cli.instruments.ptychography.problem import ScanProblem
 from phaselift_cli.instruments.ptychography.ronchigram import ronchigram_shift
-from phaselift_cli.models.base import IMAGE, Params
+from phaselift_cli.models.base import IMAGE, Params, without_mean
+from phaselift_cli.models.beam import TILTS
 from phaselift_cli.models.detector import GAINS
 from phaselift_cli.models.scan import placed, without_trend
 from phaselift_cli.solvers.polish.rpie import stepped_gains
@@ -47,6 +48,7 @@ class Trial(NamedTuple):
     loss: float = np.inf  # of the held-out pixels, with the scale's prior
     offsets: np.ndarray | float = 0.0  # of the positions, from where the geometry puts them
     gains: np.ndarray | None = None
+    tilts: np.ndarray | float = 0.0
 
     def times(self, factor: complex) -> "Trial":
         """In another geometry, from a clear specimen."""
@@ -64,13 +66,20 @@ def _variety(frames: Frames, which: np.ndarray) -> float:
     return float(np.sqrt(np.maximum(frames.read(which[::4])[0], 0)).var(axis=0).sum())
 
 
-def _stepped_positions(engine: ScanEngine, p: Params) -> Params:
+def _stepped_positions(engine: ScanEngine, p: Params, gradient: np.ndarray) -> Params:
     """Newton's step, but for a linear map, which is the geometry's."""
-    gradient = engine.evaluate(p, free=("positions",)).gradients["positions"]
     curvature = position_curvatures(p[IMAGE], p["probe"], p["corners"])
     move = np.clip(-1.5 * gradient / (curvature + 0.3 * curvature.mean() + 1e-9), -1, 1)
     moved = p["positions"] + without_trend(p["positions"])(np.nan_to_num(move))
     return placed(moved, p[IMAGE].shape, engine.model.window_shape)
+
+
+def _stepped_tilts(mean_frame: np.ndarray, p: Params, gradient: np.ndarray) -> Params:
+    """Newton's step. A tilt moves a far-field frame, and so shows by that frame's edges."""
+    amplitudes = np.sqrt(mean_frame)
+    curvature = np.mean([np.sum((amplitudes - np.roll(amplitudes, 1, n)) ** 2) for n in (0, 1)])
+    move = np.nan_to_num(-gradient / (curvature * p[GAINS][:, None])).clip(-0.3, 0.3)
+    return {TILTS: without_mean(p[TILTS] + move)}
 
 
 class Subscan:
@@ -93,6 +102,7 @@ class Subscan:
         self._support = (1 - probes.outside(scan.model.window_shape) / 2).astype(
             scan.model.real_type
         )
+        self._free = [*filter(scan.may_fit, ["positions", *[TILTS] * scan.is_far])]
         self._frames = scan.frames.subset(chosen).holding_out(scan.choices.seed)
 
     def frames(self) -> np.ndarray:
@@ -102,8 +112,8 @@ class Subscan:
         return np.where(roles, np.maximum(data, 0), self._scan.mean_frame).astype("f")
 
     def run(self, trial: Trial, epochs: int, moves_probe: bool, is_alone: bool = True) -> Trial:
-        """Epochs of rPIE, from the trial's image or from a clear specimen. Gains and positions
-        move too, or a false scale would make up for their errors."""
+        """Epochs of rPIE, from the trial's image or from a clear specimen. Gains, positions and
+        tilts move too, or a false scale or defocus would make up for their errors."""
         scan, probe, image = self._scan, trial.probe, trial.image
         stated, shape = framed(trial.geometry.applied(self.positions), scan.model.window_shape)
         if image is None:
@@ -114,6 +124,7 @@ class Subscan:
         engine, rng = scan_engine(model, threads).derive(self._frames), np.random.default_rng(0)
         p = model.start | placed(stated + trial.offsets, shape, model.window_shape)
         p |= {IMAGE: image, GAINS: self._gains if trial.gains is None else trial.gains}
+        p |= {TILTS: p[TILTS] + trial.tilts}
         for left in range(epochs)[::-1]:
             rate = min(1, LAST_RATE * 1.35**left)
             rates = Rates(BATCH, rate, 0.8 * rate * moves_probe)
@@ -124,11 +135,17 @@ class Subscan:
                 p |= {"probe": p["probe"] * self._support}
             if scan.may_fit(GAINS):
                 p |= {GAINS: stepped_gains(engine, p, met)}
-            if scan.may_fit("positions") and left % POSITIONS_EVERY == 2:
-                p |= _stepped_positions(engine, p)
+            if self._free and left % POSITIONS_EVERY == 2:
+                found = engine.evaluate(p, free=self._free).gradients
+                p |= (
+                    _stepped_positions(engine, p, found["positions"])
+                    if "positions" in found
+                    else {}
+                )
+                p |= _stepped_tilts(scan.mean_frame, p, found[TILTS]) if TILTS in found else {}
         loss = met.held_out_loss * scan.scale_factor(scan.geometry.scale * trial.geometry.scale)
-        found = p["probe"], p[IMAGE], loss, p["positions"] - stated, p[GAINS]
-        return Trial(trial.geometry, *found)
+        ends = p["probe"], p[IMAGE], loss, p["positions"] - stated, p[GAINS], p[TILTS]
+        return Trial(trial.geometry, *ends)
 
     def run_all(self, trials: Sequence[Trial], epochs: int, moves_probe: bool) -> list[Trial]:
         run = partial(self.run, epochs=epochs, moves_probe=moves_probe)

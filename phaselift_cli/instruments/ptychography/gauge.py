@@ -130,6 +130,6 @@ def _without_curvature(scan: ScanProblem) -> ScanProblem:
     moved = {
         IMAGE: scan.image * factor(scan.image_shape, middle + window / 2).conj(),
         "probe": scan.probe * factor(scan.model.window_shape, window / 2),
-        TILTS: without_mean(scan.params[TILTS] + centres @ curvature * window / (2 * np.pi)),
+        TILTS: scan.params[TILTS] + centres @ curvature * window / (2 * np.pi),
     }
     return scan.at(scan.params | moved)

@@ -69,18 +69,17 @@ class ScanCalibration(Calibration[ScanProblem]):
         # Positions would lock on to the noise that small batches leave.
         self.loss = positions.BRIGHT if self.allowed("positions") else self.loss
         yield from trial("image", (), 6, is_trial=False)
-        # Positions would make up for a beam that varies much.
-        yield from self._beam(PLAIN / 2)
         # The usual faults of a beamline, the gravest first.
         moved = yield from trial(
             "positions", ("positions",), 30, SLIGHT, is_trial=not has_positions
         )
+        yield from self._beam(PLAIN / 4, PLAIN)
         yield from trial(BACKGROUND, (BACKGROUND,), 15, stop=Stop(6, 0.005))
         yield from trial(GAINS, (GAINS,), 10, when=partial(_gains_promise, share=self.min_gain))
         # The slow phase comes last, and until it has, any further trial would gain.
         yield from trial("settled", (), self._long, is_trial=False, stop=SLOW_STOP)
-        if TILTS not in self.fitted:
-            yield from self._beam(self.min_gain)
+        if TILTS not in self.fitted and (yield from self._beam(SLIGHT, 3 * self.min_gain)).kept:
+            yield from trial("settled", (), self._long, is_trial=False, stop=SLOW_STOP)
         if self.allowed("scale") and "scale" not in self.run.without:
             yield from repeated(5, self._scale)
         if moved.kept:
@@ -90,15 +89,14 @@ class ScanCalibration(Calibration[ScanProblem]):
         yield from self.outliers(refits=False)
         self.run.change("gauge", lambda scan: with_fixed_gauge(scan).params)
 
-    def _beam(self, share: float) -> Steps[Record]:
-        """It doubles the cost of every later step, so it must promise this share of the loss."""
+    def _beam(self, promise: float, gain: float) -> Steps[Record]:
+        """It doubles the cost of every later step. It promises little at first, as the image has
+        followed it as far as it can."""
 
         def is_promising(scan: ScanProblem) -> bool:
-            return promised_share(scan, BEAM) > share
+            return promised_share(scan, BEAM, chances=2) > promise
 
-        return self._trial(
-            "beam", BEAM, min(self._long, 60), 2 * share, when=is_promising, stop=SLOW_STOP
-        )
+        return self._trial("beam", BEAM, min(self._long, 60), gain, when=is_promising)
 
     def _scale(self) -> Steps[Record]:
         """A descent only crawls along the scale, so it is searched for."""

@@ -97,6 +97,7 @@ class ScanProblem(IntensityProblem):
     ) -> None:
         """`positions` are in pixels. In the far field, zero frequency lies at `beam`."""
         self.given, self.has_corner_beam = positions, transfer is None
+        self.is_bright_field = transfer is not None
         self.has_guess = self.has_probe = guess is not None  # the latter also from a result
         mean = np.roll(mean_frame(frames, valid), np.negative(beam), (0, 1))
         if guess is None:

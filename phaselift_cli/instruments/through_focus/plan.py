@@ -1,11 +1,13 @@
 """The plan of a stack: the field, the faults of camera and stage, and then the slow phase."""
 
+from functools import partial
+
 import numpy as np
 
 from phaselift_cli.instruments.through_focus.problem import PHASE_WEIGHT, ThroughFocusProblem
-from phaselift_cli.models.detector import GAINS
+from phaselift_cli.models.detector import BACKGROUND, GAINS
 from phaselift_cli.models.masks import BLUR
-from phaselift_cli.solvers.calibration import Calibration
+from phaselift_cli.solvers.calibration import Calibration, repeated
 from phaselift_cli.solvers.intensity import IntensityPlan
 from phaselift_cli.solvers.steps import Steps, Stop
 
@@ -23,6 +25,10 @@ class FocusCalibration(Calibration[ThroughFocusProblem]):
         yield from self.fit("settled", iterations=40, stop=slow)  # or any trial would gain
         for name in (BLUR, "shifts", "defocus"):  # of the camera, and of the stage
             yield from self.trial(name, (name,), 25)
+        offset = partial(ThroughFocusProblem.with_offset, more=0.1)
+        yield from repeated(
+            6, partial(self.trial, "offset", (BACKGROUND,), 25, prepare=offset, min_gain=0.05)
+        )
         yield from self.outliers(refits=False)
         yield from self.fit("slow phase", iterations=80, stop=slow)
         self.change("drift", ("shifts",), ThroughFocusProblem.without_drift)

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy.fft
 
+from phaselift_cli.core.arrays import phasor
 from phaselift_cli.core.unwrap import unwrapped
 from phaselift_cli.engines.masks import masks_engine
 from phaselift_cli.errors import InputError
@@ -19,7 +21,7 @@ from phaselift_cli.instruments.through_focus.condenser import coherent_kernels
 from phaselift_cli.instruments.through_focus.focus import Focus
 from phaselift_cli.instruments.through_focus.phase_prior import one_sided
 from phaselift_cli.models.base import IMAGE, Block, Params, without
-from phaselift_cli.models.detector import GAINS, gains_block
+from phaselift_cli.models.detector import BACKGROUND, GAINS, background_block, gains_block
 from phaselift_cli.models.masks import BLUR, BLUR_BLOCK, Masks
 from phaselift_cli.models.preconditioners import LogPreconditioner, Preconditioner
 from phaselift_cli.models.propagation import Waves
@@ -28,6 +30,7 @@ from phaselift_cli.problems.intensity import IntensityProblem, Prior
 
 # Added to the image's curvature: at every frequency, and for each squared step between pixels.
 FAINTEST, STIFFNESS = 1e-5, 0.03
+MOST_OFFSET = 0.7  # of the mean intensity
 CURVATURE, PHASE_WEIGHT = "curvature", "phase_weight"
 
 
@@ -35,8 +38,8 @@ class ThroughFocusProblem(IntensityProblem):
     """The unknown is the specimen times the light's wavefront, whose `curvature` is among the
     parameters, in radians over pixels². So is the weight of `prior.phase`."""
 
-    calibratable = (GAINS, BLUR, "shifts", "defocus", "magnification", "outliers")
-    penalty, takes_phase_sign = "bending", True
+    calibratable = (GAINS, BACKGROUND, BLUR, "shifts", "defocus", "magnification", "outliers")
+    penalty, takes_phase_sign, is_bright_field = "bending", True, True
     cure = "more distances, or larger ones"
     suspects = "optics.defocus with its sign, optics.pixel, and the dark level and the flat"
 
@@ -68,9 +71,8 @@ class ThroughFocusProblem(IntensityProblem):
     def _wavefront(self, image: np.ndarray, sign: int) -> np.ndarray:
         if not (curvature := float(self.params[CURVATURE])):
             return image
-        return image * np.exp(1j * sign * curvature * gauge.terms(image.shape)[2]).astype(
-            image.dtype
-        )
+        phase = sign * curvature * gauge.terms(image.shape)[2]
+        return image * phasor(phase.astype(image.real.dtype))
 
     def without_drift(self) -> Params:
         """A steady drift and a tilted field give the same frames. It is taken for a drift if the
@@ -84,6 +86,17 @@ class ThroughFocusProblem(IntensityProblem):
         shifts = p["shifts"] + np.outer(focus.distances, focus.wavelength * sizes[:2] / (2 * np.pi))
         ramp = np.exp(-1j * np.tensordot(sizes[:2], gauge.terms(image.shape)[:2], 1))
         return p | {"shifts": shifts, IMAGE: (image * ramp).astype(image.dtype)}
+
+    def with_offset(self, more: float) -> Params:
+        """With a larger background, and the contrast that a weak specimen would then need. Only a
+        strong one's frames tell the two apart, so a descent would crawl between them."""
+        before = float(self.params[BACKGROUND][0])
+        after = float(np.clip(before + more, 0, MOST_OFFSET))
+        logs = np.log(np.abs(self.image) + 1e-30) + 1j * unwrapped(self.image)
+        mean, factor = logs[self._focus.inside].real.mean(), (1 - before) / (1 - after)
+        image = np.exp(mean + (logs - mean) * factor) / factor**0.5
+        image = (image.real if self.is_real else image).astype(self.image.dtype)
+        return self.params | {BACKGROUND: np.array([after]), IMAGE: image}
 
     def without_curvature(self) -> Params:
         """A curved wavefront and a magnification that changes along z give the same frames."""
@@ -122,6 +135,7 @@ class ThroughFocusProblem(IntensityProblem):
         blocks = {
             GAINS: gains_block(count),
             BLUR: BLUR_BLOCK,
+            BACKGROUND: replace(background_block(1), bounds=(0, MOST_OFFSET)),
             "shifts": Block(np.zeros((count, 2)), 0.05, None, True, anchored),
             "defocus": Block(np.zeros((count, 1)), 0.1, (-most, most), True, anchored),
         }
@@ -132,6 +146,7 @@ class ThroughFocusProblem(IntensityProblem):
             blocks,
             phases=phases,
             in_fourier_plane=True,
+            background_shapes=np.ones((1, *focus.shape), build.real_type),
             kernels=masks.shape[1],
         )
 
@@ -216,6 +231,8 @@ class ThroughFocusProblem(IntensityProblem):
             found["defocus"] = (distances * focus.pixel).tolist()
         if self.params[CURVATURE]:
             found["magnification"] = self._magnifications.tolist()
+        if BACKGROUND in found:
+            found[BACKGROUND] = self.background_level
         if "blur" in found:
             found["blur"] **= 0.5
         return found
