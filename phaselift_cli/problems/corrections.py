@@ -54,7 +54,9 @@ def without_outliers(problem: IntensityProblem, count: float, of_frames: bool = 
         )
         used, was_out = seen.roles != 0, np.isin(numbers, before.frames)
         misfits, is_unlike = frame_misfits(fitted, data, used, ~was_out, count)
-        is_out = np.where(was_out, misfits > RETURNS, is_unlike & (misfits > LEAVES))
+        is_out = is_unlike & (misfits > LEAVES)
+        for at in np.flatnonzero(was_out & ~is_out & (misfits > RETURNS)).tolist():
+            is_out[at] = problem.stays_suspect(seen, fitted, at)
         is_new = is_out & ~was_out
         if (
             not (of_frames and problem.has_many_frames)

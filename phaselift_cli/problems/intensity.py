@@ -193,6 +193,10 @@ class IntensityProblem(Problem):
         """Those that are left out until a fit of the others explains them."""
         return flooded_frames(self.given_frames.levels, self.given_frames.values)
 
+    def stays_suspect(self, frames: Frames, fitted: np.ndarray, frame: int) -> bool:
+        """For one that the fit of the others is like, but does not explain."""
+        return True
+
     def parts(self) -> Iterator[tuple[np.ndarray, Self]]:
         """Runs of frames that fit in memory as floats, each with its problem."""
         yield np.arange(self.frames.count), self

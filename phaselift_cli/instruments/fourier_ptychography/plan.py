@@ -6,9 +6,11 @@ import numpy as np
 
 from phaselift_cli.instruments.fourier_ptychography.problem import SpectrumProblem
 from phaselift_cli.models.base import IMAGE, Params
-from phaselift_cli.models.detector import BACKGROUND, GAINS
+from phaselift_cli.models.detector import AMPLITUDES, BACKGROUND, GAINS, Loss
 from phaselift_cli.solvers.calibration import Calibration, repeated
 from phaselift_cli.solvers.intensity import IntensityPlan
+from phaselift_cli.solvers.noise import noise_evidence
+from phaselift_cli.solvers.polish.descent import curvature_of
 from phaselift_cli.solvers.steps import Steps, Stop
 
 OUTLYING = 5  # times the typical correction: a dark frame has then been fitted to its noise
@@ -40,7 +42,18 @@ def _prepared(problem: SpectrumProblem) -> Params:
     return p | {GAINS: p[GAINS] / gain, IMAGE: p[IMAGE] * gain**0.5}
 
 
+def _with_counting_noise(problem: SpectrumProblem, loss: Loss) -> Params:
+    """The amplitudes of a frame that is nearly empty scatter less than its likelihood does."""
+    counting = noise_evidence(problem).count_size / 2 / curvature_of(problem.frames, loss)
+    return problem.params | {"noise": np.maximum(problem.params["noise"], counting)}
+
+
 class MicroscopeCalibration(Calibration[SpectrumProblem]):
+    def use_likelihood(self) -> None:
+        super().use_likelihood()
+        if self.loss != AMPLITUDES:
+            self.run.change("counting noise", partial(_with_counting_noise, loss=self.loss))
+
     def steps(self) -> Steps[None]:
         stop = Stop(5, 0.01)
         trial = partial(self.trial, stop=stop, prepare=_prepared)

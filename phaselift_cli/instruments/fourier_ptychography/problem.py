@@ -10,12 +10,13 @@ import scipy.ndimage
 
 from phaselift_cli.core.arrays import squared_modulus
 from phaselift_cli.core.pointwise import inner
+from phaselift_cli.engines.frames import Frames
 from phaselift_cli.engines.native_scan import scan_engine
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.fourier_ptychography import preconditioners, summary
 from phaselift_cli.instruments.fourier_ptychography.bright_field import BrightField
 from phaselift_cli.instruments.fourier_ptychography.microscope import WIDER, Microscope
-from phaselift_cli.instruments.fourier_ptychography.vignetting import half_lit_frames
+from phaselift_cli.instruments.fourier_ptychography.vignetting import half_lit_frames, is_half_lit
 from phaselift_cli.instruments.simulation import resized
 from phaselift_cli.models.base import IMAGE, Names, Params
 from phaselift_cli.models.beam import BEAM
@@ -92,6 +93,9 @@ class SpectrumProblem(IntensityProblem):
     def suspect_frames(self) -> np.ndarray:
         half_lit = half_lit_frames(self.given_frames, self.bright_field.levels)
         return np.union1d(half_lit, self.bright_field.flooded)
+
+    def stays_suspect(self, frames: Frames, fitted: np.ndarray, frame: int) -> bool:
+        return is_half_lit(frames, fitted, frame)
 
     # The image
 
