@@ -1,4 +1,4 @@
-"""Builds the C kernels, once for each vector width. Without a compiler, SciPy stands in."""
+"""Builds the C kernels, once for each vector width. Without a compiler, NumPy stands in."""
 
 import platform
 from pathlib import Path
