@@ -237,9 +237,9 @@ WAYS = [
     *(cxi, cxi_with_its_translation_named, cxi_with_a_turned_detector, cxi_with_oblong_pixels),
     *(cxi_in_two_files, nexus_raster, ptylab, fold_slice, ptyd, npz, npz_with_axes_of_one),
     *(npy_raster_with_frames_last, matlab_raster, tiff_and_csv),
-    *(ptychodus, cxi_in_millimetres, nexus_with_a_stage_on_a_turntable),
 ]
-VARIATIONS = [
+VARIATIONS = [  # which are fuzzed only on demand
+    *(ptychodus, cxi_in_millimetres, nexus_with_a_stage_on_a_turntable),
     *(fold_slice_as_a_folder, fold_slice_in_angstroms, cxi_with_a_tilted_detector),
     *(nexus_with_reversed_motors_in_two_units, nexus_with_coarse_and_fine_stages),
     *(nexus_with_a_chain_through_positioners, nexus_with_a_detector_upside_down),

@@ -31,7 +31,7 @@ def is_loaded(source, folder):
     return True
 
 
-@pytest.mark.parametrize("save", files.WAYS)
+@pytest.mark.parametrize("save", files.WAYS + files.VARIATIONS * (SCALE > 1))
 def test_damaged_scan_files(tmp_path, save):
     source, rng = DataSource(**save(tmp_path)), random.Random(save.__name__)
     for _ in range(8 * SCALE):

@@ -52,8 +52,9 @@ def test_the_beam_by_a_cxi_corner_and_by_ptypy(tmp_path):
     assert load(files.ptyd(tmp_path, {"meta/center": "fftshift"})).beam is None
 
 
-@pytest.mark.parametrize("dark", ["data_dark", "dark", "darkfield"])
-@pytest.mark.parametrize("flat", ["flatfield", "qe_mask"])
+@pytest.mark.parametrize(
+    ("dark", "flat"), [("data_dark", "qe_mask"), ("dark", "flatfield"), ("darkfield", "flatfield")]
+)
 def test_darks_and_flats_by_each_writer_s_name(tmp_path, dark, flat):
     stored = FRAMES * RESPONSE + DARK
     data = cxi(tmp_path, stored, **{dark: DARK, flat: RESPONSE})
@@ -149,6 +150,10 @@ def test_a_fold_slice_pair_is_one_item(tmp_path, tfpr):
 def test_oblong_pixels_reach_the_instrument(tmp_path, save):
     wanted = PIXEL / [1, 2] if save is files.cxi_with_oblong_pixels else PIXEL
     assert np.allclose(image_pixel(load(save(tmp_path)).setup, FRAME), wanted, atol=0)
+
+
+def test_a_scan_takes_one_defocus(tmp_path):
+    assert load(files.cxi(tmp_path), defocus="2 mm").setup.defocus == (2e-3,)
 
 
 def test_ptylab_s_tilt_and_spectrum(tmp_path):

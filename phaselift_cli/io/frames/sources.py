@@ -134,7 +134,7 @@ def _fitting_pair(
 
 def _counted_frames(options: list[Stack], counts: dict[str, int], setup: Setup) -> Stack:
     """The reading with as many frames as the other arrays, or the distances, call for."""
-    if setup.defocus:
+    if setup.defocus and not counts:  # a scan has one for all its frames
         counts["optics.defocus"] = len(setup.defocus)
     frames = next((each for each in options if each.shape[0] in counts.values()), options[0])
     frames.check_size()
