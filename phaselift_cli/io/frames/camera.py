@@ -12,9 +12,9 @@ from phaselift_cli.io.config.schema import DataSource
 from phaselift_cli.io.frames.counts import read_intensities
 from phaselift_cli.io.frames.cropping import read_reduced
 from phaselift_cli.io.frames.empty import frames_with_light
+from phaselift_cli.io.frames.finding import find_sources
 from phaselift_cli.io.frames.geometry import to_camera, to_model
 from phaselift_cli.io.frames.mask_values import read_masks
-from phaselift_cli.io.frames.sources import find_sources
 from phaselift_cli.io.limits import check_memory, check_range, format_shape
 
 # The `data` keys that mean something only beside one of these arrays

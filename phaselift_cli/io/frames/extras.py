@@ -13,7 +13,7 @@ from phaselift_cli.io.readers.base import ArrayFile, StoredArray, Streamed, sque
 from phaselift_cli.io.readers.locations import expand, find_array
 from phaselift_cli.io.readers.stacks import Stack, readings
 
-STACKS = ("intensities", "masks", "valid")  # `sources` finds these
+STACKS = ("intensities", "masks", "valid")  # `finding` finds these
 AVERAGED = ("dark", "flat")  # these may come in any number
 
 
