@@ -162,7 +162,7 @@ def named_keys():
                         yield rigs_for(path), key
 
 
-def write_files(count):
+def write_files(count, side):
     rng, radii = np.random.default_rng(0), np.hypot(*np.indices((32, 32)) - 16)
     light = rng.poisson(20 + 900 * np.exp(-(radii**2) / 20), (count, 32, 32)).astype("u2")
     tifffile.imwrite("frames.tif", light, photometric="minisblack")
@@ -175,7 +175,7 @@ def write_files(count):
     np.save("levels.npy", levels)
     os.mkdir("masks")
     for at, mask in enumerate(levels):
-        Image.fromarray(mask).resize((64, 64)).save(f"masks/{at}.png")
+        Image.fromarray(mask).resize((side, side)).save(f"masks/{at}.png")
     with h5py.File("measured.h5", "w") as file:
         file.update(intensities=light[:4], masks=masks)
     np.savez(
@@ -197,7 +197,7 @@ def start(tmp_path_factory):
         is_new = rig not in folders
         monkeypatch.chdir(folders.setdefault(rig, is_new and tmp_path_factory.mktemp("rig")))
         if is_new:
-            write_files(FRAME_COUNTS.get(rig, 4))
+            write_files(FRAME_COUNTS.get(rig, 4), 64 if rig == "bench" else 16)
         merged = dict(RIGS[rig])
         for key in values:
             merged |= COMPANIONS.get(key, {})

@@ -13,7 +13,7 @@ _SITES = list(product(range(2), repeat=2))
 
 
 def undo_mosaic(frames: np.ndarray, valid: np.ndarray, notes: list[str]) -> None:
-    if (gains := _gains(frames, valid)) is None:
+    if (gains := _gains(frames, valid)) is None or gains.min() >= SAME_GAIN:
         return
     for (row, column), gain in zip(_SITES, gains, strict=True):
         if gain < LEAST_GAIN:
