@@ -33,6 +33,8 @@ _DATA: dict[str, dict[str, Offer]] = {
         "exposure": ("exposures.txt", "a factor for each frame; or a list, as in [1, 1, 2, 2]"),
         "transpose": ("false", "swap the frames' rows and columns"),
         "flip": ("none", "vertical | horizontal | both"),
+        "crop": ("256", "stored pixels to keep, round the beam; or [rows, columns]"),
+        "bin": ("1", "sum so many pixels along each axis"),
     },
     "masks": {
         "masks": ("masks/*.png", "one for each frame"),

@@ -1,5 +1,7 @@
 """What a scan's file states is applied or refused by name, and the config comes first."""
 
+from types import SimpleNamespace
+
 import h5py
 import numpy as np
 import pytest
@@ -7,10 +9,12 @@ import scan_files as files
 from scan_files import DETECTOR, DETECTOR_PIXEL, FRAME, FRAMES, MOVES, PIXEL, POSITIONS, hdf5
 
 from phaselift_cli.errors import InputError
+from phaselift_cli.instruments.base import measurement_checksum
 from phaselift_cli.instruments.ptychography.sampling import image_pixel
 from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.io.config.schema import DataSource
 from phaselift_cli.io.measurements import load_measurement
+from phaselift_cli.workflows.lookup import find_measurement
 
 RESPONSE = np.where(np.indices(FRAME)[1] % 4, 1.1, 0.7)  # its mean is 1
 DARK = 5.0 + np.indices(FRAME)[0]
@@ -178,6 +182,18 @@ def test_the_config_undoes_a_file_s_orientation(tmp_path):
         stored = file["ptychogram"][()]
     assert np.array_equal(load(data | {"transpose": False, "flip": "none"}).intensities, stored)
     assert np.array_equal(load(data | {"flip": "none"}).intensities, stored.swapaxes(1, 2))
+
+
+def test_a_result_of_the_first_release_still_lets_the_file_orient_its_frames(tmp_path):
+    """It stored `transpose: false` and `flip: none` as its defaults."""
+    data = files.ptylab(tmp_path)
+    result = SimpleNamespace(
+        config={"data": data | {"transpose": False, "flip": "none"}},
+        checksum=measurement_checksum(load(data)),
+        input=str(data["intensities"]),
+        version="0.1.0",
+    )
+    assert find_measurement(result).status == "found"
 
 
 def test_the_config_says_that_amplitudes_are_intensities(tmp_path):

@@ -61,7 +61,7 @@ class Hdf5File(ArrayFile):
             member = find_if_whole(file, of)
             # `attrs.get` would take a damaged attribute for an absent one.
             is_there = member is not None and name in member.attrs
-            return _plain(member.attrs[name]) if is_there else None
+            return _plain(_stored_attribute(member, name)) if is_there else None
 
     def numbers(self, name: str, of: str) -> np.ndarray | None:
         """An attribute that lists numbers."""
@@ -69,7 +69,7 @@ class Hdf5File(ArrayFile):
             member = find_if_whole(file, of)
             if member is None or name not in member.attrs:
                 return None
-            stored = member.attrs[name]
+            stored = _stored_attribute(member, name)
             is_text = isinstance(stored, str | bytes)
             words = re.findall(r"[-+\d.e]+", _plain(stored)) if is_text else stored
             return np.ravel(np.array(words, float))
@@ -245,6 +245,14 @@ def _numbered_parts(file: h5py.File, name: str) -> list[str]:
 
 def _place(dataset: h5py.Dataset) -> tuple[str, int]:
     return dataset.file.filename, h5py.h5o.get_info(dataset.id).addr
+
+
+def _stored_attribute(member: Any, name: str) -> Any:
+    """A damaged text may pass for a sequence, and to read that would crash the library."""
+    dtype = member.attrs.get_id(name).dtype
+    if dtype.hasobject and not h5py.check_string_dtype(dtype):
+        raise ValueError(f"its attribute {name} is neither text nor numbers")
+    return member.attrs[name]
 
 
 def _plain(value: Any) -> Any:
