@@ -12,8 +12,7 @@ from phaselift_cli.instruments.coded.masks import MASK_KINDS, draw_masks
 from phaselift_cli.instruments.coded.plan import CodedPlan
 from phaselift_cli.instruments.coded.problem import MaskedFourier, intensities_of
 from phaselift_cli.instruments.measurement import Measurement
-from phaselift_cli.instruments.registry import REGISTRY
-from phaselift_cli.instruments.simulation import Recipe, Specimen
+from phaselift_cli.instruments.simulation import Recipe, Simulated, Specimen
 from phaselift_cli.problems.base import Problem
 from phaselift_cli.problems.linear import LinearProblem
 from phaselift_cli.problems.operators import LinearOperator, gaussian
@@ -208,7 +207,26 @@ def users_matrix(labels: dict[str, str], rng: np.random.Generator, seed: int) ->
     return Trial(labels, problem, IntensityPlan, against(truth, np.ones(truth.shape, bool)))
 
 
-def simulated(name: str, size: int, options: Callable) -> Callable:
+def trial_of(labels: dict[str, str], name: str, made: Simulated) -> Trial:
+    instrument = instrument_named(name)
+    truths = {key: each for key, each in made.arrays.items() if key.startswith("truth")}
+    arrays = {key: 1.0 * each for key, each in made.arrays.items() if key not in truths}
+    problem = instrument.problem(Measurement(name, arrays, made.setup), Build())
+
+    def errors(outcome):
+        signals = [each for each in (outcome.image, outcome.partner) if each is not None]
+        answer = Answer(signals, outcome.arrays, outcome.fitted, outcome.pixel_size)
+        where = outcome.arrays.get("lit", problem.lit)  # a scan's image may have grown
+        where = np.ones(outcome.image.shape, bool) if where is None else where != 0
+        truth = instrument.under(answer, truths["truth"])
+        aligned = instrument.aligned(answer, truths | {"truth": truth}, where)
+        unit = np.linalg.norm(outcome.image * where) / np.linalg.norm(aligned)
+        return unit * np.abs(aligned - truth), unit * truth, where
+
+    return Trial(labels, problem, instrument.plan_for(made.setup), errors)
+
+
+def bilinear(name: str, size: int, options: Callable) -> Callable:
     """By the instrument's own simulator, which draws a picture or a smooth phase object."""
 
     def draw(labels: dict[str, str], rng: np.random.Generator, seed: int) -> Trial:
@@ -216,30 +234,11 @@ def simulated(name: str, size: int, options: Callable) -> Callable:
         amplitude, phase = (draw_picture(rng, seed, 2 * size) for _ in range(2))
         amplitude = amplitude if labels["object"] == "picture" else np.ones_like(amplitude)
         specimen = Specimen(amplitude, rng.uniform(0.3, 3) * phase, (size, size))
-        level = pick(rng, ({}, {"noise": between(rng, 0.002, 0.2)}))
-        if "photons" in REGISTRY[name].flags and rng.random() < 0.6:
-            level = {"photons": between(rng, 3, 1e4)}
-        labels["noise"] = "counts" if "photons" in level else "gaussian" if level else "none"
-        instrument, given = instrument_named(name), options(rng)
+        level, given = pick(rng, ({}, {"noise": between(rng, 0.002, 0.2)})), options(rng)
+        labels["noise"] = "gaussian" if level else "none"
         labels["plan"] = " ".join(map(str, given.values()))
-        made = instrument.simulate(
-            specimen, checked(Recipe(problem=name, **level, **given)), [seed]
-        )
-        truths = {key: each for key, each in made.arrays.items() if key.startswith("truth")}
-        arrays = {key: 1.0 * each for key, each in made.arrays.items() if key not in truths}
-        problem = instrument.problem(Measurement(name, arrays, made.setup), Build())
-
-        def errors(outcome):
-            signals = [each for each in (outcome.image, outcome.partner) if each is not None]
-            answer = Answer(signals, outcome.arrays, outcome.fitted, outcome.pixel_size)
-            where = outcome.arrays.get("lit", problem.lit)  # a scan's image may have grown
-            where = np.ones(outcome.image.shape, bool) if where is None else where != 0
-            truth = instrument.under(answer, truths["truth"])
-            aligned = instrument.aligned(answer, truths | {"truth": truth}, where)
-            unit = np.linalg.norm(outcome.image * where) / np.linalg.norm(aligned)
-            return unit * np.abs(aligned - truth), unit * truth, where
-
-        return Trial(labels, problem, instrument.plan_for(made.setup), errors)
+        recipe = checked(Recipe(problem=name, **level, **given))
+        return trial_of(labels, name, instrument_named(name).simulate(specimen, recipe, [seed]))
 
     return draw
 
@@ -251,10 +250,6 @@ def _masks(rng: np.random.Generator) -> dict:
     }
 
 
-def _frames(rng: np.random.Generator) -> dict:
-    return {"frames": int(rng.integers(3, 8))}
-
-
 def _coils(rng: np.random.Generator) -> dict:
     return {"coils": pick(rng, (4, 8)), "acceleration": pick(rng, (1, 2, 3))}
 
@@ -262,13 +257,9 @@ def _coils(rng: np.random.Generator) -> dict:
 INSTRUMENTS = {  # and how often each is drawn
     "coded": (coded, 40),
     "user's matrix": (users_matrix, 2),
-    "ptychography": (simulated("ptychography", 48, lambda _: {}), 1),
-    "fourier-ptychography": (simulated("fourier-ptychography", 32, lambda _: {}), 1),
-    "through-focus": (simulated("through-focus", 32, _frames), 1),
-    "pupil": (simulated("pupil", 32, _frames), 1),
-    "deconvolution": (simulated("deconvolution", 16, lambda r: _masks(r) | {"kernel_size": 3}), 1),
-    "deautoconvolution": (simulated("deautoconvolution", 12, _masks), 1),
-    "mri": (simulated("mri", 24, _coils), 1),
+    "deconvolution": (bilinear("deconvolution", 16, lambda r: _masks(r) | {"kernel_size": 3}), 1),
+    "deautoconvolution": (bilinear("deautoconvolution", 12, _masks), 1),
+    "mri": (bilinear("mri", 24, _coils), 1),
 }
 
 

@@ -198,15 +198,6 @@ class Reconstruction:
             pass
         return self.finish()
 
-    def expected_iterations(self) -> int:
-        """In all, if the residual keeps falling at its present rate."""
-        solver, recent = self.settings.solver, self.residuals
-        if not (recent and recent[0] > recent[-1] > 0 and solver.tolerance):
-            return solver.iterations
-        rate = np.log(recent[0] / recent[-1]) / (len(recent) - 1)
-        to_come = max(1.0, np.log(recent[-1] / solver.tolerance) / rate)
-        return int(min(self.iteration + to_come, solver.iterations))
-
     def _answer(self) -> tuple[Problem, Factors, Summary]:
         problem, tensor, summary = self._loop.answer()
         return problem, _with_fixed_phase(tensor.diagonalised()), summary

@@ -26,7 +26,7 @@ ROOT = Path(__file__).parents[1]
 KEYS = {".".join(key) for key in all_keys()}
 LEAVES = {".".join(key) for key in all_keys() if section_at(key) is None}
 
-NO_CONFIGS = ("type: data", "calibrate: [names]")  # a checkpoint's mark, and a placeholder
+NO_CONFIGS = ("type: data",)  # a checkpoint's mark
 
 FRAMES = {"data.intensities": "frames.tif"}
 MASKS = FRAMES | {"data.masks": "masks.npy"}

@@ -46,19 +46,19 @@ def flooded_frames(levels: np.ndarray, values: Callable[[int], np.ndarray]) -> n
     return bright[np.less([*map(contrast, bright.tolist())], WASHED_OUT * contrast(usual))]
 
 
-def spikes(frame: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """Flat indices of lone bright pixels in an evenly lit frame. A fit would bend to follow them.
+def spikes(frame: np.ndarray, used: np.ndarray, least: float) -> np.ndarray:
+    """Flat indices of lone pixels that stand so far out of a picture. A fit would bend to them.
     Two neighbours may be bright too, as a cosmic ray leaves a track."""
     if not len(values := frame[used]):
         return np.zeros(0, int)
     low, level, high = np.quantile(values[:: len(values) // SAMPLE | 1], [0.16, 0.5, 0.84])
-    rows, columns = np.nonzero(frame > level + SPIKE * max(high - low, 0.05 * level))
+    rows, columns = np.nonzero(frame > level + max(SPIKE * (high - low), least))
     down, across = np.indices((3, 3)).reshape(2, 1, -1)
     around = np.pad(frame, 1, constant_values=level)[
         rows[:, None] + down, columns[:, None] + across
     ]
     is_lone = frame[rows, columns] - level > SPIKE * (np.sort(around, axis=1)[:, -4] - level)
-    return np.ravel_multi_index((rows, columns), frame.shape)[is_lone & (low > 0.5 * level)]
+    return np.ravel_multi_index((rows, columns), frame.shape)[is_lone]
 
 
 def camera_offset(data: np.ndarray, used: np.ndarray) -> float:

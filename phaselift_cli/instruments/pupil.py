@@ -74,9 +74,13 @@ class PupilProblem(IntensityProblem):
     """The unknown is the box round the aperture, mirrored, as the transform is a forward one."""
 
     calibratable = (BACKGROUND, BLUR, GAINS, "centre", "outliers")
-    penalty = "sobolev"
+    penalty, unseen, is_specimen = "sobolev", ("factor", "tilt"), False
     cure = "more planes, on both sides of focus"
-    suspects = "optics.na, optics.pixel, the defocus, and that the frames hold one bead"
+    kind = "pupil"
+    suspects = (
+        "the planes' defocus and order, optics.index, optics.na, optics.pixel, and that the frames "
+        "hold one bead"
+    )
 
     def __init__(self, measurement: Measurement, build: Build) -> None:
         frames, valid = measurement.intensities, measurement.valid

@@ -1,6 +1,7 @@
 """Corrects the data for a fit. Some faults show at sight, and the others in their misfit."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -11,20 +12,26 @@ from phaselift_cli.models.base import Params
 from phaselift_cli.problems.intensity import OFFSET, IntensityProblem
 
 SAMPLED = 1 << 19  # pixels
+LEAST_SPIKE = 0.2  # of the brightest frame's level; and it needs ten counts
 FEWEST_FRAMES = 5  # among which one can be outlying
 MOST_FRAMES = 0.2  # if a larger share seems so, the model is wrong
 LEAVES, RETURNS = 4.0, 1.5  # a frame's misfit over the usual one
 
 
-def screened(problem: IntensityProblem) -> Params:
-    """Without the data that would mislead even the search for a start."""
+def screened(problem: IntensityProblem, count: Callable[[], float]) -> Params:
+    """Without what would mislead even the search for a start. `count` gives the size of one."""
     given, before = problem.given_frames, problem.left_out
     pixels = np.union1d(before.pixels, np.flatnonzero(dead_pixels(*given.lit_and_used())))
     frames = np.union1d(before.frames, problem.suspect_frames())
     values, size = [before.values], math.prod(given.shape[1:])
-    for at in range(given.count * problem.is_bright_field):
+    least = (
+        max(LEAST_SPIKE * np.delete(given.levels, frames).max(), 10 * count())
+        if problem.has_pictures
+        else 0
+    )
+    for at in range(given.count * problem.has_pictures):
         (data,), (roles,) = given.read(slice(at, at + 1))
-        values.append(at * size + spikes(data, roles != 0))
+        values.append(at * size + spikes(data, roles != 0, least))
     return problem.corrected(LeftOut(np.unique(np.concatenate(values)), pixels, frames))
 
 

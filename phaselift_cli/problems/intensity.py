@@ -49,10 +49,13 @@ class IntensityProblem(Problem):
     mode_count = 1  # of those that count as unknowns
     wave_shape: tuple[int, ...] | None = None  # of the wave, if each frame is its padded FFT
     noise_variance: float | None = None  # the mean, in the user's units, if it was measured
+    kind = "coded diffraction"  # its row in `trust/factors.py`
     cure = "more frames"  # what makes the problem better posed
     suspects = "the model, and the dark level"  # what to check if the data do not fit
     has_many_frames = True  # so that one which no image explains is itself at fault
-    is_bright_field = False  # whether its frames are pictures, lit all over
+    has_pictures = False  # whether its frames are such, and not patterns with sharp peaks
+    unseen: tuple[str, ...] = ()  # of "factor", "tilt" and "shift": the calibration can mimic them
+    is_specimen = True  # so that it is judged against its contrast
     masked_pixels = 0  # bad ones that it has marked as not valid, in every frame
     _is_scarce = False
 
@@ -306,9 +309,12 @@ class IntensityProblem(Problem):
             self.image_shape, self._image_type, self.coverage + 1e-4 + ~self.covered
         )
 
-    def modulated(self, image: np.ndarray, factor: np.ndarray) -> np.ndarray:
-        """The unknown once the specimen is multiplied by a factor of the unknown's shape."""
-        return image * factor
+    def picture_of(self, image: np.ndarray) -> np.ndarray:
+        """The specimen on the unknown's grid, if the unknown is a transform of it."""
+        return image
+
+    def unknown_of(self, picture: np.ndarray) -> np.ndarray:
+        return picture
 
     def filled(self, signals: list[np.ndarray], mu: Mu) -> list[np.ndarray]:
         return [sobolev_fill(signals[0], ~self.covered, mu, 1e-6)]
@@ -495,6 +501,14 @@ class IntensityProblem(Problem):
     def mismatch(self) -> str | None:
         """A likely reason why no image fits the data."""
         return None
+
+
+def summed(priors: Sequence[Prior]) -> Prior | None:
+    def prior(value: np.ndarray) -> tuple[float, np.ndarray]:
+        penalties, gradients = zip(*(each(value) for each in priors), strict=True)
+        return sum(penalties), np.sum(gradients, axis=0)
+
+    return prior if priors else None
 
 
 def misfit_of(loss: float, pixels: int = 1) -> float:

@@ -49,7 +49,7 @@ def exported(evaluation: Evaluation) -> Panel | None:
         lengths = np.where(shown, picture.channel("opl"), np.nan)
         maps.append(spanning_map("Optical path length", lengths, "nm"))
     caption = "The image as it is exported" + "".join(f", {step}" for step in steps) + "."
-    draw = partial(map_row, [each.sized(picture.pixel_size) for each in maps])
+    draw = partial(map_row, [each.sized(picture.pixel) for each in maps])
     return Panel("unwrapped", "Unwrapped phase", caption, draw)
 
 
@@ -67,7 +67,7 @@ def uncertainty(evaluation: Evaluation) -> Panel | None:
         Map("Standard error of the phase", turn, "magma", 0.0, top, unit="rad"),
     ]
     maps = maps if evaluation.image.imag.any() else maps[:1]
-    draw = partial(map_row, [each.sized(evaluation.pixel_size) for each in maps])
+    draw = partial(map_row, [each.sized(evaluation.pixel) for each in maps])
     caption = "Of each pixel, in the stored image's units. It is estimated without the truth."
     return Panel("uncertainty", "Uncertainty", caption, draw, _limits(evaluation))
 

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from phaselift_cli.io.store.picture import Pixel
 from phaselift_cli.models.beam import DEFOCUS, TILTS
 from phaselift_cli.report.evaluation import Evaluation
 from phaselift_cli.report.figures import WIDTH, Panel, add_colour_bar, show_map
@@ -26,11 +27,11 @@ def probe(evaluation: Evaluation) -> Panel | None:
     titles = [f"Mode {n}: {share:.1%}" for n, share in enumerate(light / light.sum(), start=1)]
     caption = "Amplitude and phase of each incoherent mode, with its share of the light."
     caption += f" The weakest {len(modes) - MOST_MODES} are left out." * (len(modes) > MOST_MODES)
-    draw = partial(_draw_modes, modes, titles[:MOST_MODES], evaluation.pixel_size)
+    draw = partial(_draw_modes, modes, titles[:MOST_MODES], evaluation.pixel)
     return Panel("probe", "Probe", caption, draw)
 
 
-def _draw_modes(modes: np.ndarray, titles: list[str], pixel: float | None) -> Figure:
+def _draw_modes(modes: np.ndarray, titles: list[str], pixel: Pixel | None) -> Figure:
     """One mode lies in a row, and several in columns."""
     count = len(titles)
     side = min(WIDTH / count, WIDTH / 3.6)
@@ -62,7 +63,7 @@ def positions(evaluation: Evaluation) -> Panel | None:
     def draw() -> Figure:
         figure, (left, right) = _pair()
         lit = np.where(arrays["lit"], 1, np.nan)
-        show_map(left, Map("Lit region", lit, "gray", 0, 1.05).sized(evaluation.pixel_size))
+        show_map(left, Map("Lit region", lit, "gray", 0, 1.05).sized(evaluation.pixel))
         left.plot(*centres.T[::-1], ".", markersize=min(3, 60 / len(centres) ** 0.5), color="black")
         _draw_corrections(right, centres, corrections, "pixels")
         return figure

@@ -30,6 +30,10 @@ STRONGEST = 0.05  # of a penalty, unless counts explain the misfit: none cures a
 USUAL_STOP = Stop(6, 0.01)
 
 
+def _screened(problem: IntensityProblem) -> Params:
+    return corrections.screened(problem, lambda: noise_evidence(problem).count_size)
+
+
 def without_outliers(problem: IntensityProblem, of_frames: bool = True) -> Params:
     return corrections.without_outliers(problem, noise_evidence(problem).count_size, of_frames)
 
@@ -135,7 +139,7 @@ class Calibration(Generic[I]):
 
     def screen(self) -> None:
         if self.allowed("outliers"):
-            self.run.change("screening", corrections.screened)
+            self.run.change("screening", _screened)
         if self.allowed(BACKGROUND):
             self.run.change("dark level", corrections.without_offset)
 

@@ -318,7 +318,10 @@ class IntensityPlan(Plan[IntensityProblem]):
         if not self.settings.polish:
             asked = self.settings.modes if self.has_field_modes else 1
             claim, strength = Claim(None if asked == "auto" else asked > 1), 0.0
-        return Summary(details, strength, is_penalised, self.calibrates_first, claim)
+        summary = Summary(details, strength, is_penalised, self.calibrates_first, claim)
+        if not (self.calibrates_first and self.settings.polish):
+            return summary
+        return summary._replace(loss=calibration.loss, free=tuple(calibration.fitted))
 
 
 def _of_previous(problem: IntensityProblem) -> tuple[list[str], list[str], float] | None:

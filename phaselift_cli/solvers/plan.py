@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from typing import Any, Generic, NamedTuple
 
 from phaselift_cli.core.factors import Factors
+from phaselift_cli.models.detector import AMPLITUDES, Loss
 from phaselift_cli.solvers.run_state import P, RunState
 from phaselift_cli.solvers.settings import Settings
 from phaselift_cli.solvers.steps import Step, Steps
@@ -26,6 +27,8 @@ class Summary(NamedTuple):
     is_likelihood: bool = False  # else the loss was that of the amplitudes
     calibrates_first: bool = False
     claim: Claim = Claim()
+    loss: Loss = AMPLITUDES  # of a calibration's last step
+    free: tuple[str, ...] = ()  # what that calibration has fitted
 
 
 class Plan(ABC, Generic[P]):

@@ -1,5 +1,6 @@
 """Measures an answer to a problem of intensities: its misfit, and what that does to the image."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from phaselift_cli.solvers.polish.choice import SOLVED
 from phaselift_cli.solvers.polish.descent import curvature_of
 from phaselift_cli.solvers.polish.penalties import roughness
 from phaselift_cli.solvers.settings import Settings
-from phaselift_cli.trust.bootstrap import SAME_FIT, Replicate, Trace
+from phaselift_cli.trust.bootstrap import PLAIN, SAME_FIT, Replicate, Trace
 from phaselift_cli.trust.residuals import Residuals, examine
 
 QUICK_SHARE, QUICK_STEPS = 1 / 3, (5, 60)  # of the run's iterations, and the range
@@ -85,11 +86,14 @@ def _was_easy(problem: IntensityProblem, run: Evidence) -> bool:
 
 
 def _of_loose_fit(problem: IntensityProblem, run: Evidence, seeds: range, steps: int) -> Assessment:
-    fitted, loss, fit = problem.predict(), AMPLITUDES, problem.evaluation
+    fitted, loss = problem.predict(), run.summary.loss
     strength, is_likelihood = run.summary.strength, run.summary.is_likelihood
     if is_likelihood:
         loss = likelihood(problem, run.settings.fidelity.kind)
-        fit = problem.engine.evaluate(problem.params, loss)
+    fit = (
+        problem.evaluation if loss == AMPLITUDES else problem.engine.evaluate(problem.params, loss)
+    )
+    step = replace(PLAIN, loss=loss, strength=strength, free=run.summary.free)
     curvature = curvature_of(problem.frames, loss)
     misfit = misfit_of(fit.loss / curvature, problem.frames.used_count)
     felt = _felt_misfit(problem, loss, fitted) / curvature
@@ -102,7 +106,7 @@ def _of_loose_fit(problem: IntensityProblem, run: Evidence, seeds: range, steps:
             residual = fit.squared_misfit**0.5 / problem.data_norm
             residuals = examine(problem, fitted, replicate.data, residual)
         replicate.add_noise(loss, fitted, (1 - absorbed) ** -0.5)
-        traces.append(replicate.run(run.settings, steps, misfit, loss, strength))
+        traces.append(replicate.run(run.settings, steps, misfit, step))
     from_noise = _error(traces, SAME_FIT * misfit)
     if run.summary.details.get("denoised"):
         from_noise *= FILTERED

@@ -1,8 +1,8 @@
 """A wild bootstrap: it repeats the end of a run on a known object, to see how far off that ends.
 
-That object is the answer with other fine detail. Its data get the run's own residuals with random
-signs, and the descent gets the run's loss and penalty. So a replicate has from the same noise,
-smoothing, slow directions and blind spots.
+That object is the answer with other fine detail. Its data get the run's own residuals with a random
+sign for each frame, which keeps their pattern. The descent gets the run's loss, penalty and free
+calibration. So a replicate has the same noise, smoothing, slow directions and blind spots.
 """
 
 from dataclasses import replace
@@ -13,22 +13,25 @@ import numpy as np
 from phaselift_cli.core.arrays import squared_modulus
 from phaselift_cli.core.pointwise import chunks, inner
 from phaselift_cli.models.base import IMAGE
-from phaselift_cli.models.detector import AMPLITUDES, Loss, LossKind, Role
+from phaselift_cli.models.detector import Loss, LossKind, Role
 from phaselift_cli.problems.intensity import IntensityProblem
 from phaselift_cli.solvers.polish.descent import Descent
 from phaselift_cli.solvers.settings import Settings
 from phaselift_cli.solvers.steps import Step
+from phaselift_cli.trust.contrast import Ambiguities, contrast_of
 from phaselift_cli.trust.uncertainty import fine_detail
 
 MOST_DETAIL = 0.5  # of the image's norm; from further off, a descent could lose its way
 DETAIL = 0.7  # of the answer's own
 DARK = 3.0
-SLOW, SLOW_WAVES = 0.05, 8  # a smooth factor, for the slow phase that scans fix last
+# A smooth factor, for the slow phase that scans fix last: its share of the contrast, and its most.
+SLOW, MOST_SLOW, SLOW_WAVES = 0.3, 0.1, 8
 SETTLED = 0.03  # the error has changed by less than this over the last third of the steps
 NEAR = 0.02  # an error from which a steady fall may be extrapolated
 SAME_FIT = 1.3  # a replicate whose misfit is so near the run's has come as far
 LEAST_STEPS = 4
 MOST_SKEW = 4.0
+PLAIN = Step("bootstrap", Descent)
 
 
 class Trace(NamedTuple):
@@ -51,8 +54,11 @@ class Replicate:
     def __init__(self, problem: IntensityProblem, seed: int) -> None:
         self._problem, self._answer = problem, problem.params[IMAGE]
         self._rng = np.random.default_rng(seed)
-        self.truth = self._confined(self._answer + self._other_detail())
+        self.truth = self._confined(self._answer + problem.unknown_of(self._other_detail()))
         self.data = problem.with_image(self.truth).predict()
+        self._ambiguities = Ambiguities(
+            problem.framed(self._modes(self.truth)[0]), problem.lit, problem.unseen
+        )
 
     def _modes(self, image: np.ndarray) -> np.ndarray:
         return image.reshape(-1, *self._problem.image_shape)
@@ -69,7 +75,8 @@ class Replicate:
         return ((values - 0.5) * (12 / parts) ** 0.5).view(kind)
 
     def _other_detail(self) -> np.ndarray:
-        covered, answer = self._problem.covered, self._answer
+        answer = self._problem.picture_of(self._answer)
+        covered = self._problem.covered | (answer is not self._answer)
         squares = np.array([fine_detail(mode, covered) for mode in self._modes(answer)])
         # Beside a bright point, what is dark stays dark.
         sizes = np.sqrt(np.minimum(squares, DARK * squared_modulus(self._modes(answer))))
@@ -85,15 +92,26 @@ class Replicate:
         )
         sizes = np.hypot(*np.meshgrid(orders, orders))
         sizes[0, 0] = np.inf
-        weights = self._normal(sizes.shape) / sizes * (2 * SLOW / np.linalg.norm(1 / sizes))
+        problem = self._problem
+        size = min(
+            SLOW * contrast_of(problem.framed(problem.image), problem.lit, problem.unseen),
+            MOST_SLOW,
+        )
+        weights = self._normal(sizes.shape) / sizes * (2 * size / np.linalg.norm(1 / sizes))
         return 1 + (down @ weights).astype(weights.dtype) @ across.T
 
     def add_noise(self, loss: Loss, fitted: np.ndarray, factor: float) -> None:
         """`fitted` is the answer's prediction, and `factor` restores what the fit absorbed."""
+        frames = self._problem.frames
+        signs, size = (
+            self._rng.permutation(np.resize([1, -1], frames.count)),
+            frames.layout.frame_size,
+        )
         for part in chunks(fitted.size):
             clean, model = np.maximum(self.data[part], 0), np.maximum(fitted[part], 0)
             chance = self._rng.random(len(clean), clean.dtype)
-            noisy = _noisy(loss, clean, model, self._problem.data[part], factor, chance)
+            sign = signs[(part.start + np.arange(len(clean))) // size].astype(clean.dtype)
+            noisy = _noisy(loss, clean, model, self._problem.data[part], factor * sign, chance)
             self.data[part] = noisy * (self._problem.frames.roles[part] != Role.UNUSED)
 
     def run(
@@ -101,18 +119,19 @@ class Replicate:
         settings: Settings,
         most_steps: int,
         goal: float,
-        loss: Loss = AMPLITUDES,
-        strength: float = 0.0,
+        step: Step = PLAIN,
     ) -> Trace:
         """It may stop early while its misfit is far above `goal`."""
         problem, misfits, errors = self._problem, [], []
-        start = self._confined(problem.modulated(self._answer, self._slow_factor()))
+        start = self._confined(
+            problem.unknown_of(problem.picture_of(self._answer) * self._slow_factor())
+        )
         other = problem.with_frames(replace(problem.frames, data=self.data)).with_image(start)
-        descent = Descent(other, settings, Step("bootstrap", Descent, loss=loss, strength=strength))
-        for step in range(max(most_steps, LEAST_STEPS)):
+        descent = Descent(other, settings, step)
+        for number in range(max(most_steps, LEAST_STEPS)):
             before = descent.lbfgs.point
             misfit = descent.advance().misfit
-            if step and descent.lbfgs.point is before:
+            if number and descent.lbfgs.point is before:
                 continue
             difference, error = self._apart(descent.estimate()[IMAGE])
             misfits.append(misfit + 1e-30)
@@ -130,6 +149,7 @@ class Replicate:
         lit = truth if problem.lit is None else truth * problem.lit
         left, _, right = np.linalg.svd([[np.vdot(f, t) for f in found] for t in lit])
         difference = np.tensordot((left @ right).astype(found.dtype), found, 1) - truth
+        difference[0] = self._ambiguities.removed(difference[0])
         seen = difference if problem.lit is None else difference * problem.lit
         return difference[0], (inner(seen, seen) / (inner(lit, lit) or 1)) ** 0.5 + 1e-30
 
@@ -139,20 +159,20 @@ def _noisy(
     clean: np.ndarray,
     model: np.ndarray,
     data: np.ndarray,
-    factor: float,
+    factor: np.ndarray | float,
     chance: np.ndarray,
 ) -> np.ndarray:
     """`clean`, as far off in the terms of the loss as `data` are from `model`."""
     if loss.kind == LossKind.AMPLITUDE:
-        size = factor * (np.sqrt(np.maximum(data, 0)) - np.sqrt(model))
-        return (np.sqrt(clean) + np.copysign(size, chance - 0.5)) ** 2
-    size = factor * np.abs(data - model)
+        return (np.sqrt(clean) + factor * (np.sqrt(np.maximum(data, 0)) - np.sqrt(model))) ** 2
+    apart = factor * (data - model)
     if loss.kind == LossKind.GAUSSIAN:
-        return clean + np.copysign(size, chance - 0.5)
+        return clean + apart
     # A count cannot fall far below a small mean. So it falls often by little, and rises seldom.
-    size *= np.sqrt((clean + loss.shift) / (model + loss.shift))
-    skew = np.clip(size / (clean + loss.shift), 1, MOST_SKEW)
-    return clean + size * np.where(chance * (1 + skew**2) < 1, skew, -1 / skew)
+    apart *= np.sqrt((clean + loss.shift) / (model + loss.shift))
+    skew = np.clip(np.abs(apart) / (clean + loss.shift), 1, MOST_SKEW)
+    skewed = np.abs(apart) * np.where(chance * (1 + skew**2) < 1, skew, -1 / skew)
+    return clean + np.where(skew > 1, skewed, apart)
 
 
 def _has_ended(misfits: list[float], errors: list[float], goal: float) -> bool:

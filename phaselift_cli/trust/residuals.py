@@ -18,6 +18,7 @@ CHANCE = 3.0  # standard errors of a correlation that prove nothing
 SPECKLE = 0.4  # the correlation of neighbours in a pattern that is oversampled twice
 LEVELS = 8
 SHOWN_MARGINS = (2.0, 6.0)  # lines with invalid pixels show no noise, and may hold most of it
+COUNT_MARGIN = 2.0  # of a variance
 OUTLYING = 5.0  # standard deviations; noise has next to nothing beyond
 BRIGHT = 5.0  # in means of the data
 LEAST_SHARE = 0.15  # of the squared misfit, that a cause must explain
@@ -29,6 +30,7 @@ class Residuals(NamedTuple):
     contrast: float  # the misfit that frames without any pattern would leave
     is_told: bool  # else a wrong image would leave residuals as white as noise does
     cause: str | None
+    excess: float  # the share of the squared misfit that is beyond the noise of the counts
 
 
 def examine(
@@ -51,13 +53,14 @@ def examine(
     share = _structured(scores, model, used, speckle)
     felt = _structured(_unit(scores * np.sqrt(model) / scatter, used), model, used, speckle)
     beyond = _beyond_shown_noise(problem, noise, residual)
-    share, felt = max(share, beyond), max(felt, beyond)
+    excess = _beyond_counts(model[used], data[used], noise.count_size)
+    share, felt = max(share, beyond, excess), max(felt, beyond, excess)
     amplitudes = np.sqrt(model) * used
     varying = (amplitudes - _frame_means(amplitudes, used)) * used
     contrast = 2 * float(np.sum(varying**2) / np.count_nonzero(used)) ** 0.5
     cause = named_cause(Sample(data, model, scatter, used, plain), share, problem.data_scale)
     is_told = speckle > SPECKLE / 4 or residual <= NOISE_MARGIN * noise.level
-    return Residuals(float(share), float(felt), contrast, is_told, cause)
+    return Residuals(float(share), float(felt), contrast, is_told, cause, excess)
 
 
 def _beyond_shown_noise(problem: IntensityProblem, noise: NoiseEvidence, residual: float) -> float:
@@ -66,6 +69,20 @@ def _beyond_shown_noise(problem: IntensityProblem, noise: NoiseEvidence, residua
         return 0.0
     margin = SHOWN_MARGINS[not problem.frames.is_whole]
     return max(1 - (margin * noise.level / residual) ** 2, 0.0)
+
+
+def _beyond_counts(model: np.ndarray, data: np.ndarray, count: float) -> float:
+    """A count's variance is its mean times the camera's gain, which the faint pixels show. More
+    than that in the bright ones is a fault, however white."""
+    order = np.argsort(model := model[:: (step := len(model) >> 15 | 1)])
+    if not count or len(order) < 100 * LEVELS:
+        return 0.0
+    squares = np.minimum(
+        squares := (data[::step] - model) ** 2 / (model + count), np.quantile(squares, 0.998)
+    )
+    gains = np.maximum([squares[each].mean() for each in np.array_split(order, LEVELS)], count)
+    least = int(np.argmin(gains))
+    return float(np.sum(np.maximum(gains[least:] - COUNT_MARGIN * gains[least], 0)) / gains.sum())
 
 
 def _structured(scores: np.ndarray, model: np.ndarray, used: np.ndarray, speckle: float) -> float:

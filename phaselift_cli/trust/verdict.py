@@ -15,6 +15,7 @@ UNFINISHED_LIMITS = (0.03, 0.25)
 # Wrong images fit the patterns this well, as a share of their contrast.
 TRAPPED = 0.3
 MERE_NOISE = 0.1  # the share of the squared misfit that a penalty alone can make alike
+EXPLAINED = 0.3  # with no larger a share from the model, a fit has reached the noise
 UNCALIBRATED = 1.4  # widens the bars of a fitted instrument, whose bootstrap has its model and grid
 
 
@@ -43,9 +44,14 @@ def _judge_image(
     own = problem.findings()
     if own and "calibration" in run.summary.details and findings[0].verdict != "good":
         findings.append(Finding("good", "The calibration is no surer than the image.", 0.0))
-    findings += own
+    is_explained = not found.residuals or found.residuals.model_share <= EXPLAINED
+    findings += [each._replace(reason=_told(each, is_explained)) for each in own]
     pattern = _error_pattern(problem, image, found, run)
     return Judgement(residual, findings, figures | _parts(amplitudes, found), amplitudes, pattern)
+
+
+def _told(finding: Finding, is_explained: bool) -> str:
+    return f"{finding.reason} {finding.cure * is_explained}".strip()
 
 
 def _assessed(problem: IntensityProblem, run: Evidence) -> Assessment:

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.ndimage import binary_erosion, gaussian_filter
 
-from phaselift_cli.engines.screening import camera_offset, dead_pixels, flooded_frames, spikes
+from phaselift_cli.engines.screening import camera_offset, dead_pixels, flooded_frames
 from phaselift_cli.instruments.base import Answer, Build, instrument_named
 from phaselift_cli.instruments.measurement import Measurement
 from phaselift_cli.instruments.ptychography import priors, probes
@@ -173,4 +173,3 @@ def test_honest_speckle_with_bragg_peaks_shows_no_fault(seed, level, count):
     assert not dead_pixels(np.count_nonzero(frames, axis=0), used.sum(axis=0)).any()
     assert not len(flooded_frames(frames.mean(axis=(1, 2)), lambda at: frames[at].ravel()))
     assert not camera_offset(frames, used)
-    assert not any(len(spikes(*pair)) for pair in zip(frames, used, strict=True))

@@ -132,7 +132,7 @@ def test_a_ptylab_file_gives_the_angles_and_the_optics(tmp_path):
         file.update(wavelength=5e-7, dxd=6e-6, magnification=4, zled=0.04, NA=0.1)
     found = load_measurement(tmp_path / "a.hdf5")
     assert found.problem == INSTRUMENT.name and found.setup.pixel == pytest.approx(1.5e-6)
-    assert np.allclose(found.arrays["angles"], [[0, 0], [-0.6, 0], [0, 0.6]])
+    assert np.allclose(found.arrays["angles"], [[0, 0], [0.6, 0], [0, -0.6]])
 
 
 @pytest.mark.parametrize(

@@ -40,8 +40,13 @@ class SpectrumProblem(IntensityProblem):
 
     calibratable = (*NAMES.values(), "outliers")
     penalty = "l2"  # neighbours in a spectrum are unrelated
+    has_pictures, unseen = True, ("factor", "tilt", "shift")
     cure = "more LEDs, closer together"
-    suspects = "optics.pixel, optics.na, the order of the angles, data.values and data.exposure"
+    kind = "Fourier ptychography"
+    suspects = (
+        "optics.na, optics.pixel, the order of the angles, data.exposure, and stray light that "
+        "differs from LED to LED"
+    )
 
     def __init__(
         self,
@@ -133,8 +138,11 @@ class SpectrumProblem(IntensityProblem):
         image = resized(self.bright_field.amplitude, self.microscope.image_shape)
         return (self.unframed(image) / self.tensor_scale**0.5).astype(self.model.complex_type)
 
-    def modulated(self, image: np.ndarray, factor: np.ndarray) -> np.ndarray:
-        return scipy.fft.ifft2(scipy.fft.fft2(image) * factor)
+    def picture_of(self, image: np.ndarray) -> np.ndarray:
+        return scipy.fft.fft2(scipy.fft.ifftshift(image, (-2, -1)), norm="ortho")
+
+    def unknown_of(self, picture: np.ndarray) -> np.ndarray:
+        return scipy.fft.fftshift(scipy.fft.ifft2(picture, norm="ortho"), (-2, -1)) * self.covered
 
     # The descent
 

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import scipy.ndimage
 
-from phaselift_cli.instruments.fourier_ptychography.microscope import Microscope
+from phaselift_cli.instruments.fourier_ptychography.microscope import WIDER, Microscope
 from phaselift_cli.instruments.ptychography.geometry import Geometry, geometry_between
 from phaselift_cli.instruments.ptychography.sampling import settling_keys, stated_geometry
-from phaselift_cli.problems.base import Finding
+from phaselift_cli.problems.base import RANKING, Finding
 from phaselift_cli.trust.doubts import LIMITS
 from phaselift_cli.trust.judgement import graded
 
@@ -41,7 +41,10 @@ def findings(
         found.append(Finding("uncertain", reason, 0.3))
     if not (geometry := geometry_between(given, angles)).is_near(Geometry(), 0.02):
         keys = settling_keys(geometry, stated_geometry(microscope.setup))
-        found.append(Finding("good", f"The LEDs do not lie as stated; {keys} settles it.", 0))
+        reason = "The LEDs were fitted to lie otherwise than stated."
+        if is_far := abs(np.log(geometry.scale)) > np.log(WIDER):
+            reason += f" A scale of {geometry.scale:.2f} may make up for a wrong optics.na."
+        found.append(Finding(RANKING[int(is_far)], reason, 0, f"`{keys}` settles it."))
     sign = (
         "Negated angles and the conjugate image fit the frames alike. If the phase has the wrong "
         "sign, add 180 to optics.scan_rotation."

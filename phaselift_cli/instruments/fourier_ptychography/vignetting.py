@@ -5,7 +5,7 @@ import numpy as np
 from phaselift_cli.engines.frames import Frames
 
 BLOCKS = 4  # along a frame's side
-UNEVEN, USUAL = 0.15, 4.0  # a slope, and times the median of like frames
+UNEVEN, USUAL = 0.05, 4.0  # a slope, and times the median of like frames
 
 
 def _slope(frames: Frames, packed: np.ndarray, frame: int) -> np.ndarray:

@@ -78,8 +78,12 @@ class ScanProblem(IntensityProblem):
         "beam",
         "outliers",
     )
+    unseen = ("factor", "tilt", "shift")
     cure = "more overlap"
-    suspects = "the positions and their unit, the beam centre, and the dark level"
+    suspects = (
+        "the order of the positions (a snake?) and their unit, the beam centre, the dark level, "
+        "and that the camera is linear"
+    )
     stated = Geometry()  # it has been applied to the given positions
     defocus_unit: float | None = None  # in metres
 
@@ -97,7 +101,7 @@ class ScanProblem(IntensityProblem):
     ) -> None:
         """`positions` are in pixels. In the far field, zero frequency lies at `beam`."""
         self.given, self.has_corner_beam = positions, transfer is None
-        self.is_bright_field = transfer is not None
+        self.has_pictures = transfer is not None
         self.has_guess = self.has_probe = guess is not None  # the latter also from a result
         mean = np.roll(mean_frame(frames, valid), np.negative(beam), (0, 1))
         if guess is None:
@@ -133,6 +137,10 @@ class ScanProblem(IntensityProblem):
     @property
     def is_far(self) -> bool:
         return self.model.transfer is None
+
+    @property
+    def kind(self) -> str:  # type: ignore[override]
+        return "far-field scan" if self.is_far else "near-field scan"
 
     @property
     def mean_frame(self) -> np.ndarray:
@@ -404,7 +412,7 @@ class ScanProblem(IntensityProblem):
 
     def findings(self) -> list[Finding]:
         defocus = {} if self.has_guess else self._defocus()
-        remarks = summary.remarks(self.geometry, self.stated, defocus)
+        remarks = summary.remarks(self.geometry, self.stated, defocus, self.scale_tolerance)
         return remarks + summary.lacking_overlap(self.params, self.keeps_guess)
 
     def results(self, signal: np.ndarray) -> tuple[dict[str, np.ndarray], dict[str, Any]]:

@@ -11,7 +11,7 @@ from phaselift_cli.instruments.ptychography.overlap import check_overlap
 from phaselift_cli.instruments.ptychography.sampling import settling_keys
 from phaselift_cli.models.base import Params, without_mean
 from phaselift_cli.models.beam import DEFOCUS, TILTS
-from phaselift_cli.problems.base import Finding
+from phaselift_cli.problems.base import RANKING, Finding
 
 NOTABLE = 0.012  # a change of the geometry, as a share of a step
 
@@ -51,20 +51,27 @@ def lacking_overlap(p: Params, is_probe_known: bool) -> list[Finding]:
     return [Finding(verdict, f"There is {note}.") for note in notes]
 
 
-def remarks(geometry: Geometry, stated: Geometry, defocus: dict[str, float]) -> list[Finding]:
-    said = []
+def remarks(
+    geometry: Geometry, stated: Geometry, defocus: dict[str, float], tolerance: float
+) -> list[Finding]:
+    """`tolerance` is that of the scale's prior."""
+    found = []
     if not geometry.is_near(Geometry(), NOTABLE):
-        said.append(
-            f"The scan is {'mirrored, ' * geometry.mirrored}turned by {geometry.rotation:.1f}° and "
-            f"scaled by {geometry.scale:.3f} against the detector; "
-            f"`{settling_keys(geometry, stated)}` settles it."
+        reason = (
+            f"The scan was fitted as {'mirrored, ' * geometry.mirrored}turned by "
+            f"{geometry.rotation:.1f}° and scaled by {geometry.scale:.3f} against the detector."
         )
+        if is_far := abs(np.log(geometry.scale)) > tolerance:
+            reason += " So large a change may make up for another fault."
+        cure = f"`{settling_keys(geometry, stated)}` settles it."
+        found.append(Finding(RANKING[int(is_far)], reason, 0.0, cure))
     if defocus:
         metres = defocus.get("defocus")
         key = "data.probe" if metres is None else f"`optics: {{defocus: {metres * 1e6:.4g} um}}`"
         side = "after" if defocus["defocus_in_pixels"] > 0 else "before"
-        said.append(
+        reason = (
             f"The specimen lies {side} the probe's focus. Negated positions, with the conjugate "
-            f"image and the opposite defocus, fit any data as well; {key} settles it."
+            f"image and the opposite defocus, fit any data as well; {key} picks one of the two."
         )
-    return [Finding("good", remark, 0.0) for remark in said]
+        found.append(Finding("good", reason, 0.0))
+    return found

@@ -1,6 +1,7 @@
-"""`prior.phase`: the specimen shifts the phase one way only, from a flat background."""
+"""Priors on the slow phase, which a stack hardly shows."""
 
 import numpy as np
+import scipy.ndimage
 
 from phaselift_cli.problems.intensity import Prior
 
@@ -8,11 +9,34 @@ BACKGROUND = 0.3  # of the field lies below the level at which the prior begins
 FLAT = 0.2  # radians; well above this, a phase is the specimen's, and is let go
 
 
+def typical_slope(phase: np.ndarray) -> float:
+    """The root mean square, of what is finer than about a third of the field."""
+    detail = phase - scipy.ndimage.gaussian_filter(phase, min(phase.shape) / 16, mode="nearest")
+    rows, columns = (slice(n // 8, n - n // 8) for n in phase.shape)
+    return float(np.mean(np.square(np.gradient(detail))[:, rows, columns])) ** 0.5
+
+
+def gentle(weight: float) -> Prior:
+    """On the phase's squared slopes. A phase without curvature, such as a saddle, leaves an even
+    field even. Only the specimen's detail shows it, so under faint detail it would follow noise."""
+
+    def prior(image: np.ndarray) -> tuple[float, np.ndarray]:
+        value, force = 0.0, np.zeros(image.shape, image.real.dtype)
+        for ahead, behind in ((np.s_[1:], np.s_[:-1]), (np.s_[:, 1:], np.s_[:, :-1])):
+            slopes = np.angle(image[ahead] * image[behind].conj())
+            value += float(np.sum(slopes**2, dtype=float))
+            force[ahead] += slopes
+            force[behind] -= slopes
+        return weight * value, 1j * weight * force * image / (np.abs(image) ** 2 + 1e-6)
+
+    return prior
+
+
 def one_sided(
     anchor: np.ndarray, phase: np.ndarray, inside: tuple[slice, ...], sign: int, weight: float
 ) -> Prior:
-    """Quadratic on the wrong side of the background, and Cauchy's on the right one. `phase` is the
-    anchor's, unwrapped; one descent moves it by less than half a turn."""
+    """`prior.phase`: quadratic on the wrong side of the background, and Cauchy's on the right
+    one. `phase` is the anchor's, unwrapped; one descent moves it by less than half a turn."""
     heights, back = sign * phase[inside], anchor[inside].conj()
     heights = (heights - np.quantile(heights, BACKGROUND)).astype(anchor.real.dtype)
 

@@ -17,11 +17,17 @@ PHASE_PRIOR = 1.0  # its weight over the squared misfit
 class FocusCalibration(Calibration[ThroughFocusProblem]):
     prior = 20.0
 
+    def _weigh_slopes(self) -> None:
+        self.run.change(
+            "slope prior", partial(ThroughFocusProblem.with_slope_prior, misfit=self.misfit)
+        )
+
     def steps(self) -> Steps[None]:
         slow = Stop(8, 0.003)  # the slow phase adds little to the loss
         yield from self.fit("field", iterations=15)  # for the trials to beat
-        yield from self.trial(GAINS, (GAINS,), 25)
+        yield from self.trial(GAINS, (GAINS,), 15, prepare=ThroughFocusProblem.with_first_gains)
         yield from self.outliers(refits=False)
+        self._weigh_slopes()
         yield from self.fit("settled", iterations=40, stop=slow)  # or any trial would gain
         for name in (BLUR, "shifts", "defocus"):  # of the camera, and of the stage
             yield from self.trial(name, (name,), 25)
@@ -30,6 +36,7 @@ class FocusCalibration(Calibration[ThroughFocusProblem]):
             6, partial(self.trial, "offset", (BACKGROUND,), 25, prepare=offset, min_gain=0.05)
         )
         yield from self.outliers(refits=False)
+        self._weigh_slopes()
         yield from self.fit("slow phase", iterations=80, stop=slow)
         self.change("drift", ("shifts",), ThroughFocusProblem.without_drift)
         self.change("curvature", ("magnification",), ThroughFocusProblem.without_curvature)

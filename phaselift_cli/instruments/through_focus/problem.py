@@ -19,29 +19,34 @@ from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.instruments.through_focus import gauge
 from phaselift_cli.instruments.through_focus.condenser import coherent_kernels
 from phaselift_cli.instruments.through_focus.focus import Focus
-from phaselift_cli.instruments.through_focus.phase_prior import one_sided
+from phaselift_cli.instruments.through_focus.phase_prior import gentle, one_sided, typical_slope
 from phaselift_cli.models.base import IMAGE, Block, Params, without
 from phaselift_cli.models.detector import BACKGROUND, GAINS, background_block, gains_block
 from phaselift_cli.models.masks import BLUR, BLUR_BLOCK, Masks
 from phaselift_cli.models.preconditioners import LogPreconditioner, Preconditioner
 from phaselift_cli.models.propagation import Waves
 from phaselift_cli.problems.base import Finding
-from phaselift_cli.problems.intensity import IntensityProblem, Prior
+from phaselift_cli.problems.intensity import IntensityProblem, Prior, summed
 
 # Added to the image's curvature: at every frequency, and for each squared step between pixels.
 FAINTEST, STIFFNESS = 1e-5, 0.03
 MOST_OFFSET = 0.7  # of the mean intensity
-CURVATURE, PHASE_WEIGHT = "curvature", "phase_weight"
+CURVATURE, PHASE_WEIGHT, SLOPE_WEIGHT = "curvature", "phase_weight", "slope_weight"
+STEEPER = 25.0  # the slow phase may be, than the specimen's detail
 
 
 class ThroughFocusProblem(IntensityProblem):
     """The unknown is the specimen times the light's wavefront, whose `curvature` is among the
-    parameters, in radians over pixels². So is the weight of `prior.phase`."""
+    parameters, in radians over pixels². So are the weights of the priors on the phase."""
 
     calibratable = (GAINS, BACKGROUND, BLUR, "shifts", "defocus", "magnification", "outliers")
-    penalty, takes_phase_sign, is_bright_field = "bending", True, True
+    penalty, takes_phase_sign, has_pictures = "bending", True, True
     cure = "more distances, or larger ones"
-    suspects = "optics.defocus with its sign, optics.pixel, and the dark level and the flat"
+    kind = "through focus"
+    suspects = (
+        "optics.defocus with its order and sign, optics.condenser_na, tilted light, the dark and "
+        "the flat, and that the frames are linear in the light, and no logarithm"
+    )
 
     def __init__(self, measurement: Measurement, build: Build) -> None:
         frames, valid = measurement.intensities, measurement.valid
@@ -62,7 +67,13 @@ class ThroughFocusProblem(IntensityProblem):
             support=support,
         )
         self.pixel_size, self.notes = focus.pixel, tuple(self._sampling_notes(measurement.setup))
-        self.params = self.params | {CURVATURE: np.zeros(()), PHASE_WEIGHT: np.zeros(())}
+        self.params = self.params | dict.fromkeys(
+            (CURVATURE, PHASE_WEIGHT, SLOPE_WEIGHT), np.zeros(())
+        )
+
+    @property
+    def unseen(self) -> tuple[str, ...]:  # type: ignore[override]
+        return ("factor", "tilt") if self.params["shifts"].any() else ("factor",)
 
     @property
     def _phase(self) -> np.ndarray:
@@ -106,12 +117,28 @@ class ThroughFocusProblem(IntensityProblem):
         moved = {CURVATURE: np.array(self.params[CURVATURE] + sizes[2])}
         return self.params | moved if stands_out[1] else self.params
 
+    def with_slope_prior(self, misfit: float) -> Params:
+        slope = STEEPER * typical_slope(self._phase) + 1e-6
+        return self.params | {
+            SLOPE_WEIGHT: np.array(min((misfit / 2 / slope) ** 2, 1) * (not self.is_real))
+        }
+
+    def with_first_gains(self) -> Params:
+        """From the first image again, as a curved phase has made up for some of them."""
+        levels = self.frames.levels
+        gains = np.where(levels > 0, levels / levels[levels > 0].mean(), 1).clip(0.02, 50)
+        return (
+            self.params | {GAINS: gains} | ({} if self.has_start else {IMAGE: self.first_image()})
+        )
+
     def prior(self, name: str) -> Prior | None:
-        if name != IMAGE or not (weight := float(self.params[PHASE_WEIGHT])):
-            return None
-        weight *= self.total_light / self.covered_count
-        phase = unwrapped(self._wavefront(self.image, -1))
-        return one_sided(self.image, phase, self._focus.inside, self.choices.phase_sign, weight)
+        level, priors = self.total_light / self.covered_count, []
+        if name == IMAGE and (weight := level * float(self.params[SLOPE_WEIGHT])):
+            priors.append(gentle(weight))
+        if name == IMAGE and (weight := level * float(self.params[PHASE_WEIGHT])):
+            phase, sign = unwrapped(self._wavefront(self.image, -1)), self.choices.phase_sign
+            priors.append(one_sided(self.image, phase, self._focus.inside, sign, weight))
+        return summed(priors)
 
     def _model(self, build: Build) -> Masks:
         focus, waves, count = self._focus, self._waves, len(self._focus.distances)
@@ -127,8 +154,8 @@ class ThroughFocusProblem(IntensityProblem):
             kernels, self._transfers = np.exp(1j * waves.lag * distances)[:, None], None
         masks = kernels * (stays & self._passed)[:, None]
         masks *= (count * math.prod(focus.shape)) ** -0.5
-        # The frame nearest to focus anchors the image; a trend along z is the field's own.
-        anchored = without(np.eye(count)[self._nearest], focus.distances)
+        # The frame nearest to focus anchors the image; a trend in the distances is the field's.
+        anchored = without(nearest := np.eye(count)[self._nearest], focus.distances)
         lag = waves.lag * self._passed
         self._depth = 1 / np.abs(lag).max()
         most = 0.5 * np.abs(focus.distances).max() / self._depth
@@ -136,7 +163,7 @@ class ThroughFocusProblem(IntensityProblem):
             GAINS: gains_block(count),
             BLUR: BLUR_BLOCK,
             BACKGROUND: replace(background_block(1), bounds=(0, MOST_OFFSET)),
-            "shifts": Block(np.zeros((count, 2)), 0.05, None, True, anchored),
+            "shifts": Block(np.zeros((count, 2)), 0.05, None, True, without(nearest)),
             "defocus": Block(np.zeros((count, 1)), 0.1, (-most, most), True, anchored),
         }
         phases = {"shifts": -waves.ramps, "defocus": self._depth * lag[None]}
@@ -193,7 +220,12 @@ class ThroughFocusProblem(IntensityProblem):
             response = np.stack([transfer.real, -transfer.imag])
             curvature += response[:, None] * response
         steps = sum(4 * np.sin(np.pi * each) ** 2 for each in self._waves[:2])
-        floor = FAINTEST + self.params[PHASE_WEIGHT] + STIFFNESS * steps + damping / 2 * steps**2
+        floor = (
+            FAINTEST
+            + self.params[PHASE_WEIGHT]
+            + (STIFFNESS + self.params[SLOPE_WEIGHT]) * steps
+            + damping / 2 * steps**2
+        )
         floor *= len(self._focus.distances)
         return LogPreconditioner(self.image, curvature + np.multiply.outer(np.eye(2), floor))
 
