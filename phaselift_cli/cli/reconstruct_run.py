@@ -16,6 +16,7 @@ from phaselift_cli.errors import InputError
 from phaselift_cli.io.config.schema import Config, DataSource
 from phaselift_cli.io.limits import format_bytes
 from phaselift_cli.io.readers.suffixes import CONTAINER_SUFFIXES, parameter_file
+from phaselift_cli.report.units import accuracy
 from phaselift_cli.solvers.lifted.algorithms import check_combination
 from phaselift_cli.text import printable, say
 from phaselift_cli.workflows.reconstruct_batch import RESULT_SUFFIX, plan_results, running
@@ -163,10 +164,13 @@ def _describe_result(record: Mapping[str, Any], brief: bool, with_warnings: bool
     if record.get("amplitude_residual") and record["details"].get("calibration"):
         figures = f"amplitude residual {record['amplitude_residual']:.3g}, {figures}"
     fidelity = _describe_fidelity(record["details"])
+    known = accuracy(record["details"], record.get("pixel_size"))
+    lead = "".join(f"{key} {text}; " for key, text in known.items())
     if brief:
-        yield f"{name}: {verdict}; {figures}; fidelity {fidelity}"
+        yield f"{name}: {verdict}; {lead}{figures}; fidelity {fidelity}"
     else:
-        yield f"{name}: {figures}; stopped: {record['stop_reason']}"
+        yield from [f"{name}: {lead.removesuffix('; ')}"] * bool(lead)
+        yield f"{figures}; stopped: {record['stop_reason']}"
         yield f"fidelity: {fidelity}"
         yield f"verdict: {verdict}"
     if not brief or verdict != "good":

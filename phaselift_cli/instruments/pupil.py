@@ -300,6 +300,14 @@ class Pupil(Instrument):
             stack + abs(faults.get("background", 0)) * stack.mean(), recipe, rng
         )
         truth = np.zeros(aperture.image_shape, complex)
-        truth[aperture.inside] = pupil_at(aperture.waves, 1) * light**0.5
+        # A sample holds the mean over its area, so one that the rim cuts is dimmer.
+        rows, columns, wavelength = aperture.waves
+        offsets = (np.arange(2 * FINER) + 0.5) / (2 * FINER) - 0.5
+        parts = (
+            pupil_at(Waves(rows + down, columns + across, wavelength), 1)
+            for down in offsets / specimen.shape[0]
+            for across in offsets / specimen.shape[1]
+        )
+        truth[aperture.inside] = sum(parts) / len(offsets) ** 2 * light**0.5
         arrays = {"intensities": counts, "truth": truth}
         return Simulated(with_camera_faults(arrays, faults, seed), recipe.optics)

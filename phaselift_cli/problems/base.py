@@ -71,6 +71,7 @@ class Problem(ABC):
     """
 
     family: ClassVar[str]  # "intensity" or "operator": it picks the verdict
+    kind = "coded diffraction"  # its row in `trust/factors.py`
     unknowns: tuple[Unknown, ...]
     data: np.ndarray  # zero where a measurement is not used
     data_scale = 1.0  # the user's data are this times `data`

@@ -49,7 +49,6 @@ class IntensityProblem(Problem):
     mode_count = 1  # of those that count as unknowns
     wave_shape: tuple[int, ...] | None = None  # of the wave, if each frame is its padded FFT
     noise_variance: float | None = None  # the mean, in the user's units, if it was measured
-    kind = "coded diffraction"  # its row in `trust/factors.py`
     cure = "more frames"  # what makes the problem better posed
     suspects = "the model, and the dark level"  # what to check if the data do not fit
     has_many_frames = True  # so that one which no image explains is itself at fault

@@ -3,7 +3,7 @@
 import io
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import matplotlib.style
 import numpy as np
@@ -15,6 +15,7 @@ from matplotlib.offsetbox import AnchoredOffsetbox, AuxTransformBox, TextArea, V
 from matplotlib.patches import Rectangle
 from matplotlib.rcsetup import cycler
 from matplotlib.ticker import NullFormatter
+from scipy.ndimage import find_objects
 
 from phaselift_cli.report.maps import Map
 from phaselift_cli.report.units import bar_length, length_text
@@ -89,7 +90,10 @@ def add_colour_bar(axes: Axes, picture: Map) -> None:
 
 
 def map_row(pictures: list[Map], title: str = "", kind: type[Figure] = Figure) -> Figure:
-    """Maps of one shape side by side, each with its colour bar."""
+    """Maps of one shape side by side, each with its colour bar. A blank border is cut off."""
+    if (shown := np.any([np.isfinite(each.values) for each in pictures], axis=0)).any():
+        (box,) = find_objects(shown.astype(np.uint8))
+        pictures = [replace(each, values=each.values[box]) for each in pictures]
     rows, columns = pictures[0].values.shape
     panel = WIDTH / 3
     height = 0.8 * panel * min(max(rows * pictures[0].aspect / columns, 0.4), 1.6) + (

@@ -18,6 +18,7 @@ from phaselift_cli.report.panels import panels_of
 from phaselift_cli.report.plots import overview_maps
 from phaselift_cli.report.scores import COLUMNS, Column, Scores
 from phaselift_cli.report.series import Glimpse, series_plots
+from phaselift_cli.report.units import accuracy
 from phaselift_cli.text import printable
 from phaselift_cli.version import __version__
 
@@ -46,11 +47,12 @@ def result_page(evaluation: Evaluation, plots: Mapping[str, bytes]) -> str:
     return _render(
         "result.html",
         scores=evaluation.scores,
-        columns=_known_columns([evaluation.scores]),
+        columns=[each for each in _known_columns([evaluation.scores]) if each.key != "resolution"],
         plots=plots,
         panels=panels_of(evaluation),
         config=_yaml_lines(evaluation.config, compact=True),
-        details=_yaml_lines(evaluation.details) if evaluation.details else [],
+        accuracy=accuracy(evaluation.details, evaluation.pixel_size),
+        details=_yaml_lines(_rounded(evaluation.details), True) if evaluation.details else [],
     )
 
 
@@ -74,6 +76,14 @@ def batch_page(rows: Sequence[Row]) -> str:
 
 def _known_columns(scores: Sequence[Scores]) -> list[Column]:
     return [c for c in COLUMNS if any(c.value(each) is not None for each in scores)]
+
+
+def _rounded(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _rounded(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [*map(_rounded, value)]
+    return float(f"{value:.3g}") if isinstance(value, float) else value
 
 
 def _yaml_lines(content: Mapping[str, Any], compact: bool = False) -> list[str]:

@@ -192,7 +192,7 @@ def summary_figure(solution: Solution) -> Figure:
     lit = np.atleast_2d(solution.arrays.get("lit", np.ones(solution.image.shape, bool)))
 
     def cut(values: np.ndarray) -> np.ndarray:
-        return np.where(lit, values, np.nan)[np.ix_(lit.any(axis=1), lit.any(axis=0))]
+        return np.where(lit, values, np.nan)
 
     maps = [amplitude_map(cut(solution.image)), phase_map(cut(solution.image))]
     if "uncertainty" in solution.arrays:

@@ -14,14 +14,13 @@ from phaselift_cli.solvers.polish.descent import curvature_of
 from phaselift_cli.solvers.polish.penalties import roughness
 from phaselift_cli.solvers.settings import Settings
 from phaselift_cli.trust.bootstrap import PLAIN, SAME_FIT, Replicate, Trace
+from phaselift_cli.trust.contrast import slow_excess
+from phaselift_cli.trust.factors import FACTORS, Terms
 from phaselift_cli.trust.residuals import Residuals, examine
 
 QUICK_SHARE, QUICK_STEPS = 1 / 3, (5, 60)  # of the run's iterations, and the range
 EASY_ITERATIONS, EASY_MISFIT = 40, 5e-4
 OVERFIT = 2.0  # held-out error over the misfit that noise would leave there
-FILTERED = 0.85  # of the error, that is left after the patch filter, which a bootstrap does without
-LEAST_GAIN = 0.2  # of the error of a plain fit, which no prior removes from a picture
-NEARBY = 0.09  # up to this error, a bootstrap's is like the run's
 FULL_REPLICATES, FULL_STEPS = 8, 200
 
 
@@ -52,17 +51,6 @@ class Assessment(NamedTuple):
 
 
 def assess(problem: IntensityProblem, run: Evidence) -> Assessment:
-    found = _by_bootstrap(problem, run)
-    if (astray := min((found.error - NEARBY) / NEARBY, 1.0)) <= 0:
-        return found
-    # A replicate starts nearby, and the run did not. Nothing guides a rough image on weak data.
-    factor = 1 + astray * min(2 * roughness(problem.image, problem.covered), 1.5)
-    return found._replace(
-        from_noise=factor * found.from_noise, from_model=factor * found.from_model
-    )
-
-
-def _by_bootstrap(problem: IntensityProblem, run: Evidence) -> Assessment:
     seeds, steps = range(1), int(np.clip(QUICK_SHARE * run.iterations, *QUICK_STEPS))
     if run.is_thorough:
         seeds, steps = range(FULL_REPLICATES), FULL_STEPS
@@ -104,27 +92,28 @@ def _of_loose_fit(problem: IntensityProblem, run: Evidence, seeds: range, steps:
         replicate = Replicate(problem, seed)
         if not traces:
             residual = fit.squared_misfit**0.5 / problem.data_norm
-            residuals = examine(problem, fitted, replicate.data, residual)
+            tried = problem.calibratable * run.summary.calibrates_first
+            residuals = examine(problem, fitted, replicate.data, residual, tried)
         replicate.add_noise(loss, fitted, (1 - absorbed) ** -0.5)
         traces.append(replicate.run(run.settings, steps, misfit, step))
-    from_noise = _error(traces, SAME_FIT * misfit)
-    if run.summary.details.get("denoised"):
-        from_noise *= FILTERED
-    if is_likelihood:  # under heavy noise the answer, and so its replicate, has lost its detail
-        from_noise = max(from_noise, LEAST_GAIN * misfit / problem.redundancy**0.5)
+    error, of_model = _error(traces, SAME_FIT * misfit), felt * residuals.felt_share**0.5
+    far = error**2 * min(roughness(problem.image, problem.covered), 1)
+    plain = (is_likelihood or strength > 0) * misfit / problem.redundancy**0.5
+    is_bent = run.summary.calibrates_first and problem.is_specimen
+    slow = slow_excess(problem.framed(problem.image), problem.lit) if is_bent else 0.0
+    terms = Terms(error, far, plain, of_model, of_model / max(problem.redundancy, 2), slow)
+    from_noise, from_model = weighed(problem.kind, terms)
     # A fit that predicts held-out pixels far worse than the others has followed a fault.
-    if (held_out := run.summary.details.get("held_out_error", 0.0)) > OVERFIT * misfit / (
-        1 - absorbed
-    ):
+    held_out = run.summary.details.get("held_out_error", 0.0)
+    if held_out > OVERFIT * misfit / (1 - absorbed):
         from_noise = max(from_noise, held_out)
-    from_model = _model_gain(problem.redundancy) * felt * residuals.felt_share**0.5
     return Assessment(misfit, residuals, from_noise, from_model, _samples(traces))
 
 
-def _model_gain(redundancy: float) -> float:
-    """The image's error over the misfit that a wrong model leaves. The fewer the data, the more
-    of that model's fault the image hides."""
-    return min(1.1 + 4 / redundancy, 1.8)
+def weighed(kind: str, terms: Terms) -> tuple[float, float]:
+    """The errors from the noise, and from the model."""
+    errors = np.multiply(terms, FACTORS[kind].terms)
+    return float(np.linalg.norm(errors[:3])), float(np.linalg.norm(errors[3:]))
 
 
 def _felt_misfit(problem: IntensityProblem, loss: Loss, fitted: np.ndarray) -> float:

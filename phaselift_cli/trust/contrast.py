@@ -23,6 +23,27 @@ def contrast_of(image: np.ndarray, lit: np.ndarray | None, unseen: Collection[st
     return float(apart / (np.linalg.norm(images[0]) or 1))
 
 
+def slow_excess(image: np.ndarray, lit: np.ndarray | None) -> float:
+    """By how much the polynomials of degree 2 to 4 outweigh those up to 8, over the image's norm.
+    Pictures have about as much in both, but a calibration can bend the slowest phase unseen."""
+    where = np.ones(image.shape, bool) if lit is None else lit
+    down, across = (
+        np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, length), 8))[0]
+        for length in image.shape
+    )
+    sizes = np.abs(down.T @ ((image - image[where].mean()) * where) @ across)
+    degrees = np.indices(sizes.shape).sum(axis=0)
+    slow, next_ = (
+        np.linalg.norm(sizes[(a < degrees) & (degrees <= 2 * b)]) for a, b in ((1, 2), (4, 4))
+    )
+    return max(float((slow - next_) / np.linalg.norm(image[where])), 0.0)
+
+
+def over_contrast(error: float, contrast: float) -> float:
+    """It stays finite for a blank image."""
+    return error / max(contrast, error / 100, 1e-30)
+
+
 class Ambiguities:
     """Removes from a small change of an image what is `unseen`: a factor, a tilt or a shift."""
 

@@ -3,15 +3,17 @@
 import numpy as np
 
 from phaselift_cli.core.arrays import squared_modulus
-from phaselift_cli.problems.base import Finding
+from phaselift_cli.models.base import Block
+from phaselift_cli.problems.base import Finding, Problem
 from phaselift_cli.problems.intensity import IntensityProblem
 from phaselift_cli.solvers.polish.alternatives import furthest_alternative
 from phaselift_cli.solvers.polish.choice import SMOOTH
 from phaselift_cli.solvers.polish.penalties import roughness
 from phaselift_cli.trust.assessment import Assessment, Evidence
+from phaselift_cli.trust.factors import FACTORS
 from phaselift_cli.trust.judgement import graded
 
-LIMITS = (0.11, 0.35)  # estimated errors up to which a result is good, and uncertain
+LIMITS = (0.11, 0.35)  # errors up to which a result is good, and uncertain
 HELD_OUT_LIMITS = (0.03, 0.25)
 # A bootstrap begins in the right valley and trusts the calibration. Where either is in doubt, the
 # estimate is more often far too low, so it must be lower for a result to be good.
@@ -19,7 +21,13 @@ WARY = 0.05
 UNFINISHED = ("iteration limit", "interrupted")
 POINTS, DROWNED = 5, 1.5  # so few pixels of light, and a misfit over the contrast that hides them
 FOLLOWED = 10  # held-out pixels that miss so many times further show a fit that proves nothing
+AT_BOUND = 0.25  # of a parameter's values
 NEGLIGIBLE = 1e-3  # a misfit that needs no word
+
+
+def limits_of(problem: Problem) -> tuple[float, float]:
+    """For the estimated error, which is closer to the true one on some instruments."""
+    return FACTORS[problem.kind].limit, LIMITS[1]
 
 
 def doubts(problem: IntensityProblem, found: Assessment, run: Evidence) -> list[Finding]:
@@ -28,11 +36,27 @@ def doubts(problem: IntensityProblem, found: Assessment, run: Evidence) -> list[
         findings.append(_scarcity_finding(problem, run))
     if not problem.is_ample and held_out > max(FOLLOWED * found.misfit, NEGLIGIBLE):
         findings.append(_overfit_finding(problem, held_out))
-    if problem.mode_count == 1 and run.stop_reason != "interrupted":
+    if problem.mode_count == 1 and run.stop_reason != "interrupted" and not problem.has_pictures:
         findings += _alternative_findings(problem, found, run)
-    if WARY < found.error <= LIMITS[0] and (reason := _beyond_estimate(problem, run)):
+    if WARY < found.error <= limits_of(problem)[0] and (reason := _beyond_estimate(problem, run)):
         findings.append(Finding("uncertain", reason, 0.0))
-    return findings
+    return findings + _bound_findings(problem, run)
+
+
+def _bound_findings(problem: IntensityProblem, run: Evidence) -> list[Finding]:
+    """A parameter that has run into a bound stands in for something else."""
+    blocks = {name: problem.model.blocks.get(name) for name in run.summary.free}
+    reason = "The calibration has driven {} to a bound, which may make up for another fault."
+    return [
+        Finding("uncertain", reason.format(f"the {name}"), 0.0)
+        for name, block in blocks.items()
+        if block and block.bounds and _share_at_bound(block, problem.params[name]) > AT_BOUND
+    ]
+
+
+def _share_at_bound(block: Block, values: np.ndarray) -> float:
+    is_at = np.any([np.isclose(values, bound, 1e-3, 0) for bound in block.bounds or ()], axis=0)
+    return float(np.mean(is_at & (values != block.start)))
 
 
 def _beyond_estimate(problem: IntensityProblem, run: Evidence) -> str | None:

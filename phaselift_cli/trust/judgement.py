@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from phaselift_cli.problems.base import RANKING, Finding
+from phaselift_cli.trust.contrast import over_contrast
 from phaselift_cli.trust.uncertainty import resolution, standard_errors
 
 
@@ -17,7 +18,7 @@ class ErrorPattern(NamedTuple):
     lit: np.ndarray | None
     dimness: np.ndarray | float = 1.0  # of each pixel; zero where the image is known to be
     is_shrunk: bool = False  # whether a penalty has taken the noise out of the image
-    margin: float = 1.0  # on the error bars, for what the estimate leaves out
+    sampled: float = 1.0  # the error that the samples stand for; there may be more
     floor: np.ndarray | None = None  # a further error of each pixel
 
 
@@ -27,6 +28,7 @@ class Judgement(NamedTuple):
     figures: dict[str, Any]
     amplitude_residual: float | None = None
     pattern: ErrorPattern | None = None
+    contrast: float | None = None  # of the image, as a share of its norm
 
     @property
     def verdict(self) -> str:
@@ -45,12 +47,17 @@ class Judgement(NamedTuple):
         return self._replace(findings=[*self.findings, *findings])
 
     def details(self) -> dict[str, Any]:
-        details = {"estimated_error": self.error} | self.figures
-        if pattern := self.pattern:
+        error, details = self.error, {"estimated_error": self.error}
+        if self.contrast is not None:
+            details["contrast_error"] = over_contrast(error, self.contrast)
+        if (pattern := self.pattern) and self.verdict == "poor":  # no detail of it is vouched for
+            return details | self.figures | {"resolution": float(max(pattern.image.shape))}
+        if pattern and "resolution" not in self.figures:
+            unsampled = max(1 - (pattern.sampled / (error or 1)) ** 2, 0.0)
             details["resolution"] = resolution(
-                pattern.image, pattern.samples, self.error, pattern.lit, pattern.is_shrunk
+                pattern.image, pattern.samples, error, pattern.lit, pattern.is_shrunk, unsampled
             )
-        return details
+        return details | self.figures
 
     def uncertainty(self, image: np.ndarray) -> np.ndarray | None:
         """In the units of `image`, which is the judged one in any scale."""
@@ -61,7 +68,7 @@ class Judgement(NamedTuple):
             pattern.samples,
             pattern.lit,
             pattern.dimness,
-            pattern.margin * self.error,
+            self.error,
         )
         errors = errors if pattern.floor is None else np.hypot(errors, pattern.floor)
         unit = float(np.abs(image).max()) / float(np.abs(pattern.image).max())

@@ -4,11 +4,13 @@ Noise is independent from pixel to pixel, whatever its size in each. What a wron
 image leaves is alike in neighbours, or it follows the fitted intensity.
 """
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 
 from phaselift_cli.core.pointwise import inner
+from phaselift_cli.models.detector import BACKGROUND, GAINS
 from phaselift_cli.problems.intensity import IntensityProblem
 from phaselift_cli.solvers.noise import NoiseEvidence, noise_evidence, variance_model
 from phaselift_cli.solvers.polish.choice import NOISE_MARGIN
@@ -34,9 +36,14 @@ class Residuals(NamedTuple):
 
 
 def examine(
-    problem: IntensityProblem, fitted: np.ndarray, other: np.ndarray, residual: float
+    problem: IntensityProblem,
+    fitted: np.ndarray,
+    other: np.ndarray,
+    residual: float,
+    calibrated: Collection[str],
 ) -> Residuals:
-    """`fitted` is the image's packed prediction, and `other` that of an image nearby."""
+    """`fitted` is the image's packed prediction, and `other` that of an image nearby. What a
+    calibration has been free to fit is named as no cause."""
     model, nearby, data, roles = _some_frames(
         problem, fitted, other, problem.data, problem.frames.roles
     )
@@ -58,7 +65,11 @@ def examine(
     amplitudes = np.sqrt(model) * used
     varying = (amplitudes - _frame_means(amplitudes, used)) * used
     contrast = 2 * float(np.sum(varying**2) / np.count_nonzero(used)) ** 0.5
-    cause = named_cause(Sample(data, model, scatter, used, plain), share, problem.data_scale)
+    sample, tried = (
+        Sample(data, model, scatter, used, plain),
+        [*filter(problem.may_fit, calibrated)],
+    )
+    cause = named_cause(sample, share, problem.data_scale, tried)
     is_told = speckle > SPECKLE / 4 or residual <= NOISE_MARGIN * noise.level
     return Residuals(float(share), float(felt), contrast, is_told, cause, excess)
 
@@ -141,11 +152,14 @@ class Sample(NamedTuple):
     scores: np.ndarray  # (data − model) / scatter where it is used, and else zero
 
 
-def named_cause(sample: Sample, model_share: float, unit: float) -> str | None:
+def named_cause(
+    sample: Sample, model_share: float, unit: float, tried: Collection[str] = ()
+) -> str | None:
     """The fault that explains most, if that is much of the misfit. `unit` gives the user's data."""
     total = float(np.sum(sample.scores**2, dtype=float))
-    found = _ceiling(sample, unit), _outliers(sample), _offset(sample, unit), _gains(sample)
-    explained, sentence = max(found, key=lambda each: each[0])
+    found = {"saturation": _ceiling(sample, unit), "outliers": _outliers(sample)}
+    found |= {BACKGROUND: _offset(sample, unit), GAINS: _gains(sample)}
+    explained, sentence = max(each for name, each in found.items() if name not in tried)
     return sentence if explained > total * max(LEAST_SHARE, model_share / 3) else None
 
 

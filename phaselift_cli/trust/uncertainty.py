@@ -11,6 +11,7 @@ WIDEST = 512  # of the middle part in which the resolution is found
 RINGS = 32
 MARGIN = 1.1  # errors have heavier tails than a normal distribution
 FINEST = 2.0  # the shortest period that a grid holds
+EXACT = 0.01  # an error that is too small to matter, whatever its spectrum
 HALF_BIT = 0.41  # the signal's power over the noise's, down to which a ring is trusted
 
 
@@ -76,24 +77,40 @@ def resolution(
     error: float,
     lit: np.ndarray | None,
     is_shrunk: bool = False,
+    unsampled: float = 0.0,
 ) -> float:
-    """The period in pixels from which on the error outweighs the image, ring by ring."""
-    if not samples:
+    """The period in pixels from which on the error outweighs the image, ring by ring. Of the
+    squared error, the share `unsampled` is not in the samples, and is taken to be white."""
+    if not samples and error < EXACT:
         return FINEST
     where = np.ones(image.shape, bool) if lit is None else lit
-    spans = (np.flatnonzero(where.any(axis=_others(where, axis))) for axis in range(where.ndim))
-    box = tuple(_middle(int(span[0]), int(span[-1]) + 1) for span in spans)
-    signal, counts = _ring_powers(image[box], where[box])
-    noise = np.mean([_ring_powers(each[box], where[box])[0] for each in samples], axis=0)
-    size = np.mean([np.linalg.norm(each * where) ** 2 for each in samples]) ** 0.5
-    noise *= (error * np.linalg.norm(image * where) / (size or 1)) ** 2
+    box, squared = lit_box(where), (error * np.linalg.norm(image * where)) ** 2
+    inside = where[box]
+    signal, counts = ring_powers(image[box] - image[box][inside].mean(), inside)
+    white = np.random.default_rng(0).standard_normal(where.shape, np.float32)
+    parts = [(each, (1 - unsampled) / len(samples)) for each in samples]
+    noise = sum(
+        ring_powers(each[box], inside)[0]
+        * share
+        * squared
+        / (np.linalg.norm(each * where) or 1) ** 2
+        for each, share in [*parts, (white, unsampled if samples else 1.0)]
+    )
     # A plain fit holds signal and noise. A Wiener filter leaves image and error in their ratio.
     least = HALF_BIT + (not is_shrunk)
     votes = np.clip(np.log((signal + 1e-30) / (least * noise + 1e-30)), -1, 1) * (counts > 0)
-    trusted = 1 + int(np.argmax(np.cumsum(votes)))  # a ring or two may fail by chance
-    if votes[:trusted].sum() <= 0:
-        return float(max(image[box].shape))
-    return FINEST * len(votes) / trusted
+    return finest_period(votes, max(inside.shape))
+
+
+def finest_period(votes: np.ndarray, side: int) -> float:
+    """From each ring's vote for or against. A ring or two may fail by chance."""
+    trusted = 1 + int(np.argmax(np.cumsum(votes)))
+    return FINEST * len(votes) / trusted if votes[:trusted].sum() > 0 else float(side)
+
+
+def lit_box(lit: np.ndarray) -> tuple[slice, ...]:
+    spans = (np.flatnonzero(lit.any(axis=_others(lit, axis))) for axis in range(lit.ndim))
+    return tuple(_middle(int(span[0]), int(span[-1]) + 1) for span in spans)
 
 
 def _others(array: np.ndarray, axis: int) -> tuple[int, ...]:
@@ -105,7 +122,7 @@ def _middle(start: int, end: int) -> slice:
     return slice(start + spare // 2, end - (spare + 1) // 2)
 
 
-def _ring_powers(image: np.ndarray, where: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def ring_powers(image: np.ndarray, where: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Tapered, so that neither the borders nor the edge of the light pass for detail."""
     tapered = image * (smoothed(where.astype(np.float32), 2) > 0.5)
     radii = np.zeros((1,) * image.ndim, np.float32)

@@ -1,13 +1,16 @@
 """Says whether to trust a result, without the truth. A stack of modes may stand for the image."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from phaselift_cli.problems.base import RANKING, Finding, Problem
 from phaselift_cli.problems.intensity import IntensityProblem
 from phaselift_cli.trust.assessment import Assessment, Evidence, assess
-from phaselift_cli.trust.doubts import LIMITS, NEGLIGIBLE, UNFINISHED, doubts
+from phaselift_cli.trust.contrast import contrast_of, over_contrast
+from phaselift_cli.trust.doubts import NEGLIGIBLE, UNFINISHED, doubts, limits_of
+from phaselift_cli.trust.halves import from_halves
 from phaselift_cli.trust.judgement import ErrorPattern, Judgement, graded
 from phaselift_cli.trust.operators import judge_operator
 
@@ -16,7 +19,9 @@ UNFINISHED_LIMITS = (0.03, 0.25)
 TRAPPED = 0.3
 MERE_NOISE = 0.1  # the share of the squared misfit that a penalty alone can make alike
 EXPLAINED = 0.3  # with no larger a share from the model, a fit has reached the noise
-UNCALIBRATED = 1.4  # widens the bars of a fitted instrument, whose bootstrap has its model and grid
+UNKNOWN_CAUSE = "The cause is unknown"
+OVER_CONTRAST = 2.5  # times the limits of the error: those of the error over the contrast
+BLANK = 0.02  # an image that is known so well is not poor, even if there is nothing to see
 
 
 def judge(problem: Problem, signals: Sequence[np.ndarray], evidence: Evidence) -> Judgement:
@@ -24,7 +29,10 @@ def judge(problem: Problem, signals: Sequence[np.ndarray], evidence: Evidence) -
         "intensity": _judge_image,
         "operator": judge_operator,
     }
-    return judges[problem.family](problem, signals, evidence)
+    judgement = judges[problem.family](problem, signals, evidence)
+    if judgement.contrast is None and (pattern := judgement.pattern):
+        judgement = judgement._replace(contrast=contrast_of(pattern.image, pattern.lit))
+    return judgement.adding(_contrast_findings(judgement, limits_of(problem)))
 
 
 def _judge_image(
@@ -34,20 +42,42 @@ def _judge_image(
     fit, image = problem.evaluation, problem.image
     residual = fit.squared_misfit**0.5 / problem.data_norm
     amplitudes = problem.amplitude_residual(fit.amplitude_misfit)
-    figures = {"redundancy": problem.redundancy}
+    figures: dict[str, Any] = {"redundancy": problem.redundancy}
     if not image.any():
         blank = Finding("poor", f"The image is blank. {_advice(problem, run)}")
         return Judgement(residual, [blank], figures, amplitudes)
-    found = _assessed(problem, run)
-    findings = [_fit_finding(problem, found, residual, amplitudes, run)]
+    found, framed = _assessed(problem, run), problem.framed(image)
+    contrast = contrast_of(framed, problem.lit, problem.unseen) if problem.is_specimen else 1.0
+    findings = [_fit_finding(problem, found, contrast, residual, amplitudes, run)]
     findings += doubts(problem, found, run)
     own = problem.findings()
     if own and "calibration" in run.summary.details and findings[0].verdict != "good":
         findings.append(Finding("good", "The calibration is no surer than the image.", 0.0))
     is_explained = not found.residuals or found.residuals.model_share <= EXPLAINED
     findings += [each._replace(reason=_told(each, is_explained)) for each in own]
-    pattern = _error_pattern(problem, image, found, run)
-    return Judgement(residual, findings, figures | _parts(amplitudes, found), amplitudes, pattern)
+    figures |= _parts(amplitudes, found)
+    if run.is_thorough and problem.kind.endswith("scan"):
+        figures |= from_halves(problem.excerpt(), run)
+    pattern = _error_pattern(problem, framed, found, run)
+    return Judgement(residual, findings, figures, amplitudes, pattern, contrast)
+
+
+def _by_contrast(error: float, contrast: float, limits: tuple[float, float]) -> str:
+    verdict = graded(over_contrast(error, contrast) / OVER_CONTRAST, limits)
+    return "uncertain" if verdict == "poor" and error < BLANK else verdict
+
+
+def _contrast_findings(judgement: Judgement, limits: tuple[float, float]) -> list[Finding]:
+    """A faint specimen leaves a small error even where nothing of it is seen."""
+    error, contrast = judgement.error, judgement.contrast
+    if contrast is None or (verdict := _by_contrast(error, contrast, limits)) == "good":
+        return []
+    reason = (
+        f"The image varies by only {100 * contrast:.2g}%, and may be off by {100 * error:.2g}%, "
+        "so the specimen is hardly told from a blank field."
+    )
+    is_worse = RANKING.index(verdict) > RANKING.index(graded(error, limits))
+    return [Finding(verdict, reason, error)] * is_worse
 
 
 def _told(finding: Finding, is_explained: bool) -> str:
@@ -71,28 +101,31 @@ def _error_pattern(
 ) -> ErrorPattern:
     dimness = 1 / (problem.coverage + 0.01 + 2 * run.summary.strength)
     dimness = problem.framed(dimness if problem.support is None else dimness * problem.support)
-    pattern = ErrorPattern(
-        problem.framed(image), found.samples, problem.lit, is_shrunk=run.summary.is_likelihood
-    )
-    if run.summary.calibrates_first:
-        pattern = pattern._replace(margin=UNCALIBRATED, floor=problem.grid_errors())
+    pattern = ErrorPattern(image, found.samples, problem.lit, is_shrunk=run.summary.is_likelihood)
+    pattern = pattern._replace(sampled=found.from_noise, floor=problem.grid_errors())
     # If it is complex, the unknown is a transform of the image.
     return pattern if np.iscomplexobj(dimness) else pattern._replace(dimness=dimness)
 
 
 def _fit_finding(
-    problem: IntensityProblem, found: Assessment, residual: float, amplitudes: float, run: Evidence
+    problem: IntensityProblem,
+    found: Assessment,
+    contrast: float,
+    residual: float,
+    amplitudes: float,
+    run: Evidence,
 ) -> Finding:
     error, residuals = found.error, found.residuals
-    verdict = graded(error, LIMITS)
+    verdict = graded(error, limits := limits_of(problem))
     if residuals is None:
         return Finding(verdict, "" if verdict == "good" else _unseen(problem, error), error)
-    limits = UNFINISHED_LIMITS if run.stop_reason in UNFINISHED else LIMITS
+    limits = UNFINISHED_LIMITS if run.stop_reason in UNFINISHED else limits
     doubted = residuals.model_share if residuals.is_told else 1.0
     is_trapped = doubted > MERE_NOISE and found.misfit * doubted**0.5 > TRAPPED * residuals.contrast
     grades = verdict, graded(found.from_model, limits), RANKING[is_trapped]
     verdict = max(grades, key=RANKING.index)
-    is_marked = verdict != "good" and problem.is_ample and residuals.cause is not None
+    is_doubted = verdict != "good" or _by_contrast(error, contrast, limits_of(problem)) != "good"
+    is_marked = is_doubted and problem.is_ample and residuals.cause is not None
     is_misfit = is_trapped or is_marked or residuals.model_share > MERE_NOISE
     reason = f"The fit is down to the noise, about {residual:.2%} of the data."
     if is_misfit or residuals.model_share > MERE_NOISE / 3:
@@ -101,19 +134,23 @@ def _fit_finding(
             f"The image misses the amplitudes by {amplitudes:.2%}: {noise:.2%} looks like noise, "
             f"and {model:.2%} is a misfit of the model or of the image."
         )
-    if verdict == "good":
+    if residuals.excess > EXPLAINED:
+        reason += " Bright pixels scatter more than their counts allow."
+    if not is_doubted:
         return Finding(verdict, reason if found.misfit > NEGLIGIBLE else "", error)
     if mismatch := problem.mismatch():
         return Finding("poor", f"{reason} {mismatch}", error)
     if is_trapped or is_marked or (is_misfit and found.from_model > found.from_noise / 3):
         advice = _advice(problem, run, residuals.cause)
-    elif error > 2 * found.misfit:
+    elif error > 2 * found.misfit and not run.summary.calibrates_first:
         advice = _unseen(problem, error)
     else:
         advice = (
             f"Noise this strong could leave an error of {min(error, 1):.0%}. "
             f"Use more light or {problem.cure}."
         )
+        # A calibration can take up a fault so well that only noise seems to be left.
+        advice += f" Else check {problem.suspects}." * run.summary.calibrates_first
     return Finding(verdict, f"{reason} {advice}", error)
 
 
@@ -151,4 +188,4 @@ def _advice(problem: IntensityProblem, run: Evidence, cause: str | None = None) 
         )
     if run.stop_reason in UNFINISHED:
         return "The run had not converged: raise solver.iterations and use --resume."
-    return f"The cause is unknown; check {problem.suspects}."
+    return f"{UNKNOWN_CAUSE}; check {problem.suspects}."

@@ -12,6 +12,7 @@ from phaselift_cli.io.store.picture import Picture
 from phaselift_cli.io.store.results import is_result, read_header
 from phaselift_cli.report.evaluation import Evaluation
 from phaselift_cli.report.phase import divided, flattened
+from phaselift_cli.trust.verdict import BLANK
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,8 @@ class Presenter:
 
     def warnings(self) -> list[str]:
         run = self._blank_run
+        if run.get("details", {}).get("estimated_error", 1) < BLANK:  # it should show nothing
+            return []
         if self._blank is None or not run or run.get("verdict") == "good":
             return []
         return [f"{self._blank.path}: the reference is {run.get('verdict') or 'not finished'}"]

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from phaselift_cli.errors import InputError
+from phaselift_cli.instruments.advice import Adviser, adviser_of
 from phaselift_cli.instruments.base import Build, Shape, measurement_checksum
 from phaselift_cli.instruments.measurement import naming
 from phaselift_cli.io.config.schema import Config, DataSource
@@ -38,6 +39,7 @@ class Loaded:
     notes: tuple[str, ...] = ()
     support_checksum: str = ""
     wavelength: float | None = None
+    adviser: Adviser | None = None
 
 
 def size_problem(source: Source, config: Config, budget: int) -> Sizes:
@@ -63,7 +65,8 @@ def load_problem(source: Source, config: Config, threads: int) -> Loaded:
     support_checksum = "" if support is None else hashlib.sha256(support.tobytes()).hexdigest()
     notes = (*measurement.notes, *problem.notes)
     wavelength = measurement.setup["wavelength"] if measurement.setup.has("wavelength") else None
-    return Loaded(problem, plan, measurement.problem, checksum, notes, support_checksum, wavelength)
+    name, adviser = measurement.problem, adviser_of(measurement)
+    return Loaded(problem, plan, name, checksum, notes, support_checksum, wavelength, adviser)
 
 
 def _begin(problem: Problem, start: Path, checksum: str) -> Problem:

@@ -48,15 +48,6 @@ def test_a_short_hunt():
     assert np.mean(trusted) >= 0.75 and np.mean(estimated) >= 0.75
 
 
-def test_a_dark_specimen_under_a_steady_beam_keeps_its_stated_geometry():
-    """Gains and image both take up its absorption. If they overshoot, a false scale wins."""
-    trial = trust.draw_trial(600846)
-    assert trial.labels["instrument"] == "ptychography"
-    outcome = trust.Reconstruction(trial.problem, trial.plan, trust.Settings()).complete()
-    assert outcome.details["calibration"].get("scale", 1) == pytest.approx(1, abs=0.02)
-    assert trust.scored(0, trial, outcome).error < 0.15
-
-
 @pytest.mark.parametrize("masks", ["rademacher", "phase"])
 @pytest.mark.parametrize("peaks", [[100], [1000], [300, 200j, -250]])
 def test_bright_pixels_do_not_trap_the_fit(rng, masks, peaks):

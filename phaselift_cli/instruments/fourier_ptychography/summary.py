@@ -70,9 +70,9 @@ def beyond_reach(spectrum: np.ndarray, seen: np.ndarray) -> list[Finding]:
     unseen = edge * min(edge / (within or 1), 1) * min(seen.size - len(power), len(power))
     error = float(unseen / (unseen + power.sum())) ** 0.5
     if (verdict := graded(error, LIMITS)) == "good":
-        return []
+        return [Finding(verdict, "", error)]
     reason = (
         "The spectrum is still strong where the LEDs' reach ends, so finer detail, about "
-        f"{error:.0%} of the image, is missing. Use LEDs at larger angles."
+        f"{error:.0%} of the image, may be missing."
     )
-    return [Finding(verdict, reason, error)]
+    return [Finding(verdict, reason, error, "Use LEDs at larger angles.")]

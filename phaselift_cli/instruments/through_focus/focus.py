@@ -6,8 +6,11 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
+from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.base import Shape
 from phaselift_cli.instruments.setup import Setup
+
+LEAST_PHASE = 1e-3  # radians, by which the finest detail must turn across the stack
 
 
 class Focus:
@@ -24,6 +27,17 @@ class Focus:
         extras = np.subtract(self.shape, frames[1:]).tolist()
         self._widths = [(each // 2, each - each // 2) for each in extras]
         self.inside = tuple(slice(before, -after) for before, after in self._widths)
+
+    def check(self) -> None:
+        """Refuses lengths with which no frame could tell of the phase."""
+        cutoff = min(self.sine / self.wavelength, 0.5)
+        if cutoff * min(self.shape) < 2:
+            fault = "optics.pixel and the wavelength make the frames narrower than a few spots"
+        elif np.pi * self.wavelength * np.ptp(self.distances) * cutoff**2 < LEAST_PHASE:
+            fault = "at this optics.pixel and wavelength, optics.defocus hardly changes the frames"
+        else:
+            return
+        raise InputError(f"{fault}; check their units")
 
     def padded(self, image: np.ndarray, mode: Any = "constant") -> np.ndarray:
         return np.pad(image, [(0, 0)] * (image.ndim - 2) + self._widths, mode)

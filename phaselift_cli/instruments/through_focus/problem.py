@@ -53,6 +53,7 @@ class ThroughFocusProblem(IntensityProblem):
         self._focus = focus = Focus(measurement.setup, frames.shape)
         if not np.ptp(focus.distances):
             raise InputError("optics.defocus needs two or more different distances")
+        focus.check()
         self._waves = waves = Waves.of(focus.shape, focus.wavelength)
         self._passed = waves.sines <= focus.sine + focus.source_sine
         self._nearest = int(np.argmin(np.abs(focus.distances)))

@@ -34,6 +34,7 @@ class Run:
     ) -> None:
         self._job, self._item, self._observer = job, item, observer
         self.problem, self._plan, self._spare_bytes = loaded.problem, loaded.plan, spare_bytes
+        self._adviser = loaded.adviser
         self._history = History(item.output if job.writes else None)
         self._kept: State = {}
         self._to_repeat = 0  # until so many iterations are done, the output is better than the run
@@ -64,7 +65,7 @@ class Run:
         solution = solver.finish()
         self._kept = solver.state() if self._job.config.checkpoint.keep else {}
         del self.problem  # a series may load it again before this run is saved
-        return solution
+        return self._adviser.advised(solution) if self._adviser else solution
 
     def finished(self, solution: Solution) -> dict[str, Any]:
         """The header, the log and the snapshots that `save` would write."""
