@@ -3,14 +3,13 @@ the data comes much closer with it than without."""
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 import scipy.ndimage
 import scipy.optimize
-from scipy.spatial import KDTree
 
 from phaselift_cli.errors import TfprError
 from phaselift_cli.instruments.base import Build, instrument_named
@@ -95,7 +94,7 @@ class Adviser:
     def advised(self, solution: Solution) -> Solution:
         if solution.verdict == "good" or solution.stop_reason in UNFINISHED:
             return solution
-        plain, has_misfit = None, any(UNKNOWN_CAUSE in reason for reason in solution.reasons)
+        plain, has_misfit = None, not _is_explained(solution)
         for cure in chain(self._plain_cures(), self._other_optics() if has_misfit else ()):
             try:
                 plain = plain or _solver(self._sample, CONFIRMING).complete()
@@ -108,11 +107,12 @@ class Adviser:
         return solution
 
     def _plain_cures(self) -> Iterator[Cure]:
-        """A calibration may have hidden these, but the frames hint at them."""
+        """A calibration may have hidden these, so that only noise seems left."""
         sample, frames = self._sample, self._sample.intensities.astype(float)
-        if self._order is not None and self._is_like_a_snake(self._order):
+        if self._order is not None:
             snake = _with(sample, positions=sample.arrays["positions"][self._order])
-            yield Cure("The positions seem out of order", "reversing every second row", snake)
+            if _probed(snake) < PROMISING * self._residual:
+                yield Cure("The positions seem out of order", "reversing every second row", snake)
         if frames.min() >= 0 and (frames % 1).any():  # the root of a count is seldom whole
             squares = _with(sample, intensities=(frames / frames.max()) ** 2)
             yield Cure("The frames seem to be amplitudes", "`data.values: amplitudes`", squares, 2)
@@ -129,16 +129,9 @@ class Adviser:
             na, cause = setup["na"], "The aperture seems to be another than stated"
             yield from self._searched(cause, "na", na, na / 1.45, na * 1.45)
 
-    def _is_like_a_snake(self, order: np.ndarray) -> bool:
-        """Whether the frames of neighbouring positions are then more alike."""
-        moduli = np.sqrt(np.maximum(self._sample.intensities, 0), dtype=np.float32)
-        positions = self._sample.arrays["positions"]
-
-        def unlikeness(places: np.ndarray) -> float:
-            nearest = KDTree(places).query(places, [2, 3, 4, 5])[1].T
-            return sum(float(np.sum((moduli[each] - moduli) ** 2)) for each in nearest)
-
-        return unlikeness(positions[order]) < unlikeness(positions)
+    @cached_property
+    def _residual(self) -> float:
+        return _probed(self._sample)
 
     def _searched(self, cause: str, key: str, stated: float, *ends: float) -> Iterator[Cure]:
         """Between the stated value and the one of `ends` towards which the residual falls."""
@@ -148,11 +141,16 @@ class Adviser:
             return _probed(stating(value))
 
         least, end = min((residual((stated + each) / 2), each) for each in ends if each != stated)
-        if least < PROMISING * _probed(self._sample):
+        if least < PROMISING * self._residual:
             options = {"xatol": 0.06 * abs(end - stated)}
             bounds = sorted((stated, end))
             found = scipy.optimize.minimize_scalar(residual, bounds=bounds, options=options).x
             yield Cure(cause, f"`optics.{key}: {found:.3g}`", stating(float(f"{found:.3g}")))
+
+
+def _is_explained(solution: Solution) -> bool:
+    of_model, whole = solution.details.get("model_misfit", 0.0), solution.amplitude_residual or 0.0
+    return bool(of_model**2 <= EXPLAINED * whole**2)
 
 
 def _advice(cure: Cure, plain: Solution, cured: Solution) -> str | None:
@@ -164,7 +162,7 @@ def _advice(cure: Cure, plain: Solution, cured: Solution) -> str | None:
     errors = [each.details["estimated_error"] for each in (plain, cured)]
     if not (is_closer or (after < cure.power * before and errors[1] < MENDED * errors[0])):
         return None
-    if left**2 <= EXPLAINED * after**2:
+    if _is_explained(cured):
         return f"{cure.cause}: {cure.key} settles it, as a trial then fits down to the noise."
     return (
         f"{cure.cause}: try {cure.key}. In a trial, that took the misfit from "

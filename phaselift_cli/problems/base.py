@@ -27,7 +27,7 @@ class Finding(NamedTuple):
     verdict: str
     reason: str
     error: float = 1.0  # estimated; 1 if nothing is known, and 0 for a mere remark
-    cure: str = ""  # it follows the reason only if the fit has reached the noise
+    cure: str = ""  # it follows the reason only if the fit has reached the noise, and is good
 
 
 class Choices(NamedTuple):

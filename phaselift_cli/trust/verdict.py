@@ -54,7 +54,8 @@ def _judge_image(
     if own and "calibration" in run.summary.details and findings[0].verdict != "good":
         findings.append(Finding("good", "The calibration is no surer than the image.", 0.0))
     is_explained = not found.residuals or found.residuals.model_share <= EXPLAINED
-    findings += [each._replace(reason=_told(each, is_explained)) for each in own]
+    is_seen = _by_contrast(found.error, contrast, limits_of(problem)) == findings[0].verdict == "good"
+    findings += [each._replace(reason=_told(each, is_explained and is_seen)) for each in own]
     figures |= _parts(amplitudes, found)
     if run.is_thorough and problem.kind.endswith("scan"):
         figures |= from_halves(problem.excerpt(), run)
@@ -80,8 +81,8 @@ def _contrast_findings(judgement: Judgement, limits: tuple[float, float]) -> lis
     return [Finding(verdict, reason, error)] * is_worse
 
 
-def _told(finding: Finding, is_explained: bool) -> str:
-    return f"{finding.reason} {finding.cure * is_explained}".strip()
+def _told(finding: Finding, is_cured: bool) -> str:
+    return f"{finding.reason} {finding.cure * is_cured}".strip()
 
 
 def _assessed(problem: IntensityProblem, run: Evidence) -> Assessment:

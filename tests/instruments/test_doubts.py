@@ -78,7 +78,7 @@ def test_amplitudes_are_named_and_their_key_cures_the_run():
 
 
 def test_a_snake_that_is_listed_as_a_raster_is_named_and_no_scale_is_offered():
-    frames, arrays, _ = simulated("ptychography", 80, frames=64, photons=300)
+    frames, arrays, _ = simulated("ptychography", 96, frames=64, photons=300)
     order = _snake_order(arrays["positions"])
     before = reconstruct(frames[order], **arrays)
     assert before.verdict != "good" and "reversing every second row" in said(before)
@@ -122,7 +122,7 @@ def test_the_resolution_from_two_halves_follows_the_light(monkeypatch):
     monkeypatch.setattr(assessment, "FULL_STEPS", 2)
     periods = []
     for photons in (5, 300):
-        frames, arrays, _ = simulated("ptychography", 80, width=2, frames=64, photons=photons)
+        frames, arrays, _ = simulated("ptychography", 96, width=2, frames=64, photons=photons)
         details = reconstruct(frames, **arrays, uncertainty="full", modes=1).details
         assert details["ring_correlation"][3] > 0.8
         periods.append(details["resolution"])
