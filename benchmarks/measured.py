@@ -17,6 +17,7 @@ from matplotlib.colors import hsv_to_rgb
 from matplotlib.figure import Figure
 
 from benchmarks.markdown import heading, row
+from phaselift_cli.core.unwrap import unwrapped
 from phaselift_cli.io.store.results import read_result
 
 CAMERA = "wavelength: 633 nm, detector_pixel: 5.86 um"
@@ -99,6 +100,20 @@ def run(name: str, data: Path, output: Path) -> None:
     )
 
 
+def cell_against_off_axis(data: Path, output: Path) -> None:
+    """Less a plane. The off-axis picture's own phase scatters by 0.12 rad."""
+    result, other = read_result(output / "cell.h5"), np.load(data / "cell" / "off-axis.npz")
+    apart = unwrapped(result.image) - other["phase"]
+    known = np.isfinite(apart)
+    plane = np.stack([np.ones(apart.shape), *np.indices(apart.shape)], axis=-1)
+    apart = np.abs(apart - plane @ np.linalg.lstsq(plane[known], apart[known])[0])
+    bars = np.hypot(result.arrays["uncertainty"] / (2**0.5 * np.abs(result.image)), 0.12)
+    print(
+        f"\n`cell` lies {np.mean(apart[known] ** 2) ** 0.5:.2f} rad rms from the off-axis phase, "
+        f"and {np.mean((apart <= 2 * bars)[known]):.0%} of its pixels within two error bars."
+    )
+
+
 def draw(output: Path, path: Path) -> None:
     names = [name for name in PICTURED if (output / f"{name}.h5").exists()]
     figure = Figure((3 * len(names), 6), layout="constrained")
@@ -158,6 +173,8 @@ def main() -> None:
     heading("Case", "Amplitude residual", "Error", "Seconds", "Verdict", "Fitted")
     for name in names:
         run(name, options.data, options.output)
+    if "cell" in names and (options.data / "cell" / "off-axis.npz").exists():
+        cell_against_off_axis(options.data, options.output)
     if set(names) & set(PICTURED):
         draw(options.output, options.output / "measured.png")
     if "star" in names:

@@ -32,9 +32,11 @@ DRAWS = {CODED: trust_cases.draw_trial} | {
     name: partial(trust_instruments.draw_trial, name) for name in trust_instruments.RIGS
 }
 COUNTS = dict.fromkeys(DRAWS, 90) | {CODED: 700}
+FITTING_COUNTS = COUNTS | {"near-field scan": 60}
 MOST_WRONG = dict.fromkeys(DRAWS, 0.03) | {CODED: 0.01}
 LEAST_TRUSTED = 0.8
-QUANTILE = 0.6  # the share of the cases whose error the fit leaves below its estimate
+LEAST_FACTORS = Terms(1, 0, 0.8, 0, 0)  # these two sources count, however seldom the cases show it
+QUANTILE, COVERED = 0.6, 0.85  # shares of the cases with an error below the estimate, and the bars
 
 
 class Case(NamedTuple):
@@ -121,16 +123,18 @@ def fitted(name: str, cases: Sequence[Case]) -> Factors:
         under = errors - np.log(squares @ factors**2 + 1e-12) / 2
         return np.sum(under * (QUANTILE - (under < 0))) + 0.1 * np.sum(np.log1p(factors**2))
 
-    start = np.ones(len(Terms._fields))
-    found = scipy.optimize.minimize(loss, start, method="Powell", bounds=[(0, 30)] * len(start)).x
+    bounds = [(least, 30) for least in LEAST_FACTORS]
+    found = scipy.optimize.minimize(loss, np.ones(len(bounds)), method="Powell", bounds=bounds).x
     estimates = np.sqrt(squares @ found**2)
+    margin = np.quantile(np.exp(errors) / estimates, COVERED)
     estimates *= [max(each.over_contrast / each.estimate / OVER_CONTRAST, 1) for each in loose]
     wrong, right = np.array([(each.is_wrong, each.is_right) for each in loose]).T
     # Each mistake weighs by the share of it that is allowed. The step is smoothed over the scatter.
     limits = np.arange(0.1, 0.165, 0.005)
     passed = 1 / (1 + (estimates / limits[:, None]) ** 6)
     costs = passed @ wrong / MOST_WRONG[name] + (1 - passed) @ right / (1 - LEAST_TRUSTED)
-    return Factors(Terms(*found.round(2).tolist()), round(float(limits[costs.argmin()]), 3))
+    limit = round(float(limits[costs.argmin()]), 3)
+    return Factors(Terms(*found.round(2).tolist()), limit, round(float(margin), 2))
 
 
 def main() -> int:
@@ -141,16 +145,16 @@ def main() -> int:
     parser.add_argument("--fit", action="store_true")
     parser.add_argument("--list", action="store_true", help="print every case")
     options, failed = parser.parse_args(), False
-    first = 0 if options.fit else UNSEEN
+    first, numbers = (0, FITTING_COUNTS) if options.fit else (UNSEEN, COUNTS)
     if not options.fit:
         heading("Cases", *RANKING, *counts([]))
     for name in options.only or DRAWS:
-        seeds = range(first, first + (options.count or COUNTS[name]))
+        seeds = range(first, first + (options.count or numbers[name]))
         with ProcessPoolExecutor(options.jobs) as pool:
             cases = list(pool.map(partial(run, name=name), seeds))
         if options.fit:
-            terms, limit = fitted(name, cases)
-            print(f'    "{name}": Factors(Terms{tuple(terms)}, {limit}),', flush=True)
+            terms, limit, margin = fitted(name, cases)
+            print(f'    "{name}": Factors(Terms{tuple(terms)}, {limit}, {margin}),', flush=True)
             continue
         verdicts = [each.verdict for each in cases]
         row(name, *map(verdicts.count, RANKING), *map(_share, counts(cases).values()))

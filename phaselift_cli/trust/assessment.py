@@ -11,7 +11,6 @@ from phaselift_cli.solvers.noise import likelihood
 from phaselift_cli.solvers.plan import Summary
 from phaselift_cli.solvers.polish.choice import SOLVED
 from phaselift_cli.solvers.polish.descent import curvature_of
-from phaselift_cli.solvers.polish.penalties import roughness
 from phaselift_cli.solvers.settings import Settings
 from phaselift_cli.trust.bootstrap import PLAIN, SAME_FIT, Replicate, Trace
 from phaselift_cli.trust.contrast import slow_excess
@@ -97,11 +96,10 @@ def _of_loose_fit(problem: IntensityProblem, run: Evidence, seeds: range, steps:
         replicate.add_noise(loss, fitted, (1 - absorbed) ** -0.5)
         traces.append(replicate.run(run.settings, steps, misfit, step))
     error, of_model = _error(traces, SAME_FIT * misfit), felt * residuals.felt_share**0.5
-    far = error**2 * min(roughness(problem.image, problem.covered), 1)
     plain = (is_likelihood or strength > 0) * misfit / problem.redundancy**0.5
     is_bent = run.summary.calibrates_first and problem.is_specimen
     slow = slow_excess(problem.framed(problem.image), problem.lit) if is_bent else 0.0
-    terms = Terms(error, far, plain, of_model, of_model / max(problem.redundancy, 2), slow)
+    terms = Terms(error, plain, of_model, of_model / max(problem.redundancy, 2), slow)
     from_noise, from_model = weighed(problem.kind, terms)
     # A fit that predicts held-out pixels far worse than the others has followed a fault.
     held_out = run.summary.details.get("held_out_error", 0.0)
@@ -113,7 +111,7 @@ def _of_loose_fit(problem: IntensityProblem, run: Evidence, seeds: range, steps:
 def weighed(kind: str, terms: Terms) -> tuple[float, float]:
     """The errors from the noise, and from the model."""
     errors = np.multiply(terms, FACTORS[kind].terms)
-    return float(np.linalg.norm(errors[:3])), float(np.linalg.norm(errors[3:]))
+    return float(np.linalg.norm(errors[:2])), float(np.linalg.norm(errors[2:]))
 
 
 def _felt_misfit(problem: IntensityProblem, loss: Loss, fitted: np.ndarray) -> float:

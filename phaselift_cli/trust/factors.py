@@ -7,7 +7,6 @@ class Terms(NamedTuple):
     """Relative errors from each source. Their squares add up, each times its factor's."""
 
     bootstrap: float
-    far: float  # a replicate starts nearby, and the run did not; nothing guides a rough image
     plain: float  # of a fit without a penalty, under which a replicate has lost its detail
     model: float  # the misfit that is no noise
     hidden: float  # the fewer the data, the more of a model's fault the image takes up
@@ -17,13 +16,14 @@ class Terms(NamedTuple):
 class Factors(NamedTuple):
     terms: Terms
     limit: float  # the estimated error up to which a result is good
+    margin: float = 1.1  # of the error bars over that estimate
 
 
 FACTORS = {
-    "coded diffraction": Factors(Terms(1.02, 0.0, 0.3, 0.35, 2.57, 0.0), 0.1),
-    "far-field scan": Factors(Terms(1, 0, 0, 1, 0, 0), 0.11),
-    "near-field scan": Factors(Terms(1, 0, 0, 1, 0, 0), 0.11),
-    "Fourier ptychography": Factors(Terms(2.02, 0.0, 0.0, 0.88, 0.0, 1.38), 0.1),
-    "through focus": Factors(Terms(1.86, 0.0, 0.0, 2.16, 0.0, 0.04), 0.1),
-    "pupil": Factors(Terms(1.37, 0.0, 0.57, 0.88, 0.0, 0.0), 0.155),
+    "coded diffraction": Factors(Terms(1.08, 0.13, 0.8, 1.46, 0.0), 0.1, 1.35),
+    "far-field scan": Factors(Terms(1.44, 0.45, 1.58, 0.0, 1.93), 0.1, 1.49),
+    "near-field scan": Factors(Terms(1.73, 0.0, 0.8, 0.0, 0.0), 0.1, 1.56),
+    "Fourier ptychography": Factors(Terms(2.03, 0.0, 0.88, 0.0, 1.37), 0.1, 1.23),
+    "through focus": Factors(Terms(1.86, 0.0, 2.16, 0.0, 0.04), 0.1, 1.33),
+    "pupil": Factors(Terms(1.37, 0.57, 0.88, 0.0, 0.0), 0.155, 1.42),
 }

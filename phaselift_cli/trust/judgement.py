@@ -18,6 +18,8 @@ class ErrorPattern(NamedTuple):
     lit: np.ndarray | None
     dimness: np.ndarray | float = 1.0  # of each pixel; zero where the image is known to be
     is_shrunk: bool = False  # whether a penalty has taken the noise out of the image
+    margin: float = 1.1  # on the error bars, as errors have heavy tails
+    has_slow_errors: bool = False
     sampled: float = 1.0  # the error that the samples stand for; there may be more
     floor: np.ndarray | None = None  # a further error of each pixel
 
@@ -68,7 +70,8 @@ class Judgement(NamedTuple):
             pattern.samples,
             pattern.lit,
             pattern.dimness,
-            self.error,
+            pattern.margin * self.error,
+            pattern.has_slow_errors,
         )
         errors = errors if pattern.floor is None else np.hypot(errors, pattern.floor)
         unit = float(np.abs(image).max()) / float(np.abs(pattern.image).max())

@@ -1,15 +1,16 @@
 """Each pixel's standard error, and the resolution, from samples of an image's error."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import scipy.fft
+import scipy.ndimage
 
 from phaselift_cli.core.arrays import squared_modulus
 
 WIDEST = 512  # of the middle part in which the resolution is found
 RINGS = 32
-MARGIN = 1.1  # errors have heavier tails than a normal distribution
 FINEST = 2.0  # the shortest period that a grid holds
 EXACT = 0.01  # an error that is too small to matter, whatever its spectrum
 HALF_BIT = 0.41  # the signal's power over the noise's, down to which a ring is trusted
@@ -44,12 +45,25 @@ def fine_detail(image: np.ndarray, where: np.ndarray | None) -> np.ndarray:
     return local_mean(_unpredicted(image), where, 1)
 
 
+def _squares(sample: np.ndarray, where: np.ndarray) -> np.ndarray:
+    """The slowest waves of one sample vanish in places by chance. So they count by their mean, and
+    by that of their mirror images, which keeps their rise towards the edges."""
+    size = np.maximum(np.array(sample.shape) // 8, 1)
+    slow = scipy.ndimage.uniform_filter(sample * where, size)
+    squares = squared_modulus(slow)
+    mean = squares.mean(where=where)
+    for axis in range(sample.ndim):
+        squares = (squares + np.flip(squares, axis)) / 2
+    return squared_modulus(sample - slow) + (squares + mean) / 2
+
+
 def standard_errors(
     image: np.ndarray,
     samples: Sequence[np.ndarray],
     lit: np.ndarray | None,
     dimness: np.ndarray | float,
     error: float,
+    has_slow_errors: bool = False,
 ) -> np.ndarray:
     """The map has about the relative norm `error` on `lit`. `dimness` is what is known beforehand
     of each pixel's variance; the samples tell the rest."""
@@ -57,12 +71,13 @@ def standard_errors(
     power = squared_modulus(image)
     variance = np.ones_like(power)
     if samples:
-        squares = np.sum([*map(squared_modulus, samples)], axis=0) / (dimness + 1e-6)
+        squared = partial(_squares, where=where) if has_slow_errors else squared_modulus
+        squares = np.sum([*map(squared, samples)], axis=0) / (dimness + 1e-6)
         variance = local_mean(squares, where, 3 if len(samples) < 4 else 1)
         variance += 0.1 * float(variance.mean(where=where)) + 1e-30  # a few may be small by chance
     variance *= dimness
     light, total = (float(each.sum(where=where, dtype=float)) for each in (power, variance))
-    variance *= (MARGIN * error) ** 2 * light / total
+    variance *= error**2 * light / total
     if not where.all():  # filled in from the neighbours, or a mere guess if those are unlit too
         near = smoothed(where.astype(power.dtype), 1)
         filled = smoothed((_unpredicted(image) + variance) * where, 1) / (near + 1e-6)

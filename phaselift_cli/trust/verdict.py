@@ -10,6 +10,7 @@ from phaselift_cli.problems.intensity import IntensityProblem
 from phaselift_cli.trust.assessment import Assessment, Evidence, assess
 from phaselift_cli.trust.contrast import contrast_of, over_contrast
 from phaselift_cli.trust.doubts import NEGLIGIBLE, UNFINISHED, doubts, limits_of
+from phaselift_cli.trust.factors import FACTORS
 from phaselift_cli.trust.halves import from_halves
 from phaselift_cli.trust.judgement import ErrorPattern, Judgement, graded
 from phaselift_cli.trust.operators import judge_operator
@@ -54,7 +55,9 @@ def _judge_image(
     if own and "calibration" in run.summary.details and findings[0].verdict != "good":
         findings.append(Finding("good", "The calibration is no surer than the image.", 0.0))
     is_explained = not found.residuals or found.residuals.model_share <= EXPLAINED
-    is_seen = _by_contrast(found.error, contrast, limits_of(problem)) == findings[0].verdict == "good"
+    is_seen = (
+        _by_contrast(found.error, contrast, limits_of(problem)) == findings[0].verdict == "good"
+    )
     findings += [each._replace(reason=_told(each, is_explained and is_seen)) for each in own]
     figures |= _parts(amplitudes, found)
     if run.is_thorough and problem.kind.endswith("scan"):
@@ -104,6 +107,8 @@ def _error_pattern(
     dimness = problem.framed(dimness if problem.support is None else dimness * problem.support)
     pattern = ErrorPattern(image, found.samples, problem.lit, is_shrunk=run.summary.is_likelihood)
     pattern = pattern._replace(sampled=found.from_noise, floor=problem.grid_errors())
+    margin, is_slow = FACTORS[problem.kind].margin, run.summary.calibrates_first
+    pattern = pattern._replace(margin=margin, has_slow_errors=is_slow)
     # If it is complex, the unknown is a transform of the image.
     return pattern if np.iscomplexobj(dimness) else pattern._replace(dimness=dimness)
 
