@@ -22,6 +22,7 @@ MERE_NOISE = 0.1  # the share of the squared misfit that a penalty alone can mak
 EXPLAINED = 0.3  # with no larger a share from the model, a fit has reached the noise
 UNKNOWN_CAUSE = "The cause is unknown"
 OVER_CONTRAST = 2.5  # times the limits of the error: those of the error over the contrast
+LIKE_BLANK = 0.7  # an error over the contrast
 BLANK = 0.02  # an image that is known so well is not poor, even if there is nothing to see
 
 
@@ -76,10 +77,10 @@ def _contrast_findings(judgement: Judgement, limits: tuple[float, float]) -> lis
     error, contrast = judgement.error, judgement.contrast
     if contrast is None or (verdict := _by_contrast(error, contrast, limits)) == "good":
         return []
-    reason = (
-        f"The image varies by only {100 * contrast:.2g}%, and may be off by {100 * error:.2g}%, "
-        "so the specimen is hardly told from a blank field."
-    )
+    share = over_contrast(error, contrast)
+    reason = f"The specimen is faint, and the error may be {share:.0%} of its contrast."
+    if share > LIKE_BLANK:
+        reason = f"Little is seen: the image is hardly better than a blank one. {reason}"
     is_worse = RANKING.index(verdict) > RANKING.index(graded(error, limits))
     return [Finding(verdict, reason, error)] * is_worse
 
@@ -106,7 +107,7 @@ def _error_pattern(
     dimness = 1 / (problem.coverage + 0.01 + 2 * run.summary.strength)
     dimness = problem.framed(dimness if problem.support is None else dimness * problem.support)
     pattern = ErrorPattern(image, found.samples, problem.lit, is_shrunk=run.summary.is_likelihood)
-    pattern = pattern._replace(sampled=found.from_noise, floor=problem.grid_errors())
+    pattern = pattern._replace(sampled=found.from_noise)
     margin, is_slow = FACTORS[problem.kind].margin, run.summary.calibrates_first
     pattern = pattern._replace(margin=margin, has_slow_errors=is_slow)
     # If it is complex, the unknown is a transform of the image.
