@@ -485,6 +485,10 @@ class IntensityProblem(Problem):
         """What this instrument knows to hold against the image, or to say of it."""
         return []
 
+    def grid_errors(self) -> np.ndarray | None:
+        """Of each framed pixel, what is known to be wrong and no bootstrap shows."""
+        return None
+
     def excerpt(self) -> Self:
         """A part that stands for the whole, if that is too large to be judged."""
         return self

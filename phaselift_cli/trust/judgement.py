@@ -21,6 +21,7 @@ class ErrorPattern(NamedTuple):
     margin: float = 1.1  # on the error bars, as errors have heavy tails
     has_slow_errors: bool = False
     sampled: float = 1.0  # the error that the samples stand for; there may be more
+    floor: np.ndarray | None = None  # a further error of each pixel
 
 
 class Judgement(NamedTuple):
@@ -72,6 +73,7 @@ class Judgement(NamedTuple):
             pattern.margin * self.error,
             pattern.has_slow_errors,
         )
+        errors = errors if pattern.floor is None else np.hypot(errors, pattern.floor)
         unit = float(np.abs(image).max()) / float(np.abs(pattern.image).max())
         return errors.astype(image.real.dtype, copy=False) * unit
 

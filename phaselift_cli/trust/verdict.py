@@ -107,7 +107,7 @@ def _error_pattern(
     dimness = 1 / (problem.coverage + 0.01 + 2 * run.summary.strength)
     dimness = problem.framed(dimness if problem.support is None else dimness * problem.support)
     pattern = ErrorPattern(image, found.samples, problem.lit, is_shrunk=run.summary.is_likelihood)
-    pattern = pattern._replace(sampled=found.from_noise)
+    pattern = pattern._replace(sampled=found.from_noise, floor=problem.grid_errors())
     margin, is_slow = FACTORS[problem.kind].margin, run.summary.calibrates_first
     pattern = pattern._replace(margin=margin, has_slow_errors=is_slow)
     # If it is complex, the unknown is a transform of the image.
