@@ -4,6 +4,7 @@ A block has a vector in each row.
 """
 
 from dataclasses import dataclass
+from itertools import product
 from typing import Self
 
 import numpy as np
@@ -15,7 +16,7 @@ from phaselift_cli.core.pointwise import chunks, inner
 def gram(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """All inner products ⟨a_i, b_j⟩, conjugating a, summed in double from short runs."""
     result = np.zeros((len(a), len(b)), np.result_type(a, b, np.float64))
-    pairs = list(np.ndindex(result.shape))
+    pairs = list(product(range(len(a)), range(len(b))))
     for part in chunks(a.shape[1]):
         if result.size > 6:
             result += a[:, part].conj() @ b[:, part].T

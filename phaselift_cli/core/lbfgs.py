@@ -18,7 +18,7 @@ from phaselift_cli.core.threads import run_as_team
 
 MEMORY = 6
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
-LONG = 1 << 20  # bytes
+LONG = 1 << 18  # bytes
 _PIECES = 16
 History = Sequence[tuple[np.ndarray, np.ndarray, float]]  # move, change and curvature; newest last
 

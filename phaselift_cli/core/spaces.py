@@ -42,12 +42,14 @@ class DiagonalSpace(Space):
     ) -> None:
         super().__init__(shape, dtype)
         self._scale = np.asarray(weights**-0.5, np.finfo(self.dtype).dtype)
+        # NumPy multiplies by a real array far more slowly. A large image saves the memory instead.
+        self._factor = self._scale.astype(self.dtype) if self.size <= 1 << 20 else self._scale
 
     def signal(self, coordinates: np.ndarray) -> np.ndarray:
-        return coordinates.reshape(self.shape) * self._scale
+        return coordinates.reshape(self.shape) * self._factor
 
     def backward(self, signal: np.ndarray) -> np.ndarray:
-        return (self._own(signal) * self._scale).ravel()
+        return (self._own(signal) * self._factor).ravel()
 
     def coordinates(self, signal: np.ndarray) -> np.ndarray:
         return (self._own(signal) / self._scale).ravel()

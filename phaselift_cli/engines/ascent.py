@@ -18,10 +18,11 @@ class DataWeights:
     floor: float
 
     def __getitem__(self, part: slice) -> np.ndarray:
-        fitted = self.roles[part] == Role.FITTED
-        if not self.floor:
-            return fitted.astype(self.data.dtype)
-        return fitted / (np.maximum(self.data[part], 0) + self.floor)
+        weights = (self.roles[part] == Role.FITTED.value).astype(self.data.dtype)
+        if self.floor:
+            levels = np.maximum(self.data[part], 0)
+            weights /= np.add(levels, self.floor, out=levels)
+        return weights
 
     def max(self) -> float:
         """An upper bound."""
