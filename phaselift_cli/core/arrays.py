@@ -1,6 +1,7 @@
-"""What the models need beyond the array API standard. NumPy gets a faster form of each."""
+"""What the models need beyond the array API standard. NumPy and PyTorch get faster forms."""
 
 from collections.abc import Callable, Sequence
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,27 @@ import scipy.fft
 
 Array = Any  # of any library that follows the standard, on any of its devices
 Put = Callable[[np.ndarray], Array]  # copies to a device
+PUTS: dict[tuple[type, str], Put] = {}  # by library and device, for those that hold constants
+
+
+def is_torch(array: Array) -> bool:
+    return not hasattr(array, "__array_namespace__")
 
 
 def namespace(array: Array) -> Any:
-    return array.__array_namespace__()
+    return (
+        import_module("array_api_compat.torch") if is_torch(array) else array.__array_namespace__()
+    )
+
+
+def widest(array: Array) -> Any:
+    """Of the real types on its device. Apple's have no double precision."""
+    xp = namespace(array)
+    return xp.float32 if is_torch(array) and array.is_mps else xp.float64
+
+
+def at_least(values: Array, floor: float) -> Array:
+    return values.clamp(min=floor) if is_torch(values) else namespace(values).maximum(values, floor)
 
 
 def fft_of(array: Array) -> Any:
@@ -22,16 +40,22 @@ def beside(array: Array, values: np.ndarray) -> Array:
     """`values` on the device of `array`."""
     if isinstance(array, np.ndarray):
         return values
+    if put := PUTS.get((type(array), str(array.device))):
+        return put(values)
     return namespace(array).asarray(np.array(values, order="C"), device=array.device)
 
 
 def to_host(array: Array) -> np.ndarray:
+    if is_torch(array):
+        return array.numpy(force=True)
     return np.asarray(array) if namespace(array) is np else np.from_dlpack(array)
 
 
 def squared_modulus(field: Array) -> Array:
     if isinstance(field, np.ndarray | np.generic):
         return field.real**2 + field.imag**2
+    if is_torch(field):
+        return field.real.square().addcmul_(field.imag, field.imag)
     xp = namespace(field)
     return xp.real(field) ** 2 + xp.imag(field) ** 2
 
@@ -47,8 +71,9 @@ def phasor(phase: Array) -> Array:
 
 def total(values: Array, axis: int | tuple[int, ...] | None = None) -> np.ndarray:
     """A sum of real values, in double precision and on the host."""
-    xp = namespace(values)
-    return to_host(xp.sum(values, axis=axis, dtype=xp.float64))
+    if is_torch(values):  # it sums in a tree, so the values' own precision is enough
+        return to_host(values.sum(axis)).astype(float)
+    return to_host(namespace(values).sum(values, axis=axis, dtype=widest(values)))
 
 
 def padded(array: Array, margins: Sequence[Sequence[int]]) -> Array:
@@ -65,6 +90,8 @@ def scatter_add(places: np.ndarray, values: Array, size: int) -> Array:
     """The sum of the real values at each place. The standard has no such call."""
     if isinstance(values, np.ndarray):
         return np.bincount(places, values, size).astype(values.dtype)
+    if is_torch(values):
+        return values.new_zeros(size).index_add_(0, beside(values, places), values)
     xp, order = namespace(values), np.argsort(places)
     ordered = xp.take(values, beside(values, order))
     sums = xp.cumulative_sum(ordered, dtype=xp.float64, include_initial=True)

@@ -9,12 +9,12 @@ from typing import Self
 
 import numpy as np
 
-from phaselift_cli.core.arrays import Array, Put, namespace, to_host, total
+from phaselift_cli.core.arrays import Array, Put, at_least, namespace, to_host, total
 from phaselift_cli.core.layout import Layout
 from phaselift_cli.core.native import aligned_zeros
 from phaselift_cli.core.pointwise import Pointwise, chunks
 from phaselift_cli.core.threads import shared_out
-from phaselift_cli.engines.fields import FieldOperator, Passes, PlainFields
+from phaselift_cli.engines.fields import DeviceFields, FieldOperator, Passes, PlainFields
 from phaselift_cli.engines.frames import Frames, Which
 from phaselift_cli.models.base import IMAGE, FieldModel, Gradients, Model, Names, Params
 from phaselift_cli.models.detector import (
@@ -27,27 +27,34 @@ from phaselift_cli.models.detector import (
     background_of,
     compare,
 )
+from phaselift_cli.models.masks import Masks
 
 BATCH = 1 << 16  # pixels, which stay in a processor's cache
 
 # From a batch and its light to the weights that go back, if any do.
 Response = Callable[[slice, Array], Array | None]
+Reader = Callable[[Frames, Which], list[Array]]  # their data and roles, on the device
 
 
 class Engine:
     """An image may be a stack of incoherent modes. Detector arrays are flat, in the order of
     `frames`. The C engines are subclasses, and tests hold them to this one."""
 
-    pointwise = Pointwise()
+    pointwise, batch = Pointwise(), BATCH
 
     def __init__(self, model: Model, threads: int = 1, put: Put = np.asarray) -> None:
         self.model, self.threads, self._put, self.passes = model, threads, put, Passes()
+        self.read: Reader = lambda frames, which: [*map(put, frames.read(which))]
         self._use_layout(Layout.row_major(model.frame_shape))
 
     def _use_layout(self, layout: Layout) -> None:
         model, empty = self.model, np.zeros(0)
         shape = (model.count, *model.frame_shape)
         self.frames = Frames(layout, shape, model.real_type, empty, empty, threads=self.threads)
+
+    @property
+    def is_compiled(self) -> bool:
+        return type(self).lift is not Engine.lift
 
     def derive(self, frames: Frames) -> Self:
         """The same engine for other data or roles. Both share a workspace, and count together."""
@@ -64,16 +71,22 @@ class Engine:
     def fields(self) -> FieldOperator | None:
         """T, if the frames are just |T u|²."""
         model = self.model
-        return (
-            PlainFields(model, self.passes)
-            if isinstance(model, FieldModel) and model.is_plain
-            else None
-        )
+        if not (isinstance(model, FieldModel) and model.is_plain):
+            return None
+        if self._put is np.asarray or not isinstance(model, Masks):  # a user's map needs the host
+            return PlainFields(model, self.passes)
+        return DeviceFields(model, self.passes, self._put, self.frames.layout)
 
     def evaluate(self, p: Params, loss: Loss = AMPLITUDES, free: Names = ()) -> Evaluation:
         detector = Comparison(self, p, loss, free)
         gradients = self._sweep(p, free, detector.respond)
         return Evaluation(detector.sums, gradients | detector.gradients())
+
+    def first_batch(self, p: Params) -> tuple[np.ndarray, np.ndarray]:
+        """The sums of a few frames, and their gradient by the image."""
+        detector, count = Comparison(self, p, AMPLITUDES, ()), min(self.model.count, 4)
+        gradients = self._sweep(p, (), detector.respond, count)
+        return detector.sums[:count], gradients[IMAGE]
 
     def lift(self, p: Params, weight: float, out: np.ndarray) -> None:
         """Adds weight · gains · light, which is linear in the lifted tensor."""
@@ -112,7 +125,7 @@ class Engine:
             out.reshape(self.model.count, -1)[:] += background
         return np.maximum(out, floor, out=out) if (floor := self.model.floor(p)) else out
 
-    def _sweep(self, p: Params, free: Names, respond: Response) -> Params:
+    def _sweep(self, p: Params, free: Names, respond: Response, count: int = 0) -> Params:
         model, image = self.model, p[IMAGE].astype(self.model.complex_type, copy=False)
         modes = image.reshape(-1, *image.shape[-2:])
         passes = [model.at(p | {IMAGE: mode}, free, self._put) for mode in modes]
@@ -122,7 +135,9 @@ class Engine:
             weights = respond(frames, reduce(add, lights))
             return [] if weights is None else [backward(weights) for backward in backwards]
 
-        batches = [*chunks(model.count, max(BATCH // math.prod(model.frame_shape), 1))]
+        batches = [
+            *chunks(count or model.count, max(self.batch // math.prod(model.frame_shape), 1))
+        ]
         for part in chunks(len(batches), self.threads):
             done = shared_out(work, batches[part], self.threads)
             for frames, by_mode in zip(batches[part], done, strict=True):
@@ -144,6 +159,7 @@ class Comparison:
 
     def __init__(self, engine: Engine, p: Params, loss: Loss, free: Names) -> None:
         self._model, self._frames, self._put = engine.model, engine.frames, engine._put
+        self._read = engine.read
         self._loss, self._free, self._floor = loss, free, engine.model.floor(p)
         self._gains, background = engine.gains(p), background_of(engine.model, p)
         self._background = 0.0 if background is None else self._put(background)
@@ -154,8 +170,8 @@ class Comparison:
         xp, gains = namespace(light), self._put(self._gains[frames, None, None])
         fitted = gains * light + self._background
         # Where a blur or an offset takes the model to zero, the loss must not pull without end.
-        floored = xp.maximum(fitted, self._floor) if self._floor else fitted
-        arrays = floored, *map(self._put, self._frames.read(frames))
+        floored = at_least(fitted, self._floor) if self._floor else fitted
+        arrays = floored, *self._read(self._frames, frames)
         flat = [xp.reshape(each, (light.shape[0], -1)) for each in arrays]
         weights, self.sums[frames] = compare(flat[0], flat[1], flat[2], self._loss)
         weights = xp.astype(xp.reshape(weights, light.shape), light.dtype, copy=False)

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from phaselift_cli.core.arrays import squared_modulus
+from phaselift_cli.core.arrays import Put, squared_modulus, to_host
 from phaselift_cli.core.factors import gram
+from phaselift_cli.core.layout import Layout
 from phaselift_cli.engines.ascent import Ascent
 from phaselift_cli.models.base import FieldModel
 from phaselift_cli.models.detector import Role, misfits, modulus_ratio
@@ -63,13 +64,19 @@ class PlainFields(FieldOperator):
     def __init__(self, model: FieldModel, passes: Passes) -> None:
         self._model, self._passes = model, passes
 
+    def _field(self, part: int, image: np.ndarray) -> np.ndarray:
+        return self._model.field(part, image)
+
+    def _adjoint(self, part: int, field: np.ndarray) -> np.ndarray:
+        return self._model.field_adjoint(part, field)
+
     def _parts(self, modes: np.ndarray, passes: int) -> Iterator[tuple[int, slice, np.ndarray]]:
         """Each part's number, its place, and the modes' fields there."""
         model = self._model
         self._passes.count += passes * len(modes)
         modes = modes.astype(model.complex_type, copy=False)
         for part in range(model.parts):
-            fields = np.stack([model.field(part, mode) for mode in modes])
+            fields = np.stack([self._field(part, mode) for mode in modes])
             yield part, slice(part * fields.shape[1], (part + 1) * fields.shape[1]), fields
 
     def forward(self, image: np.ndarray, field: np.ndarray) -> None:
@@ -87,7 +94,7 @@ class PlainFields(FieldOperator):
         for part, at, fields in self._parts(modes, 2):
             sums += step.take(values.astype(model.real_type) @ squared_modulus(fields), at.start)
             for product, field in zip(products, fields, strict=True):
-                product += model.field_adjoint(part, step.dual[at] * field)
+                product += self._adjoint(part, step.dual[at] * field)
         return products, sums
 
     def reflect(
@@ -99,5 +106,21 @@ class PlainFields(FieldOperator):
             ratio = np.where(role == Role.FITTED, modulus_ratio(data[at], squared_modulus(z)), 1)
             sums += misfits(squared_modulus(field), data[at], role != Role.UNUSED)
             kept[at] = (beta + (1 - 2 * beta) * ratio) * z
-            result += self._model.field_adjoint(part, (2 * ratio - 1) * z)
+            result += self._adjoint(part, (2 * ratio - 1) * z)
         return Reflection(result, *sums.tolist())
+
+
+class DeviceFields(PlainFields):
+    """The transforms run on a device. The solver holds the fields on the host, in `layout`."""
+
+    def __init__(self, model: FieldModel, passes: Passes, put: Put, layout: Layout) -> None:
+        super().__init__(model, passes)
+        self._put, self._layout = put, layout
+
+    def _field(self, part: int, image: np.ndarray) -> np.ndarray:
+        field = to_host(super()._field(part, self._put(image)))
+        return self._layout.pack_frame(field.reshape(self._model.frame_shape))
+
+    def _adjoint(self, part: int, field: np.ndarray) -> np.ndarray:
+        field = self._layout.unpack_frame(field.astype(self._model.complex_type, copy=False))
+        return to_host(super()._adjoint(part, self._put(field)))

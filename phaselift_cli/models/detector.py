@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from phaselift_cli.core.arrays import Array, namespace, total
+from phaselift_cli.core.arrays import Array, at_least, namespace, total, widest
 from phaselift_cli.models.base import Block, Gauge, Model, Params, without_mean
 
 GAINS, BACKGROUND = "gains", "background"
@@ -86,7 +86,7 @@ def background_gradient(model: Model, weights: np.ndarray) -> np.ndarray:
 
 
 def _positive(values: Array, floor: float = 0.0) -> Array:
-    return namespace(values).maximum(values, floor)
+    return at_least(values, floor)
 
 
 def modulus_ratio(measured: Array, fitted: Array) -> Array:
@@ -113,7 +113,7 @@ def loss_and_derivative(loss: Loss, p: Array, g: Array) -> tuple[Array, Array]:
         return (p + 1e-20) * derivative**2, derivative
     if loss.kind == LossKind.GAUSSIAN:
         return (p - g) ** 2 / 2, p - g
-    excess, mean = xp.astype(_positive(g, -loss.shift), xp.float64) - p, p + loss.shift
+    excess, mean = xp.astype(_positive(g, -loss.shift), widest(p)) - p, p + loss.shift
     ratio = _positive(excess / mean, 1e-12 - 1)
     return (mean + excess) * xp.log1p(ratio) - excess, xp.astype(-ratio, p.dtype)
 

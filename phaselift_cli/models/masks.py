@@ -106,7 +106,7 @@ class Masks(FieldModel):
             by_phase = self._summed(xp.imag(gradient * xp.conj(masks)))
             by_phase = xp.reshape(by_phase, (by_phase.shape[0], -1))
         for name in names:
-            rows = by_phase @ beside(masks, self.phases[name].T)
+            rows = by_phase @ beside(masks, self.phases[name]).T
             found[name] = rows if self.blocks[name].by_frame else xp.sum(rows, axis=0)[None, :]
         return found
 
@@ -157,11 +157,14 @@ class Masks(FieldModel):
         half = inverse(fields, axis=-1, norm="forward")[..., :columns]
         return inverse(half, axis=-2, norm="forward")[..., :rows, :]
 
-    def field(self, part: int, image: np.ndarray) -> np.ndarray:
-        return self.transformed(self.masks[part] * image).ravel()
+    def field(self, part: int, image: Array) -> Array:
+        return namespace(image).reshape(
+            self.transformed(beside(image, self.masks[part]) * image), (-1,)
+        )
 
-    def field_adjoint(self, part: int, field: np.ndarray) -> np.ndarray:
-        return self.masks[part].conj() * self.transformed_back(field.reshape(self.pattern_shape))
+    def field_adjoint(self, part: int, field: Array) -> Array:
+        xp, mask = namespace(field), beside(field, self.masks[part])
+        return xp.conj(mask) * self.transformed_back(xp.reshape(field, self.pattern_shape))
 
 
 _UNITARY = {"axes": (-2, -1), "norm": "ortho"}

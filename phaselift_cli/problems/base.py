@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any, ClassVar, Literal, NamedTuple, Self
@@ -13,6 +13,7 @@ from phaselift_cli.core.factors import gram
 from phaselift_cli.core.layout import Layout
 from phaselift_cli.core.pointwise import Pointwise, Weights, inner, weighted_square
 from phaselift_cli.core.spaces import Space
+from phaselift_cli.engines.array import Engine
 from phaselift_cli.engines.fields import FieldOperator
 from phaselift_cli.errors import InputError
 from phaselift_cli.models.base import IMAGE, Params
@@ -36,6 +37,7 @@ class Choices(NamedTuple):
     seed: int = 0
     spare_bytes: float = float("inf")  # of memory, for modes that nobody has asked for
     phase_sign: int = 0  # of the specimen against its background, if that is known
+    place: Callable[[Engine], Engine] = lambda engine: engine  # on a device, or on a cluster
 
 
 @dataclass(frozen=True)

@@ -89,7 +89,7 @@ class IntensityProblem(Problem):
 
     @cached_property
     def engine(self) -> Engine:
-        return self._engine.derive(self.frames)
+        return self.choices.place(self._engine.derive(self.frames))
 
     @property
     def model(self) -> Model:
@@ -242,14 +242,21 @@ class IntensityProblem(Problem):
     def spectral_data(self, weights: Weights, out: np.ndarray) -> None:
         """Less its mean, whose adjoint is only the coverage and would hide the image. A trace of
         that stays, or flat patterns would leave the start on pixels that no light reaches."""
+        total = 0.0
         for part in chunks(out.size):
-            np.multiply(weights[part], np.maximum(self.data[part], 0), out=out[part])
-        mean = 0.999 * float(out.sum()) / self.frames.used_count
+            np.maximum(self.data[part], 0, out=out[part])
+            out[part] *= weights[part]
+            total += float(out[part].sum())
+        mean = 0.999 * total / self.frames.used_count
         for part in chunks(out.size):
-            out[part] -= out.dtype.type(mean) * self.frames.roles[part]
+            out[part] -= (
+                mean if self.frames.is_whole else out.dtype.type(mean) * self.frames.roles[part]
+            )
 
     def fitting_value(self, unit: np.ndarray, weights: Weights) -> float:
         """The total intensity hardly depends on the direction."""
+        if self.frames.is_whole:
+            return self.frames.used_count / float(unit.sum())
         sums = (inner(unit[part], self.frames.roles[part]) for part in chunks(unit.size))
         return self.frames.used_count / sum(sums)
 

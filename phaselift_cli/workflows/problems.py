@@ -26,6 +26,7 @@ class Sizes:
     image: Shape
     data: Shape
     memory: MemoryPlan
+    problem: str
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ def size_problem(source: Source, config: Config, budget: int) -> Sizes:
     """From the files' headers alone, so that no memory is taken."""
     file = open_measurement(source, config.problem, config.optics)
     plan = file.instrument.memory(file.shapes, file.setup, config, budget)
-    return Sizes(file.image_shape, next(iter(file.shapes.values())), plan)
+    return Sizes(file.image_shape, next(iter(file.shapes.values())), plan, file.instrument.name)
 
 
 def load_problem(source: Source, config: Config, threads: int) -> Loaded:

@@ -40,11 +40,18 @@ def running(
     if job.series:
         yield run_items(Series(job, observer).reconstruct, items)
         return
-    if jobs is None:
+    if jobs is None or scheduler:
         items = iter(items)
         first = list(itertools.islice(items, 1))
-        jobs = _jobs_that_fit(job, first[0]) if first else 1
+        jobs = jobs or (_jobs_that_fit(job, first[0]) if first else 1)
         items = itertools.chain(first, items)
+    if scheduler and first:
+        from phaselift_cli.workflows.running.cluster import spreading
+
+        with spreading(job, first[0], scheduler) as spread:
+            if spread:
+                yield run_items(partial(spread, observer=observer), items)
+                return
     if scheduler is None and jobs == 1:
         yield run_items(partial(reconstruct, job, observer=observer), items)
         return

@@ -8,12 +8,17 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import distributed
+import numpy as np
 import pytest
 from test_batches import wait_for
 
 from benchmarks.kill import differences
+from phaselift_cli.engines.frames import LeftOut
+from phaselift_cli.engines.native_scan import scan_engine
 from phaselift_cli.io.store.results import read_header, read_result
+from phaselift_cli.models.scan import Scan
 from phaselift_cli.workflows.running import cluster
+from phaselift_cli.workflows.running.shards import SHARDS_IN_MEMORY, Shards
 
 LOOPBACK = ["--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"]
 
@@ -87,3 +92,26 @@ def test_an_unreachable_scheduler_is_a_clear_error(tfpr, measure, monkeypatch, l
 def test_what_is_no_address_is_refused(tfpr, measure, given):
     measure()
     assert given in tfpr("reconstruct", "data.h5", "--scheduler", given, status=2).stderr
+
+
+def test_shards_answer_as_one_engine_does_and_are_read_again_after_a_loss(here, dask):
+    address, workers = dask
+    rng = np.random.default_rng(0)
+    positions = np.argwhere(np.ones((15, 10))) * 4 + rng.uniform(0, 2, (150, 2))
+    probe, image = (np.exp(6j * rng.random(shape)).astype("F") for shape in ((2, 16, 16), (75, 55)))
+    model = Scan(probe / 16, positions, image.shape, (16, 16), shifts_probe=False)
+    whole = scan_engine(model).holding(rng.integers(0, 40, (150, 16, 16), np.uint16), None)
+    p, free = model.start | {"image": image}, list(model.blocks)
+    with distributed.Client(address) as client:
+        sharded = Shards(client, here, 2, SHARDS_IN_MEMORY * 15_000)(whole)
+        for frames in (whole.frames.holding_out(0), whole.frames.without(LeftOut(frames=[70]))):
+            true, found = (e.derive(frames).evaluate(p, free=free) for e in (whole, sharded))
+            np.testing.assert_allclose(found.by_frame, true.by_frame, 1e-4)
+            for name, each in true.gradients.items():
+                assert np.linalg.norm(found.gradients[name] - each) < 1e-3 * np.linalg.norm(each)
+        held = [sum("_read" in key for key in keys) for keys in client.has_what().values()]
+        assert min(held) > 0
+        workers[0].kill()
+        again = sharded.derive(frames).evaluate(p, free=free)
+        for name, each in found.gradients.items():
+            np.testing.assert_array_equal(again.gradients[name], each)

@@ -98,10 +98,10 @@ class MaskedFourier(CodedProblem):
     @cached_property
     def engine(self) -> Engine:
         if self.cells < 0:
-            return self._engine.derive(self.frames)
+            return self.choices.place(self._engine.derive(self.frames))
         engine = Engine(self.bench, self.threads).derive(self.frames)
         engine.passes = self._engine.passes
-        return engine
+        return self.choices.place(engine)
 
     def squared_norm_bound(self) -> float:
         return max(self._row_sums) if self.cells < 0 else super().squared_norm_bound()

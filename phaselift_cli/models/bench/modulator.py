@@ -56,7 +56,7 @@ def _banded(length: int, shares: np.ndarray) -> "scipy.sparse.csr_array":
 
 def _times(matrix: "scipy.sparse.csr_array", values: Array) -> Array:
     if not isinstance(values, np.ndarray):
-        return beside(values, matrix.toarray()) @ values
+        return namespace(values).matmul(beside(values, matrix.toarray()), values)
     values = np.ascontiguousarray(values)
     return (matrix @ values.view(np.float32)).view(values.dtype)
 

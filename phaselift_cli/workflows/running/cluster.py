@@ -6,10 +6,12 @@ import logging
 import os
 import secrets
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from phaselift_cli.core.resources import Share, available_memory
@@ -18,8 +20,9 @@ from phaselift_cli.io.text import read_text
 from phaselift_cli.workflows.reconstruct import Record, reconstruct
 from phaselift_cli.workflows.running.batch import Attempt, Item, attempt
 from phaselift_cli.workflows.running.interrupts import Interrupted, remote_stop
-from phaselift_cli.workflows.running.job import Job
+from phaselift_cli.workflows.running.job import Job, Observer, estimate
 from phaselift_cli.workflows.running.parallel import Deliver, Work, lost
+from phaselift_cli.workflows.running.shards import Shards
 
 try:
     import distributed
@@ -96,6 +99,28 @@ class ClusterPool:
             else:
                 done = lost(item, f"failed on the cluster: {type(error).__name__}: {error}")
         deliver(done)
+
+
+@contextmanager
+def spreading(job: Job, first: Item, address: str) -> Iterator[Callable[..., Record] | None]:
+    """For scans that are too large for a worker: runs each here, with its frames on the workers."""
+    need = attempt(partial(estimate, job), first).value
+    if not (need and need.sizes.problem == "ptychography" and job.config.polish):
+        yield None
+        return
+    with _connect(address) as client:
+        workers = client.scheduler_info(n_workers=-1)["workers"].values()
+        memory = min((each["memory_limit"] // each["nthreads"] for each in workers), default=0)
+        threads = sum(each["nthreads"] for each in workers)
+
+        def spread(item: Item, observer: Observer) -> Record:
+            observer.note(f"{item.input}: too large for one worker, so {len(workers)} share it")
+            item.output.parent.mkdir(parents=True, exist_ok=True)
+            with TemporaryDirectory(".shards", ".tfpr-", item.output.absolute().parent) as folder:
+                shards = Shards(client, Path(folder), threads, memory)
+                return reconstruct(replace(job, place=shards), item, observer)
+
+        yield spread if 0 < memory < need.sizes.memory.minimum_bytes else None
 
 
 def on_worker(job: Job, item: Item) -> Record:

@@ -1,12 +1,13 @@
 """What is asked of every item of a `reconstruct` command, and the memory that an item needs."""
 
 import secrets
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from phaselift_cli.core.resources import Share, usable_cores
+from phaselift_cli.engines.array import Engine
 from phaselift_cli.errors import InputError
 from phaselift_cli.io.config.schema import Config
 from phaselift_cli.io.limits import format_bytes
@@ -26,6 +27,7 @@ class Job:
     writes: bool = True  # else there is no output, and so no checkpoint
     threads: int | None = None
     share: Share | None = None  # None: all of this machine
+    place: Callable[[Engine], Engine] | None = None  # spreads a scan over a cluster
     run: str = field(default_factory=lambda: secrets.token_hex(8))
 
     def source(self, item: Item) -> Source:

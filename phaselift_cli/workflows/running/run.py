@@ -84,7 +84,11 @@ class Run:
 
     def _solver(self) -> Reconstruction:
         return Reconstruction(
-            self.problem, self._plan, self._job.config, spare_bytes=self._spare_bytes
+            self.problem,
+            self._plan,
+            self._job.config,
+            spare_bytes=self._spare_bytes,
+            place=self._job.place,
         )
 
     def _resumed(self) -> Reconstruction:
