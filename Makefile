@@ -1,11 +1,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+DEVICE ?= cuda
 PYTEST_ARGS ?= -n 2
 
 SOURCES := pyproject.toml $(wildcard setup.py phaselift_cli/core/native/*.[ch])
 
-.PHONY: demo test lint bench measured scans quality trust paper paper-large
+.PHONY: demo test lint bench bench-short gpu measured scans quality trust paper paper-large
 
 demo: $(VENV)/.has-base
 	$(BIN)/tfpr simulate sample_data/camera.png --phase sample_data/cell.png --size 256 \
@@ -24,6 +25,13 @@ lint: $(VENV)/.has-dev
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.speed
+
+bench-short: $(VENV)/.has-bench
+	$(BIN)/python -m benchmarks.speed --short
+
+gpu: $(VENV)/.has-dev $(VENV)/.has-gpu
+	$(BIN)/python -m pytest tests/engines
+	$(BIN)/python -m benchmarks.device "$(or $(DATA),$(error name the data's folder: make gpu DATA=folder))" --device $(DEVICE)
 
 measured: $(VENV)/.has-base
 	$(BIN)/python -m benchmarks.measured "$(or $(DATA),$(error name the data's folder: make measured DATA=folder))"

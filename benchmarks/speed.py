@@ -1,6 +1,7 @@
 """Time, passes and peak memory to an error of 1e-4, beside the baselines. Prints Markdown.
 
 python -m benchmarks.speed [race] [lifted] [kernels] [growth] [large] [--repeats 3] [--threads 1]
+python -m benchmarks.speed --short    # the race without the slow peers, and the lifted passes
 
 A first run of each method finds the pass at which it reaches the error. The timed runs stop
 there without looking at the truth. They take turns, and their time includes all set-up.
@@ -23,7 +24,7 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
-from benchmarks.baselines import BASELINES, Method, tfpr
+from benchmarks.baselines import BASELINES, SOLVEPHASE, Method, tfpr
 from benchmarks.cases import PICTURES, Case
 from benchmarks.markdown import heading, row
 from phaselift_cli.cli.main import main as command
@@ -228,7 +229,12 @@ def main() -> None:
     parser.add_argument("tables", nargs="*", metavar="|".join(tables))
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--threads", type=int, default=1)
+    parser.add_argument("--short", action="store_true")
     options = parser.parse_args()
+    if options.short:
+        options.tables = options.tables or ["race", "lifted"]
+        for name in SOLVEPHASE:
+            del METHODS[name]
     limit_blas_threads()  # as the command does, and for every method alike
     reuse_freed_memory()
     for name in options.tables or tables:

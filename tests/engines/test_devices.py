@@ -77,7 +77,7 @@ def test_an_evaluation_sends_only_parameters_unless_the_frames_do_not_fit(
 
 @pytest.mark.parametrize("make", [masks, partial(scan, count=80)], ids=["masks", "scan"])
 @pytest.mark.parametrize("name", TORCH)
-def test_an_evaluation_fetches_only_gradients_and_sums(monkeypatch, name, make):
+def test_torch_fetches_only_gradients_and_sums(monkeypatch, name, make):
     model, p = make(np.random.default_rng(5), "F", (48, 48), 1)
     engine, fetched = device_for("torch", name, 1).engine(engine_of(model)), []
     fetch = torch.Tensor.numpy
@@ -124,7 +124,7 @@ def test_an_engine_solves_as_the_default_does(engine, polish):
     np.testing.assert_allclose(other.image, own.image, atol=1e-3)
 
 
-def test_what_is_missing_is_named(monkeypatch):
+def test_a_missing_device_or_torch_is_named(monkeypatch):
     with pytest.raises(InputError, match="device: cuda needs engine: torch"):
         device_for("numpy", "cuda", 1)
     if TORCH:

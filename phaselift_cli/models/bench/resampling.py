@@ -5,6 +5,7 @@ length for speckle, whose power falls linearly to the edge of its band.
 """
 
 import ctypes
+import math
 from collections.abc import Iterator, Sequence
 from ctypes import c_double, c_int64, c_void_p
 from functools import lru_cache
@@ -126,7 +127,7 @@ class Resampler:
             return grid
         for at, taps in self._rows_of_taps(VALUE, VALUE):
             shares = xp.reshape(beside(frame, taps) * xp.reshape(frame, (-1, 1)), (-1,))
-            grid += xp.reshape(scatter_add(at.ravel(), shares, grid.size), grid.shape)
+            grid += xp.reshape(scatter_add(at.ravel(), shares, math.prod(grid.shape)), grid.shape)
         return grid
 
     def derivatives(self, grid: Array, weights: Array) -> tuple[np.ndarray, float]:
