@@ -159,6 +159,13 @@ class PupilProblem(IntensityProblem):
     def holes(self) -> np.ndarray:
         return np.zeros_like(self.covered)
 
+    def grid_errors(self) -> np.ndarray:
+        """A sample that the rim cuts holds a mean of the pupil and of the dark outside."""
+        aperture = self._aperture
+        inward = (1 - np.hypot(*aperture.disc)) * aperture.radii.min()
+        near = scipy.ndimage.maximum_filter(np.abs(self.image), 3)
+        return self.framed(near * np.clip(1 - inward, 0, 1) / 3)
+
     def results(self, signal: np.ndarray) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         pupil = (signal * self.covered)[::-1, ::-1]
         found = zernike.coefficients(pupil, *self._aperture.disc) if pupil.any() else np.zeros(1)

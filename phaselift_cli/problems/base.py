@@ -28,7 +28,9 @@ class Finding(NamedTuple):
     verdict: str
     reason: str
     error: float = 1.0  # estimated; 1 if nothing is known, and 0 for a mere remark
-    cure: str = ""  # it follows the reason only if the fit has reached the noise, and is good
+    cure: str = (
+        ""  # said only of a good fit; beside a doubt, only of one that has reached the noise
+    )
 
 
 class Choices(NamedTuple):

@@ -19,6 +19,7 @@ from phaselift_cli.trust.residuals import Residuals, examine
 
 QUICK_SHARE, QUICK_STEPS = 1 / 3, (5, 60)  # of the run's iterations, and the range
 EASY_ITERATIONS, EASY_MISFIT = 40, 5e-4
+WHITE = 0.1  # residuals with a smaller share from the model
 OVERFIT = 2.0  # held-out error over the misfit that noise would leave there
 FULL_REPLICATES, FULL_STEPS = 8, 200
 
@@ -93,7 +94,9 @@ def _of_loose_fit(problem: IntensityProblem, run: Evidence, seeds: range, steps:
             residual = fit.squared_misfit**0.5 / problem.data_norm
             tried = problem.calibratable * run.summary.calibrates_first
             residuals = examine(problem, fitted, replicate.data, residual, tried)
-        replicate.add_noise(loss, fitted, (1 - absorbed) ** -0.5)
+        replicate.add_noise(
+            loss, fitted, (1 - absorbed) ** -0.5, seed > 0 and residuals.model_share < WHITE
+        )
         traces.append(replicate.run(run.settings, steps, misfit, step))
     error, of_model = _error(traces, SAME_FIT * misfit), felt * residuals.felt_share**0.5
     plain = (is_likelihood or strength > 0) * misfit / problem.redundancy**0.5

@@ -100,8 +100,9 @@ class Replicate:
         weights = self._normal(sizes.shape) / sizes * (2 * size / np.linalg.norm(1 / sizes))
         return 1 + (down @ weights).astype(weights.dtype) @ across.T
 
-    def add_noise(self, loss: Loss, fitted: np.ndarray, factor: float) -> None:
-        """`fitted` is the answer's prediction, and `factor` restores what the fit absorbed."""
+    def add_noise(self, loss: Loss, fitted: np.ndarray, factor: float, is_white: bool) -> None:
+        """`fitted` is the answer's prediction, and `factor` restores what the fit absorbed.
+        White residuals may take a sign for each pixel, so that replicates differ more."""
         frames = self._problem.frames
         signs, size = (
             self._rng.permutation(np.resize([1, -1], frames.count)),
@@ -111,6 +112,8 @@ class Replicate:
             clean, model = np.maximum(self.data[part], 0), np.maximum(fitted[part], 0)
             chance = self._rng.random(len(clean), clean.dtype)
             sign = signs[(part.start + np.arange(len(clean))) // size].astype(clean.dtype)
+            if is_white:
+                sign = self._rng.choice(np.array([-1, 1], clean.dtype), len(clean))
             noisy = _noisy(loss, clean, model, self._problem.data[part], factor * sign, chance)
             self.data[part] = noisy * (self._problem.frames.roles[part] != Role.UNUSED)
 

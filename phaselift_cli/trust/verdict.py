@@ -59,7 +59,7 @@ def _judge_image(
     is_seen = (
         _by_contrast(found.error, contrast, limits_of(problem)) == findings[0].verdict == "good"
     )
-    findings += [each._replace(reason=_told(each, is_explained and is_seen)) for each in own]
+    findings += [each._replace(reason=_told(each, is_seen, is_explained)) for each in own]
     figures |= _parts(amplitudes, found)
     if run.is_thorough and problem.kind.endswith("scan"):
         figures |= from_halves(problem.excerpt(), run)
@@ -85,8 +85,10 @@ def _contrast_findings(judgement: Judgement, limits: tuple[float, float]) -> lis
     return [Finding(verdict, reason, error)] * is_worse
 
 
-def _told(finding: Finding, is_cured: bool) -> str:
-    return f"{finding.reason} {finding.cure * is_cured}".strip()
+def _told(finding: Finding, is_seen: bool, is_explained: bool) -> str:
+    """What a calibration has found is worth stating only beside a good image."""
+    is_sure = is_seen and (is_explained or finding.verdict == "good")
+    return f"{finding.reason} {finding.cure * is_sure}".strip()
 
 
 def _assessed(problem: IntensityProblem, run: Evidence) -> Assessment:

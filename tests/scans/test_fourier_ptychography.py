@@ -169,7 +169,7 @@ def test_too_little_overlap_is_named():
 def test_a_spectrum_that_is_strong_at_the_leds_reach_is_doubted():
     radius = np.hypot(*(np.indices((64, 64)) - 32))
     seen = radius < 28
-    assert not beyond_reach(seen / (1 + radius) ** 2, seen)
+    assert beyond_reach(seen / (1 + radius) ** 2, seen)[0][:2] == ("good", "")
     flat = 1.0 * seen
     (finding,) = beyond_reach(flat, seen)
     assert finding.verdict == "poor"

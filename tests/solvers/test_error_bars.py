@@ -9,6 +9,7 @@ from solver_cases import Case, picture
 
 from phaselift_cli.models.detector import Loss, LossKind
 from phaselift_cli.trust import bootstrap
+from phaselift_cli.trust.factors import FACTORS
 from phaselift_cli.trust.uncertainty import resolution, smoothed
 
 
@@ -40,8 +41,8 @@ def test_the_full_estimate_of_a_plain_fit_is_the_cramer_rao_bound():
     variances = np.diag(np.linalg.pinv(4 * slopes.T @ slopes, 1e-9, hermitian=True))
     bound = np.sqrt(variances.reshape(2, 12, 12).sum(axis=0))
     outcome = case.solve(fidelity={"kind": "exact"}, uncertainty="full", calibrate="none")
-    ratios = outcome.arrays["uncertainty"] / bound
-    assert np.quantile(ratios, [0.05, 0.95]) == pytest.approx([1.1, 1.1], abs=0.3)
+    ratios = outcome.arrays["uncertainty"] / bound / FACTORS["coded diffraction"].margin
+    assert np.quantile(ratios, [0.05, 0.95]) == pytest.approx([1, 1], abs=0.3)
 
 
 def test_the_quick_estimate_costs_less_than_half_the_solve():
@@ -95,5 +96,7 @@ def test_a_replicates_noise_has_the_mean_and_variance_of_counts(mean):
     rng = np.random.default_rng(0)
     model = np.full(200_000, float(mean))
     loss, counts = Loss(LossKind.POISSON, 0.01), rng.poisson(model)
-    noisy = bootstrap._noisy(loss, model, model, counts, 1.0, rng.random(len(model)))
+    noisy = bootstrap._noisy(
+        loss, model, model, counts, rng.choice([-1, 1], len(model)), rng.random(len(model))
+    )
     assert (noisy.mean(), noisy.var()) == pytest.approx((mean, mean), rel=0.03)

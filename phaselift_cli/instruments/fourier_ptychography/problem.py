@@ -100,7 +100,7 @@ class SpectrumProblem(IntensityProblem):
         return np.union1d(half_lit, self.bright_field.flooded)
 
     def stays_suspect(self, frames: Frames, fitted: np.ndarray, frame: int) -> bool:
-        return is_half_lit(frames, fitted, frame)
+        return frame in self.bright_field.flooded or is_half_lit(frames, fitted, frame)
 
     # The image
 

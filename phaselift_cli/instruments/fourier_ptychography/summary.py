@@ -44,7 +44,7 @@ def findings(
         reason = "The LEDs were fitted to lie otherwise than stated."
         if is_far := abs(np.log(geometry.scale)) > np.log(WIDER):
             reason += f" A scale of {geometry.scale:.2f} may make up for a wrong optics.na."
-        found.append(Finding(RANKING[int(is_far)], reason, 0, f"`{keys}` settles it."))
+        found.append(Finding(RANKING[int(is_far)], reason, 0, f"`{keys}` states that."))
     sign = (
         "Negated angles and the conjugate image fit the frames alike. If the phase has the wrong "
         "sign, add 180 to optics.scan_rotation."
