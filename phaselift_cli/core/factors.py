@@ -4,7 +4,6 @@ A block has a vector in each row.
 """
 
 from dataclasses import dataclass
-from itertools import product
 from typing import Self
 
 import numpy as np
@@ -16,20 +15,30 @@ from phaselift_cli.core.pointwise import chunks, inner
 def gram(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """All inner products ⟨a_i, b_j⟩, conjugating a, summed in double from short runs."""
     result = np.zeros((len(a), len(b)), np.result_type(a, b, np.float64))
-    pairs = list(product(range(len(a)), range(len(b))))
+    pairs = [(i, j) for i in range(len(a)) for j in range(i if a is b else 0, len(b))]
     for part in chunks(a.shape[1]):
-        if result.size > 6:
+        if len(pairs) > 12:
             result += a[:, part].conj() @ b[:, part].T
         else:  # spares the conjugated copy
             for i, j in pairs:
                 result[i, j] += np.vdot(a[i, part], b[j, part])
-    return result
+    return np.triu(result) + np.triu(result, 1).conj().T if a is b and len(a) > 1 else result
 
 
 def combine(mixture: np.ndarray, block: np.ndarray) -> np.ndarray:
     """Row k is Σ_j mixture[k, j] block[j], in the block's precision."""
     mixture = mixture.astype(block.dtype)
-    return mixture * block if len(block) == 1 else mixture @ block
+    if len(block) == 1:
+        return mixture * block
+    if len(mixture) > 1 or not 1 < len(block) <= 4:
+        return mixture @ block
+    row, add = (
+        mixture[0, 0] * block[0],
+        get_blas_funcs("axpy", (block,)),
+    )  # BLAS is slow on thin ones
+    for share, vector in zip(mixture[0, 1:], block[1:], strict=True):
+        row = add(vector, row, a=share)
+    return row[None]
 
 
 def orthonormal_rest(block: np.ndarray, basis: np.ndarray) -> np.ndarray:
@@ -107,7 +116,8 @@ class Factors:
         inside, outside = [], []
         for mine, theirs in zip(self.sides, other.sides, strict=True):
             inside.append(gram(mine, theirs))
-            rest = theirs - combine(inside[-1].T, mine)
+            rest = combine(-inside[-1].T, mine)
+            rest += theirs
             outside.append(gram(rest, rest))
         within = [part.conj().T @ part for part in inside]
         core = (inside[0] * other.values) @ inside[-1].conj().T - np.diag(self.values)

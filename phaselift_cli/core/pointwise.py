@@ -8,8 +8,10 @@ import numpy as np
 from phaselift_cli.core.native import Kernels, address
 from phaselift_cli.core.threads import shared_out
 
+RUN = 1 << 15
 
-def chunks(size: int, length: int = 1 << 15) -> Iterator[slice]:
+
+def chunks(size: int, length: int = RUN) -> Iterator[slice]:
     """Slices short enough that NumPy's temporaries stay in cache and take no memory."""
     return (slice(start, min(start + length, size)) for start in range(0, size, length))
 
@@ -17,6 +19,8 @@ def chunks(size: int, length: int = 1 << 15) -> Iterator[slice]:
 def inner(a: np.ndarray, b: np.ndarray) -> float:
     """The real part of Σ conj(a) b, summed in double from short runs."""
     a, b = a.ravel(), b.ravel()
+    if a.size <= RUN:
+        return float(np.vdot(a, b).real)
     return sum(float(np.vdot(a[part], b[part]).real) for part in chunks(a.size))
 
 
@@ -28,8 +32,12 @@ class Weights(Protocol):
     def max(self) -> float: ...
 
 
-def weighted_square(weights: Weights, values: np.ndarray) -> float:
-    return sum(inner(values[part], weights[part] * values[part]) for part in chunks(values.size))
+def weighted_squares(weights: Weights, *arrays: np.ndarray) -> list[float]:
+    sums = np.zeros(len(arrays))
+    for part in chunks(arrays[0].size):
+        factors = weights[part]
+        sums += [inner(each[part], factors * each[part]) for each in arrays]
+    return sums.tolist()
 
 
 class Pointwise:

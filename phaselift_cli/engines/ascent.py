@@ -18,11 +18,14 @@ class DataWeights:
     floor: float
 
     def __getitem__(self, part: slice) -> np.ndarray:
-        weights = (self.roles[part] == Role.FITTED.value).astype(self.data.dtype)
-        if self.floor:
-            levels = np.maximum(self.data[part], 0)
-            weights /= np.add(levels, self.floor, out=levels)
-        return weights
+        is_fitted = self.roles[part] == Role.FITTED.value
+        if not self.floor:
+            return is_fitted.astype(self.data.dtype)
+        weights = self.data[part] + self.floor
+        if weights.min() < self.floor:
+            np.maximum(weights, self.floor, out=weights)
+        np.reciprocal(weights, out=weights)
+        return weights if is_fitted.all() else weights * is_fitted
 
     def max(self) -> float:
         """An upper bound."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from phaselift_cli.core.factors import gram
 from phaselift_cli.core.layout import Layout
-from phaselift_cli.core.pointwise import Pointwise, Weights, inner, weighted_square
+from phaselift_cli.core.pointwise import Pointwise, Weights, inner, weighted_squares
 from phaselift_cli.core.spaces import Space
 from phaselift_cli.engines.array import Engine
 from phaselift_cli.engines.fields import FieldOperator
@@ -216,7 +216,8 @@ class Problem(ABC):
 
     def fitting_value(self, unit: np.ndarray, weights: Weights) -> float:
         """The size of the solution, judged from the data `unit` of a unit tensor near it."""
-        return (weighted_square(weights, self.data) / weighted_square(weights, unit)) ** 0.5
+        of_data, of_unit = weighted_squares(weights, self.data, unit)
+        return (of_data / of_unit) ** 0.5
 
     def answer(self, signals: Sequence[np.ndarray]) -> list[np.ndarray]:
         """The image, and its partner if there is one, for the factors of a tensor of rank one."""

@@ -12,7 +12,7 @@ import numpy as np
 from phaselift_cli.core.factors import Factors
 from phaselift_cli.core.fidelities import Fidelity
 from phaselift_cli.core.native import aligned_zeros
-from phaselift_cli.core.pointwise import Weights, weighted_square
+from phaselift_cli.core.pointwise import Weights, weighted_squares
 from phaselift_cli.core.state import Names, Stateful
 from phaselift_cli.solvers.lifted.lifting import Argument, Lifting
 from phaselift_cli.solvers.lifted.start import spectral_start
@@ -51,7 +51,7 @@ class LiftedSolver(Stateful, ABC):
 
     @cached_property
     def _weighted_norm(self) -> float:
-        return weighted_square(self._sliced_weights(), self.problem.data) ** 0.5
+        return weighted_squares(self._sliced_weights(), self.problem.data)[0] ** 0.5
 
     def _blank(self) -> np.ndarray:
         return aligned_zeros(self.problem.data.size, self.problem.data.dtype.type)
@@ -65,7 +65,8 @@ class LiftedSolver(Stateful, ABC):
         self.lifting.lift(unit, self.now)
         value = problem.fitting_value(self.now, weights)
         steps.tau = LEVEL * value
-        steps.gain = weighted_square(weights, self.now)
+        steps.gain, square = weighted_squares(weights, self.now, problem.data)
+        vars(self)["_weighted_norm"] = square**0.5  # spares making the weights once more
         steps.bound = self.lifting.squared_norm_bound() * float(weights.max())
         is_warm = self.settings.solver.automatic
         self.now *= value if is_warm else 0
