@@ -30,7 +30,7 @@ def combine(mixture: np.ndarray, block: np.ndarray) -> np.ndarray:
     mixture = mixture.astype(block.dtype)
     if len(block) == 1:
         return mixture * block
-    if len(mixture) > 1 or not 1 < len(block) <= 4:
+    if len(mixture) != 1 or not 1 < len(block) <= 4:
         return mixture @ block
     row, add = (
         mixture[0, 0] * block[0],
