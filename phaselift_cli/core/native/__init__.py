@@ -18,6 +18,7 @@ _ARGUMENTS: dict[str, list[type]] = {
     "scan_sweep": _TEAM,
     "scan_work_floats": [c_void_p] * 2,
     "two_loop": _TEAM,
+    "project": [c_void_p] * 4,
     "load_image": [c_void_p] * 2,
     "read_result": [c_void_p] * 2,
     "dual_ascent": [*_RANGE, *[c_void_p] * 5, *[c_float] * 3],

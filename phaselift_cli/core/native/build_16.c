@@ -1,2 +1,4 @@
 #define LANES 16
 #include "kernels.h"
+
+#include "projections.h"

@@ -1,2 +1,4 @@
 #define LANES 4
 #include "kernels.h"
+
+#include "projections.h"

@@ -1,2 +1,4 @@
 #define LANES 8
 #include "kernels.h"
+
+#include "projections.h"
