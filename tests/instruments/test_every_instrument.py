@@ -15,20 +15,21 @@ from phaselift_cli.reconstruction import Reconstruction
 from phaselift_cli.workflows.problems import load_problem
 
 CAMERAS = [name for name in REGISTRY if instrument_named(name).has_camera]
+SIZES = dict.fromkeys(CAMERAS, 48) | {"cdi": 12}  # whose frame is four times as wide
 
 
 @pytest.fixture(scope="module", params=CAMERAS)
 def data(request, tfpr, sample_data, tmp_path_factory):
     path = tmp_path_factory.mktemp("data") / "data.h5"
     pictures = sample_data / "retina.png", "--phase", sample_data / "cell.png"
-    options = "--size=48", "--photons=3000", f"--problem={request.param}"
+    options = f"--size={SIZES[request.param]}", "--photons=3000", f"--problem={request.param}"
     tfpr("simulate", *pictures, *options, "-o", path)
     return path
 
 
 @pytest.mark.parametrize("name", REGISTRY)
 def test_python_and_the_command_give_the_same_image(name, tfpr, sample_data, tmp_path):
-    path, size = tmp_path / "data.h5", 48 if name in CAMERAS else 16
+    path, size = tmp_path / "data.h5", SIZES.get(name, 16)
     pictures = sample_data / "retina.png", "--phase", sample_data / "cell.png"
     tfpr("simulate", *pictures, f"--size={size}", "--noise=0.01", f"--problem={name}", "-o", path)
     tfpr("reconstruct", path, "-o", tmp_path / "a.h5", "--set=solver.iterations=60", "--threads=1")

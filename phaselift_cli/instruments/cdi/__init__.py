@@ -1,0 +1,1 @@
+"""Coherent diffraction imaging: frame = |FFT(an isolated object)|², and nothing else is known."""

@@ -1,0 +1,116 @@
+"""A round of random starts: HIO or RAAR with shrink-wrap, then RAAR, then error reduction.
+
+No one recipe suits all objects, so each start draws its own.
+"""
+
+import math
+
+import numpy as np
+
+from phaselift_cli.core.arrays import phasor
+from phaselift_cli.core.threads import shared_out
+from phaselift_cli.engines.projections import ERROR_REDUCTION, Floors, Stage, hio, projector, raar
+from phaselift_cli.instruments.cdi.problem import SCORES, STARTS, SUPPORT, CdiProblem
+from phaselift_cli.models.base import IMAGE, Params
+from phaselift_cli.models.detector import Role
+from phaselift_cli.solvers.polish.descent import progress_of
+from phaselift_cli.solvers.settings import Settings
+from phaselift_cli.solvers.steps import Method, Progress, Step
+
+COUNT, KEPT = 16, 8  # starts in a round, and the best of all rounds
+STEPS = 20  # between two shrink-wraps
+COARSE, FINE = 19, 20  # stages that find the outline, and that let its faint parts in
+STAGES = 5  # in an iteration
+ITERATIONS = (COARSE + FINE + 1) // STAGES
+
+
+def schedule(number: int, rng: np.random.Generator, is_real: bool = False) -> list[Stage]:
+    """Every other start has a positive real part at first, as most objects nearly do."""
+    last = Floors(imaginary=math.inf if is_real else -math.inf)
+    first = last if number % 2 else last._replace(real=0)
+    update, level = raar(0.92) if number % 8 == 6 else hio(0.9), rng.uniform(0.13, 0.24)
+    sigmas = np.geomspace(rng.choice([1.5, 2, 3]), 1, COARSE).round(1).tolist()
+    betas = np.linspace(rng.uniform(0.85, 0.97), 0.72, FINE).tolist()
+    levels = np.geomspace(0.6 * level, rng.uniform(0.02, 0.045), FINE).tolist()
+    sigma = float(rng.choice([0.5, 1]))
+    return [
+        *(Stage(update, STEPS, first, level, each) for each in sigmas),
+        *(Stage(raar(b), STEPS, last, each, sigma) for b, each in zip(betas, levels, strict=True)),
+        Stage(ERROR_REDUCTION, 2 * STEPS, last),
+    ]
+
+
+class Starts(Method):
+    """All advance together. Each has its own random numbers, so threads change no bit."""
+
+    kept = ("iterates", "supports", "done")
+
+    def __init__(self, problem: CdiProblem, _: Settings, step: Step, *, round_: int) -> None:
+        self._problem, self._step, self.done = problem, step, 0
+        self._engine = problem.engine.derive(problem.split)
+        (data,), (roles,) = problem.split.read()
+        self._projector = projector(*problem.bounds(data, roles == Role.FITTED))
+        self._tilt = problem.tilt()
+        rngs = [np.random.default_rng([problem.choices.seed, round_, n]) for n in range(COUNT)]
+        is_real = problem.is_real and not problem.params["centre"].any()
+        self._schedules = [schedule(number, rng, is_real) for number, rng in enumerate(rngs)]
+        iterates, supports = zip(*map(self._first, range(COUNT), rngs), strict=True)
+        self.iterates, self.supports = np.array(iterates), np.array(supports)
+
+    def _first(self, number: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        problem, shape = self._problem, self._problem.image_shape
+        # Half of a later round takes the outline from the best so far, and nothing else.
+        is_guided = STARTS in problem.params and number >= COUNT // 2
+        support = problem.params[SUPPORT] if is_guided else problem.outline(rng.uniform(1, 1.4))
+        values = rng.random(shape) * phasor(2 * np.pi * rng.random(shape) * (number % 2))
+        if problem.has_start and number == 1 and STARTS not in problem.params:
+            values, support = problem.image * self._tilt, problem.support_of(problem.image)
+        values = values * support
+        return (values * (problem.total_light**0.5 / np.linalg.norm(values))).astype(
+            problem.model.complex_type
+        ), support
+
+    def _run(self, number: int) -> None:
+        iterate, support, allowed = (
+            self.iterates[number],
+            self.supports[number],
+            self._problem.allowed,
+        )
+        # A support that the user gives may be exact, so some starts keep it.
+        is_fixed = allowed is not None and number % 4 > 1
+        for stage in self._schedules[number][self.done * STAGES :][:STAGES]:
+            self._projector.run(iterate, support, stage)
+            if allowed is not None:
+                support[:] = (
+                    allowed if is_fixed or not support[allowed].any() else support & allowed
+                )
+
+    def _image(self, number: int) -> np.ndarray:
+        return self._problem.typed(self.iterates[number] * self.supports[number] / self._tilt)
+
+    def _sums(self, image: np.ndarray) -> np.ndarray:
+        return self._engine.evaluate(self._problem.params | {IMAGE: image}).by_frame[0]
+
+    def advance(self) -> Progress:
+        """Its figures are those of the first start."""
+        shared_out(self._run, range(COUNT), self._problem.threads)
+        steps = sum(stage.steps for stage in self._schedules[0][self.done * STAGES :][:STAGES])
+        self._engine.passes.count += 2 * COUNT * steps
+        self.done += 1
+        image = self._image(0)
+        return progress_of(self._engine.frames, self._step, image, self._sums(image))
+
+    def estimate(self) -> Params:
+        problem, frames = self._problem, self._engine.frames
+        if self.done < ITERATIONS:
+            first = {IMAGE: self._image(0), SUPPORT: self.supports[0].copy()}
+            return {} if STARTS in problem.params else first
+        images = np.array([self._image(number) for number in range(COUNT)])
+        # A support that has run away fits the other pixels exactly, and the held-out ones badly.
+        counts = frames.used_count - frames.held_out_count, max(frames.held_out_count, 1)
+        scores = np.sqrt(np.array([self._sums(each)[:2] for each in images]) / counts)
+        if STARTS in problem.params:
+            images = np.concatenate([problem.params[STARTS], images])
+            scores = np.concatenate([problem.params[SCORES], scores])
+        best = np.argsort(scores.sum(axis=1), kind="stable")[:KEPT]
+        return problem.averaged(images[best], scores[best])
