@@ -30,10 +30,15 @@ class Focus:
 
     def check(self) -> None:
         """Refuses lengths with which no frame could tell of the phase."""
-        cutoff = min(self.sine / self.wavelength, 0.5)
+        cutoff, is_single = min(self.sine / self.wavelength, 0.5), len(self.distances) == 1
+        span = abs(self.distances[0]) if is_single else np.ptp(self.distances)
+        if not span and is_single:
+            raise InputError("one frame in focus shows no phase: give its optics.defocus, not 0")
+        if not span:
+            raise InputError("optics.defocus needs two or more different distances, or one frame")
         if cutoff * min(self.shape) < 2:
             fault = "optics.pixel and the wavelength make the frames narrower than a few spots"
-        elif np.pi * self.wavelength * np.ptp(self.distances) * cutoff**2 < LEAST_PHASE:
+        elif np.pi * self.wavelength * span * cutoff**2 < LEAST_PHASE:
             fault = "at this optics.pixel and wavelength, optics.defocus hardly changes the frames"
         else:
             return

@@ -39,7 +39,15 @@ class ThroughFocusProblem(IntensityProblem):
     """The unknown is the specimen times the light's wavefront, whose `curvature` is among the
     parameters, in radians over pixels². So are the weights of the priors on the phase."""
 
-    calibratable = (GAINS, BACKGROUND, BLUR, "shifts", "defocus", "magnification", "outliers")
+    calibratable: tuple[str, ...] = (
+        GAINS,
+        BACKGROUND,
+        BLUR,
+        "shifts",
+        "defocus",
+        "magnification",
+        "outliers",
+    )
     penalty, takes_phase_sign, has_pictures = "bending", True, True
     cure = "more distances, or larger ones"
     kind = "through focus"
@@ -51,8 +59,6 @@ class ThroughFocusProblem(IntensityProblem):
     def __init__(self, measurement: Measurement, build: Build) -> None:
         frames, valid = measurement.intensities, measurement.valid
         self._focus = focus = Focus(measurement.setup, frames.shape)
-        if not np.ptp(focus.distances):
-            raise InputError("optics.defocus needs two or more different distances")
         focus.check()
         self._waves = waves = Waves.of(focus.shape, focus.wavelength)
         self._passed = waves.sines <= focus.sine + focus.source_sine
@@ -165,7 +171,9 @@ class ThroughFocusProblem(IntensityProblem):
             BLUR: BLUR_BLOCK,
             BACKGROUND: replace(background_block(1), bounds=(0, MOST_OFFSET)),
             "shifts": Block(np.zeros((count, 2)), 0.05, None, True, without(nearest)),
-            "defocus": Block(np.zeros((count, 1)), 0.1, (-most, most), True, anchored),
+            "defocus": Block(
+                np.zeros((count, 1)), 0.1, (-most, most), True, anchored if count > 1 else None
+            ),
         }
         phases = {"shifts": -waves.ramps, "defocus": self._depth * lag[None]}
         return Masks(
@@ -211,6 +219,13 @@ class ThroughFocusProblem(IntensityProblem):
     def first_image(self) -> np.ndarray:
         return super().first_image() * self.covered
 
+    @property
+    def _squared_steps(self) -> np.ndarray:
+        """Of each plane wave, from pixel to pixel."""
+        return 4 * (
+            np.sin(np.pi * self._waves.rows) ** 2 + np.sin(np.pi * self._waves.columns) ** 2
+        )
+
     def image_preconditioner(self, damping: float) -> Preconditioner:
         """A weak object's amplitude shows as cos χ, and its phase as −sin χ."""
         if self.is_real:
@@ -220,7 +235,7 @@ class ThroughFocusProblem(IntensityProblem):
         for transfer in coherent if self._transfers is None else self._transfers:
             response = np.stack([transfer.real, -transfer.imag])
             curvature += response[:, None] * response
-        steps = sum(4 * np.sin(np.pi * each) ** 2 for each in self._waves[:2])
+        steps = self._squared_steps
         floor = (
             FAINTEST
             + self.params[PHASE_WEIGHT]

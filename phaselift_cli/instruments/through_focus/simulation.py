@@ -42,6 +42,7 @@ def simulate(specimen: Specimen, recipe: Recipe, seed: Sequence[int]) -> dict[st
     waves, spectrum = Waves.of(field.shape, FINER * focus.wavelength), scipy.fft.fft2(field)
     errors, farthest = rng.standard_normal((count, 4)), np.abs(focus.distances).max() or 1
     errors[np.argmin(np.abs(focus.distances)), 1:] = 0
+    errors[:, 3] += np.sign(focus.distances) * (count == 1)  # one frame is off by just that share
     gains, along = np.exp(fault["gains"] * errors[:, 0]), focus.distances / farthest
     shifts = FINER * (fault["shifts"] * errors[:, 1:3] + np.outer(along, [0, fault["drift"]]))
     distances = FINER * (focus.distances + fault["defocus"] * farthest * errors[:, 3])

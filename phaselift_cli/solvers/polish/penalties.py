@@ -32,14 +32,14 @@ def penalty_of(problem: IntensityProblem, settings: Settings) -> Prior:
     return partial(sobolev, mu=mu if settings.fidelity.alpha else (0, *mu[1:]))
 
 
-def _differences(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def differences(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     across, down = np.zeros_like(image), np.zeros_like(image)
     np.subtract(image[:, 1:], image[:, :-1], out=across[:, :-1])
     np.subtract(image[1:], image[:-1], out=down[:-1])
     return across, down
 
 
-def _differences_adjoint(across: np.ndarray, down: np.ndarray) -> np.ndarray:
+def differences_adjoint(across: np.ndarray, down: np.ndarray) -> np.ndarray:
     result = -(across + down)
     result[:, 1:] += across[:, :-1]
     result[1:] += down[:-1]
@@ -48,19 +48,19 @@ def _differences_adjoint(across: np.ndarray, down: np.ndarray) -> np.ndarray:
 
 def sobolev(image: np.ndarray, mu: tuple[float, float, float]) -> tuple[float, np.ndarray]:
     """u* H u."""
-    across, down = _differences(image)
-    gradient = mu[0] * image + _differences_adjoint(mu[1] * across, mu[2] * down)
+    across, down = differences(image)
+    gradient = mu[0] * image + differences_adjoint(mu[1] * across, mu[2] * down)
     return inner(image, gradient), gradient
 
 
 def total_variation(image: np.ndarray, corner: float) -> tuple[float, np.ndarray]:
     """Σ 2c (√(|∇u|² + c²) − c): like |∇u|² below the corner c, and linear above it."""
-    across, down = _differences(image)
+    across, down = differences(image)
     squares = squared_modulus(across) + squared_modulus(down)
     damping = corner / np.sqrt(squares + corner**2)
     across *= damping
     down *= damping
-    return 2 * inner(squares, damping / (1 + damping)), _differences_adjoint(across, down)
+    return 2 * inner(squares, damping / (1 + damping)), differences_adjoint(across, down)
 
 
 def bending(image: np.ndarray, level: float, corner: float) -> tuple[float, np.ndarray]:
@@ -68,7 +68,7 @@ def bending(image: np.ndarray, level: float, corner: float) -> tuple[float, np.n
     phase however many radians that spans, where a penalty on the image would flatten it. A vortex
     needs a step of a quarter turn, so steeper ones cost extra."""
     amplitude = np.abs(image)
-    steps = _differences(amplitude + 1j * np.angle(image))
+    steps = differences(amplitude + 1j * np.angle(image))
     for each in steps:
         each.imag = level * (each.imag - 2 * np.pi * np.rint(each.imag / (2 * np.pi)))
     value = 0.0
@@ -79,7 +79,7 @@ def bending(image: np.ndarray, level: float, corner: float) -> tuple[float, np.n
         excess = step.imag - np.clip(step.imag, -level * STEEPEST, level * STEEPEST)
         gradient.imag += STEEP_WEIGHT * excess
         value += more + STEEP_WEIGHT * inner(excess, excess)
-    polar = _differences_adjoint(across, down)
+    polar = differences_adjoint(across, down)
     amplitude = np.maximum(amplitude, 1e-6 * level)
     polar.imag *= level / amplitude
     return value, polar * image / amplitude

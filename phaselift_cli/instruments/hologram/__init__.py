@@ -1,0 +1,1 @@
+"""An in-line hologram: through focus with one frame, where priors remove the twin image."""

@@ -1,0 +1,172 @@
+"""One hologram as a problem of intensities."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from phaselift_cli.core.arrays import phasor
+from phaselift_cli.core.unwrap import unwrapped
+from phaselift_cli.instruments.base import Build
+from phaselift_cli.instruments.hologram import priors
+from phaselift_cli.instruments.hologram.autofocus import sharpest
+from phaselift_cli.instruments.hologram.background import background_of, beam, even
+from phaselift_cli.instruments.measurement import Measurement
+from phaselift_cli.instruments.through_focus.problem import ThroughFocusProblem
+from phaselift_cli.models.base import IMAGE, Params
+from phaselift_cli.models.preconditioners import LogPreconditioner, Preconditioner
+from phaselift_cli.problems.base import Finding
+from phaselift_cli.problems.intensity import Prior
+
+# Among the parameters: the priors' weight, metric and sense of the phase; the background's
+# amplitude; and the image's phase when they were chosen, unwrapped
+WEIGHT, METRIC, SIGN, LEVEL, PHASE = "prior_weight", "metric", "phase_sign", "level", "phase"
+IS_UNEVEN = "uneven_light"  # it is there if the background is a beam
+DARKEST = 1e-3  # an amplitude that still has a phase
+
+
+class HologramProblem(ThroughFocusProblem):
+    """The field's background has the phase 0."""
+
+    calibratable, unseen = ("defocus", "outliers"), ("factor",)
+    has_many_frames = False
+    cure = "a second distance"
+    kind = "hologram"
+    suspects = (
+        "optics.defocus and optics.pixel, the dark and the flat, and that the specimen leaves "
+        "much of the field clear"
+    )
+
+    def __init__(self, measurement: Measurement, build: Build) -> None:
+        super().__init__(measurement, build._replace(support=None))
+        given = build.support
+        self._clear = None if given is None else ~self._focus.padded(given, "edge")
+
+    @cached_property
+    def _measured(self) -> tuple[np.ndarray, np.ndarray, float]:
+        """The amplitudes over the beam that fits them, that beam, and their contrast."""
+        (data,), (roles,) = self.frames.read()
+        amplitudes, used = np.sqrt(data.clip(0))[self._focus.inside], roles[self._focus.inside] > 0
+        level = beam(amplitudes, used * amplitudes)
+        relative = np.where(used, amplitudes / level, 1)
+        return relative, level, max(float(relative[used].std()), 1e-4)
+
+    @property
+    def _distance(self) -> float:
+        return float(self._focus.distances[0] + self.params["defocus"][0, 0] * self._depth)
+
+    def first_image(self) -> np.ndarray:
+        return np.full(self.image_shape, self._measured[1].mean(), self._image_type)
+
+    @property
+    def unevenness(self) -> float:
+        """Of the light, over the contrast. A dense specimen may seem so too."""
+        _, level, contrast = self._measured
+        return float(level.std() / level.mean()) / contrast
+
+    def under_beam(self) -> Params:
+        level = self._focus.padded(self._measured[1], "edge").astype(self._image_type)
+        return (
+            self.params | {IS_UNEVEN: np.array(True)} | ({} if self.has_start else {IMAGE: level})
+        )
+
+    @property
+    def objective(self) -> float:
+        prior = self.prior(IMAGE)
+        return self.evaluation.loss + (prior(self.image)[0] if prior else 0)
+
+    def focused(self) -> Params:
+        focus, relative = self._focus, self._measured[0] ** 2
+        contrast = focus.padded((relative - relative.mean()).astype(np.float32))
+        factor = sharpest(contrast, self._waves.lag * focus.distances[0], focus.inside)
+        moved = (factor - 1) * focus.distances[:, None] / self._depth
+        return self.params | {"defocus": moved}
+
+    # The priors
+
+    def _specimen(self, image: np.ndarray) -> np.ndarray:
+        """As the priors take it."""
+        p = self.params
+        return np.abs(image) / p[LEVEL] - 1 + 1j * (p[PHASE] + np.angle(image * self._turned_back))
+
+    @cached_property
+    def _turned_back(self) -> np.ndarray:
+        return phasor(-self.params[PHASE])
+
+    def with_priors(self, weight: float, stretch: float) -> Params:
+        """Chosen anew from the image. `stretch` limits how far they favour one proportion of
+        absorption and phase."""
+        focus, image, real = self._focus, self.image, self.model.real_type
+        _, level, contrast = self._measured
+        fit = beam if IS_UNEVEN in self.params else even
+        level = fit(level, np.ones_like(level))
+        if LEVEL in self.params:
+            level, phase = self.params[LEVEL][focus.inside], self._specimen(image).imag
+        else:
+            phase = unwrapped(image) * (not self.is_real)
+        amplitude, offset = np.abs(image[focus.inside]), 0.0
+        if LEVEL in self.params or self.has_start:
+            level, offset = background_of(amplitude, phase[focus.inside], level, contrast, fit)
+        phase = (phase - offset).astype(real)
+        seen = amplitude / level - 1 + 1j * phase[focus.inside]
+        return self.params | {
+            IMAGE: image if self.is_real else image * complex(np.exp(-1j * offset)),
+            LEVEL: focus.padded(level, "edge").astype(real),
+            PHASE: phase,
+            WEIGHT: np.array(weight),
+            METRIC: priors.metric_of(seen, stretch),
+            SIGN: np.array(self.choices.phase_sign or priors.sign_of(seen.imag) * (stretch > 1)),
+        }
+
+    @cached_property
+    def _penalty(self) -> priors.Penalty | None:
+        if WEIGHT not in (p := self.params):
+            return None
+        contrast = self._measured[2]
+        return priors.Penalty(float(p[WEIGHT]), contrast, p[METRIC], int(p[SIGN]), self._clear)
+
+    def prior(self, name: str) -> Prior | None:
+        if name != IMAGE or not (penalty := self._penalty):
+            return None
+
+        def prior(image: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = penalty(self._specimen(image))
+            amplitude = np.maximum(np.abs(image), DARKEST)
+            gradient.real /= self.params[LEVEL]
+            gradient.imag /= amplitude
+            return value, (gradient.real if self.is_real else gradient) * (image / amplitude)
+
+        return prior
+
+    def image_preconditioner(self, damping: float) -> Preconditioner:
+        if self.is_real or not self._penalty:
+            return super().image_preconditioner(damping + 1)
+        transfer = np.exp(1j * self._waves.lag * self._distance)
+        transfer = transfer if self._transfers is None else self._transfers[0]
+        response = np.stack([transfer.real, -transfer.imag])
+        # Much of the padded field is not seen.
+        curvature = 0.6 * response[:, None] * response + self._penalty.curvature(
+            self._squared_steps
+        )
+        return LogPreconditioner(self.image, curvature)
+
+    # For the result and the verdict
+
+    @cached_property
+    def _seen(self) -> np.ndarray:
+        return self._specimen(self.image)[self._focus.inside]
+
+    @property
+    def real_unknowns(self) -> int:
+        """The clear background has none."""
+        if not self._penalty:
+            return super().real_unknowns
+        is_occupied = np.abs(self._seen) > priors.FREE * self._penalty.contrast
+        return int(is_occupied.sum()) or 1
+
+    def findings(self) -> list[Finding]:
+        return []
+
+    def calibration(self, fitted: Sequence[str]) -> dict[str, Any]:
+        return super().calibration(fitted)
