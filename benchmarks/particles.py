@@ -44,11 +44,14 @@ def particle(rng: np.random.Generator, side: int, is_complex: bool) -> tuple[str
     return "complex " * is_complex + kind, Specimen(picture, phase, (side, side))
 
 
-FIELDS = ("absorbing", "shifting", "cells", "one material", "target", "texture")
+FIELDS = ("absorbing", "shifting", "cells", "one material", "mixed", "target", "texture")
 
 
 def field(kind: str, rng: np.random.Generator, side: int) -> Specimen:
     """What a hologram shows: objects on a clear background, or a texture that leaves none."""
+    if kind == "mixed":
+        dark, clear = field("absorbing", rng, side), field("one material", rng, side)
+        return Specimen(dark.picture * clear.picture, clear.phase, dark.shape)
     size = 3 * side
     y, x = np.ogrid[:size, :size]
     depth = np.zeros((size, size))

@@ -79,7 +79,7 @@ def test_the_priors_gradient_is_that_of_finite_differences(seed, stretch, has_su
 
 def test_the_metric_stretches_what_the_material_lacks():
     steps = np.random.default_rng(0).normal(size=(9, 9)) * (0.6 - 0.8j)
-    lengths = np.linalg.norm(metric_of(steps, 20) @ [[0.6, 0.8], [-0.8, 0.6]], axis=0)
+    lengths = np.linalg.norm(metric_of(steps, 1, 20) @ [[0.6, 0.8], [-0.8, 0.6]], axis=0)
     assert lengths == pytest.approx([1, 20])
 
 

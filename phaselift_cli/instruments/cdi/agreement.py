@@ -12,6 +12,7 @@ from phaselift_cli.problems.base import Finding
 from phaselift_cli.trust.judgement import graded
 
 AS_GOOD, ANOTHER = 1.15, 0.35  # times the best start's misfit; and the distance of another image
+AREA = 0.5
 WITNESSES = 4  # starts that must agree
 RINGS, RETRIEVED = 32, math.exp(-1)  # of the transfer function, and its least at a resolved one
 LIMITS = (0.15, 0.35)  # of the spread, for a good and an uncertain result
@@ -25,9 +26,16 @@ def rings(shape: tuple[int, ...], count: int | None = None) -> np.ndarray:
     return (2 * (count or min(shape) // 2) * radii).astype(int)
 
 
+def merits(scores: np.ndarray) -> np.ndarray:
+    """Of (fitted misfit, held-out misfit, area) for each start; the lowest is best. A support that
+    has run away fits exactly, but not the held-out pixels. A halo that the beamstop hides fits
+    all of them, and only its area tells."""
+    return (scores[:, 0] + scores[:, 1]) * scores[:, 2] ** AREA
+
+
 def alike(starts: np.ndarray, scores: np.ndarray) -> np.ndarray:
     """The numbers of those that are worth averaging."""
-    totals = scores.sum(axis=1)
+    totals = merits(scores)
     is_near = np.array([distance(each, starts[0]) for each in starts]) < ANOTHER
     return np.flatnonzero(is_near & (totals <= AS_GOOD * totals[0]))
 
@@ -36,7 +44,7 @@ class Agreement:
     def __init__(self, starts: np.ndarray, scores: np.ndarray) -> None:
         """Aligned, and best first."""
         self._starts, self.scores, self.alike = starts, scores, alike(starts, scores)
-        self._best = starts[: max(WITNESSES, self.alike[-1] + 1)]
+        self._best = starts[np.union1d(range(WITNESSES), self.alike)]
         self._mean = starts[self.alike].mean(axis=0)
 
     @cached_property
@@ -62,7 +70,7 @@ class Agreement:
         return curve, 2 * count / max(int(np.argmax(is_low[:-1] & is_low[1:])), 0.5)
 
     def finding(self) -> Finding:
-        (fitted, held_out), spread = self.scores[0], min(self.spread, 1.0)
+        (fitted, held_out, _), spread = self.scores[0], min(self.spread, 1.0)
         if held_out > OVERFIT * fitted and held_out > UNPREDICTED:
             reason = (
                 f"The best start misses held-out pixels {held_out / fitted:.0f} times as far as "

@@ -19,7 +19,7 @@ OVERSAMPLING, SMALLEST = 4.0, 64  # along each axis, and pixels a side, that bin
 LARGEST = 1024  # pixels a side of the image
 WHOLE = 0.9  # of a bin must be valid
 FAINT_LAG = 0.04  # of the autocorrelation's peak
-ABOVE = 14  # times its faintest tenth, which noise does not reach
+ABOVE, STREAK = 14, 8  # times its faint values, which noise and a gap's streak do not reach
 
 
 class Pattern(NamedTuple):
@@ -45,7 +45,7 @@ class Frame(NamedTuple):
 
 def examined(measurement: Measurement) -> Frame:
     frame, shape = measurement.intensities[0], np.array(measurement.intensities.shape[1:])
-    marked = np.ones(frame.shape, bool) if measurement.valid is None else measurement.valid[0]
+    marked = np.ones(frame.shape, bool) if measurement.valid is None else measurement.valid[0] > 0
     if not np.any(frame[marked] > 0):
         raise InputError("the intensities hold no light in their valid pixels")
     frame = (frame * marked / (unit := float(frame[marked].max()))).astype(np.float32)
@@ -123,6 +123,9 @@ def _extent(frame: np.ndarray, valid: np.ndarray, beam: np.ndarray) -> np.ndarra
     if noise > peak / 4:  # it does not end within the field, or is drowned
         return np.array(frame.shape) / 2
     is_lit = power > max(FAINT_LAG**2 * peak, noise)
+    for axis in (0, 1):
+        if valid.mean(axis=1 - axis).min() < 0.7:  # a gap leaves a streak across it
+            is_lit &= power > STREAK * np.quantile(power, 0.2, axis, keepdims=True)
     is_lit = scipy.ndimage.grey_opening(is_lit, 4, mode="wrap")
     return np.array([lags[axis][is_lit.any(axis=1 - axis)].max(initial=2) for axis in (0, 1)])
 

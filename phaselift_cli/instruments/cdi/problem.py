@@ -26,7 +26,7 @@ from phaselift_cli.models.preconditioners import Preconditioner, SpacePreconditi
 from phaselift_cli.problems.base import Choices, Finding, WarmStart
 from phaselift_cli.problems.intensity import UNKNOWN, IntensityProblem
 
-# Among the parameters: the best starts, aligned; their fitted and held-out misfits; and a mask
+# Among the parameters: the best starts, aligned; their misfits and areas; and a mask
 STARTS, SCORES, SUPPORT = "starts", "scores", "support"
 FAINT = 0.035  # of the blurred peak; the support ends there
 FLAT = 0.1  # radians rms, up to which an object counts as real

@@ -10,6 +10,7 @@ import numpy as np
 from phaselift_cli.core.arrays import phasor
 from phaselift_cli.core.threads import shared_out
 from phaselift_cli.engines.projections import ERROR_REDUCTION, Floors, Stage, hio, projector, raar
+from phaselift_cli.instruments.cdi.agreement import merits
 from phaselift_cli.instruments.cdi.problem import SCORES, STARTS, SUPPORT, CdiProblem
 from phaselift_cli.models.base import IMAGE, Params
 from phaselift_cli.models.detector import Role
@@ -106,11 +107,11 @@ class Starts(Method):
             first = {IMAGE: self._image(0), SUPPORT: self.supports[0].copy()}
             return {} if STARTS in problem.params else first
         images = np.array([self._image(number) for number in range(COUNT)])
-        # A support that has run away fits the other pixels exactly, and the held-out ones badly.
         counts = frames.used_count - frames.held_out_count, max(frames.held_out_count, 1)
         scores = np.sqrt(np.array([self._sums(each)[:2] for each in images]) / counts)
+        scores = np.column_stack([scores, self.supports.sum(axis=(1, 2))])
         if STARTS in problem.params:
             images = np.concatenate([problem.params[STARTS], images])
             scores = np.concatenate([problem.params[SCORES], scores])
-        best = np.argsort(scores.sum(axis=1), kind="stable")[:KEPT]
+        best = np.argsort(merits(scores), kind="stable")[:KEPT]
         return problem.averaged(images[best], scores[best])

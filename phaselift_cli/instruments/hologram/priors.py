@@ -64,11 +64,14 @@ def _times(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
     return complex(a + d, c - b) / 2 * values + complex(a - d, c + b) / 2 * values.conj()
 
 
-def metric_of(specimen: np.ndarray, most: float) -> np.ndarray:
-    """It whitens the steps in amplitude and phase, but stretches by no more than `most`."""
+def metric_of(specimen: np.ndarray, least: float, most: float) -> np.ndarray:
+    """It whitens the steps in amplitude and phase, with a stretch between these limits."""
     steps = np.concatenate([each.ravel() for each in differences(specimen)]).astype(complex)
     variances, axes = np.linalg.eigh(np.cov(steps.real, steps.imag) + 1e-30 * np.eye(2))
-    return np.maximum(variances / variances[1], most**-2)[:, None] ** -0.5 * axes.T
+    return (
+        np.array([[np.clip(variances[0] / variances[1], most**-2, least**-2) ** -0.5], [1]])
+        * axes.T
+    )
 
 
 def sign_of(phase: np.ndarray) -> int:

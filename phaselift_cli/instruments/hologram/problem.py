@@ -1,10 +1,9 @@
 """One hologram as a problem of intensities."""
 
-from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+import scipy.ndimage
 
 from phaselift_cli.core.arrays import phasor
 from phaselift_cli.core.unwrap import unwrapped
@@ -18,11 +17,18 @@ from phaselift_cli.models.base import IMAGE, Params
 from phaselift_cli.models.preconditioners import LogPreconditioner, Preconditioner
 from phaselift_cli.problems.base import Finding
 from phaselift_cli.problems.intensity import Prior
+from phaselift_cli.trust.contrast import contrast_of
+from phaselift_cli.trust.doubts import limits_of
+from phaselift_cli.trust.judgement import graded
 
 # Among the parameters: the priors' weight, metric and sense of the phase; the background's
 # amplitude; and the image's phase when they were chosen, unwrapped
 WEIGHT, METRIC, SIGN, LEVEL, PHASE = "prior_weight", "metric", "phase_sign", "level", "phase"
 IS_UNEVEN = "uneven_light"  # it is there if the background is a beam
+STRETCH = 20.0  # of the metric, for a specimen of one material
+SLOW, SLOW_IF_ONE = 1.0, 0.3  # the share of the slow phase that may be wrong
+NOTABLE = 0.1  # of the contrast
+FAR = 0.2  # a change of the distance that the autofocus does not vouch for
 DARKEST = 1e-3  # an amplitude that still has a phase
 
 
@@ -30,7 +36,7 @@ class HologramProblem(ThroughFocusProblem):
     """The field's background has the phase 0."""
 
     calibratable, unseen = ("defocus", "outliers"), ("factor",)
-    has_many_frames = False
+    has_many_frames = has_slow_factor = False
     cure = "a second distance"
     kind = "hologram"
     suspects = (
@@ -94,9 +100,9 @@ class HologramProblem(ThroughFocusProblem):
     def _turned_back(self) -> np.ndarray:
         return phasor(-self.params[PHASE])
 
-    def with_priors(self, weight: float, stretch: float) -> Params:
+    def with_priors(self, weight: float, stretch: float, is_forced: bool = False) -> Params:
         """Chosen anew from the image. `stretch` limits how far they favour one proportion of
-        absorption and phase."""
+        absorption and phase; once it `is_forced`, they go that far from then on."""
         focus, image, real = self._focus, self.image, self.model.real_type
         _, level, contrast = self._measured
         fit = beam if IS_UNEVEN in self.params else even
@@ -115,9 +121,15 @@ class HologramProblem(ThroughFocusProblem):
             LEVEL: focus.padded(level, "edge").astype(real),
             PHASE: phase,
             WEIGHT: np.array(weight),
-            METRIC: priors.metric_of(seen, stretch),
+            METRIC: priors.metric_of(
+                seen, stretch if is_forced or self.is_of_one_material else 1, stretch
+            ),
             SIGN: np.array(self.choices.phase_sign or priors.sign_of(seen.imag) * (stretch > 1)),
         }
+
+    @property
+    def is_of_one_material(self) -> bool:
+        return METRIC in self.params and np.linalg.norm(self.params[METRIC], 2) > 0.99 * STRETCH
 
     @cached_property
     def _penalty(self) -> priors.Penalty | None:
@@ -165,8 +177,30 @@ class HologramProblem(ThroughFocusProblem):
         is_occupied = np.abs(self._seen) > priors.FREE * self._penalty.contrast
         return int(is_occupied.sum()) or 1
 
-    def findings(self) -> list[Finding]:
-        return []
+    @cached_property
+    def _slow_errors(self) -> np.ndarray:
+        """Periods beyond the first Fresnel zone leave next to no trace. Nor can a bootstrap see
+        that the priors have flattened them, as its truth is flattened too."""
+        zone = abs(self._focus.wavelength * self._distance) ** 0.5
+        phase = np.abs(scipy.ndimage.gaussian_filter(self._seen.imag, zone))
+        share = SLOW_IF_ONE if self.is_of_one_material else SLOW
+        return share * phase * np.abs(self.image[self._focus.inside])
 
-    def calibration(self, fitted: Sequence[str]) -> dict[str, Any]:
-        return super().calibration(fitted)
+    def grid_errors(self) -> np.ndarray | None:
+        return self._slow_errors if self._penalty else None
+
+    def findings(self) -> list[Finding]:
+        if not self._penalty:
+            return [Finding("uncertain", "No prior has removed the twin image.")]
+        image, found = self.framed(self.image), []
+        error = float(np.linalg.norm(self._slow_errors) / np.linalg.norm(image))
+        reason = (
+            f"One hologram hardly shows the slow phase, which may be off by {error:.2g} rad rms. "
+            "A second distance would measure it."
+        )
+        is_notable = error > NOTABLE * contrast_of(image, None)
+        found.append(Finding(graded(error, limits_of(self)), reason * is_notable, error))
+        if abs(change := self._distance / self._focus.distances[0] - 1) > FAR:
+            reason = f"The distance has come out {change:+.0%} from optics.defocus; check that."
+            found.append(Finding("uncertain", reason, 0.0))
+        return found
