@@ -15,23 +15,26 @@ from phaselift_cli.reconstruction import Reconstruction
 from phaselift_cli.workflows.problems import load_problem
 
 CAMERAS = [name for name in REGISTRY if instrument_named(name).has_camera]
-SIZES = dict.fromkeys(CAMERAS, 48) | {"cdi": 12}  # whose frame is four times as wide
+
+
+def specimen(name, sample_data):
+    """A cdi frame is four times as wide, and a disc so small is hardly told from its twin."""
+    picture, size = ("camera", 12) if name == "cdi" else ("retina", 48 if name in CAMERAS else 16)
+    return sample_data / f"{picture}.png", "--phase", sample_data / "cell.png", f"--size={size}"
 
 
 @pytest.fixture(scope="module", params=CAMERAS)
 def data(request, tfpr, sample_data, tmp_path_factory):
     path = tmp_path_factory.mktemp("data") / "data.h5"
-    pictures = sample_data / "retina.png", "--phase", sample_data / "cell.png"
-    options = f"--size={SIZES[request.param]}", "--photons=3000", f"--problem={request.param}"
-    tfpr("simulate", *pictures, *options, "-o", path)
+    options = "--photons=3000", f"--problem={request.param}"
+    tfpr("simulate", *specimen(request.param, sample_data), *options, "-o", path)
     return path
 
 
 @pytest.mark.parametrize("name", REGISTRY)
 def test_python_and_the_command_give_the_same_image(name, tfpr, sample_data, tmp_path):
-    path, size = tmp_path / "data.h5", SIZES.get(name, 16)
-    pictures = sample_data / "retina.png", "--phase", sample_data / "cell.png"
-    tfpr("simulate", *pictures, f"--size={size}", "--noise=0.01", f"--problem={name}", "-o", path)
+    path = tmp_path / "data.h5"
+    tfpr("simulate", *specimen(name, sample_data), "--noise=0.01", f"--problem={name}", "-o", path)
     tfpr("reconstruct", path, "-o", tmp_path / "a.h5", "--set=solver.iterations=60", "--threads=1")
     with h5py.File(path) as file:
         first, *others = (each for each in instrument_named(name).entries if each in file)
@@ -54,7 +57,7 @@ def test_it_is_inspected_solved_and_scored(tfpr, data, tmp_path):
     assert record["problem"] == facts["problem"] and scores["measurement_status"] == "found"
     assert list(stored.image.shape) == pytest.approx(facts["image_shape"], abs=2)  # of a scan
     assert scores["residual"] == pytest.approx(record["residual"], rel=0.02)
-    assert scores["relative_error_covered"] < 0.25
+    assert (scores["relative_error_covered"] or scores["relative_error"]) < 0.25
     assert stored.log["amplitude_residual"][-1] < 0.5 * stored.log["amplitude_residual"][0]
 
 

@@ -54,12 +54,12 @@ def test_one_material_is_seen_under_an_uneven_cone_beam():
     assert error < 0.3 and found.pixel_size == pytest.approx(1e-7)
 
 
-def test_a_wide_cell_is_doubted_within_its_error_bars():
+def test_a_wide_cell_keeps_its_height_and_its_slow_phase_is_doubted():
     y, x = np.ogrid[-48:48, -48:48]
     field = np.exp(2j * np.maximum(1 - (y**2 + x**2) / 15**2, 0) ** 2)
-    found, _ = solved(field)
+    found, error = solved(field)
     apart = np.abs(found.image - scaled_to(field[INSIDE], found.image))
-    assert found.verdict != "good" and "slow phase" in " ".join(found.reasons)
+    assert error < 0.4 and "slow phase" in " ".join(found.reasons)
     assert np.mean(apart < 2 * found.arrays["uncertainty"]) > 0.7
 
 

@@ -6,6 +6,7 @@ from phaselift_cli.instruments.cdi.problem import CdiProblem
 from phaselift_cli.instruments.cdi.starts import ITERATIONS, Starts
 from phaselift_cli.models.detector import BACKGROUND
 from phaselift_cli.models.masks import BLUR
+from phaselift_cli.problems.corrections import without_offset
 from phaselift_cli.solvers.calibration import Calibration
 from phaselift_cli.solvers.intensity import IntensityPlan
 from phaselift_cli.solvers.steps import Step, Steps, Stop
@@ -20,6 +21,8 @@ class CdiCalibration(Calibration[CdiProblem]):
 
     def screen(self) -> None:
         """The pattern's bad pixels are left out before it is binned."""
+        if self.allowed(BACKGROUND):
+            self.run.change("dark level", without_offset)
 
     def steps(self) -> Steps[None]:
         for number in range(ROUNDS):
@@ -27,6 +30,9 @@ class CdiCalibration(Calibration[CdiProblem]):
             yield Step("starts", method, "search", holds_out=True, iterations=ITERATIONS)
             if self.run.ask("spread", lambda p: p.agreement and p.agreement.spread) < AGREED:
                 break
+            if number == 0:  # a blur that is not undone hides which start is better
+                yield from self.fit("first mean", iterations=10)
+                yield from self.trial(BLUR, (BLUR,), 15)
         if not self.run.problem().is_real:
             self.change("tilt", ("centre",), CdiProblem.untilted)
             self.fitted = []  # the image would follow the centre

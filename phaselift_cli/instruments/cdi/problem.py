@@ -157,10 +157,22 @@ class CdiProblem(IntensityProblem):
 
     # For the starts
 
+    def _sharpened(self, data: np.ndarray) -> np.ndarray:
+        """Without the blur, to first order. A gap takes no part."""
+        valid, sharper = self._pattern.valid, data
+        for axis in (0, 1):
+            before, after, *are_valid = (
+                np.roll(a, n, axis) for a in (data, valid) for n in (1, -1)
+            )
+            bend = (before + after - 2 * data) * np.all(are_valid, axis=0)
+            sharper = sharper - float(self.params[BLUR]) / 2 * bend
+        return sharper
+
     def bounds(self, data: np.ndarray, fitted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """On each |FFT|². Beyond the brightest speckle, what is not measured stays near the
         brightest of all that lies as far out, or else nothing would hold a wide gap down."""
-        data = (data - float(self.params[BACKGROUND][0])).clip(0) * fitted * data.size
+        data = self._sharpened(data) - float(self.params[BACKGROUND][0])
+        data = data.clip(0) * fitted * data.size
         rings = agreement.rings(data.shape)
         peaks = scipy.ndimage.maximum(data, rings, range(rings.max() + 1))
         ceilings = 4 * np.maximum.accumulate(peaks[::-1])[::-1][(rings - 3).clip(0)]

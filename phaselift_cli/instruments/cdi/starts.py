@@ -11,6 +11,7 @@ from phaselift_cli.core.arrays import phasor
 from phaselift_cli.core.threads import shared_out
 from phaselift_cli.engines.projections import ERROR_REDUCTION, Floors, Stage, hio, projector, raar
 from phaselift_cli.instruments.cdi.agreement import merits
+from phaselift_cli.instruments.cdi.alignment import middle_of
 from phaselift_cli.instruments.cdi.problem import SCORES, STARTS, SUPPORT, CdiProblem
 from phaselift_cli.models.base import IMAGE, Params
 from phaselift_cli.models.detector import Role
@@ -22,6 +23,7 @@ COUNT, KEPT = 16, 8  # starts in a round, and the best of all rounds
 STEPS = 20  # between two shrink-wraps
 COARSE, FINE = 19, 20  # stages that find the outline, and that let its faint parts in
 STAGES = 5  # in an iteration
+HALVED = (2, 3)  # the iterations that begin in half of the support, for half of the starts
 ITERATIONS = (COARSE + FINE + 1) // STAGES
 
 
@@ -41,6 +43,19 @@ def schedule(number: int, rng: np.random.Generator, is_real: bool = False) -> li
     ]
 
 
+def _half_of(support: np.ndarray, turn: float) -> np.ndarray:
+    """In a support that is its own twin, a start may stall as a blend of both. A few steps in half
+    of it favour one (Guizar-Sicairos and Fienup, J. Opt. Soc. Am. A 29, 2367)."""
+    middle = np.array(support.shape) // 2 + middle_of(1.0 * support)
+    y, x = np.ix_(
+        *(
+            (np.arange(n) - at + n / 2) % n - n / 2
+            for n, at in zip(support.shape, middle, strict=True)
+        )
+    )
+    return support & (y * np.sin(turn) + x * np.cos(turn) > 0)
+
+
 class Starts(Method):
     """All advance together. Each has its own random numbers, so threads change no bit."""
 
@@ -55,6 +70,7 @@ class Starts(Method):
         rngs = [np.random.default_rng([problem.choices.seed, round_, n]) for n in range(COUNT)]
         is_real = problem.is_real and not problem.params["centre"].any()
         self._schedules = [schedule(number, rng, is_real) for number, rng in enumerate(rngs)]
+        self._turns = [rng.uniform(0, 2 * np.pi, ITERATIONS) for rng in rngs]
         iterates, supports = zip(*map(self._first, range(COUNT), rngs), strict=True)
         self.iterates, self.supports = np.array(iterates), np.array(supports)
 
@@ -79,7 +95,11 @@ class Starts(Method):
         )
         # A support that the user gives may be exact, so some starts keep it.
         is_fixed = allowed is not None and number % 4 > 1
-        for stage in self._schedules[number][self.done * STAGES :][:STAGES]:
+        stages = self._schedules[number][self.done * STAGES :][:STAGES]
+        if self.done in HALVED and number % 4 in (0, 3):
+            half = _half_of(support, self._turns[number][self.done])
+            self._projector.run(iterate, half, stages[0]._replace(steps=STEPS // 2, threshold=0))
+        for stage in stages:
             self._projector.run(iterate, support, stage)
             if allowed is not None:
                 support[:] = (
@@ -107,11 +127,12 @@ class Starts(Method):
             first = {IMAGE: self._image(0), SUPPORT: self.supports[0].copy()}
             return {} if STARTS in problem.params else first
         images = np.array([self._image(number) for number in range(COUNT)])
-        counts = frames.used_count - frames.held_out_count, max(frames.held_out_count, 1)
-        scores = np.sqrt(np.array([self._sums(each)[:2] for each in images]) / counts)
-        scores = np.column_stack([scores, self.supports.sum(axis=(1, 2))])
-        if STARTS in problem.params:
+        areas = self.supports.sum(axis=(1, 2))
+        if STARTS in problem.params:  # they are judged anew, as a blur may have been found since
             images = np.concatenate([problem.params[STARTS], images])
-            scores = np.concatenate([problem.params[SCORES], scores])
+            areas = np.concatenate([problem.params[SCORES][:, 2], areas])
+        counts = frames.used_count - frames.held_out_count, max(frames.held_out_count, 1)
+        misfits = np.sqrt(np.array([self._sums(each)[:2] for each in images]) / counts)
+        scores = np.column_stack([misfits, areas])
         best = np.argsort(merits(scores), kind="stable")[:KEPT]
         return problem.averaged(images[best], scores[best])

@@ -14,7 +14,7 @@ DAMPING = 0.1  # at the zeros of the transfer function
 
 
 def sharpest(contrast: np.ndarray, lag: np.ndarray, inside: tuple[slice, ...]) -> float:
-    """The factor on the distance. `lag` is the propagator's phase."""
+    """The factor on the distance, or 1 if none stands out. `lag` is the propagator's phase."""
     spectrum = scipy.fft.rfft2(contrast)
     lag = lag[:, : spectrum.shape[1]].astype(contrast.dtype)
 
@@ -31,6 +31,7 @@ def sharpest(contrast: np.ndarray, lag: np.ndarray, inside: tuple[slice, ...]) -
         return np.array([min(blur(each, mix) for mix in mixes) for each in factors.tolist()])
 
     factors = 1 + np.linspace(-REACH, REACH, COARSE)
-    best = int(np.clip(scan(factors).argmin(), 1, COARSE - 2))
+    if not 0 < (best := int(scan(factors).argmin())) < COARSE - 1:
+        return 1.0
     factors = np.linspace(factors[best - 1], factors[best + 1], FINE + 2)[1:-1]
     return float(factors[scan(factors).argmin()])

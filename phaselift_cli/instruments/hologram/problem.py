@@ -1,6 +1,7 @@
 """One hologram as a problem of intensities."""
 
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import scipy.ndimage
@@ -15,7 +16,7 @@ from phaselift_cli.instruments.measurement import Measurement
 from phaselift_cli.instruments.through_focus.problem import ThroughFocusProblem
 from phaselift_cli.models.base import IMAGE, Params
 from phaselift_cli.models.preconditioners import LogPreconditioner, Preconditioner
-from phaselift_cli.problems.base import Finding
+from phaselift_cli.problems.base import Finding, WarmStart
 from phaselift_cli.problems.intensity import Prior
 from phaselift_cli.trust.contrast import contrast_of
 from phaselift_cli.trust.doubts import limits_of
@@ -25,8 +26,10 @@ from phaselift_cli.trust.judgement import graded
 # amplitude; and the image's phase when they were chosen, unwrapped
 WEIGHT, METRIC, SIGN, LEVEL, PHASE = "prior_weight", "metric", "phase_sign", "level", "phase"
 IS_UNEVEN = "uneven_light"  # it is there if the background is a beam
+IS_THICK = "thick"  # and this, if the specimen is taken for a wide, transparent one
+WIDE, CLEAR = 0.3, 0.08  # its least slowness, and its most absorption over its phase
 STRETCH = 20.0  # of the metric, for a specimen of one material
-SLOW, SLOW_IF_ONE = 1.0, 0.3  # the share of the slow phase that may be wrong
+SLOW = 1.5  # times the squared slowness: the share of one material's slow phase that is open
 NOTABLE = 0.1  # of the contrast
 FAR = 0.2  # a change of the distance that the autofocus does not vouch for
 DARKEST = 1e-3  # an amplitude that still has a phase
@@ -82,12 +85,16 @@ class HologramProblem(ThroughFocusProblem):
         prior = self.prior(IMAGE)
         return self.evaluation.loss + (prior(self.image)[0] if prior else 0)
 
-    def focused(self) -> Params:
+    def follow(self, last: WarmStart) -> Self:
+        """With its distance alone. What has moved since would linger where no frame sees it."""
+        return self.adopt({name: last.fitted[name] for name in last.fitted.keys() & {"defocus"}})
+
+    def focused(self) -> Params | None:
         focus, relative = self._focus, self._measured[0] ** 2
         contrast = focus.padded((relative - relative.mean()).astype(np.float32))
         factor = sharpest(contrast, self._waves.lag * focus.distances[0], focus.inside)
         moved = (factor - 1) * focus.distances[:, None] / self._depth
-        return self.params | {"defocus": moved}
+        return self.params | {"defocus": moved} if moved.any() else None
 
     # The priors
 
@@ -116,14 +123,15 @@ class HologramProblem(ThroughFocusProblem):
             level, offset = background_of(amplitude, phase[focus.inside], level, contrast, fit)
         phase = (phase - offset).astype(real)
         seen = amplitude / level - 1 + 1j * phase[focus.inside]
+        metric = priors.metric_of(
+            seen, stretch if is_forced or self.is_of_one_material else 1, stretch
+        )
         return self.params | {
             IMAGE: image if self.is_real else image * complex(np.exp(-1j * offset)),
             LEVEL: focus.padded(level, "edge").astype(real),
             PHASE: phase,
             WEIGHT: np.array(weight),
-            METRIC: priors.metric_of(
-                seen, stretch if is_forced or self.is_of_one_material else 1, stretch
-            ),
+            METRIC: np.diag([STRETCH, 1]) if IS_THICK in self.params else metric,
             SIGN: np.array(self.choices.phase_sign or priors.sign_of(seen.imag) * (stretch > 1)),
         }
 
@@ -136,7 +144,9 @@ class HologramProblem(ThroughFocusProblem):
         if WEIGHT not in (p := self.params):
             return None
         contrast = self._measured[2]
-        return priors.Penalty(float(p[WEIGHT]), contrast, p[METRIC], int(p[SIGN]), self._clear)
+        return priors.Penalty(
+            float(p[WEIGHT]), contrast, p[METRIC], int(p[SIGN]), IS_THICK in p, self._clear
+        )
 
     def prior(self, name: str) -> Prior | None:
         if name != IMAGE or not (penalty := self._penalty):
@@ -178,13 +188,29 @@ class HologramProblem(ThroughFocusProblem):
         return int(is_occupied.sum()) or 1
 
     @cached_property
+    def _slow_phase(self) -> np.ndarray:
+        zone = abs(self._focus.wavelength * self._distance) ** 0.5
+        return scipy.ndimage.gaussian_filter(self._seen.imag, zone)
+
+    @property
+    def _slowness(self) -> float:
+        """The slow phase's share of the contrast."""
+        return float(self._slow_phase.std() / (self._seen.std() or 1))
+
+    @property
+    def seems_thick(self) -> bool:
+        absorption, phase = -self._seen.real.mean(), np.abs(self._seen.imag).mean()
+        return self._slowness > WIDE and absorption < CLEAR * phase
+
+    def as_thick(self) -> Params:
+        return self.params | {IS_THICK: np.array(True)}
+
+    @cached_property
     def _slow_errors(self) -> np.ndarray:
         """Periods beyond the first Fresnel zone leave next to no trace. Nor can a bootstrap see
         that the priors have flattened them, as its truth is flattened too."""
-        zone = abs(self._focus.wavelength * self._distance) ** 0.5
-        phase = np.abs(scipy.ndimage.gaussian_filter(self._seen.imag, zone))
-        share = SLOW_IF_ONE if self.is_of_one_material else SLOW
-        return share * phase * np.abs(self.image[self._focus.inside])
+        share = min(SLOW * self._slowness**2, 1) if self.is_of_one_material else 1
+        return share * np.abs(self._slow_phase * self.image[self._focus.inside])
 
     def grid_errors(self) -> np.ndarray | None:
         return self._slow_errors if self._penalty else None
