@@ -1,5 +1,7 @@
 """One hologram, made here by a plain propagator and cut from a wider field."""
 
+from itertools import islice
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -12,7 +14,10 @@ from phaselift_cli.instruments.hologram.priors import metric_of
 from phaselift_cli.instruments.measurement import Measurement
 from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.problems.operator_problem import scaled_to
+from phaselift_cli.reconstruction import Reconstruction
+from phaselift_cli.solvers.settings import Settings
 
+FOCUS = instrument_named("through-focus")
 INSIDE = np.s_[28:68, 28:68]
 DISCS = ((38, 40, 3), (55, 58, 4), (60, 36, 2.5), (40, 70, 3))
 OPTICS = {"wavelength": "500 nm", "pixel": "1 um", "defocus": "60 um"}
@@ -63,13 +68,27 @@ def test_a_wide_cell_keeps_its_height_and_its_slow_phase_is_doubted():
     assert np.mean(apart < 2 * found.arrays["uncertainty"]) > 0.7
 
 
+def test_a_run_goes_on_from_a_stored_state_bit_for_bit():
+    frame = 1.0 * hologram(specimen(-1) * np.linspace(0.6, 1.4, 96))[None, :20, :20]
+    measurement = Measurement("through-focus", {"intensities": frame}, Setup(**OPTICS))
+
+    def solver(state=None):
+        plan = FOCUS.plan_for(measurement.setup)
+        return Reconstruction(FOCUS.problem(measurement, Build()), plan, Settings(), state=state)
+
+    pieces, part = [], solver()
+    while rows := [row["residual"] for row in islice(part.steps(), 47)]:
+        pieces, part = pieces + rows, solver(part.state())
+    assert pieces == [row["residual"] for row in solver().steps()]
+
+
 @settings(max_examples=8, deadline=None, derandomize=True)
 @given(st.integers(0, 99), st.sampled_from([1, 10]), st.booleans())
 def test_the_priors_gradient_is_that_of_finite_differences(seed, stretch, has_support):
     rng, frame = np.random.default_rng(seed), hologram(specimen(-1))[None, :12, :12]
     measurement = Measurement("through-focus", {"intensities": 1.0 * frame}, Setup(**OPTICS))
     build = Build("double", support=rng.random((12, 12)) < 0.5 if has_support else None)
-    problem = instrument_named("through-focus").problem(measurement, build)
+    problem = FOCUS.problem(measurement, build)
     image, change = rng.normal(size=(2, *problem.image_shape, 2)).view(complex)[..., 0]
     problem = problem.with_image(image := np.exp(0.2 * image + 0.2j * np.abs(image) ** 2))
     prior = problem.at(problem.with_priors(0.3, stretch)).prior("image")

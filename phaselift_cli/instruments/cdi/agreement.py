@@ -15,7 +15,6 @@ AS_GOOD, ANOTHER = 1.15, 0.35  # times the best start's misfit; and the distance
 AREA = 0.5
 WITNESSES = 4  # starts that must agree
 RINGS, RETRIEVED = 32, math.exp(-1)  # of the transfer function, and its least at a resolved one
-LIMITS = (0.15, 0.35)  # of the spread, for a good and an uncertain result
 OVERFIT, UNPREDICTED = 4.0, 0.25  # a held-out misfit over the fitted one, and over the amplitudes
 SAMPLED, HIDDEN = (2.5, 2.1), (1.0, 1.6)
 
@@ -69,7 +68,7 @@ class Agreement:
         is_low = np.append(curve < RETRIEVED, [True, True])
         return curve, 2 * count / max(int(np.argmax(is_low[:-1] & is_low[1:])), 0.5)
 
-    def finding(self) -> Finding:
+    def finding(self, limits: tuple[float, float]) -> Finding:
         (fitted, held_out, _), spread = self.scores[0], min(self.spread, 1.0)
         if held_out > OVERFIT * fitted and held_out > UNPREDICTED:
             reason = (
@@ -77,7 +76,7 @@ class Agreement:
                 "the others, so it has found no isolated object."
             )
             return Finding("poor", reason)
-        verdict, count = graded(spread, LIMITS), len(self._best)
+        verdict, count = graded(spread, limits), len(self._best)
         word = "agree to" if verdict == "good" else "differ by"
         return Finding(verdict, f"The best {count} starts {word} {spread:.0%}.", spread)
 

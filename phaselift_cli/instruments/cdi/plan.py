@@ -13,6 +13,7 @@ from phaselift_cli.solvers.steps import Step, Steps, Stop
 
 ROUNDS = 4
 AGREED = 0.08  # a spread that more starts would hardly lower
+OPEN = (0.11, 0.35)  # spreads at which as many rounds again may still settle the verdict
 
 
 class CdiCalibration(Calibration[CdiProblem]):
@@ -25,10 +26,11 @@ class CdiCalibration(Calibration[CdiProblem]):
             self.run.change("dark level", without_offset)
 
     def steps(self) -> Steps[None]:
-        for number in range(ROUNDS):
+        for number in range(2 * ROUNDS):
             method = partial(Starts, round_=number)
             yield Step("starts", method, "search", holds_out=True, iterations=ITERATIONS)
-            if self.run.ask("spread", lambda p: p.agreement and p.agreement.spread) < AGREED:
+            spread = self.run.ask("spread", lambda p: p.agreement and p.agreement.spread)
+            if spread < AGREED or (number >= ROUNDS - 1 and not OPEN[0] < spread < OPEN[1]):
                 break
             if number == 0:  # a blur that is not undone hides which start is better
                 yield from self.fit("first mean", iterations=10)

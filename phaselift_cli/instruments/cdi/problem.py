@@ -25,6 +25,7 @@ from phaselift_cli.models.masks import BLUR, BLUR_BLOCK, Masks
 from phaselift_cli.models.preconditioners import Preconditioner, SpacePreconditioner
 from phaselift_cli.problems.base import Choices, Finding, WarmStart
 from phaselift_cli.problems.intensity import UNKNOWN, IntensityProblem
+from phaselift_cli.trust.doubts import limits_of
 
 # Among the parameters: the best starts, aligned; their misfits and areas; and a mask
 STARTS, SCORES, SUPPORT = "starts", "scores", "support"
@@ -39,6 +40,7 @@ class CdiProblem(IntensityProblem):
 
     calibratable = (BACKGROUND, BLUR, "centre")
     unseen, is_specimen, has_corner_beam = ("factor", "tilt", "shift"), False, True
+    has_slow_factor = False  # the starts show what the beamstop leaves open
     cure = "a smaller beamstop, or a prior.support"
     kind = "cdi"
     suspects = (
@@ -278,7 +280,10 @@ class CdiProblem(IntensityProblem):
 
     def findings(self) -> list[Finding]:
         untried = Finding("uncertain", "No starts were compared, so other images may fit as well.")
-        own, extent = self.agreement.finding() if self.agreement else untried, self._frame.extent
+        own, extent = (
+            self.agreement.finding(limits_of(self)) if self.agreement else untried,
+            self._frame.extent,
+        )
         rows, columns = np.ix_(*map(np.fft.fftfreq, self.image_shape))
         hidden = np.hypot(rows, columns)[self._pattern.valid].min() * extent.prod() ** 0.5
         oversampling = float(np.min(self.image_shape / extent))

@@ -31,6 +31,7 @@ WIDE, CLEAR = 0.3, 0.08  # its least slowness, and its most absorption over its 
 STRETCH = 20.0  # of the metric, for a specimen of one material
 SLOW = 1.5  # times the squared slowness: the share of one material's slow phase that is open
 NOTABLE = 0.1  # of the contrast
+CROWDED = 0.27  # of the field; a texture stands out from its mean in about a third
 FAR = 0.2  # a change of the distance that the autofocus does not vouch for
 DARKEST = 1e-3  # an amplitude that still has a phase
 
@@ -187,15 +188,15 @@ class HologramProblem(ThroughFocusProblem):
         is_occupied = np.abs(self._seen) > priors.FREE * self._penalty.contrast
         return int(is_occupied.sum()) or 1
 
-    @cached_property
-    def _slow_phase(self) -> np.ndarray:
+    def _phase_beyond(self, zones: float) -> np.ndarray:
+        """Blurred by so many radii of the first Fresnel zone."""
         zone = abs(self._focus.wavelength * self._distance) ** 0.5
-        return scipy.ndimage.gaussian_filter(self._seen.imag, zone)
+        return scipy.ndimage.gaussian_filter(self._seen.imag, zones * zone)
 
-    @property
+    @cached_property
     def _slowness(self) -> float:
         """The slow phase's share of the contrast."""
-        return float(self._slow_phase.std() / (self._seen.std() or 1))
+        return float(self._phase_beyond(1).std() / (self._seen.std() or 1))
 
     @property
     def seems_thick(self) -> bool:
@@ -209,8 +210,11 @@ class HologramProblem(ThroughFocusProblem):
     def _slow_errors(self) -> np.ndarray:
         """Periods beyond the first Fresnel zone leave next to no trace. Nor can a bootstrap see
         that the priors have flattened them, as its truth is flattened too."""
-        share = min(SLOW * self._slowness**2, 1) if self.is_of_one_material else 1
-        return share * np.abs(self._slow_phase * self.image[self._focus.inside])
+        if self.is_of_one_material:  # its absorption and its edges tell much of the rest
+            phase = min(SLOW * self._slowness**2, 1) * self._phase_beyond(1)
+        else:
+            phase = self._phase_beyond(0.5)
+        return np.abs(phase * self.image[self._focus.inside])
 
     def grid_errors(self) -> np.ndarray | None:
         return self._slow_errors if self._penalty else None
@@ -226,6 +230,12 @@ class HologramProblem(ThroughFocusProblem):
         )
         is_notable = error > NOTABLE * contrast_of(image, None)
         found.append(Finding(graded(error, limits_of(self)), reason * is_notable, error))
+        if (filled := self.real_unknowns / image.size) > CROWDED:
+            reason = (
+                f"The specimen fills {filled:.0%} of the field or more, which leaves too little "
+                "background to remove its twin image. Use a second distance."
+            )
+            found.append(Finding("uncertain", reason, 0.0))
         if abs(change := self._distance / self._focus.distances[0] - 1) > FAR:
             reason = f"The distance has come out {change:+.0%} from optics.defocus; check that."
             found.append(Finding("uncertain", reason, 0.0))
