@@ -40,7 +40,7 @@ class CdiProblem(IntensityProblem):
 
     calibratable = (BACKGROUND, BLUR, "centre")
     unseen, is_specimen, has_corner_beam = ("factor", "tilt", "shift"), False, True
-    has_slow_factor = False  # the starts show what the beamstop leaves open
+    has_slow_factor, most_detail = False, 0.1  # the starts show what lies further off
     cure = "a smaller beamstop, or a prior.support"
     kind = "cdi"
     suspects = (

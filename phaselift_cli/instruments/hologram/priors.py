@@ -26,7 +26,7 @@ class Penalty(NamedTuple):
     contrast: float
     metric: np.ndarray  # 2×2; it stretches the mix of amplitude and phase that is rare
     sign: int  # of the phase, or 0
-    is_thick: bool  # the priors would then flatten it, and so have no least weight
+    floor: float  # a factor on the least sparsity
     clear: np.ndarray | None = None  # pixels that are known to be background
 
     def __call__(self, specimen: np.ndarray) -> tuple[float, np.ndarray]:
@@ -52,7 +52,7 @@ class Penalty(NamedTuple):
     @property
     def _sparsity(self) -> float:
         """It hardly bends the specimen, and a weaker one lets a model's faults out as fringes."""
-        return max(SPARSITY * self.weight, LEAST_SPARSITY * (not self.is_thick))
+        return max(SPARSITY * self.weight, LEAST_SPARSITY * self.floor)
 
     def curvature(self, squared_steps: np.ndarray) -> np.ndarray:
         """A typical one, as (2, 2, frequencies). Most pixels lie well above the corner."""

@@ -144,9 +144,14 @@ class HologramProblem(ThroughFocusProblem):
     def _penalty(self) -> priors.Penalty | None:
         if WEIGHT not in (p := self.params):
             return None
-        contrast = self._measured[2]
+        relative, _, contrast = self._measured
+        # The contrast where the fringes are, which more empty field does not lower. A thick
+        # specimen would be flattened.
+        squares = (relative - relative.mean()) ** 2
+        local = float(np.sum(squares**2) / (3 * squares.sum() or 1)) ** 0.5
+        floor = local / contrast * (IS_THICK not in p)
         return priors.Penalty(
-            float(p[WEIGHT]), contrast, p[METRIC], int(p[SIGN]), IS_THICK in p, self._clear
+            float(p[WEIGHT]), contrast, p[METRIC], int(p[SIGN]), floor, self._clear
         )
 
     def prior(self, name: str) -> Prior | None:
