@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 from phaselift_cli.instruments.hologram.problem import STRETCH, HologramProblem
 from phaselift_cli.models.base import Params
@@ -18,7 +19,7 @@ THICK, BETTER = (0.03,) * 4, 0.8  # the weights, and the held-out loss that they
 BLANK, BEST = "blank", "best guess"
 
 
-def _priors(*choices: float) -> Callable[[HologramProblem], Params]:
+def _priors(*choices: Any) -> Callable[[HologramProblem], Params]:
     return lambda problem: problem.with_priors(*choices)
 
 

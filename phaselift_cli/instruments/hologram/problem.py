@@ -138,7 +138,7 @@ class HologramProblem(ThroughFocusProblem):
 
     @property
     def is_of_one_material(self) -> bool:
-        return METRIC in self.params and np.linalg.norm(self.params[METRIC], 2) > 0.99 * STRETCH
+        return float(np.linalg.norm(self.params.get(METRIC, np.eye(2)), 2)) > 0.99 * STRETCH
 
     @cached_property
     def _penalty(self) -> priors.Penalty | None:
