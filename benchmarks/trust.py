@@ -15,7 +15,7 @@ from unittest import mock
 import numpy as np
 import scipy.optimize
 
-from benchmarks import trust_cases, trust_instruments
+from benchmarks import trust_cases, trust_instruments, trust_single
 from benchmarks.markdown import heading, row
 from benchmarks.trust_cases import UNSEEN, Trial
 from phaselift_cli.problems.base import RANKING
@@ -31,6 +31,7 @@ CODED = "coded diffraction"
 DRAWS = {CODED: trust_cases.draw_trial} | {
     name: partial(trust_instruments.draw_trial, name) for name in trust_instruments.RIGS
 }
+DRAWS |= {name: partial(trust_single.draw_trial, name) for name in trust_single.NAMES}
 COUNTS = dict.fromkeys(DRAWS, 90) | {CODED: 700}
 FITTING_COUNTS = COUNTS | {"near-field scan": 60}
 MOST_WRONG = dict.fromkeys(DRAWS, 0.03) | {CODED: 0.01}
@@ -50,6 +51,7 @@ class Case(NamedTuple):
     within: float  # the share of those pixels that lie within twice their uncertainty
     size: float  # the norm of the uncertainty over that of the error
     terms: Terms | None = None
+    own: float = 0.0  # the error that the instrument's findings estimate; the larger one counts
 
     @property
     def is_wrong(self) -> bool:
@@ -84,7 +86,12 @@ def scored(seed: int, trial: Trial, outcome: Solution) -> Case:
 def judged(seed: int, trial: Trial, solver: Reconstruction) -> Case:
     with mock.patch.object(assessment, "weighed", wraps=assessment.weighed) as weighed:
         case = scored(seed, trial, solver.complete())
-    return case._replace(terms=weighed.call_args.args[1] if weighed.called else None)
+    if not weighed.called:
+        return case
+    is_single = trial.problem.kind in trust_single.NAMES
+    findings = trial.problem.at(solver.params).findings() if is_single else []
+    own = max((each.error for each in findings), default=0.0)
+    return case._replace(terms=weighed.call_args.args[1], own=own)
 
 
 def run(seed: int, name: str = CODED) -> Case:
@@ -119,13 +126,16 @@ def fitted(name: str, cases: Sequence[Case]) -> Factors:
     loose = [each for each in cases if each.terms and each.estimate < 1 and each.error < 0.5]
     squares, errors = np.square([each.terms for each in loose]), np.log([e.error for e in loose])
 
+    def estimated(factors: np.ndarray) -> np.ndarray:
+        return np.maximum(np.sqrt(squares @ factors**2 + 1e-12), [each.own for each in loose])
+
     def loss(factors: np.ndarray) -> float:
-        under = errors - np.log(squares @ factors**2 + 1e-12) / 2
+        under = errors - np.log(estimated(factors))
         return np.sum(under * (QUANTILE - (under < 0))) + 0.1 * np.sum(np.log1p(factors**2))
 
     bounds = [(least, 30) for least in LEAST_FACTORS]
     found = scipy.optimize.minimize(loss, np.ones(len(bounds)), method="Powell", bounds=bounds).x
-    estimates = np.sqrt(squares @ found**2)
+    estimates = estimated(found)
     margin = np.quantile(np.exp(errors) / estimates, COVERED)
     estimates *= [max(each.over_contrast / each.estimate / OVER_CONTRAST, 1) for each in loose]
     wrong, right = np.array([(each.is_wrong, each.is_right) for each in loose]).T

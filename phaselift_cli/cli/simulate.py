@@ -87,7 +87,9 @@ def _check_options(context: click.Context) -> None:
 )
 @click.option("--num-masks", type=click.IntRange(min=1), default=4, help="How many masks.")
 @click.option(
-    "--oversample", type=Finite(1, 1e6), default=2.0, help="Frame size over image size, per axis."
+    "--oversample",
+    type=Finite(1, 1e6),
+    help="Frame size over image size, per axis.  [default: 2, and 4 for cdi]",
 )
 @click.option(
     "--noise", type=Finite(0, 1e6), default=0.0, help="Gaussian noise, relative to the data's norm."
@@ -167,6 +169,7 @@ def command(
 
     _check_options(click.get_current_context())
     options["optics"] = load_optics(options["optics"])
+    options["oversample"] = options["oversample"] or (4.0 if options["problem"] == "cdi" else 2.0)
     tally = Tally()
     for attempt in simulate_files(
         iter_inputs(images, IMAGE_SUFFIXES),

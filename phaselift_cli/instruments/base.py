@@ -74,6 +74,7 @@ class Instrument(ABC):
     plan: type[Plan] = IntensityPlan
     has_camera = True  # else its arrays lie in one file, and are taken as they are
     keeps_counts = False  # whether it takes a long scan's frames as integers
+    cuts_field = False  # whether its image may be smaller than `image_shape`
     needs: tuple[str, ...] = ()  # the `optics` keys that it cannot do without
     takes: tuple[str, ...] = ()  # and the others that it has a use for
     example = Setup()  # what `simulate` assumes, and `init` suggests
@@ -93,6 +94,10 @@ class Instrument(ABC):
         for key in self.needs:
             if not setup.has(key):
                 raise missing(key)
+
+    def equivalent(self, setup: Setup) -> Setup:
+        """The same optics in the keys that it `needs`, if they may be stated in others."""
+        return setup
 
     def rolls_frames(self, setup: Setup) -> bool:
         """Whether the loader moves zero frequency to [0, 0]. Else it only turns the frames."""

@@ -88,6 +88,8 @@ def _listed(given: Any) -> Any:
     """Lengths in one text, too. A unit on the last alone is that of all numbers of its size."""
     if isinstance(given, list | tuple) and len(given) == 1:
         given = given[0]
+    if isinstance(given, int | float):
+        return [given]
     if isinstance(given, str):
         given = _BETWEEN_ITEMS.split(" ".join(given.strip("()").split()))
     if not isinstance(given, list | tuple) or not given:

@@ -28,6 +28,7 @@ REGISTRY = {
     "fourier-ptychography": Row(
         "fourier_ptychography.instrument:FourierPtychography", ("angles",), ("frames", "photons")
     ),
+    "cdi": Row("cdi.instrument:Cdi", (), ("oversample", "photons")),
     "deconvolution": Row(
         "bilinear.instruments:DeconvolutionRig",
         ("blurred",),

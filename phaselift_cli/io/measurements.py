@@ -35,6 +35,7 @@ def open_measurement(
 
 def checked_optics(setup: Setup, instrument: Instrument) -> Setup:
     """As the instrument takes them. A scan's `detector_aspect` reaches it through its sampling."""
+    setup = instrument.equivalent(setup)
     if "pixel" in instrument.needs:
         setup = setup.at_specimen()
     is_scan = "positions" in instrument.entries

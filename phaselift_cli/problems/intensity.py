@@ -54,6 +54,8 @@ class IntensityProblem(Problem):
     has_many_frames = True  # so that one which no image explains is itself at fault
     has_pictures = False  # whether its frames are such, and not patterns with sharp peaks
     unseen: tuple[str, ...] = ()  # of "factor", "tilt" and "shift": the calibration can mimic them
+    has_slow_factor = True  # whether a bootstrap starts with one; else `findings` count that
+    most_detail = 0.5  # of a bootstrap's truth; from further off, a descent could lose its way
     is_specimen = True  # so that it is judged against its contrast
     masked_pixels = 0  # bad ones that it has marked as not valid, in every frame
     _is_scarce = False

@@ -24,7 +24,7 @@ MEANINGS = {
     "gains": "each frame's brightness",
     "background": "its mean, in the frames' units",
     "blur": "σ, in camera pixels",
-    "centre": "of the bead in the frames, as row and column",
+    "centre": "of the bead or the beam in the frames, as row and column",
     "magnification": "of each frame",
     "outliers": "values that were left out",
 }

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from matplotlib.figure import Figure
 
-from phaselift_cli.report import coherence, scan
+from phaselift_cli.report import cdi, coherence, scan
 from phaselift_cli.report.calibration import calibration, left_out
 from phaselift_cli.report.evaluation import Evaluation
 from phaselift_cli.report.figures import WIDTH, Panel, map_row
@@ -122,6 +122,8 @@ def partner(evaluation: Evaluation) -> Panel | None:
 PANELS: list[Callable[[Evaluation], Panel | None]] = [
     exported,
     uncertainty,
+    cdi.support,
+    cdi.transfer,
     partner,
     aberrations,
     scan.probe,

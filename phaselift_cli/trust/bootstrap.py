@@ -21,7 +21,6 @@ from phaselift_cli.solvers.steps import Step
 from phaselift_cli.trust.contrast import Ambiguities, contrast_of
 from phaselift_cli.trust.uncertainty import fine_detail
 
-MOST_DETAIL = 0.5  # of the image's norm; from further off, a descent could lose its way
 DETAIL = 0.7  # of the answer's own
 DARK = 3.0
 # A smooth factor, for the slow phase that scans fix last: its share of the contrast, and its most.
@@ -82,9 +81,11 @@ class Replicate:
         sizes = np.sqrt(np.minimum(squares, DARK * squared_modulus(self._modes(answer))))
         detail = (sizes * covered).reshape(answer.shape) * self._normal(answer.shape)
         relative = (inner(detail, detail) / inner(answer, answer)) ** 0.5
-        return detail * min(DETAIL, MOST_DETAIL / (relative + 1e-30))
+        return detail * min(DETAIL, self._problem.most_detail / (relative + 1e-30))
 
-    def _slow_factor(self) -> np.ndarray:
+    def _slow_factor(self) -> np.ndarray | float:
+        if not self._problem.has_slow_factor:
+            return 1.0
         orders = np.arange(SLOW_WAVES)
         down, across = (
             np.cos(np.pi * np.outer(np.linspace(0, 1, length), orders))

@@ -10,6 +10,7 @@ from phaselift_cli.instruments.base import Instrument
 from phaselift_cli.instruments.lengths import format_length
 from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.io.config.schema import DataSource
+from phaselift_cli.io.frames.reduction import view_of
 from phaselift_cli.io.frames.sources import source_files
 from phaselift_cli.io.measurements import identify, load_measurement
 from phaselift_cli.io.readers.kinds import open_file
@@ -198,7 +199,7 @@ def _data_offers(instrument: Instrument) -> dict[str, Offer]:
     entries, offers = instrument.entries, dict[str, Offer]()
     for name in entries:
         offers |= _DATA.get(name, {})
-    offers |= _PATTERNS if entries.keys() & {"masks", "positions"} else _PICTURES
+    offers |= _PATTERNS if view_of(instrument, Setup()).endswith("pattern") else _PICTURES
     needed = [name for name, entry in entries.items() if entry.required and name in offers]
     return {name: offers[name] for name in (*needed, *offers)}
 

@@ -52,7 +52,8 @@ def size_problem(source: Source, config: Config, budget: int) -> Sizes:
 
 def load_problem(source: Source, config: Config, threads: int) -> Loaded:
     file = open_measurement(source, config.problem, config.optics)
-    measurement, support = file.load(), _read_support(config.prior.support, file.image_shape)
+    measurement = file.load()
+    support = _read_support(config.prior.support, file.image_shape, file.instrument.cuts_field)
     checksum = measurement_checksum(measurement)
     plan = file.instrument.plan_for(measurement.setup)
     with naming(measurement.source):
@@ -77,11 +78,11 @@ def _begin(problem: Problem, start: Path, checksum: str) -> Problem:
     return problem.begin_at(read_image(start))
 
 
-def _read_support(path: Path | None, shape: Shape) -> np.ndarray | None:
+def _read_support(path: Path | None, shape: Shape, may_be_cut: bool) -> np.ndarray | None:
     if path is None:
         return None
     support = read_image(path) != 0
-    if support.shape != shape:
+    if np.greater(support.shape, shape).any() if may_be_cut else support.shape != shape:
         raise InputError(
             f"{path}: prior.support has shape {support.shape}, but the image has shape {shape}"
         )

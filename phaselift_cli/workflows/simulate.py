@@ -71,8 +71,8 @@ def checked(recipe: Recipe) -> Recipe:
         raise InputError(f"--fault {name}: unknown; {recipe.problem} has {known}")
     if not (instrument.needs or recipe.optics.stated() or recipe.faults):
         return recipe
-    optics = checked_optics(recipe.optics.over(instrument.example), instrument)
-    return replace(recipe, optics=optics)
+    optics = instrument.equivalent(recipe.optics).over(instrument.example)
+    return replace(recipe, optics=checked_optics(optics, instrument))
 
 
 def item_seed(seed: int, path: Path) -> list[int]:

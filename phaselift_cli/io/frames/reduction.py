@@ -19,7 +19,7 @@ def view_of(instrument: Instrument, setup: Setup) -> View:
     """What the frames show. A pattern is in the far field, and surrounds its zero frequency."""
     if setup.propagation == "near":
         return "near field"
-    if "positions" in instrument.entries:
+    if "positions" in instrument.entries or instrument.name == "cdi":
         return "scan pattern"
     if "masks" in instrument.entries:
         return "coded pattern"
