@@ -33,7 +33,7 @@ DRAWS = {CODED: trust_cases.draw_trial} | {
 }
 DRAWS |= {name: partial(trust_single.draw_trial, name) for name in trust_single.NAMES}
 COUNTS = dict.fromkeys(DRAWS, 90) | {CODED: 700}
-FITTING_COUNTS = COUNTS | {"near-field scan": 60}
+FITTING_COUNTS = COUNTS | {"near-field scan": 60, "cdi": 180}
 MOST_WRONG = dict.fromkeys(DRAWS, 0.03) | {CODED: 0.01}
 LEAST_TRUSTED = 0.8
 LEAST_FACTORS = Terms(1, 0, 0.8, 0, 0)  # these two sources count, however seldom the cases show it

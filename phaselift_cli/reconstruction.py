@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -70,17 +70,18 @@ def _with_fixed_phase(factors: Factors) -> Factors:
 def _on_device(problem: Problem, settings: Settings) -> Callable[[Engine], Engine] | None:
     kind, name = getattr(settings, "engine", "auto"), getattr(settings, "device", "cpu")
     device = device_for(kind, name, problem.threads)
-    if not isinstance(problem, IntensityProblem):
+    if problem.family != "intensity":
         if kind not in ("auto", "numpy") or name != "cpu":
             raise InputError("engine, device: a bilinear problem runs on NumPy, on the CPU")
         return None
-    if kind == "native" and not problem.engine.is_compiled:
+    engine = cast(IntensityProblem, problem).engine
+    if kind == "native" and not engine.is_compiled:
         raise InputError(
             "engine: native needs the compiled kernels, single precision, a model that they know, "
             "and frames whose sides have no prime factor above 127; use engine: auto"
         )
     if device and kind != "numpy":
-        device.check(problem.engine, {IMAGE: problem.first_image()} | problem.params)
+        device.check(engine, {IMAGE: problem.first_image()} | problem.params)
     return device.engine if device else None
 
 

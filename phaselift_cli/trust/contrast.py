@@ -55,6 +55,9 @@ class Ambiguities:
             self._changes += [(1j * each * image).astype(self._changes[1].dtype) for each in places]
         if "shift" in unseen:
             self._changes += np.gradient(image)
+        self._changes = [
+            each for each in self._changes if each.dtype == image.dtype
+        ]  # real stays so
         self._inverse = np.linalg.pinv([*map(self._products, self._changes)] or [[]], 1e-6)
 
     def _products(self, change: np.ndarray) -> list[float]:

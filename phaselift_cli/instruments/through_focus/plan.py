@@ -16,6 +16,7 @@ PHASE_PRIOR = 1.0  # its weight over the squared misfit
 
 class FocusCalibration(Calibration[ThroughFocusProblem]):
     prior = 20.0
+    rests_at_last = ("shifts",)  # or the prior on the slopes would tilt the image again
 
     def _weigh_slopes(self) -> None:
         self.run.change(
