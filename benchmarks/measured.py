@@ -107,10 +107,12 @@ def cell_against_off_axis(data: Path, output: Path) -> None:
     known = np.isfinite(apart)
     plane = np.stack([np.ones(apart.shape), *np.indices(apart.shape)], axis=-1)
     apart = np.abs(apart - plane @ np.linalg.lstsq(plane[known], apart[known])[0])
-    bars = np.hypot(result.arrays["uncertainty"] / (2**0.5 * np.abs(result.image)), 0.12)
+    bars = result.arrays["uncertainty"] / np.abs(result.image)
+    whole, half = (np.mean((apart <= 2 * np.hypot(bars * k, 0.12))[known]) for k in (1, 0.5**0.5))
     print(
-        f"\n`cell` lies {np.mean(apart[known] ** 2) ** 0.5:.2f} rad rms from the off-axis phase, "
-        f"and {np.mean((apart <= 2 * bars)[known]):.0%} of its pixels within two error bars."
+        f"\n`cell` lies {np.mean(apart[known] ** 2) ** 0.5:.2f} rad rms from the off-axis phase. "
+        f"{whole:.0%} of its pixels are within two error bars, and {half:.0%} if the phase has "
+        "only half of their variance."
     )
 
 
