@@ -1,4 +1,4 @@
-"""A scan in C: windows, fractional shifts, modes, both propagators and the loss in one sweep."""
+"""A scan in C: windows, fractional shifts, modes, slices, propagators and the loss in one sweep."""
 
 import ctypes
 from ctypes import c_double, c_int64, c_void_p
@@ -25,6 +25,7 @@ from phaselift_cli.models.detector import (
     background_gradient,
 )
 from phaselift_cli.models.scan import Scan
+from phaselift_cli.models.slices import SPACING, from_slices, slices_backward, slices_of
 from phaselift_cli.models.windows import MARGIN, folded, without_margin, wrapped
 
 _INTENSITY, _NORMAL, _FIT = range(3)
@@ -33,7 +34,7 @@ _PIXELS_PER_THREAD = 100_000
 
 class _Sweep(ctypes.Structure):
     _fields_ = (
-        *((name, c_int64) for name in ("modes", "operation", "count", "batch", "runs")),
+        *((name, c_int64) for name in ("slices", "modes", "operation", "count", "batch", "runs")),
         *(
             (name, c_int64)
             for name in ("role_frames", "wants_positions", "refocuses", "beam_width")
@@ -42,7 +43,7 @@ class _Sweep(ctypes.Structure):
         *((name, c_double) for name in ("image_rate", "probe_rate", "crowding")),
         *((name, Axis) for name in ("down", "across")),
         *((name, c_void_p) for name in ("planes", "order", "bounds", "workspaces", "inside")),
-        *((name, c_void_p) for name in ("transfer", "beam", "beam_phases", "gains")),
+        *((name, c_void_p) for name in ("transfer", "between", "beam", "beam_phases", "gains")),
         *((name, c_void_p) for name in ("background", "by_background", "data", "counts")),
         *((name, c_void_p) for name in ("roles", "sums")),
     )
@@ -54,12 +55,10 @@ class NativeScan(ScanEngine):
     def __init__(self, model: Scan, threads: int, kernels: Kernels) -> None:
         super().__init__(model, threads)
         self._library, lanes, window = kernels.library, kernels.lanes, model.window_shape
-        layout, self._transfer = Layout(lanes, *map(frequency_order, window)), None
+        layout = self._spectra = Layout(lanes, *map(frequency_order, window))
+        self._transfer = None
         if model.transfer is not None:
-            strips = layout.pack_frame(model.transfer * model.transfer.size**-0.5).reshape(
-                -1, lanes
-            )
-            self._transfer = np.stack([strips.real, strips.imag], axis=1).astype(np.float32)
+            self._transfer = self._in_strips(model.transfer * model.transfer.size**-0.5)
             layout = Layout(lanes, *map(np.arange, window))
         is_whole = window == model.frame_shape
         self._use_layout(layout if is_whole else PaddedLayout.around(model.frame_shape, layout))
@@ -73,6 +72,16 @@ class NativeScan(ScanEngine):
         width = -(-max(window) // WIDEST) * WIDEST
         self._phases = np.array([np.pad(a, (0, width - len(a))) for a in (*focus, *ramps)], "f")
 
+    def _in_strips(self, transfer: np.ndarray) -> np.ndarray:
+        strips = self._spectra.pack_frame(transfer).reshape(-1, self._spectra.lanes)
+        parts = aligned_zeros(2 * strips.size, np.float32).reshape(len(strips), 2, -1)
+        parts[:, 0], parts[:, 1] = strips.real, strips.imag
+        return parts
+
+    def _between_slices(self, p: Params) -> np.ndarray:
+        transfer = self.model.between_slices(p)
+        return self._in_strips(transfer / transfer.size)
+
     def _beam_factors(self, p: Params) -> np.ndarray:
         sizes = np.column_stack([p[DEFOCUS], p[DEFOCUS], p[TILTS]]).astype(np.float32)
         factors = phasor(sizes[:, :, None] * self._phases)
@@ -83,6 +92,7 @@ class NativeScan(ScanEngine):
         self,
         operation: int,
         p: Params,
+        slices: np.ndarray,
         data: np.ndarray,
         parameter: float = 0.0,
         free: Names = (),
@@ -97,7 +107,9 @@ class NativeScan(ScanEngine):
         windows = latest.get("windows", lambda: model.windows(p, moves), *given)
         dark = latest.get("background", lambda: self.background(p), p[BACKGROUND])
         dark = np.zeros(size, np.float32) if dark is None else dark
-        beam = None
+        beam = between = None
+        if len(slices) > 1:
+            between = latest.get("between", lambda: self._between_slices(p), p[SPACING])
         if any(varies(name, p, free) for name in BEAM):
             beam = latest.get("beam", lambda: self._beam_factors(p), *map(p.get, BEAM))
         order, rates = epoch or (runs.order, None)
@@ -105,7 +117,7 @@ class NativeScan(ScanEngine):
             operation != _INTENSITY and not rates,
             "probe" in free or (moves and bool(p["shifts_probe"])),
         )
-        stacks, described = ((self._image, p[IMAGE][None]), (self._probe, wrapped(probe))), []
+        stacks, described = ((self._image, slices), (self._probe, wrapped(probe))), []
         for (stack, arrays), places, is_wanted in zip(stacks, windows, wanted, strict=True):
             spans = runs.spans(places, len(probe[0])) if is_wanted else None
             described += stack.described(arrays, places, spans, is_wanted or bool(rates))
@@ -116,7 +128,7 @@ class NativeScan(ScanEngine):
         roles = frames.roles if operation >= _FIT else None
         role_frames, is_counts = 1 if roles is None else roles.size // size, data.dtype == np.uint16
         sweep = _Sweep(
-            *(len(probe), operation, len(order), batch, count, role_frames),
+            *(len(slices), len(probe), operation, len(order), batch, count, role_frames),
             *(moves, varies(DEFOCUS, p, free), self._phases.shape[1], parameter),
             *(frames.unit, frames.offset),
             *(rates.factors(p) if rates else (0.0, 0.0, 0.0)),
@@ -125,6 +137,7 @@ class NativeScan(ScanEngine):
             address(order, np.int64, len(order)),
             *(runs.bounds.ctypes.data, workspaces.ctypes.data, self._inside.ctypes.data),
             address(self._transfer, np.float32, 2 * size),
+            address(between, np.float32, 2 * size),
             address(beam, np.float32, 2 * model.count * self._phases.size),
             self._phases.ctypes.data,
             address(gains, np.float32, model.count),
@@ -148,17 +161,18 @@ class NativeScan(ScanEngine):
 
     def lift(self, p: Params, weight: float, out: np.ndarray) -> None:
         for mode in p[IMAGE].reshape(-1, *p[IMAGE].shape[-2:]):
-            self._run(_INTENSITY, p | {IMAGE: mode}, out, weight)
+            self._run(_INTENSITY, p, slices_of(p | {IMAGE: mode}), out, weight)
 
     def normal(self, p: Params, weights: np.ndarray) -> np.ndarray:
-        self._run(_NORMAL, p, weights)
-        return self._image.result[0]
+        self._run(_NORMAL, p, slices := slices_of(p), weights)
+        return slices_backward(p, slices, self._image.result)[IMAGE]
 
     def evaluate(self, p: Params, loss: Loss = AMPLITUDES, free: Names = ()) -> Evaluation:
         if p[IMAGE].ndim > 2:  # C knows only the probe's modes
             return super().evaluate(p, loss, free)
-        sums, by_pixel = self._run(_FIT + loss.kind, p, self.frames.data, loss.shift, free)
-        found = {IMAGE: self._image.result[0], GAINS: sums[:, 4] / 2}
+        slices = slices_of(p)
+        sums, by_pixel = self._run(_FIT + loss.kind, p, slices, self.frames.data, loss.shift, free)
+        found = slices_backward(p, slices, self._image.result) | {GAINS: sums[:, 4] / 2}
         found["positions"] = sums[:, 5:7] * (-1 if p["shifts_probe"] else 1)
         found |= {TILTS: sums[:, 7:9], DEFOCUS: sums[:, 9:]}
         if "probe" in free:
@@ -171,8 +185,9 @@ class NativeScan(ScanEngine):
     def epoch(self, p: Params, order: np.ndarray, rates: Rates) -> tuple[Params, Evaluation]:
         batches = np.arange(len(order)) // rates.batch
         order = order[np.lexsort((p["corners"][order, 0], batches))]
-        sums, _ = self._run(_FIT, p, self.frames.data, epoch=(order, rates))
-        moved = {IMAGE: self._image.result[0], "probe": without_margin(self._probe.result).copy()}
+        sums, _ = self._run(_FIT, p, slices_of(p), self.frames.data, epoch=(order, rates))
+        moved = from_slices(p, self._image.result)
+        moved["probe"] = without_margin(self._probe.result).copy()
         return p | moved, Evaluation(sums[:, :4], {GAINS: sums[:, 4] / 2})
 
 

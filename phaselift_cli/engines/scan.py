@@ -11,13 +11,14 @@ from phaselift_cli.models.base import IMAGE, Params
 from phaselift_cli.models.coverage import brightness
 from phaselift_cli.models.detector import AMPLITUDES, GAINS, Evaluation
 from phaselift_cli.models.scan import Scan
+from phaselift_cli.models.slices import SLICES, from_slices, is_thick
 from phaselift_cli.models.windows import without_margin
 
 
 class Rates(NamedTuple):
     """Of rPIE (Maiden, Johnson and Li, Optica 4, 736, 2017). After each batch of frames, image and
     probe move by these shares of the step that would undo the batch's misfit. Where the other of
-    the two is faint, they move less."""
+    the two is faint, they move less. Slices share the image's step."""
 
     batch: int
     image: float
@@ -30,8 +31,9 @@ class Rates(NamedTuple):
         width = light.sum() / np.linalg.norm(light)
         area = float(np.prod(np.maximum(np.ptp(p["corners"], axis=0), width)))
         unit = 2 / light.size
+        share = 1.5 / len(p[SLICES]) if is_thick(p) else 1  # they mostly do different things
         return (
-            float(unit * self.image),
+            float(unit * self.image * share),
             float(unit * self.probe / self.batch),
             (self.batch - 1) / area,
         )
@@ -47,17 +49,20 @@ class ScanEngine(Engine):
         image = p[IMAGE].astype(self.model.complex_type)
         scan = self.model.at(p | {IMAGE: image}, (), self._put)
         detector = Comparison(self, p, AMPLITUDES, (GAINS,))
-        (of_image, of_probe, crowding), xp = rates.factors(p), namespace(scan.image)
+        (of_image, of_probe, crowding), xp = rates.factors(p), namespace(scan.slices)
         for part in chunks(len(order), rates.batch):
-            specimen, probe, from_beam = scan.factors(frames := order[part])
-            light, backward = scan.detected(specimen, probe)
+            specimen, waves, from_beam = scan.factors(frames := order[part])
+            light, backward = scan.detected(specimen, waves)
             found = backward(detector.respond(frames, light))
-            lit, seen = xp.sum(squared_modulus(probe), axis=1), squared_modulus(specimen)
+            lit = xp.stack([xp.sum(squared_modulus(each), axis=1) for each in waves], axis=1)
+            seen = squared_modulus(specimen[:, :1, ...])
             whole, squares, passed = (
-                xp.sum(each, axis=(1, 2), keepdims=True) for each in (lit, lit**2, lit * seen)
+                xp.sum(each, axis=(2, 3), keepdims=True)
+                for each in (lit, lit**2, lit[:, :1, ...] * seen)
             )
             found[IMAGE] *= -of_image / (lit + squares / whole + 2 * crowding * whole)
-            found["probe"] *= (-of_probe / (seen + passed / whole + 1e-30))[:, None, ...]
-            scan.paste(frames, found | from_beam(found["probe"]), scan.image, scan.probe)
-        image, probe = (without_margin(to_host(each)).copy() for each in (scan.image, scan.probe))
-        return p | {IMAGE: image, "probe": probe}, Evaluation(detector.sums, detector.gradients())
+            found["probe"] *= -of_probe / (seen + passed / whole[:, :1, ...] + 1e-30)
+            scan.paste(frames, found | from_beam(found["probe"]), scan.slices, scan.probe)
+        slices, probe = (without_margin(to_host(each)).copy() for each in (scan.slices, scan.probe))
+        moved = from_slices(p, slices) | {"probe": probe}
+        return p | moved, Evaluation(detector.sums, detector.gradients())

@@ -1,6 +1,7 @@
 """A scan: Σ_modes |propagate(probe · the image's window at a position)|².
 
-It serves ptychography in the far and the near field, and Fourier ptychography.
+It serves ptychography in the far and the near field, and Fourier ptychography. Through a thick
+specimen, the probe meets one slice after another.
 """
 
 from collections.abc import Callable
@@ -14,6 +15,7 @@ from phaselift_cli.core.arrays import (
     fft_of,
     namespace,
     padded,
+    phasor,
     squared_modulus,
     to_host,
     total,
@@ -33,6 +35,7 @@ from phaselift_cli.models.base import (
 )
 from phaselift_cli.models.beam import BEAM, DEFOCUS, TILTS, varied
 from phaselift_cli.models.detector import BACKGROUND, GAINS, background_block, gains_block
+from phaselift_cli.models.slices import SLICES, SPACING, THIN, slices_backward, slices_of
 from phaselift_cli.models.windows import (
     SLACK,
     TAPS,
@@ -72,13 +75,15 @@ class Scan(Model):
         transfer: np.ndarray | None = None,
         shifts_probe: bool = True,
         gains_gauge: Gauge | None = None,
+        lag: np.ndarray | None = None,
     ) -> None:
         """`probe` is (mode, row, column), and sets the precision. `positions` are the windows'
         corners. `transfer` is that of the near field. A position's fraction of a pixel either
-        `shifts_probe`, or the image's window."""
+        `shifts_probe`, or the image's window. With the `lag` of free space, the specimen may have
+        slices."""
         self.count, self.image_shape, self.frame_shape = len(positions), image_shape, frame_shape
         self.window_shape, self.real_type = probe.shape[1:], probe.real.dtype.type
-        self.transfer, self._shifts_probe = transfer, shifts_probe
+        self.transfer, self._shifts_probe, self.lag = transfer, shifts_probe, lag
         spare = np.subtract(self.window_shape, frame_shape).tolist()
         self.margins = [(each // 2, each - each // 2) for each in spare]
         self.blocks = {
@@ -88,17 +93,18 @@ class Scan(Model):
             BACKGROUND: background_block(frame_shape),
             TILTS: Block(np.zeros((self.count, 2)), 0.05, by_frame=True, gauge=without_mean),
             DEFOCUS: Block(np.zeros((self.count, 1)), 0.5, by_frame=True, gauge=without_mean),
-        }
+        } | ({} if lag is None else {SLICES: Block(THIN[SLICES], 0.01)})
 
     @property
     def start(self) -> Params:
         start = super().start | {"shifts_probe": np.array(self._shifts_probe)}
+        start |= {} if self.lag is None else THIN
         return start | placed(start["positions"], self.image_shape, self.window_shape)
 
     def on(self, probe: np.ndarray, positions: np.ndarray, shape: tuple[int, ...]) -> "Scan":
         """The same optics for other frames, in an image of this shape."""
         optics = self.frame_shape, self.transfer, self._shifts_probe
-        return Scan(probe, positions, shape, *optics, without_trend(positions))
+        return Scan(probe, positions, shape, *optics, without_trend(positions), self.lag)
 
     def windows(self, p: Params, moves: bool) -> tuple[Windows, Windows]:
         """Those of the image and of the probe."""
@@ -121,29 +127,47 @@ class Scan(Model):
             beside(waves, factors) * fft.fftn(waves, axes=axes), axes=axes, norm="ortho"
         )
 
+    def between_slices(self, p: Params) -> np.ndarray:
+        """The transfer function from one slice to the next."""
+        lag = np.zeros(self.window_shape) if self.lag is None else self.lag
+        return phasor(lag * p.get(SPACING, 0)).astype(self.complex_type)
+
     def at(self, p: Params, free: Names, put: Put) -> "ScanPass":
         return ScanPass(self, p, free, put)
 
 
+def _convolved(waves: Array, transfer: Array) -> Array:
+    fft, axes = fft_of(waves), (-2, -1)
+    return fft.ifftn(transfer * fft.fftn(waves, axes=axes), axes=axes)
+
+
 class ScanPass(FramePass):
+    """Its specimen always has an axis of slices, and so has what it calls the image's gradient."""
+
     def __init__(self, model: Scan, p: Params, free: Names, put: Put) -> None:
         super().__init__(model, free)
         self._model, self._windows = model, model.windows(p, "positions" in free)
         self._p, self._shifts_probe = p, bool(p["shifts_probe"])
-        self.image, self.probe = with_margin(put(p[IMAGE])), put(wrapped(p["probe"]))
-        xp = namespace(self.image)
-        self.sums = {IMAGE: xp.zeros_like(self.image), "probe": xp.zeros_like(self.probe)}
+        self._slices, self._between = slices_of(p), put(model.between_slices(p))
+        self.slices, self.probe = with_margin(put(self._slices)), put(wrapped(p["probe"]))
+        xp = namespace(self.slices)
+        self.sums = {IMAGE: xp.zeros_like(self.slices), "probe": xp.zeros_like(self.probe)}
 
-    def factors(self, frames: slice | np.ndarray) -> tuple[Array, Array, Callable]:
-        """Of the exit waves: the image's (frame, row, column), and the probe's with its modes.
-        The map takes a gradient by the latter back through the beam's variation."""
+    def factors(self, frames: slice | np.ndarray) -> tuple[Array, list[Array], Callable]:
+        """The specimen's (frame, slice, row, column), and for each slice the waves that meet it, as
+        (frame, mode, row, column). The map takes a gradient by the first of those back through the
+        beam's variation."""
         shape, (of_image, of_probe) = self._model.window_shape, self._windows
-        probe = varied(cut(self.probe, of_probe, frames, shape), self._p, frames, self.free)
-        return cut(self.image, of_image, frames, shape), *probe
+        specimen = cut(self.slices, of_image, frames, shape)
+        probe, back = varied(cut(self.probe, of_probe, frames, shape), self._p, frames, self.free)
+        waves = [probe]
+        for at in range(specimen.shape[1] - 1):
+            waves.append(_convolved(waves[-1] * specimen[:, at : at + 1, ...], self._between))
+        return specimen, waves, back
 
     def forward(self, frames: slice) -> tuple[Array, Backward]:
-        specimen, probe, from_beam = self.factors(frames)
-        light, from_detector = self.detected(specimen, probe)
+        specimen, waves, from_beam = self.factors(frames)
+        light, from_detector = self.detected(specimen, waves)
 
         def backward(weights: Array) -> Gradients:
             found = from_detector(weights)
@@ -154,31 +178,35 @@ class ScanPass(FramePass):
 
         return light, backward
 
-    def detected(self, specimen: Array, probe: Array) -> tuple[Array, Backward]:
+    def detected(self, specimen: Array, waves: list[Array]) -> tuple[Array, Backward]:
         model, xp = self._model, namespace(specimen)
-        fields = model.propagated(probe * specimen[:, None, ...])
+        fields = model.propagated(waves[-1] * specimen[:, -1:, ...])
         ((top, _), (left, _)), (rows, columns) = model.margins, model.frame_shape
         light = xp.sum(squared_modulus(fields), axis=1)[:, top : top + rows, left : left + columns]
 
         def backward(weights: Array) -> Gradients:
-            waves = model.propagated(padded(weights, model.margins)[:, None, ...] * fields, True)
-            found = {IMAGE: xp.sum(waves * xp.conj(probe), axis=1)}
-            return found | {"probe": waves * xp.conj(specimen)[:, None, ...]}
+            back = model.propagated(padded(weights, model.margins)[:, None, ...] * fields, True)
+            by_slices = []
+            for at in reversed(range(len(waves))):
+                by_slices.append(xp.sum(back * xp.conj(waves[at]), axis=1))
+                back = back * xp.conj(specimen[:, at : at + 1, ...])
+                back = _convolved(back, xp.conj(self._between)) if at else back
+            return {IMAGE: xp.stack(by_slices[::-1], axis=1), "probe": back}
 
         return light, backward
 
     def _by_positions(self, frames: slice | np.ndarray, found: Gradients) -> np.ndarray:
-        model, xp = self._model, namespace(self.image)
-        array, name = (self.probe, "probe") if self._shifts_probe else (self.image, IMAGE)
-        windows, others = self._windows[self._shifts_probe], tuple(range(1, found[name].ndim))
+        model, xp = self._model, namespace(self.slices)
+        array, name = (self.probe, "probe") if self._shifts_probe else (self.slices, IMAGE)
+        windows = self._windows[self._shifts_probe]
         moved = (cut(array, windows, frames, model.window_shape, axis) for axis in (0, 1))
-        products = [total(xp.real(xp.conj(found[name]) * each), others) for each in moved]
+        products = [total(xp.real(xp.conj(found[name]) * each), (1, 2, 3)) for each in moved]
         return np.transpose(products) * (-1 if self._shifts_probe else 1)
 
     def paste(
-        self, frames: slice | np.ndarray, found: Gradients, image: Array, probe: Array
+        self, frames: slice | np.ndarray, found: Gradients, slices: Array, probe: Array
     ) -> None:
-        paste(image, self._windows[0], frames, found[IMAGE])
+        paste(slices, self._windows[0], frames, found[IMAGE])
         paste(probe, self._windows[1], frames, found["probe"])
 
     def add(self, frames: slice, found: Gradients) -> None:
@@ -186,5 +214,6 @@ class ScanPass(FramePass):
         super().add(frames, {name: found[name] for name in found.keys() & {"positions", *BEAM}})
 
     def gradients(self) -> Gradients:
-        by_probe = folded(to_host(self.sums["probe"]))
-        return self.sums | {IMAGE: without_margin(self.sums[IMAGE]), "probe": by_probe}
+        by_slices, by_probe = without_margin(to_host(self.sums[IMAGE])), to_host(self.sums["probe"])
+        found = slices_backward(self._p, self._slices, by_slices)
+        return self.sums | found | {"probe": folded(by_probe)}

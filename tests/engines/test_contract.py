@@ -55,20 +55,28 @@ def masks(rng, kind, shape, modes, has_camera=False, is_plain=False, kernels=1):
     return model, moved | {IMAGE: image}
 
 
-def scan(rng, kind, shape, modes, is_near=False, shifts_probe=False, count=7, varies=False):
+def scan(
+    rng, kind, shape, modes, is_near=False, shifts_probe=False, count=7, varies=False, slices=1
+):
     image_shape = (shape[0] + 9, shape[1] + 6)
     frame_shape = (shape[0] - 3, shape[1] - 2) if is_near else shape
     transfer = np.exp(1j * rng.uniform(0, 6, shape)) if is_near else None
     probe = (noise(rng, modes, *shape) / np.prod(shape) ** 0.5).astype(kind)
     positions = rng.uniform(-1, (10, 7), (count, 2))
-    model = Scan(probe, positions, image_shape, frame_shape, transfer, shifts_probe)
+    lag = rng.uniform(0, 6, shape) if slices > 1 else None
+    model = Scan(probe, positions, image_shape, frame_shape, transfer, shifts_probe, lag=lag)
     values = {"gains": rng.uniform(0.5, 2, count), "background": rng.random(frame_shape)}
     if varies:
         values |= {
             "beam_tilts": rng.normal(size=(count, 2)),
             "beam_defocus": rng.random((count, 1)),
         }
-    return model, model.start | values | {IMAGE: noise(rng, *image_shape).astype(kind)}
+    image = noise(rng, *image_shape).astype(kind)
+    if slices > 1:  # whose product is not the image
+        *stack, rest = np.exp(0.25 * noise(rng, slices + 1, *image_shape)).astype(kind)
+        values |= {"slices": np.array(stack), "slice_spacing": np.array(0.7)}
+        image = 2 * rest * np.prod(stack, axis=0)
+    return model, model.start | values | {IMAGE: image}
 
 
 def bench(rng, pitch=None):
@@ -93,6 +101,9 @@ MODELS = {
     "far scan, varying beam": partial(scan, shifts_probe=True, varies=True),
     "near scan": partial(scan, is_near=True),
     "near scan, probe shifted": partial(scan, is_near=True, shifts_probe=True),
+    "thick far scan": partial(scan, slices=3),
+    "thick far scan, varying beam": partial(scan, shifts_probe=True, varies=True, slices=4),
+    "thick near scan": partial(scan, is_near=True, slices=2),
 }
 ENGINES = {"array-api-strict": None} | {f"C, {b.lanes} lanes": b for b in usable_builds()}
 
@@ -108,7 +119,7 @@ def engine_of(model, name="NumPy", threads=1):
     shape = (model.count, *model.frame_shape)
     counts = rng.integers(0, 40, shape).astype(np.uint16 if is_scan else float)
     engine = engine.holding(counts, rng.random(shape) < 0.9)
-    left_out = LeftOut(values=np.array([3, 40]), pixels=np.array([7]))
+    left_out = LeftOut(values=np.array([3, 40]), pixels=np.array([5]))
     return engine.derive(engine.frames.without(left_out, np.array(0.5)).holding_out(0))
 
 
@@ -120,7 +131,8 @@ def answers(engine, p, loss, free):
     if isinstance(engine, ScanEngine):
         order = np.random.default_rng(2).permutation(frames.count)
         moved, met = engine.epoch(p, order, Rates(3, 0.3, 0.2))
-        all_ |= {f"rPIE's {name}": moved[name] - p[name] for name in (IMAGE, "probe")}
+        names = p.keys() & {IMAGE, "probe", "slices"}
+        all_ |= {f"rPIE's {name}": moved[name] - p[name] for name in names}
         all_ |= {"rPIE's sums": met.by_frame, "rPIE's gains": met.gradients["gains"]}
         all_["after rPIE"] = engine.evaluate(p).gradients[IMAGE]  # nothing stays in the margins
     return all_
@@ -179,7 +191,9 @@ def test_a_bench_runs_on_another_device(pitch):
 
 @pytest.mark.parametrize("name", ["NumPy", *list(ENGINES)[1:2]])
 @pytest.mark.parametrize(
-    "make", [masks, partial(scan, count=60, varies=True)], ids=["masks", "scan"]
+    "make",
+    [masks, partial(scan, count=60, varies=True), partial(scan, count=60, slices=2)],
+    ids=["masks", "scan", "thick scan"],
 )
 def test_threads_change_no_bit_and_no_parameter(name, make):
     model, p = make(np.random.default_rng(5), "F", (272, 256) if make is masks else (64, 64), 2)

@@ -2,7 +2,8 @@
  *
  * A frame's windows of the image and of each mode are multiplied in bands of LANES columns and
  * reach the detector in strips of LANES rows, where the modes meet. On the way back each window
- * is overwritten by its gradient, or by its step.
+ * is overwritten by its gradient, or by its step. Between two slices, a band of the wave comes
+ * back from the strips, meets the next slice and leaves again, all within the first-level cache.
  */
 #include "scan_planes.h"
 
@@ -10,16 +11,17 @@ enum { SCAN_INTENSITY, SCAN_NORMAL, SCAN_AMPLITUDE, SCAN_GAUSSIAN, SCAN_POISSON 
 enum { BY_GAIN = SUMS, BY_POSITION, BY_BEAM = BY_POSITION + 2, SCAN_SUMS = BY_BEAM + 3 };
 
 typedef struct {
-    int64_t modes, operation, count, batch, runs, role_frames, wants_positions, refocuses, beam_width;
+    int64_t slices, modes, operation, count, batch, runs, role_frames, wants_positions, refocuses, beam_width;
     double parameter, count_scale, count_offset;
     double image_rate, probe_rate, crowding; /* of the steps after each batch */
     Axis down, across;
-    const Plane *planes;    /* the image, then each mode */
+    const Plane *planes;    /* each slice, then each mode */
     const int64_t *order;   /* the `count` frames to visit */
     const int64_t *bounds;  /* where each run begins in the order, and the last one ends */
     cvec **workspaces;           /* one for each frame of a `batch`, then one for each thread */
     const float *inside;    /* for each column of a window's bands: 1, or 0 beyond its edge */
     const cvec *transfer;   /* of the near field, in strips; NULL in the far field */
+    const cvec *between;    /* the transfer from slice to slice, in strips */
     const float *beam;      /* if it varies: frame, factor, real or imaginary part, `beam_width` */
     const float *beam_phases;
     const float *gains;     /* for each frame */
@@ -34,7 +36,8 @@ typedef struct {
 /* A thread's own memory. */
 typedef struct {
     int64_t bands, strips, stride, field_size, window_size;
-    Window window; /* of the image; each mode's follows */
+    Window window; /* of the first slice; those of the other planes follow */
+    cvec *waves;   /* like windows: each mode where it meets each slice but the first */
     cvec *fields, *line, *image_line;
     cvec *spectra, *tilted; /* of the modes of a beam that varies */
     vec *strip, *light, *end;
@@ -49,7 +52,8 @@ static Workspace workspace_in(const Scan *scan, cvec *memory) {
     workspace.window = (Window){rows, columns, workspace.bands, workspace.bands | 1, NULL};
     workspace.window_size = (rows + MAX_TAPS) * workspace.window.stride;
     workspace.window.at = memory + MAX_TAPS * workspace.window.stride;
-    workspace.fields = workspace.window.at + (1 + scan->modes) * workspace.window_size;
+    workspace.waves = workspace.window.at + (scan->slices + scan->modes) * workspace.window_size;
+    workspace.fields = workspace.waves + (scan->slices - 1) * scan->modes * workspace.window_size;
     workspace.spectra = workspace.fields + scan->modes * workspace.field_size;
     workspace.tilted = workspace.spectra + scan->refocuses * scan->modes * workspace.field_size;
     workspace.line = workspace.tilted + (scan->beam ? scan->modes * workspace.window_size : 0);
@@ -70,6 +74,11 @@ INLINE Window window_of(const Workspace *workspace, int64_t plane) {
     return window;
 }
 
+INLINE cvec *wave_at(const Scan *scan, const Workspace *workspace, int64_t slice, int64_t mode) {
+    if (!slice) return window_of(workspace, scan->slices + mode).at;
+    return workspace->waves + ((slice - 1) * scan->modes + mode) * workspace->window_size;
+}
+
 INLINE cvec conjugate(cvec a) { return (cvec){a.re, -a.im}; }
 
 static void band_to_strips(const Workspace *workspace, cvec *field, int64_t band) {
@@ -80,6 +89,12 @@ static void band_to_strips(const Workspace *workspace, cvec *field, int64_t band
 static void band_from_strips(const Workspace *workspace, const cvec *field, int64_t band) {
     for (int64_t strip = 0; strip < workspace->strips; strip++)
         transpose(field + strip * workspace->stride + band * LANES, workspace->line + strip * LANES);
+}
+
+INLINE void convolve(cvec *x, const cvec *factors, const Axis *axis, const int adjoint) {
+    forward_fft(x, axis);
+    for (int64_t i = 0; i < axis->length; i++) x[i] = product(x[i], adjoint ? conjugate(factors[i]) : factors[i]);
+    inverse_fft(x, axis);
 }
 
 /* The middle of the convolution: from a field that is transformed down its columns, to one
@@ -106,72 +121,112 @@ static void transfer_field(const Scan *scan, const Workspace *workspace, cvec *f
 
 #include "scan_beam.h"
 
-static void go_out(const Scan *scan, const Workspace workspace, int64_t frame) {
-    const Window image = workspace.window;
-    for (int64_t plane = 0; plane <= scan->modes; plane++)
-        cut(scan->planes + plane, frame, window_of(&workspace, plane));
-    vary_beam(scan, workspace, frame);
-    for (int64_t mode = 0; mode < scan->modes; mode++) {
-        const cvec *probe = window_of(&workspace, 1 + mode).at;
-        cvec *field = workspace.fields + mode * workspace.field_size;
-        for (int64_t band = 0; band < workspace.bands; band++) {
-            for (int64_t row = 0, at = band; row < image.rows; row++, at += image.stride)
-                workspace.line[row] = product(image.at[at], probe[at]);
-            memset(workspace.line + image.rows, 0, (workspace.strips * LANES - image.rows) * sizeof(cvec));
-            forward_fft(workspace.line, &scan->down);
-            band_to_strips(&workspace, field, band);
-        }
-        if (scan->transfer) transfer_field(scan, &workspace, field, 0);
+/* Free space, for a field that is transformed down its columns and stays so. Or the adjoint. */
+INLINE void to_next_slice(const Scan *scan, const Workspace *workspace, cvec *field, const int adjoint) {
+    const int64_t columns = scan->across.length;
+    for (int64_t strip = 0; strip < workspace->strips; strip++) {
+        cvec *x = field + strip * workspace->stride;
+        convolve(x, scan->between + strip * columns, &scan->across, adjoint);
+        memset(x + columns, 0, (workspace->bands * LANES - columns) * sizeof(cvec));
     }
 }
 
-/* The floors under the steps of image and probe. It leaves the modes' power in `workspace.light`. */
-static void find_floors(const Scan *scan, const Workspace workspace, float *of_image, float *of_probe) {
-    const Window image = workspace.window;
+static void line_to_strips(const Scan *scan, const Workspace *workspace, cvec *field, int64_t band) {
+    const int64_t rows = scan->down.length;
+    memset(workspace->line + rows, 0, (workspace->strips * LANES - rows) * sizeof(cvec));
+    forward_fft(workspace->line, &scan->down);
+    band_to_strips(workspace, field, band);
+}
+
+static void pass_slice(const Scan *scan, const Workspace workspace, int64_t slice, int64_t mode) {
+    const Window image = window_of(&workspace, slice);
+    cvec *wave = wave_at(scan, &workspace, slice, mode), *line = workspace.line;
+    cvec *field = workspace.fields + mode * workspace.field_size;
+    if (slice) to_next_slice(scan, &workspace, field, 0);
+    for (int64_t band = 0; band < workspace.bands; band++) {
+        if (slice) {
+            band_from_strips(&workspace, field, band);
+            inverse_fft(line, &scan->down);
+        }
+        for (int64_t row = 0, at = band; row < image.rows; row++, at += image.stride) {
+            if (slice) wave[at] = line[row];
+            line[row] = product(image.at[at], wave[at]);
+        }
+        line_to_strips(scan, &workspace, field, band);
+    }
+}
+
+static void go_out(const Scan *scan, const Workspace workspace, int64_t frame) {
+    for (int64_t plane = scan->slices; plane < scan->slices + scan->modes; plane++)
+        cut(scan->planes + plane, frame, window_of(&workspace, plane));
+    vary_beam(scan, workspace, frame);
+    for (int64_t slice = 0; slice < scan->slices; slice++) {
+        cut(scan->planes + slice, frame, window_of(&workspace, slice));
+        for (int64_t mode = 0; mode < scan->modes; mode++) pass_slice(scan, workspace, slice, mode);
+    }
+    for (int64_t mode = 0; scan->transfer && mode < scan->modes; mode++)
+        transfer_field(scan, &workspace, workspace.fields + mode * workspace.field_size, 0);
+}
+
+/* The floors under the steps of a slice and the probe. It leaves the modes' power in `workspace.light`. */
+static void find_floors(const Scan *scan, const Workspace workspace, int64_t slice, float *of_image,
+                        float *of_probe) {
+    const Window image = window_of(&workspace, slice);
+    const cvec *waves = wave_at(scan, &workspace, slice, 0);
     vec sum = ZERO, squares = ZERO, passed = ZERO;
     for (int64_t row = 0; row < image.rows; row++)
         for (int64_t band = 0, at = row * image.stride; band < workspace.bands; band++, at++) {
             vec light = ZERO;
-            for (int64_t mode = 1; mode <= scan->modes; mode++)
-                light += power(window_of(&workspace, mode).at[at]);
+            for (int64_t mode = 0; mode < scan->modes; mode++) light += power(waves[mode * workspace.window_size + at]);
             light *= *(const vec *)(scan->inside + band * LANES);
             workspace.light[band * image.rows + row] = light;
-            sum += light, squares += light * light, passed += light * power(image.at[at]);
+            sum += light, squares += light * light;
+            if (!slice) passed += light * power(image.at[at]);
         }
     *of_image = total(squares) / (total(sum) + TINY) + 2 * scan->crowding * total(sum) + TINY;
     *of_probe = total(passed) / (total(sum) + TINY) + TINY;
 }
 
-INLINE void back_to_windows(const Scan *scan, const Workspace workspace, const int takes_steps) {
-    const Window image = workspace.window;
+/* From the entrance slice the gradient goes to the probe's windows, and from any other back to the strips. */
+INLINE void back_through(const Scan *scan, const Workspace workspace, int64_t slice, const int is_entrance,
+                         const int takes_steps) {
+    const Window image = window_of(&workspace, slice);
     const int64_t modes = scan->modes;
     const float image_rate = -scan->image_rate, probe_rate = -scan->probe_rate;
     float image_floor = 0, probe_floor = 0;
-    if (takes_steps) find_floors(scan, workspace, &image_floor, &probe_floor);
+    if (takes_steps) find_floors(scan, workspace, slice, &image_floor, &probe_floor);
     for (int64_t band = 0; band < workspace.bands; band++)
         for (int64_t mode = 0; mode < modes; mode++) {
-            cvec *probe = window_of(&workspace, 1 + mode).at;
+            cvec *probe = wave_at(scan, &workspace, slice, mode);
+            cvec *field = workspace.fields + mode * workspace.field_size;
             const vec *light = workspace.light + band * image.rows;
-            band_from_strips(&workspace, workspace.fields + mode * workspace.field_size, band);
+            band_from_strips(&workspace, field, band);
             inverse_fft(workspace.line, &scan->down);
             for (int64_t row = 0, at = band; row < image.rows; row++, at += image.stride) {
                 cvec wave = workspace.line[row], seen = image.at[at];
                 cvec share = product(wave, conjugate(probe[at]));
-                if (takes_steps) seen = scaled(seen, probe_rate / (power(seen) + probe_floor));
-                probe[at] = product(wave, conjugate(seen));
+                if (takes_steps && is_entrance) seen = scaled(seen, probe_rate / (power(seen) + probe_floor));
+                *(is_entrance ? probe + at : workspace.line + row) = product(wave, conjugate(seen));
                 if (mode) share = add(share, workspace.image_line[row]);
                 if (mode + 1 < modes) workspace.image_line[row] = share;
                 else if (!takes_steps) image.at[at] = share;
                 else image.at[at] = scaled(share, image_rate / (light[row] + image_floor));
             }
+            if (!is_entrance) line_to_strips(scan, &workspace, field, band);
         }
 }
 
 static void come_back(const Scan *scan, const Workspace workspace, int64_t frame) {
     for (int64_t mode = 0; scan->transfer && mode < scan->modes; mode++)
         transfer_field(scan, &workspace, workspace.fields + mode * workspace.field_size, 1);
-    if (scan->batch) back_to_windows(scan, workspace, 1);
-    else back_to_windows(scan, workspace, 0);
+    for (int64_t slice = scan->slices - 1; slice > 0; slice--) {
+        if (scan->batch) back_through(scan, workspace, slice, 0, 1);
+        else back_through(scan, workspace, slice, 0, 0);
+        for (int64_t mode = 0; mode < scan->modes; mode++)
+            to_next_slice(scan, &workspace, workspace.fields + mode * workspace.field_size, 1);
+    }
+    if (scan->batch) back_through(scan, workspace, 0, 1, 1);
+    else back_through(scan, workspace, 0, 1, 0);
     vary_beam_adjoint(scan, workspace, frame);
 }
 

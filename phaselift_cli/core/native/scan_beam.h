@@ -21,7 +21,7 @@ INLINE const float *phases_of(const Scan *scan, int which) { return scan->beam_p
 INLINE vec torque(cvec gradient, cvec value) { return gradient.im * value.re - gradient.re * value.im; }
 
 INLINE void refocus(const Scan *scan, const Workspace *workspace, int64_t frame, int64_t mode, const int adjoint) {
-    const Window probe = window_of(workspace, 1 + mode);
+    const Window probe = window_of(workspace, scan->slices + mode);
     const float *down = factors_of(scan, frame, FOCUS_DOWN), *across = factors_of(scan, frame, FOCUS_ACROSS);
     cvec *field = workspace->fields + mode * workspace->field_size;
     vec derivative = ZERO;
@@ -52,7 +52,7 @@ INLINE void refocus(const Scan *scan, const Workspace *workspace, int64_t frame,
 }
 
 INLINE void tilt(const Scan *scan, const Workspace *workspace, int64_t frame, int64_t mode, const int adjoint) {
-    const Window probe = window_of(workspace, 1 + mode);
+    const Window probe = window_of(workspace, scan->slices + mode);
     const float *down = factors_of(scan, frame, TILT_DOWN), *across = factors_of(scan, frame, TILT_ACROSS);
     cvec *kept = workspace->tilted + mode * workspace->window_size;
     vec by_row = ZERO, by_column = ZERO;

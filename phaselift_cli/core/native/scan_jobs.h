@@ -6,13 +6,13 @@ static void sweep_run(const Scan *scan, Workspace workspace, int64_t run) {
     const Plane *planes = scan->planes;
     if (scan->by_background)
         workspace.by_background = scan->by_background + run * workspace.strips * scan->across.length;
-    for (int64_t at = 0; at <= scan->modes; at++)
+    for (int64_t at = 0; at < scan->slices + scan->modes; at++)
         if (planes[at].shares) clear_span(planes + at, planes[at].shares, planes[at].spans[run]);
     for (int64_t turn = scan->bounds[run]; turn < scan->bounds[run + 1]; turn++) {
         const int64_t frame = scan->order[turn];
         double *derivatives = scan->wants_positions ? scan->sums + SCAN_SUMS * frame + BY_POSITION : NULL;
         scan_frame(scan, workspace, frame);
-        for (int64_t at = 0; at <= scan->modes; at++)
+        for (int64_t at = 0; at < scan->slices + scan->modes; at++)
             if (planes[at].shares)
                 paste(planes + at, frame, window_of(&workspace, at), planes[at].shares,
                       planes[at].spans[run], derivatives);
@@ -25,7 +25,7 @@ static void find_step(const Scan *scan, Workspace workspace, int64_t turn) {
 }
 
 static void take_steps(const Scan *scan, int64_t first, int64_t count, int64_t part) {
-    for (int64_t at = 0; at <= (scan->probe_rate ? scan->modes : 0); at++)
+    for (int64_t at = 0; at < scan->slices + (scan->probe_rate ? scan->modes : 0); at++)
         for (int64_t slot = 0; slot < count; slot++) {
             const Plane *plane = scan->planes + at;
             const Workspace workspace = workspace_in(scan, scan->workspaces[slot]);
@@ -45,7 +45,7 @@ static void descend(const Scan *scan, const Workspace workspace, Worker *worker)
 
 void scan_sweep(const Scan *scan, int64_t *counters, int64_t number) {
     const Workspace workspace = workspace_in(scan, scan->workspaces[scan->batch + number]);
-    const Plane *planes = scan->planes, *end = planes + 1 + scan->modes;
+    const Plane *planes = scan->planes, *end = planes + scan->slices + scan->modes;
     Worker worker = worker_in(counters, number);
     int64_t at;
     while ((at = next_piece(&worker, PARTS)) >= 0)
