@@ -162,13 +162,19 @@ def command(
     Example:
       tfpr simulate camera.png --phase cell.png --noise 0.05 -o data.h5
       ls imgs/*.tif | tfpr simulate - --size 128 -o data
+      tfpr simulate cell.png --size 128 --set optics.voltage=300kV --photons 20 -o stem.h5
     """
     from phaselift_cli.instruments.simulation import Recipe
     from phaselift_cli.io.config.loading import load_optics
     from phaselift_cli.workflows.simulate import simulate_files
 
-    _check_options(click.get_current_context())
-    options["optics"] = load_optics(options["optics"])
+    context, options["optics"] = click.get_current_context(), load_optics(options["optics"])
+    if (
+        options["optics"].voltage
+        and context.get_parameter_source("problem") == ParameterSource.DEFAULT
+    ):
+        options["problem"] = context.params["problem"] = "ptychography"
+    _check_options(context)
     options["oversample"] = options["oversample"] or (4.0 if options["problem"] == "cdi" else 2.0)
     tally = Tally()
     for attempt in simulate_files(

@@ -79,7 +79,7 @@ class NativeScan(ScanEngine):
         return parts
 
     def _between_slices(self, p: Params) -> np.ndarray:
-        transfer = self.model.between_slices(p)
+        transfer = self.model.free_space(p[SPACING])
         return self._in_strips(transfer / transfer.size)
 
     def _beam_factors(self, p: Params) -> np.ndarray:
@@ -101,6 +101,7 @@ class NativeScan(ScanEngine):
         """For each frame, the sums of `compare` and the derivatives by its gain, its corner and
         its beam; and the derivative by the background."""
         model, frames, latest, probe = self.model, self.frames, self._latest, p["probe"]
+        probe = model.entered(p, probe)
         size, moves = frames.layout.frame_size, "positions" in free
         runs = latest.get("runs", lambda: runs_of(p["corners"]), p["corners"])
         given = p["positions"], p["corners"], p["shifts_probe"], moves
@@ -176,7 +177,7 @@ class NativeScan(ScanEngine):
         found["positions"] = sums[:, 5:7] * (-1 if p["shifts_probe"] else 1)
         found |= {TILTS: sums[:, 7:9], DEFOCUS: sums[:, 9:]}
         if "probe" in free:
-            found["probe"] = folded(self._probe.result)
+            found["probe"] = self.model.entered(p, folded(self._probe.result), True)
         if BACKGROUND in free:
             by_pixel = self.frames.layout.unpack_frame(by_pixel)
             found[BACKGROUND] = background_gradient(self.model, by_pixel)
@@ -187,7 +188,7 @@ class NativeScan(ScanEngine):
         order = order[np.lexsort((p["corners"][order, 0], batches))]
         sums, _ = self._run(_FIT, p, slices_of(p), self.frames.data, epoch=(order, rates))
         moved = from_slices(p, self._image.result)
-        moved["probe"] = without_margin(self._probe.result).copy()
+        moved["probe"] = self.model.entered(p, without_margin(self._probe.result).copy(), True)
         return p | moved, Evaluation(sums[:, :4], {GAINS: sums[:, 4] / 2})
 
 

@@ -64,5 +64,5 @@ class ScanEngine(Engine):
             found["probe"] *= -of_probe / (seen + passed / whole[:, :1, ...] + 1e-30)
             scan.paste(frames, found | from_beam(found["probe"]), scan.slices, scan.probe)
         slices, probe = (without_margin(to_host(each)).copy() for each in (scan.slices, scan.probe))
-        moved = from_slices(p, slices) | {"probe": probe}
+        moved = from_slices(p, slices) | {"probe": self.model.entered(p, probe, True)}
         return p | moved, Evaluation(detector.sums, detector.gradients())

@@ -1,4 +1,4 @@
-"""Lengths and energies as people write them."""
+"""Lengths, energies, voltages and angles as people write them."""
 
 import math
 import re
@@ -11,10 +11,15 @@ from pydantic import BeforeValidator, PlainSerializer
 # The powers of ten of a metre, and of an electronvolt
 LENGTH_UNITS = {"m": 0, "cm": -2, "mm": -3, "um": -6, "nm": -9, "a": -10, "pm": -12}
 ENERGY_UNITS = {"ev": 0, "kev": 3}
+VOLTAGE_UNITS = {"v": 0, "kv": 3, "mv": 6} | ENERGY_UNITS
+ANGLE_UNITS = {"rad": 0, "mrad": -3, "urad": -6}
+ANGSTROM = 1e-10
 _SPELLINGS = (
     (r"metres?|meters?", "m"),
     (r"microns?|^mu$|^[uμ]$", "um"),
     (r"electron[ _-]?volts?", "ev"),
+    (r"volts?", "v"),
+    (r"radians?|rads", "rad"),
     (r"kilo[ _-]?", "k"),
     (r"micro|μ", "u"),
     (r"milli", "m"),
@@ -45,6 +50,7 @@ def unit_named(text: str) -> str:
 def fitting_unit(metres: float) -> tuple[str, float]:
     """The largest unit in which a length is at least 1, and that unit's size in metres."""
     units = [(name, 10.0 ** LENGTH_UNITS[name]) for name in ("m", "mm", "um", "nm")]
+    units.append(("Å", ANGSTROM))
     return next((each for each in units if abs(metres) >= 0.9999 * each[1]), units[-1])
 
 
@@ -124,7 +130,27 @@ def _energy(value: Any) -> float:
     return volts
 
 
+def _voltage(value: Any) -> float:
+    volts, has_unit = _read(value, VOLTAGE_UNITS, "300 kV")
+    if not has_unit:
+        raise ValueError(f"{volts:g} needs its unit, as in 300 kV")
+    if not 10 <= volts <= 5e6:
+        raise ValueError(f"{volts / 1e3:g} kV is impossible; expected 0.01 kV to 5000 kV")
+    return volts
+
+
+def _angle(value: Any) -> float:
+    radians, has_unit = _read(value, ANGLE_UNITS, "21.4 mrad")
+    if not has_unit:
+        raise ValueError(f"{radians:g} needs its unit, as in 21.4 mrad")
+    if not 1e-7 <= radians <= 0.5:
+        raise ValueError(f"{1e3 * radians:g} mrad is impossible; expected 0.0001 to 500 mrad")
+    return radians
+
+
 LISTED, DEGREES, TIMES = map(BeforeValidator, (_listed, _degrees, _times))
 # They are stored with their units, and so read back as they were.
 Metres = Annotated[float, PlainSerializer(lambda metres: f"{metres!r} m")]
 Energy = Annotated[float, BeforeValidator(_energy), PlainSerializer(lambda volts: f"{volts!r} eV")]
+Voltage = Annotated[float, BeforeValidator(_voltage), PlainSerializer(lambda volts: f"{volts!r} V")]
+Angle = Annotated[float, BeforeValidator(_angle), PlainSerializer(lambda angle: f"{angle!r} rad")]

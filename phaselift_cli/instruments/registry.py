@@ -19,7 +19,9 @@ REGISTRY = {
         (*MASK_FLAGS, "oversample", "photons", "coherence", "modes"),
     ),
     "ptychography": Row(
-        "ptychography.instrument:Ptychography", ("positions",), ("frames", "photons")
+        "ptychography.instrument:Ptychography",
+        ("positions", "scan_step", "voltage", "semiangle"),
+        ("frames", "photons"),
     ),
     "through-focus": Row(
         "through_focus.instrument:ThroughFocus", ("defocus", "defocus_step"), ("frames", "photons")

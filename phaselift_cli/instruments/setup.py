@@ -6,21 +6,42 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from phaselift_cli.errors import InputError
-from phaselift_cli.instruments.lengths import DEGREES, LISTED, TIMES, Energy, Metres, length
+from phaselift_cli.instruments.lengths import (
+    DEGREES,
+    LISTED,
+    TIMES,
+    Angle,
+    Energy,
+    Metres,
+    Voltage,
+    length,
+)
 from phaselift_cli.solvers.settings import NonNegative, Number, Positive, Section
 
 HC = 1.239841984e-6  # eV · m
 ELECTRON_ENERGY, MICROSCOPE_ENERGY = 510_998.95, 60e3  # eV: at rest, and the least that is usual
 ALTERNATIVES = {"wavelength": "energy", "defocus": "defocus_step", "bandwidth": "spectrum"}
-_EXCLUSIVE = (*ALTERNATIVES.items(), ("pixel", "magnification"))
+_EXCLUSIVE = (
+    *ALTERNATIVES.items(),
+    *(("pixel", other) for other in ("magnification", "detector_angle")),
+    *((other, "voltage") for other in ("wavelength", "energy")),
+)
 
 Wavelength = Annotated[Metres, length(1e-13, 0.1, 1e-3, "633 nm")]
 Defocus = Annotated[Metres, length(0, 100, 0.45, "[-40 um, 0, 40 um]", signed=True)]
+ScanStep = Annotated[Metres, length(1e-13, 0.1, 1e-3, "0.5 Å")]
+
+
+def electron_wavelength(volts: float) -> float:
+    return HC / (volts * (volts + 2 * ELECTRON_ENERGY)) ** 0.5
 
 
 class Setup(Section):
     wavelength: Wavelength | None = None
     energy: Energy | None = None
+    voltage: Voltage | None = None
+    semiangle: Angle | None = None
+    detector_angle: Angle | None = None
     bandwidth: Annotated[Metres, length(1e-16, 0.1, 1e-4, "20 nm")] | None = None
     spectrum: Annotated[tuple[Wavelength, ...], Field(min_length=1), LISTED] | None = None
     spectrum_weights: tuple[NonNegative, ...] | None = None
@@ -36,6 +57,10 @@ class Setup(Section):
     na: Annotated[Positive, Field(le=2)] | None = None
     condenser_na: Annotated[NonNegative, Field(le=2)] | None = None
     index: Annotated[Positive, Field(ge=0.5, le=5)] | None = None
+    thickness: Annotated[Metres, length(0, 0.1, 1e-3, "117 Å")] | None = None
+    scan_step: Annotated[tuple[ScanStep, ...], Field(min_length=1, max_length=2), LISTED] | None = (
+        None
+    )
     scan_mirrored: bool | None = None
     scan_rotation: Annotated[Number, Field(ge=-360, le=360), DEGREES] | None = None
     scan_scale: Annotated[Positive, Field(ge=0.1, le=10)] | None = None
@@ -75,20 +100,25 @@ class Setup(Section):
         )
 
     def has(self, key: str) -> bool:
-        return any(getattr(self, each) is not None for each in (key, ALTERNATIVES.get(key, key)))
+        keys = key, ALTERNATIVES.get(key, key), *["voltage"] * (key == "wavelength")
+        return any(getattr(self, each) is not None for each in keys)
 
     def __getitem__(self, key: str) -> float:
-        """A number that the instrument cannot do without. An energy gives the wavelength."""
+        """A number that the instrument cannot do without. An energy or a voltage gives the
+        wavelength."""
         if not self.has(key):
             raise missing(key)
+        if key == "wavelength" and self.voltage:
+            return electron_wavelength(self.voltage)
         return HC / self.energy if key == "wavelength" and self.energy else getattr(self, key)
 
     def doubts(self) -> list[str]:
         if not self.energy or self.energy < MICROSCOPE_ENERGY:
             return []
-        electron = HC / (self.energy * (self.energy + 2 * ELECTRON_ENERGY)) ** 0.5
+        electron = electron_wavelength(self.energy)
         return [
             f"took the energy for a photon's; electrons need `wavelength: {electron * 1e12:.4g} pm`"
+            f", or in a scan `voltage: {self.energy / 1e3:g} kV`"
         ]
 
     def sine(self) -> float:

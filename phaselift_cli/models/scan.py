@@ -127,10 +127,17 @@ class Scan(Model):
             beside(waves, factors) * fft.fftn(waves, axes=axes), axes=axes, norm="ortho"
         )
 
-    def between_slices(self, p: Params) -> np.ndarray:
-        """The transfer function from one slice to the next."""
+    def free_space(self, distance: np.ndarray | float) -> np.ndarray:
+        """Its transfer function."""
         lag = np.zeros(self.window_shape) if self.lag is None else self.lag
-        return phasor(lag * p.get(SPACING, 0)).astype(self.complex_type)
+        return phasor((lag * distance).astype(self.real_type))
+
+    def refocused(self, probe: np.ndarray, distance: np.ndarray | float) -> np.ndarray:
+        return _convolved(probe, self.free_space(distance)) if distance else probe
+
+    def entered(self, p: Params, probe: np.ndarray, adjoint: bool = False) -> np.ndarray:
+        """From the entrance face to the first slice, which lies in the middle of its layer."""
+        return self.refocused(probe, p.get(SPACING, 0) * (-0.5 if adjoint else 0.5))
 
     def at(self, p: Params, free: Names, put: Put) -> "ScanPass":
         return ScanPass(self, p, free, put)
@@ -148,8 +155,9 @@ class ScanPass(FramePass):
         super().__init__(model, free)
         self._model, self._windows = model, model.windows(p, "positions" in free)
         self._p, self._shifts_probe = p, bool(p["shifts_probe"])
-        self._slices, self._between = slices_of(p), put(model.between_slices(p))
-        self.slices, self.probe = with_margin(put(self._slices)), put(wrapped(p["probe"]))
+        self._slices, self._between = slices_of(p), put(model.free_space(p.get(SPACING, 0)))
+        self.slices = with_margin(put(self._slices))
+        self.probe = put(wrapped(model.entered(p, p["probe"])))
         xp = namespace(self.slices)
         self.sums = {IMAGE: xp.zeros_like(self.slices), "probe": xp.zeros_like(self.probe)}
 
@@ -216,4 +224,4 @@ class ScanPass(FramePass):
     def gradients(self) -> Gradients:
         by_slices, by_probe = without_margin(to_host(self.sums[IMAGE])), to_host(self.sums["probe"])
         found = slices_backward(self._p, self._slices, by_slices)
-        return self.sums | found | {"probe": folded(by_probe)}
+        return self.sums | found | {"probe": self._model.entered(self._p, folded(by_probe), True)}

@@ -6,7 +6,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_valida
 
 from phaselift_cli.problems.base import Calibrate
 
-MAX_MODES = 32
+MAX_MODES, MAX_SLICES = 32, 64
 
 
 def _not_a_switch(value: Any) -> Any:
@@ -104,10 +104,13 @@ def _names_or_word(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
 
 
-def _auto_or_count(value: Any) -> Any:
-    if value != "auto" and not (str(value).isdecimal() and 1 <= int(value) <= MAX_MODES):
-        raise ValueError(f"expected auto, or a whole number from 1 to {MAX_MODES}")
-    return value
+def _auto_or_count(most: int) -> Any:
+    def checked(value: Any) -> Any:
+        if value != "auto" and not (str(value).isdecimal() and 1 <= int(value) <= most):
+            raise ValueError(f"expected auto, or a whole number from 1 to {most}")
+        return value
+
+    return BeforeValidator(checked)
 
 
 class Settings(Section):
@@ -119,7 +122,8 @@ class Settings(Section):
     prior: PriorSettings = PriorSettings()
     polish: bool = True
     calibrate: Annotated[Calibrate, BeforeValidator(_names_or_word)] = "auto"
-    modes: Annotated[Literal["auto"] | int, BeforeValidator(_auto_or_count)] = "auto"
+    modes: Annotated[Literal["auto"] | int, _auto_or_count(MAX_MODES)] = "auto"
+    slices: Annotated[Literal["auto"] | int, _auto_or_count(MAX_SLICES)] = "auto"
     uncertainty: Literal["auto", "full"] = "auto"
     certificate: bool = False
     precision: Literal["single", "double"] = "single"

@@ -15,6 +15,7 @@ import numpy as np
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.base import checksum_of, instrument_named
 from phaselift_cli.instruments.measurement import naming
+from phaselift_cli.instruments.ptychography.electrons.simulation import completed
 from phaselift_cli.instruments.registry import MASKED_FOURIER, owners_of
 from phaselift_cli.instruments.simulation import Recipe, Specimen
 from phaselift_cli.io.frames.sources import source_files
@@ -71,7 +72,9 @@ def checked(recipe: Recipe) -> Recipe:
         raise InputError(f"--fault {name}: unknown; {recipe.problem} has {known}")
     if not (instrument.needs or recipe.optics.stated() or recipe.faults):
         return recipe
-    optics = instrument.equivalent(recipe.optics).over(instrument.example)
+    is_stem = "voltage" in instrument.takes and (recipe.optics.voltage or recipe.optics.semiangle)
+    stated = instrument.equivalent(recipe.optics)
+    optics = completed(stated) if is_stem else stated.over(instrument.example)
     return replace(recipe, optics=checked_optics(optics, instrument))
 
 

@@ -3,10 +3,10 @@
 Ronchigram shifts suggest a geometry, and trial reconstructions of a subscan decide.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from itertools import product, starmap
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -17,15 +17,18 @@ from phaselift_cli.engines.frames import Frames
 from phaselift_cli.engines.native_scan import scan_engine
 from phaselift_cli.engines.scan import Rates, ScanEngine
 from phaselift_cli.instruments.ptychography import probes
+from phaselift_cli.instruments.ptychography.depth import Depth
 from phaselift_cli.instruments.ptychography.geometry import Geometry, framed
 from phaselift_cli.instruments.ptychography.preconditioners import position_curvatures
 from phaselift_cli.instruments.ptychography.probes import scaled_to
-from phaselift_cli.instruments.ptychography.problem import ScanProblem
+from phaselift_cli.instruments.ptychography.problem import LIT, ScanProblem
 from phaselift_cli.instruments.ptychography.ronchigram import ronchigram_shift
 from phaselift_cli.models.base import IMAGE, Params, without_mean
 from phaselift_cli.models.beam import TILTS
+from phaselift_cli.models.coverage import brightness, overlaid, usual
 from phaselift_cli.models.detector import GAINS
 from phaselift_cli.models.scan import placed, without_trend
+from phaselift_cli.models.slices import from_slices, slices_of
 from phaselift_cli.solvers.polish.rpie import stepped_gains
 
 FRAMES = 64
@@ -44,22 +47,24 @@ SAME = 0.06  # geometries that are this near differ by what a refinement can fin
 class Trial(NamedTuple):
     geometry: Geometry
     probe: np.ndarray
-    image: np.ndarray | None = None
+    slices: np.ndarray | None = None
     loss: float = np.inf  # of the held-out pixels, with the scale's prior
     offsets: np.ndarray | float = 0.0  # of the positions, from where the geometry puts them
     gains: np.ndarray | None = None
     tilts: np.ndarray | float = 0.0
+    depth: Depth | None = None  # if it is not the scan's
+    fitted_loss: float = np.inf
 
     def times(self, factor: complex) -> "Trial":
         """In another geometry, from a clear specimen."""
-        return self._replace(geometry=self.geometry.times(factor), image=None)
+        return self._replace(geometry=self.geometry.times(factor), slices=None)
 
 
-def _neighbours(positions: np.ndarray, middle: np.ndarray, reach: float) -> np.ndarray:
+def _neighbours(positions: np.ndarray, middle: np.ndarray, reach: float, count: int) -> np.ndarray:
     """A dense scan is thinned out, so that the subscan is still wider than the probe."""
     distances = np.linalg.norm(positions - middle, axis=1)
-    near = np.argsort(distances, kind="stable")[: max(FRAMES, np.sum(distances <= reach))]
-    return np.sort(np.random.default_rng(0).permutation(near)[:FRAMES])
+    near = np.argsort(distances, kind="stable")[: max(count, np.sum(distances <= reach))]
+    return np.sort(np.random.default_rng(0).permutation(near)[:count])
 
 
 def _variety(frames: Frames, which: np.ndarray) -> float:
@@ -86,7 +91,7 @@ class Subscan:
     """A few neighbouring frames, on which a reconstruction takes a moment. They lie in the scan's
     middle, unless the specimen has far more detail elsewhere."""
 
-    def __init__(self, scan: ScanProblem) -> None:
+    def __init__(self, scan: ScanProblem, count: int = FRAMES) -> None:
         self._scan, reach, is_used = (
             scan,
             min(scan.model.window_shape) / 3,
@@ -95,7 +100,9 @@ class Subscan:
         positions, numbers = scan.positions[is_used], np.flatnonzero(is_used)
         low, middle, high = np.quantile(positions, [0.25, 0.5, 0.75], axis=0)
         places = [(row, column) for row in (low[0], high[0]) for column in (low[1], high[1])]
-        choices = [numbers[_neighbours(positions, np.array(at), reach)] for at in (middle, *places)]
+        choices = [
+            numbers[_neighbours(positions, np.array(at), reach, count)] for at in (middle, *places)
+        ]
         varieties = [_variety(scan.frames, each) for each in choices]
         chosen = choices[np.argmax([1.5 * varieties[0], *varieties[1:]])]
         self.positions, self._gains = scan.positions[chosen], scan.params[GAINS][chosen]
@@ -114,16 +121,17 @@ class Subscan:
     def run(self, trial: Trial, epochs: int, moves_probe: bool, is_alone: bool = True) -> Trial:
         """Epochs of rPIE, from the trial's image or from a clear specimen. Gains, positions and
         tilts move too, or a false scale or defocus would make up for their errors."""
-        scan, probe, image = self._scan, trial.probe, trial.image
+        scan, probe, depth = self._scan, trial.probe, trial.depth or self._scan.depth
         stated, shape = framed(trial.geometry.applied(self.positions), scan.model.window_shape)
-        if image is None:
+        if trial.slices is None:
             probe = scaled_to(probe, scan.mean_frame)
-            image = np.ones(shape, scan.model.complex_type)
         model = scan.model.on(probe.astype(scan.model.complex_type), stated, shape)
         threads = min(scan.threads, BATCH) if is_alone else 1
         engine, rng = scan_engine(model, threads).derive(self._frames), np.random.default_rng(0)
         p = model.start | placed(stated + trial.offsets, shape, model.window_shape)
-        p |= {IMAGE: image, GAINS: self._gains if trial.gains is None else trial.gains}
+        p |= depth.around(np.ones(shape, scan.model.complex_type))
+        p |= {} if trial.slices is None else from_slices(p, trial.slices)
+        p |= {GAINS: self._gains if trial.gains is None else trial.gains}
         p |= {TILTS: p[TILTS] + trial.tilts}
         for left in range(epochs)[::-1]:
             rate = min(1, LAST_RATE * 1.35**left)
@@ -144,8 +152,14 @@ class Subscan:
                 )
                 p |= _stepped_tilts(scan.mean_frame, p, found[TILTS]) if TILTS in found else {}
         loss = met.held_out_loss * scan.scale_factor(scan.geometry.scale * trial.geometry.scale)
-        ends = p["probe"], p[IMAGE], loss, p["positions"] - stated, p[GAINS], p[TILTS]
-        return Trial(trial.geometry, *ends)
+        ends = p["probe"], slices_of(p), loss, p["positions"] - stated, p[GAINS], p[TILTS]
+        return Trial(trial.geometry, *ends, trial.depth, met.loss)
+
+    def lit(self, trial: Trial) -> np.ndarray:
+        """Of its slices."""
+        corners, shape = framed(trial.geometry.applied(self.positions), trial.probe.shape[1:])
+        coverage = overlaid(brightness(trial.probe), corners, shape)
+        return coverage > LIT * usual(coverage)
 
     def run_all(self, trials: Sequence[Trial], epochs: int, moves_probe: bool) -> list[Trial]:
         run = partial(self.run, epochs=epochs, moves_probe=moves_probe)
@@ -166,18 +180,19 @@ def _with_light(scan: ScanProblem, found: Trial) -> Params:
     """In the trial's geometry, with its probe, and with as much light as the data."""
     if found.geometry != STATED:
         scan = scan.placed(found.geometry.applied(scan.positions))
+    scan = scan.with_depth(found.depth or scan.depth)
     if scan.may_fit("probe"):
         scan = scan.with_probe(found.probe)
     light = np.sum(scan.coverage * squared_modulus(scan.image), dtype=np.float64)
     return scan.params | {IMAGE: scan.image * float(scan.total_light / light) ** 0.5}
 
 
-def searched(scan: ScanProblem) -> Params:
+def searched(scan: ScanProblem, search: Callable[[Any], "CoarseSearch"]) -> Params:
     found, modes = Trial(STATED, scan.probe), scan.choices.modes
     may_move = scan.may_fit("rotation") or scan.may_fit("scale")
     is_doubted = scan.keeps_guess and scan.may_fit("probe")
     if not scan.has_probe or ((may_move or is_doubted) and not scan.has_start):
-        found = CoarseSearch(scan).start(scan.probe if scan.has_probe else None, is_doubted)
+        found = search(scan).start(scan.probe if scan.has_probe else None, is_doubted)
     count = len(found.probe) if modes == "auto" else modes
     probe = probes.with_modes(found.probe, count)
     if scan.has_start and scan.has_probe:  # its light is right already

@@ -5,11 +5,13 @@ import scipy.ndimage
 
 from phaselift_cli.core.arrays import phasor
 from phaselift_cli.instruments.ptychography import probes
+from phaselift_cli.instruments.ptychography.depth import levelled
 from phaselift_cli.instruments.ptychography.geometry import reframed
 from phaselift_cli.instruments.ptychography.problem import ScanProblem
-from phaselift_cli.models.base import IMAGE, without_mean
+from phaselift_cli.models.base import Params, without_mean
 from phaselift_cli.models.beam import TILTS
 from phaselift_cli.models.detector import GAINS
+from phaselift_cli.models.slices import from_slices
 
 ASTRAY = 0.1  # of the window
 SAMPLES = 1 << 13
@@ -19,10 +21,11 @@ TREND = 2.0  # what the tilts' trend along the scan may be, over the rest of the
 
 def with_fixed_gauge(scan: ScanProblem) -> ScanProblem:
     """The image's frame, its ramp and curvature, and the probe's place and scale."""
-    moved = scan.placed(scan.positions)
+    moved, slices = scan.placed(scan.positions), scan.slices
+    slices = levelled(slices, scan.lit) if len(slices) > 1 else slices
     origin = np.rint(scan.positions[0] - moved.positions[0])
     if not scan.may_fit("probe"):
-        return moved.with_image(reframed(scan.image, origin, moved.image_shape))
+        return moved.with_slices(reframed(slices, origin, moved.image_shape))
     probe = probes.orthogonal(scan.probe)
     offset = probes.off_centre(probe)
     # Its tails go round the window and meet other parts of the image, so a small move does harm.
@@ -32,12 +35,19 @@ def with_fixed_gauge(scan: ScanProblem) -> ScanProblem:
         and (np.abs(offset) > ASTRAY * np.array(probe.shape[1:])).any()
     ):
         origin, probe = origin + offset, np.roll(probe, -offset, (1, 2))
-    scan = moved.with_image(reframed(scan.image, origin, moved.image_shape)).with_probe(probe)
+    scan = moved.with_slices(reframed(slices, origin, moved.image_shape)).with_probe(probe)
     if scan.params[TILTS].any() and not scan.is_real:
         scan = _without_curvature(scan)
     if np.ptp(scan.params[GAINS]) and scan.may_fit(GAINS) and not scan.has_start:
         scan = _without_wedge(scan)
     return scan if scan.has_probe or scan.is_real else _without_ramp(scan)
+
+
+def _traded(scan: ScanProblem, of_image: np.ndarray, of_probe: np.ndarray) -> Params:
+    """With factors on the first slice, and on the probe where it meets that."""
+    model, p, slices = scan.model, scan.params, scan.slices
+    probe = model.entered(p, model.entered(p, scan.probe) * of_probe, True)
+    return from_slices(p, np.concatenate([slices[:1] * of_image, slices[1:]])) | {"probe": probe}
 
 
 def _slopes(image: np.ndarray) -> list[np.ndarray]:
@@ -56,7 +66,7 @@ def _without_ramp(scan: ScanProblem) -> ScanProblem:
     """Opposite ramps of image and probe cancel. The probe takes the image's usual one."""
     image, probe = scan.image, scan.probe
     tilts = np.array([np.median(each[scan.lit]) for each in _slopes(image)])
-    moved = {IMAGE: image * _ramp(-1j * tilts, image), "probe": probe * _ramp(1j * tilts, probe)}
+    moved = _traded(scan, _ramp(-1j * tilts, image), _ramp(1j * tilts, probe))
     return scan.at(scan.params | moved)
 
 
@@ -96,9 +106,10 @@ def _without_wedge(scan: ScanProblem) -> ScanProblem:
     middle = (
         scan.positions.mean(axis=0) + np.subtract(scan.model.window_shape, scan.image_shape) / 2
     )
-    image = scan.image * _ramp(-slope, scan.image) * float(np.exp(slope @ middle))
-    moved = {IMAGE: image, GAINS: scan.params[GAINS] * np.exp(2 * centres @ slope)}
-    return scan.at(scan.params | moved).with_probe(scan.probe * _ramp(slope, scan.probe))
+    wedge = _ramp(-slope, scan.image) * float(np.exp(slope @ middle))
+    moved = _traded(scan, wedge, _ramp(slope, scan.probe))
+    moved[GAINS] = scan.params[GAINS] * np.exp(2 * centres @ slope)
+    return scan.at(scan.params | moved).with_probe(moved["probe"])
 
 
 def _terms(places: np.ndarray) -> np.ndarray:
@@ -127,9 +138,7 @@ def _without_curvature(scan: ScanProblem) -> ScanProblem:
         phase = np.add.outer(sizes[2] * y**2, sizes[4] * x**2) / 2 + sizes[3] * np.outer(y, x)
         return phasor(phase.astype(scan.model.real_type))
 
-    moved = {
-        IMAGE: scan.image * factor(scan.image_shape, middle + window / 2).conj(),
-        "probe": scan.probe * factor(scan.model.window_shape, window / 2),
-        TILTS: scan.params[TILTS] + centres @ curvature * window / (2 * np.pi),
-    }
+    of_image = factor(scan.image_shape, middle + window / 2).conj()
+    moved = _traded(scan, of_image, factor(scan.model.window_shape, window / 2))
+    moved[TILTS] = scan.params[TILTS] + centres @ curvature * window / (2 * np.pi)
     return scan.at(scan.params | moved)

@@ -65,5 +65,6 @@ def framed(positions: np.ndarray, window: tuple[int, ...]) -> tuple[np.ndarray, 
 
 def reframed(image: np.ndarray, origin: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """The part that begins at a whole `origin`. Beyond the image, its edge repeats."""
-    spans = zip(origin.astype(int), shape, image.shape, strict=True)
-    return image[np.ix_(*(np.clip(first + np.arange(n), 0, old - 1) for first, n, old in spans))]
+    spans = zip(origin.astype(int), shape, image.shape[-2:], strict=True)
+    rows, columns = (np.clip(first + np.arange(n), 0, old - 1) for first, n, old in spans)
+    return image.take(rows, -2).take(columns, -1)

@@ -8,22 +8,26 @@ from typing import Any
 import numpy as np
 
 from phaselift_cli.core.latest import Latest
+from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.ptychography import positions, probes
-from phaselift_cli.instruments.ptychography.coarse_search import searched
+from phaselift_cli.instruments.ptychography.coarse_search import CoarseSearch, searched
+from phaselift_cli.instruments.ptychography.depth import Depth
 from phaselift_cli.instruments.ptychography.gauge import with_fixed_gauge
 from phaselift_cli.instruments.ptychography.problem import AFFINE, ScanProblem
 from phaselift_cli.models.base import Params
 from phaselift_cli.models.beam import BEAM, TILTS
 from phaselift_cli.models.detector import BACKGROUND, GAINS
+from phaselift_cli.models.slices import SLICES
 from phaselift_cli.solvers.calibration import Calibration, promised_share, repeated
 from phaselift_cli.solvers.intensity import IntensityPlan
 from phaselift_cli.solvers.polish.descent import Descent
-from phaselift_cli.solvers.polish.rpie import EPOCHS, Rpie
+from phaselift_cli.solvers.polish.rpie import EPOCHS, THICK_EPOCHS, Rpie
 from phaselift_cli.solvers.steps import Record, Steps, Stop
 
 MOST_MODES = 8
 FAINT = 0.03  # of the light: a mode that may be needless
 SLIGHT, NO_HARM = 0.002, -0.01  # gains of the held-out loss; positions hardly show in it
+THICK_MODE = 0.05  # the gain for which a mode is passed through all slices
 PLAIN = 0.2  # of the loss: no other fault lets gains remove so much
 WORK = 2e8  # pixels of frames times iterations, in a step that only refines
 QUICK_STOP, SLOW_STOP = Stop(4, 0.005), Stop(7, 0.001)
@@ -53,17 +57,23 @@ def _is_near(scan: ScanProblem) -> tuple[bool, bool]:
 class ScanCalibration(Calibration[ScanProblem]):
     prior = 10.0  # where the specimen is blank, positions would lock on to its noise
     rests_at_last = ("positions",)  # the faint pixels must not bend them again
+    slices = 1
+
+    def search(self, scan: ScanProblem) -> CoarseSearch:
+        return CoarseSearch(scan)
 
     def steps(self) -> Steps[None]:
         trial, found = self._trial, self.allowed("probe", "rotation", "scale")
         is_near, has_positions = self.run.ask("start", _is_near)
         self.change("first gains", (GAINS,), ScanProblem.with_first_gains)
+        self._count_slices()
         # Small batches come from far away many times sooner, but would shake a start that is near.
-        method = Descent if is_near else Rpie
-        yield from self.fit("rPIE", found, EPOCHS, prepare=searched, method=method)
+        method, search = Descent if is_near else Rpie, partial(searched, search=self.search)
+        yield from self.fit("rPIE", found, self._epochs, prepare=search, method=method)
+        self._count_slices()
         # A beam that flickers has left its noise all over the image.
         when = partial(_gains_promise, share=PLAIN)
-        yield from self.fit("rPIE with gains", (GAINS,), EPOCHS, when=when, method=method)
+        yield from self.fit("rPIE with gains", (GAINS,), self._epochs, when=when, method=method)
         # A frame that fits badly may only be misplaced.
         yield from self.outliers(refits=False, of_frames=not self.allowed("positions"))
         # Positions would lock on to the noise that small batches leave.
@@ -88,6 +98,14 @@ class ScanCalibration(Calibration[ScanProblem]):
             yield from self._modes()
         yield from self.outliers(refits=False)
         self.run.change("gauge", lambda scan: with_fixed_gauge(scan).params)
+
+    def following(self, fitted: list[str], by_frame: list[str], misfit: float) -> Steps[Record]:
+        return super().following(fitted, by_frame + [SLICES] * (SLICES in fitted), misfit)
+
+    def _count_slices(self) -> None:
+        """Every later descent moves them."""
+        self.slices = self.run.ask("slices", lambda scan: scan.depth.count)
+        self.fitted += [SLICES] * (self.slices > 1 and SLICES not in self.fitted)
 
     def _beam(self, promise: float, gain: float) -> Steps[Record]:
         """It doubles the cost of every later step. It promises little at first, as the image has
@@ -127,7 +145,8 @@ class ScanCalibration(Calibration[ScanProblem]):
         run, count = self.run, self.run.ask("modes", lambda scan: len(scan.probe))
         while count < MOST_MODES:
             move = partial(_with_modes, count=count + 1)
-            if not (yield from self._trial("more modes", (), 25, move=move)).kept:
+            gain = THICK_MODE if self.slices > 1 else None
+            if not (yield from self._trial("more modes", (), 25, gain, move)).kept:
                 break
             count += 1
         while count > 1 and run.ask("faintest", lambda s: probes.shares_of(s.probe)[-1]) < FAINT:
@@ -136,8 +155,13 @@ class ScanCalibration(Calibration[ScanProblem]):
                 break
 
     @property
+    def _epochs(self) -> int:
+        return THICK_EPOCHS if self.slices > 1 or self.run.problem().finds_thickness else EPOCHS
+
+    @property
     def _long(self) -> int:
-        return int(np.clip(WORK / math.prod(self.run.problem().frames.shape), 20, 150))
+        size = math.prod(self.run.problem().frames.shape) * self.slices
+        return int(np.clip(WORK / size, 20, 150))
 
     def _trial(
         self,
@@ -161,3 +185,21 @@ class ScanCalibration(Calibration[ScanProblem]):
 class ScanPlan(IntensityPlan):
     calibration_class = ScanCalibration
     calibrates_first, regularises, has_field_modes = True, False, False
+
+    def steps(self) -> Steps[str]:
+        self.run.change("stated thickness", self._sliced)
+        return (yield from super().steps())
+
+    def _sliced(self, scan: Any) -> Params | None:
+        settings = self.settings
+        if scan.thickness is None:
+            if settings.slices not in ("auto", 1) and not scan.finds_thickness:
+                raise InputError(f"slices: {settings.slices} needs optics.thickness")
+            return scan.with_depth(Depth()).params if settings.slices == 1 else None
+        depth = Depth.parted(scan.thickness, scan.thickest_slice, settings.slices)
+        if depth.count > 1 and (settings.certificate or settings.prior.real or not settings.polish):
+            raise InputError(
+                f"the specimen has {depth.count} slices, but polish: false, certificate and "
+                "prior.real take only one; set slices: 1"
+            )
+        return scan.with_depth(depth).params

@@ -11,9 +11,10 @@ from phaselift_cli.instruments.ptychography.coarse_search import parabola
 from phaselift_cli.instruments.ptychography.gauge import with_fixed_gauge
 from phaselift_cli.instruments.ptychography.geometry import STAGE_TOLERANCE
 from phaselift_cli.instruments.ptychography.problem import ScanProblem
-from phaselift_cli.models.base import IMAGE, Params
+from phaselift_cli.models.base import Params
 from phaselift_cli.models.coverage import brightness, overlaid, usual
 from phaselift_cli.models.detector import Loss, LossKind
+from phaselift_cli.models.slices import slices_of
 from phaselift_cli.solvers.polish.descent import Descent
 from phaselift_cli.solvers.settings import Settings
 from phaselift_cli.solvers.steps import Step
@@ -50,16 +51,16 @@ def rescaled(scan: ScanProblem, change: float) -> ScanProblem:
     moved, probe = scan.placed(scan.positions * (1 + change) + SHIFT), scan.probe
     centre, wider = probes.centre_of(probe), tuple(n + 2 * BORDER for n in moved.image_shape)
     origin = scan.positions[0] + centre - (moved.positions[0] + centre + BORDER) / (1 + change)
-    image = affine_transform(
-        scan.image, np.eye(2) / (1 + change), origin, wider, order=5, mode="nearest"
+    matrix = np.eye(2) / (1 + change)
+    slices = np.array(
+        [affine_transform(s, matrix, origin, wider, order=5, mode="nearest") for s in scan.slices]
     )
     if scan.may_fit("probe") and scan.is_far:
         defocus = probes.defocus_of(probes.orthogonal(probe)) * change
         probe = _refocused(probe, defocus)
-        image = image if scan.is_real else _refocused(image, defocus)
-    return moved.at(
-        moved.params | {"probe": probe, IMAGE: image[BORDER:-BORDER, BORDER:-BORDER].copy()}
-    )
+        slices = slices if scan.is_real else _refocused(slices, defocus)
+    moved = moved.with_slices(slices[:, BORDER:-BORDER, BORDER:-BORDER].copy())
+    return moved.at(moved.params | {"probe": probe})
 
 
 def better_scale(scan: ScanProblem, settings: Settings, free: tuple[str, ...]) -> float:
@@ -93,7 +94,7 @@ def _outlying_frames(scan: ScanProblem) -> np.ndarray:
     return worst[oddness[worst] > 1]
 
 
-def _image_without(scan: ScanProblem, lost: np.ndarray) -> np.ndarray:
+def _slices_without(scan: ScanProblem, lost: np.ndarray) -> np.ndarray:
     """As the other frames see it. Where they do not, it goes on smoothly."""
     others, rng = np.setdiff1d(np.arange(scan.frames.count), lost), np.random.default_rng(0)
     engine, p = scan.engine.derive(scan.split), scan.params
@@ -102,8 +103,9 @@ def _image_without(scan: ScanProblem, lost: np.ndarray) -> np.ndarray:
     coverage = overlaid(brightness(scan.probe), p["corners"][others], scan.image_shape)
     is_unseen = coverage < SEEN * usual(coverage)
     nearest = distance_transform_edt(is_unseen, return_distances=False, return_indices=True)
-    image = np.where(is_unseen, gaussian_filter(p[IMAGE][tuple(nearest)], 3), p[IMAGE])
-    return image.real if scan.is_real else image
+    slices = slices_of(p)
+    slices = np.where(is_unseen, gaussian_filter(slices[:, *nearest], (0, 3, 3)), slices)
+    return slices.real if scan.is_real else slices
 
 
 def relocated(scan: ScanProblem) -> ScanProblem:
@@ -112,7 +114,7 @@ def relocated(scan: ScanProblem) -> ScanProblem:
     before, positions = scan, scan.positions.copy()
     if not (lost := _outlying_frames(scan)).size:
         return scan
-    scan, far = scan.with_image(_image_without(scan, lost)), FAR * np.std(scan.corrections) + 1e-9
+    scan, far = scan.with_slices(_slices_without(scan, lost)), FAR * np.std(scan.corrections) + 1e-9
     stated = scan.expected + np.median(positions - scan.expected, axis=0)
     offsets = np.indices((2 * REACH + 1,) * 2).reshape(2, -1).T - REACH
     for frame in lost:

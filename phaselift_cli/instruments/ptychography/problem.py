@@ -8,11 +8,13 @@ from typing import Any, Self
 import numpy as np
 from scipy.spatial import KDTree
 
+from phaselift_cli.core.pointwise import inner
 from phaselift_cli.engines.native_scan import scan_engine
 from phaselift_cli.engines.scan import ScanEngine
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.ptychography import priors, probes, summary
 from phaselift_cli.instruments.ptychography.beam import is_smooth, mean_frame
+from phaselift_cli.instruments.ptychography.depth import THICKEST_SLICE, Depth, SlicesPreconditioner
 from phaselift_cli.instruments.ptychography.geometry import (
     STAGE_TOLERANCE,
     Geometry,
@@ -32,6 +34,14 @@ from phaselift_cli.models.coverage import brightness, overlaid, usual
 from phaselift_cli.models.detector import BACKGROUND, GAINS
 from phaselift_cli.models.preconditioners import DiagonalPreconditioner, Preconditioner
 from phaselift_cli.models.scan import Scan, placed, without_trend
+from phaselift_cli.models.slices import (
+    SLICES,
+    SPACING,
+    from_slices,
+    is_thick,
+    paraxial_lag,
+    slices_of,
+)
 from phaselift_cli.models.windows import SLACK
 from phaselift_cli.problems.base import Choices, Finding, WarmStart
 from phaselift_cli.problems.curvature import probed_scales
@@ -86,6 +96,8 @@ class ScanProblem(IntensityProblem):
     )
     stated = Geometry()  # it has been applied to the given positions
     defocus_unit: float | None = None  # in metres
+    thickness: float | None = None  # as stated, in that unit
+    thickest_slice, finds_thickness = THICKEST_SLICE, False
 
     def __init__(
         self,
@@ -95,11 +107,13 @@ class ScanProblem(IntensityProblem):
         *,
         guess: np.ndarray | None = None,
         transfer: np.ndarray | None = None,
+        lag: np.ndarray | None = None,
         beam: tuple[int, int] = (0, 0),
         real_type: type = np.float32,
         threads: int = 1,
     ) -> None:
-        """`positions` are in pixels. In the far field, zero frequency lies at `beam`."""
+        """`positions` are in pixels. In the far field, zero frequency lies at `beam`. The `lag`
+        between slices is paraxial unless it is given."""
         self.given, self.has_corner_beam = positions, transfer is None
         self.has_pictures = transfer is not None
         self.has_guess = self.has_probe = guess is not None  # the latter also from a result
@@ -114,9 +128,9 @@ class ScanProblem(IntensityProblem):
         unit = _norm(guess, len(frames), shape)
         probe = (guess / unit).astype(np.result_type(real_type, np.complex64))
         shifts_probe = transfer is None and is_smooth(mean - mean.min())
-        model = Scan(
-            probe, positions, shape, mean.shape, transfer, shifts_probe, without_trend(positions)
-        )
+        lag = self.lag = paraxial_lag(probe.shape[1:]) if lag is None else lag
+        optics = mean.shape, transfer, shifts_probe, without_trend(positions), lag
+        model = Scan(probe, positions, shape, *optics)
         super().__init__(scan_engine(model, threads).holding(frames, valid, beam), unit=unit)
         self.params = self.params | {IMAGE: self._clear(shape), "misfit": np.zeros(())}
         self._mean_counts = mean
@@ -149,6 +163,15 @@ class ScanProblem(IntensityProblem):
     @property
     def probe(self) -> np.ndarray:
         return self.params["probe"]
+
+    @property
+    def slices(self) -> np.ndarray:
+        """A thin specimen has one."""
+        return slices_of(self.params)
+
+    @property
+    def depth(self) -> Depth:
+        return Depth.of(self.params)
 
     @property
     def positions(self) -> np.ndarray:
@@ -202,7 +225,7 @@ class ScanProblem(IntensityProblem):
     @property
     def real_unknowns(self) -> int:
         of_image = int(np.count_nonzero(self.lit)) * (1 if self.is_real else 2)
-        return of_image + (0 if self.keeps_guess else 2 * self.probe.size)
+        return of_image * self.depth.count + (0 if self.keeps_guess else 2 * self.probe.size)
 
     # Other values
 
@@ -210,7 +233,16 @@ class ScanProblem(IntensityProblem):
         """With a clear specimen, in the smallest image that holds these windows."""
         positions, shape = framed(positions, self.model.window_shape)
         moved = placed(positions, shape, self.model.window_shape)
-        return self.at(self.params | moved | {IMAGE: self._clear(shape)})
+        return self.at(self.params | moved | self.depth.around(self._clear(shape)))
+
+    def with_slices(self, slices: np.ndarray) -> Self:
+        return self.at(self.params | from_slices(self.params, slices))
+
+    def with_depth(self, depth: Depth) -> Self:
+        """Other slices begin with equal shares of the image."""
+        if depth.count == self.depth.count and np.isclose(depth.thickness, self.depth.thickness):
+            return self
+        return self.at(self.params | depth.around(self.image))
 
     def with_probe(self, probe: np.ndarray) -> Self:
         """It normalises the probe, and the image takes the factor."""
@@ -239,6 +271,10 @@ class ScanProblem(IntensityProblem):
         image, probe, corners = self.image, self.probe, self.params["corners"]
         if name == "probe":
             return ProbePreconditioner(self.model, probe, image, corners)
+        if name == SLICES:
+            level = inner(image, image * self.coverage) / self.coverage.sum()
+            curvature = level * (self.coverage + DAMPING * usual(self.coverage))
+            return SlicesPreconditioner(self.params[SLICES], curvature)
         if name in BEAM:
             scale = (self._beam_curvature(name) + self._beam_weight(name) + 1e-9) ** -0.5
             scale = scale * (self.frames.used_by_frame > 0)[:, None]
@@ -295,7 +331,7 @@ class ScanProblem(IntensityProblem):
         return 1 + float(priors.excess(np.log(scale), self.scale_tolerance)) ** 2
 
     def may_fit(self, name: str) -> bool:
-        return super().may_fit("beam" if name in BEAM else name)
+        return name == SLICES or super().may_fit("beam" if name in BEAM else name)
 
     # From one run to the next
 
@@ -307,6 +343,7 @@ class ScanProblem(IntensityProblem):
 
     def fitted_values(self, signal: np.ndarray) -> Params:
         others = {name: self.params[name] for name in ("corners", "shifts_probe", "misfit")}
+        others |= {SPACING: self.params[SPACING]} if self.depth.thickness else {}
         return (
             super().fitted_values(signal)
             | others
@@ -318,6 +355,8 @@ class ScanProblem(IntensityProblem):
         params = params | {"probe": params["probe"].astype(self.model.complex_type)}
         if "shape" in fitted:
             params[IMAGE] = self._clear(tuple(fitted["shape"].tolist()))
+        if SLICES in fitted:
+            params[SLICES] = params[SLICES].astype(self.model.complex_type)
         return self.replaced(params=params, has_probe=self.has_probe or "probe" in fitted)
 
     def reuse(self, fitted: Mapping[str, np.ndarray]) -> Self:
@@ -339,7 +378,7 @@ class ScanProblem(IntensityProblem):
         """On the same path, a stage's errors tend to repeat. On another they are found anew."""
         other, fitted = self, {**last.fitted, "misfit": np.array(2 * last.amplitude_residual)}
         if not np.array_equal(fitted["given"], self.given):
-            other = self.reuse(fitted)
+            other = self.reuse(fitted).with_depth(Depth.of(fitted))
             names = fitted.keys() & {"probe", "positions", GAINS}
             fitted = {name: fitted[name] for name in fitted.keys() & {"misfit", BACKGROUND, OFFSET}}
             fitted |= {name: other.params[name] for name in names}
@@ -357,7 +396,7 @@ class ScanProblem(IntensityProblem):
         shape = np.ptp(p["corners"], axis=0).astype(int) + self.model.window_shape + 4 * SLACK
         origin, size = p["corners"].min(axis=0) - 2 * SLACK, tuple(shape.tolist())
         p |= {"positions": p["positions"] - origin, "corners": p["corners"] - origin}
-        p |= {IMAGE: reframed(self.image, origin, size)}
+        p |= from_slices(self.params, reframed(self.slices, origin, size))
         p = {name: each for name, each in self.params.items() if name not in CORRECTIONS} | p
         engine = scan_engine(
             self.model.on(self.model.blocks["probe"].start, p["positions"], size), self.threads
@@ -408,14 +447,21 @@ class ScanProblem(IntensityProblem):
     def calibration(self, fitted: Sequence[str]) -> dict[str, Any]:
         found = summary.calibration(self.params, self.given, fitted)
         found |= {BACKGROUND: level} if (level := self.background_level) else {}
+        found |= summary.slicing(self.depth, self.defocus_unit)
         return found | (self._defocus() if "probe" in fitted else {})
 
     def findings(self) -> list[Finding]:
-        defocus = {} if self.has_guess else self._defocus()
-        remarks = summary.remarks(self.geometry, self.stated, defocus, self.scale_tolerance)
-        return remarks + summary.lacking_overlap(self.params, self.keeps_guess)
+        found = summary.remarks(self.geometry, self.stated, self.scale_tolerance)
+        found += self._twin_findings()
+        return found + summary.lacking_overlap(self.params, self.keeps_guess)
+
+    def _twin_findings(self) -> list[Finding]:
+        is_open = self.is_far and not self.has_guess and self.depth.count == 1
+        return [summary.open_twin(self._defocus())] if is_open else []
 
     def results(self, signal: np.ndarray) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         unit = (self.data_scale / self.tensor_scale) ** 0.5 * self._probe_unit
         arrays = {"probe": probes.orthogonal(self.probe) * unit, "lit": self.lit}
+        if is_thick(self.params):
+            arrays[SLICES] = summary.evened(slices_of(self.params | {IMAGE: signal}), self.lit)
         return arrays | {"positions": self.positions, "position_corrections": self.corrections}, {}

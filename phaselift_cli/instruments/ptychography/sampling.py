@@ -38,6 +38,8 @@ def lacking_for_pixel(setup: Setup) -> list[str]:
     """The keys that `image_pixel` still needs."""
     if setup.pixel:
         return []
+    if setup.detector_angle or (setup.voltage and not setup.distance):
+        return [key for key in ("wavelength", "detector_angle") if not setup.has(key)]
     keys = ["wavelength", "distance"] * (setup.propagation != "near") + ["detector_pixel"]
     return [key for key in keys if not setup.has(key)]
 
@@ -54,5 +56,6 @@ def image_pixel(setup: Setup, frame_shape: tuple[int, ...]) -> tuple[float, floa
     if setup.pixel or setup.propagation == "near":
         side = setup.pixel or setup["detector_pixel"] / magnification(setup)
         return side, side / aspect
-    field = setup["wavelength"] * setup["distance"] / setup["detector_pixel"]
+    angle = setup.detector_angle or setup["detector_pixel"] / setup["distance"]
+    field = setup["wavelength"] / angle
     return field / frame_shape[-2], field / frame_shape[-1] / aspect

@@ -1,7 +1,7 @@
 """A scan on a grid twice as fine as the image, so that it shares no shortcut with the solver."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import scipy.fft
@@ -10,7 +10,7 @@ from phaselift_cli.core.arrays import squared_modulus
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.ptychography.geometry import Geometry
 from phaselift_cli.instruments.ptychography.probes import frequencies, fresnel, orthogonal
-from phaselift_cli.instruments.simulation import Recipe, Specimen, brightness, recorded
+from phaselift_cli.instruments.simulation import Recipe, Specimen, brightness, recorded, resized
 
 FAULTS = {
     "positions": "the error of each position along each axis, in pixels rms",
@@ -39,7 +39,7 @@ def frames_shape(shape: tuple[int, ...], frames: int | None) -> tuple[int, int, 
     return frames or math.prod((length - side) * 8 // side for length in shape), side, side
 
 
-def _low_passed(fine: np.ndarray) -> np.ndarray:
+def low_passed(fine: np.ndarray) -> np.ndarray:
     """The spectrum's middle, which the coarse grid holds."""
     rows, columns = (
         np.fft.fftfreq(n := length // FINE, 1 / n).round().astype(int) for length in fine.shape[-2:]
@@ -47,8 +47,8 @@ def _low_passed(fine: np.ndarray) -> np.ndarray:
     return scipy.fft.fft2(fine)[..., rows[:, None], columns]
 
 
-def _coarse(fine: np.ndarray) -> np.ndarray:
-    return scipy.fft.ifft2(_low_passed(fine)) / FINE**2
+def coarse(fine: np.ndarray) -> np.ndarray:
+    return scipy.fft.ifft2(low_passed(fine)) / FINE**2
 
 
 def _grain(spectrum: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -96,12 +96,33 @@ def _swings(count: int, sizes: list[float], seed: Sequence[int]) -> np.ndarray:
     return (swings - swings.mean(axis=0)) * sizes
 
 
+def exit_wave(
+    wave: np.ndarray, slices: np.ndarray, corner: np.ndarray, between: np.ndarray
+) -> np.ndarray:
+    """From the wave that meets the first slice."""
+    windows = slices[:, corner[0] :, corner[1] :][:, : wave.shape[-2], : wave.shape[-1]]
+    for window in windows[:-1]:
+        wave = scipy.fft.ifft2(scipy.fft.fft2(wave * window) * between)
+    return wave * windows[-1]
+
+
+def _faces(specimen: Specimen, fine: np.ndarray) -> np.ndarray:
+    """The picture lies in the upper half of a thick specimen, and the phase in the lower."""
+    upper = resized(specimen.picture, fine.shape)
+    lower = np.exp(1j * resized(specimen.phase, fine.shape)) if specimen.phase is not None else 1
+    return np.array(np.broadcast_arrays(upper, lower))
+
+
 def simulate(
-    specimen: Specimen, recipe: Recipe, seed: Sequence[int], distance: float | None
+    specimen: Specimen,
+    recipe: Recipe,
+    seed: Sequence[int],
+    distance: float | None,
+    thickness: float = 0.0,
 ) -> dict[str, np.ndarray]:
-    """`distance` is that of the near field over pixel² / wavelength, if it is one."""
-    fault = dict.fromkeys(FAULTS, 0.0) | {"scale": 1.0} | dict(recipe.faults)
-    _check(fault)
+    """`distance` is that of the near field over pixel² / wavelength, if it is one. The
+    `thickness` has that unit too."""
+    fault = checked_faults(recipe.faults)
     rng, *noise_rngs = map(np.random.default_rng, np.random.SeedSequence(seed).spawn(3))
     count, seen, _ = frames_shape(specimen.shape, recipe.frames)
     margin = 0 if distance is None else seen // 4
@@ -117,15 +138,21 @@ def simulate(
     transfer *= np.exp(-1j * np.pi * (FINE - 1) * waves.sum(axis=0))  # to the middle of a pixel
     swings = _swings(count, [fault["beam_tilt"]] * 2 + [fault["beam_defocus"]], seed)
     places = np.indices(probe.shape[1:]) / (FINE * side)
+    slices, between = fine[None], fresnel(probe.shape[1:], FINE**2 * thickness / 2)
+    if thickness:
+        slices, spectra = (
+            _faces(specimen, fine),
+            spectra * fresnel(between.shape, FINE**2 * thickness / 4),
+        )
     for frame, position, swing in zip(frames, FINE * true, swings, strict=True):
-        row, column = corner = np.rint(position).astype(int)
+        corner = np.rint(position).astype(int)
         ramp = np.exp(-2j * np.pi * np.tensordot(position - corner, waves, 1))
         focus = fresnel(probe.shape[1:], FINE**2 * DEFOCUS * side * swing[2]) if swing[2] else 1
         wave = scipy.fft.ifft2(spectra * ramp * focus)
-        wave *= fine[row:, column:][: FINE * side, : FINE * side]
+        wave = exit_wave(wave, slices, corner, between)
         wave *= np.exp(2j * np.pi * np.tensordot(swing[:2], places, 1)) if swing[:2].any() else 1
         if distance is None:
-            frame[:] = squared_modulus(_low_passed(wave)).sum(axis=0) / FINE**4
+            frame[:] = squared_modulus(low_passed(wave)).sum(axis=0) / FINE**4
         else:
             # The detector stands still with the probe.
             field = scipy.fft.ifft2(scipy.fft.fft2(wave) * transfer * ramp.conj())
@@ -136,19 +163,21 @@ def simulate(
     frames += fault["background"] * frames.mean()
     frames *= (light_scale := brightness(frames, recipe.photons))
     stated = Geometry.of(-fault["rotation"], 1 / fault["scale"]).applied(nominal)
-    coarse = orthogonal(_coarse(probe)) * light_scale**0.5
+    modes = orthogonal(coarse(probe)) * light_scale**0.5
     return {
         "intensities": recorded(frames, bool(recipe.photons), recipe.noise, *noise_rngs),
         "positions": stated[:, :: -1 if fault["mirrored"] else 1],
-        "truth": _coarse(fine),
-        "truth_probe": coarse,
+        "truth": coarse(fine),
+        "truth_probe": modes,
         "truth_positions": true,
-    } | ({"probe": coarse} if fault["known_probe"] else {})
+    } | ({"probe": modes} if fault["known_probe"] else {})
 
 
-def _check(fault: dict[str, float]) -> None:
+def checked_faults(given: Mapping[str, float]) -> dict[str, float]:
+    fault = dict.fromkeys(FAULTS, 0.0) | {"scale": 1.0} | dict(given)
     limits = {"second_mode": (0, 0.5), "scale": (0.1, 10), "rotation": (-360, 360), "gains": (0, 1)}
     for name in FAULTS:
         value, (low, high) = fault[name], limits.get(name, (0, 100))
         if not low <= value <= high:
             raise InputError(f"--fault {name}: {value:g} lies outside {low:g} to {high:g}")
+    return fault

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from phaselift_cli.instruments.ptychography import probes
+from phaselift_cli.instruments.ptychography.depth import Depth
 from phaselift_cli.instruments.ptychography.geometry import Geometry, geometry_between
 from phaselift_cli.instruments.ptychography.overlap import check_overlap
 from phaselift_cli.instruments.ptychography.sampling import settling_keys
@@ -45,15 +46,26 @@ def calibration(p: Params, given: np.ndarray, fitted: Sequence[str]) -> dict[str
     return found
 
 
+def slicing(depth: Depth, unit: float | None) -> dict[str, Any]:
+    if depth.count == 1:
+        return {}
+    found = {"slices": depth.count} | ({"thickness": depth.thickness * unit} if unit else {})
+    return found | {"thickness_in_pixels": depth.thickness}
+
+
+def evened(slices: np.ndarray, lit: np.ndarray) -> np.ndarray:
+    """With the same product. No data tell the slices' constant factors, so they get equal ones."""
+    means = slices.mean(axis=(1, 2), where=lit, keepdims=True, dtype=complex)
+    return slices * (means.prod() ** (1 / len(slices)) / means).astype(slices.dtype)
+
+
 def lacking_overlap(p: Params, is_probe_known: bool) -> list[Finding]:
     verdict = "uncertain" if is_probe_known else "poor"
     notes = check_overlap(p["positions"], p["probe"])
     return [Finding(verdict, f"There is {note}.") for note in notes]
 
 
-def remarks(
-    geometry: Geometry, stated: Geometry, defocus: dict[str, float], tolerance: float
-) -> list[Finding]:
+def remarks(geometry: Geometry, stated: Geometry, tolerance: float) -> list[Finding]:
     """`tolerance` is that of the scale's prior."""
     found = []
     if not geometry.is_near(Geometry(), NOTABLE):
@@ -65,13 +77,15 @@ def remarks(
             reason += " So large a change may make up for another fault."
         cure = f"`{settling_keys(geometry, stated)}` settles it."
         found.append(Finding(RANKING[int(is_far)], reason, 0.0, cure))
-    if defocus:
-        metres = defocus.get("defocus")
-        key = "data.probe" if metres is None else f"`optics: {{defocus: {metres * 1e6:.4g} um}}`"
-        side = "after" if defocus["defocus_in_pixels"] > 0 else "before"
-        reason = (
-            f"The specimen lies {side} the probe's focus. Negated positions, with the conjugate "
-            f"image and the opposite defocus, fit any data as well; {key} picks one of the two."
-        )
-        found.append(Finding("good", reason, 0.0))
     return found
+
+
+def open_twin(defocus: dict[str, float]) -> Finding:
+    metres = defocus.get("defocus")
+    key = "data.probe" if metres is None else f"`optics: {{defocus: {metres * 1e6:.4g} um}}`"
+    side = "after" if defocus["defocus_in_pixels"] > 0 else "before"
+    reason = (
+        f"The specimen lies {side} the probe's focus. Negated positions, with the conjugate "
+        f"image and the opposite defocus, fit any data as well; {key} picks one of the two."
+    )
+    return Finding("good", reason, 0.0)

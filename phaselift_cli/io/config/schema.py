@@ -64,6 +64,7 @@ class DataSource(Section):
     mask_order: tuple[Whole, ...] | None = None
     dark: Number | Files | None = None
     flat: Files | None = None
+    gain: Positive | None = None
     values: Literal["auto", "intensities", "amplitudes"] = "auto"
     channel: Literal["auto", "red", "green", "blue", "grey"] = "auto"
     mosaic: bool = True
@@ -82,6 +83,7 @@ class DataSource(Section):
     ignore: Annotated[tuple[str, ...], BeforeValidator(_names)] = ()
     positions: Path | None = None
     position_unit: Annotated[str, AfterValidator(units.position_unit)] | None = None
+    scan_shape: Sides | None = None
     probe: Path | None = None
     angles: Path | None = None
     angle_unit: Annotated[str, AfterValidator(units.angle_unit)] | None = None

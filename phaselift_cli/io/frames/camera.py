@@ -20,7 +20,7 @@ from phaselift_cli.io.limits import check_memory, check_range, format_shape
 # The `data` keys that mean something only beside one of these arrays
 BELONGS_TO = {
     **dict.fromkeys(("masks", "mask_type", "mask_2pi", "mask_order"), "masks"),
-    **dict.fromkeys(("positions", "position_unit"), "positions"),
+    **dict.fromkeys(("positions", "position_unit", "scan_shape"), "positions"),
     **dict.fromkeys(("angles", "angle_unit", "led_pitch", "led_shape"), "angles"),
     "probe": "probe",
 }
@@ -31,13 +31,13 @@ class CameraFile:
     `shapes`, though `load` leaves them out."""
 
     def __init__(self, source: DataSource, instrument: Instrument, setup: Setup) -> None:
-        self._source, self.instrument = source, instrument
-        self._name = str(source.first)
+        self.instrument, self._name = instrument, str(source.first)
         for key in source.model_dump(exclude_defaults=True):
             if BELONGS_TO.get(key, "intensities") not in instrument.entries:
                 problem = f"a {instrument.name} problem"
                 raise InputError(f"{self._name}: data.{key} has no meaning for {problem}")
-        self._found = found = find_sources(source, instrument, setup)
+        found, self._source = find_sources(source, instrument, setup)
+        self._found = found
         self.setup = setup = found.setup
         self.shapes: dict[str, Shape] = {"intensities": found.full_shape}
         if found.masks:

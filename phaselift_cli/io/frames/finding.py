@@ -11,6 +11,7 @@ from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.base import Instrument
 from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.io.config.schema import DataSource, Files
+from phaselift_cli.io.frames.bright_field import add_detector_angle, with_square_frames
 from phaselift_cli.io.frames.companions import DARK_NAMES, as_valid_map
 from phaselift_cli.io.frames.extras import find_extras, laid_on
 from phaselift_cli.io.frames.reduction import Reduction, view_of
@@ -38,9 +39,12 @@ _USUAL_NAMES = {
 }
 
 
-def find_sources(source: DataSource, instrument: Instrument, setup: Setup) -> Sources:
+def find_sources(
+    source: DataSource, instrument: Instrument, setup: Setup
+) -> tuple[Sources, DataSource]:
+    """And the keys, with any that the frames' shape has settled."""
     assert source.intensities is not None
-    scan = ScanSources(entry, source) if (entry := listed_entry(instrument)) else None
+    scan = ScanSources(entry, source, setup) if (entry := listed_entry(instrument)) else None
     locations = frame_locations(source.intensities)
     parts = scan.frames(frames_member) if scan else find_arrays(locations, frames_member)
     (home, member, _), arrays = parts[0], [part.array for part in parts]
@@ -71,13 +75,16 @@ def find_sources(source: DataSource, instrument: Instrument, setup: Setup) -> So
         if is_own and is_rolled and found.zero_frequency == "auto" and source.full_shape is None:
             found.zero_frequency = "corner"
     _add_maps(found, source)
+    if setup.voltage and scan:
+        source = with_square_frames(found, source)
+        add_detector_angle(found, source)
     if reduction := Reduction.of(frames, source, view):
         _reduce(found, reduction, source, is_rolled)
     check_stack_shape("data.full_shape" if source.full_shape else frames.name, found.full_shape)
     if scan:
         growth = reduction.growth if reduction else np.ones(2)
         extras[scan.entry] = scan.converted(found.setup, found.full_shape[1:], growth)
-    return found
+    return found, source
 
 
 def _fitting_pair(

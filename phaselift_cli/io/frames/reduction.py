@@ -60,7 +60,8 @@ class Reduction:
         return np.divide(self.stored, self.cropped)[:: -1 if self.is_transposed else 1]
 
     def optics(self, setup: Setup, has_masks: bool) -> Setup:
-        changed = {"detector_pixel": setup.detector_pixel and setup.detector_pixel * self.bin}
+        sizes = {"detector_pixel": setup.detector_pixel, "detector_angle": setup.detector_angle}
+        changed = {key: size and size * self.bin for key, size in sizes.items()}
         if setup.pixel and not has_masks:
             height, width = self.growth.tolist()
             changed["pixel"] = setup.pixel * height

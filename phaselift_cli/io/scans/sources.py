@@ -12,12 +12,15 @@ from phaselift_cli.instruments.measurement import naming
 from phaselift_cli.instruments.ptychography.sampling import image_pixel, lacking_for_pixel
 from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.io.config.schema import DataSource
-from phaselift_cli.io.readers.base import ArrayFile, Stated
-from phaselift_cli.io.readers.entries import frame_locations
+from phaselift_cli.io.readers.base import ArrayFile, Stated, StoredArray
+from phaselift_cli.io.readers.entries import frame_locations, frames_member
+from phaselift_cli.io.readers.kinds import open_file
 from phaselift_cli.io.readers.locations import Found, find_arrays
 from phaselift_cli.io.readers.stacks import Stack
 from phaselift_cli.io.scans.finding import entry_in, find_pairs
 from phaselift_cli.io.scans.pairs import Pairs
+from phaselift_cli.io.scans.layouts import layout_of
+from phaselift_cli.io.scans.raster import STEP, raster
 from phaselift_cli.io.scans.series import SCAN_FRAME_NAMES, in_series, scan_member, whole_array
 from phaselift_cli.io.scans.units import METRES, PIXELS, RADIANS, SINES
 
@@ -31,19 +34,36 @@ def is_whole_scan(file: ArrayFile) -> bool:
 class ScanSources:
     """`entry` is positions or angles. They are few, so they are read at once."""
 
-    def __init__(self, entry: str, source: DataSource) -> None:
+    def __init__(self, entry: str, source: DataSource, setup: Setup) -> None:
         assert source.intensities is not None
         self.entry, self._source, self._locations = (
             entry,
             source,
             frame_locations(source.intensities),
         )
+        if entry == "positions" and setup.scan_step and not source.positions:
+            self.pairs = raster(self._stored(), source, setup.scan_step)
+            return
+        if source.scan_shape or (setup.voltage and not (source.positions or self._has_pairs())):
+            raise InputError(
+                f"{source.first}: optics.scan_step is missing, and no data.positions stand for it"
+                if not source.positions
+                else f"{source.first}: give data.scan_shape or data.positions, not both"
+            )
         key = f"{entry[:-1]}_unit"
         pairs, unit = find_pairs(entry, source, self._locations), getattr(source, key)
         if unit and pairs.unit and unit != pairs.unit:
             remark = f"took data.{key}, {unit}, over the file's {pairs.unit}"
             pairs = replace(pairs, remarks=(*pairs.remarks, remark))
         self.pairs = pairs.taken_for(unit) if unit else pairs
+
+    def _has_pairs(self) -> bool:
+        layout = layout_of(file := open_file(self._locations[0].path))
+        return bool(layout.pairs if layout else entry_in(file))
+
+    def _stored(self) -> list[StoredArray]:
+        member_of = partial(scan_member, count=0, otherwise=frames_member)
+        return list(map(whole_array, find_arrays(self._locations, member_of)))
 
     def frames(self, choose: Callable[[ArrayFile], str]) -> list[Found]:
         """With the frame axis first."""
@@ -84,6 +104,8 @@ def in_pixels(
                 f"they were taken for {shown}, and a pixel for {format_length(pixel[0])}: "
                 "check data.position_unit, and the lengths and propagation under optics"
             )
+            if pairs.name == STEP:
+                advice = f"a pixel of the image is {format_length(pixel[0])}: check the step's unit"
         check_steps(positions, frame_shape, advice)
     return positions
 

@@ -1,0 +1,1 @@
+"""4D-STEM: what a scan with electrons knows beyond any other."""
