@@ -22,6 +22,7 @@ Which = slice | np.ndarray
 HELD_OUT, HELD_OUT_IF_SCARCE = 0.08, 0.02  # shares of the pixels
 FEWEST_HELD_OUT, ENOUGH_HELD_OUT = 300, 60_000  # pixels, to decide a trial
 PERIOD = 61  # frames, after which held-out pixels repeat where roles are stored only once
+COUNT_TYPES = np.uint16, np.float16
 _NONE = np.zeros(0, np.int64)
 
 
@@ -38,8 +39,8 @@ class LeftOut(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Frames:
-    """A long scan's data stay 16-bit counts. Its roles may be those of the first few frames,
-    which then repeat."""
+    """A long scan's data stay counts of 16 bits, whole or in half precision. Its roles may be those
+    of the first few frames, which then repeat."""
 
     layout: Layout
     shape: tuple[int, ...]  # (frame, row, column)
@@ -55,7 +56,7 @@ class Frames:
         self, intensities: np.ndarray, valid: np.ndarray | None, beam: tuple[int, int] = (0, 0)
     ) -> Self:
         """These intensities, with the pixel `beam` rolled to the corner."""
-        is_counts, layout = intensities.dtype == np.uint16, self.layout
+        is_counts, layout = intensities.dtype in COUNT_TYPES, self.layout
         is_whole = valid is None or valid.all()
         used = np.broadcast_to(True if is_whole else np.asarray(valid, bool), self.shape)
         where: Any = [True] * self.count if is_whole else used
@@ -71,7 +72,7 @@ class Frames:
                 np.roll(frame, np.negative(beam), (0, 1)) if any(beam) else frame, out
             )
 
-        data = aligned_zeros(self.size, np.uint16 if is_counts else self.real_type)
+        data = aligned_zeros(self.size, intensities.dtype.type if is_counts else self.real_type)
         is_shared = not used.strides[0]
         roles = np.empty(
             (1 if is_counts and is_shared else self.count, layout.frame_size), np.uint8
@@ -83,7 +84,10 @@ class Frames:
         for (frame, use), out in zip(pairs, data.reshape(self.count, -1), strict=True):
             if use is not True:
                 scaled[:] = 0
-            np.divide(frame, 1 if is_counts else scale, out=scaled, where=use, casting="unsafe")
+            if is_counts:
+                np.copyto(scaled, frame, where=use)
+            else:
+                np.divide(frame, scale, out=scaled, where=use, casting="unsafe")
             pack(scaled, out)
         return replace(self, data=data, roles=roles.ravel(), scale=scale)
 
@@ -97,7 +101,7 @@ class Frames:
 
     @property
     def has_counts(self) -> bool:
-        return self.data.dtype == np.uint16
+        return self.data.dtype in COUNT_TYPES
 
     @property
     def unit(self) -> float:

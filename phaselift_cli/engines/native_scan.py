@@ -12,6 +12,7 @@ from phaselift_cli.core.native import Kernels, address, aligned_zeros, best_kern
 from phaselift_cli.core.native.fft import Axis, axis_of, frequency_order, suits_kernels
 from phaselift_cli.core.pointwise import NativePointwise
 from phaselift_cli.core.threads import run_as_team
+from phaselift_cli.engines.frames import COUNT_TYPES
 from phaselift_cli.engines.planes import WIDEST, Plane, Planes, runs_of
 from phaselift_cli.engines.scan import Rates, ScanEngine
 from phaselift_cli.models.base import IMAGE, Names, Params
@@ -37,7 +38,7 @@ class _Sweep(ctypes.Structure):
         *((name, c_int64) for name in ("slices", "modes", "operation", "count", "batch", "runs")),
         *(
             (name, c_int64)
-            for name in ("role_frames", "wants_positions", "refocuses", "beam_width")
+            for name in ("role_frames", "has_halves", "wants_positions", "refocuses", "beam_width")
         ),
         *((name, c_double) for name in ("parameter", "count_scale", "count_offset")),
         *((name, c_double) for name in ("image_rate", "probe_rate", "crowding")),
@@ -127,9 +128,13 @@ class NativeScan(ScanEngine):
         by_background = np.zeros((count * (BACKGROUND in free), size), np.float32)
         sums, workspaces = np.zeros((model.count, 10)), np.zeros(batch + self._team, np.uintp)
         roles = frames.roles if operation >= _FIT else None
-        role_frames, is_counts = 1 if roles is None else roles.size // size, data.dtype == np.uint16
+        role_frames, is_counts = (
+            1 if roles is None else roles.size // size,
+            data.dtype in COUNT_TYPES,
+        )
         sweep = _Sweep(
             *(len(slices), len(probe), operation, len(order), batch, count, role_frames),
+            data.dtype == np.float16,
             *(moves, varies(DEFOCUS, p, free), self._phases.shape[1], parameter),
             *(frames.unit, frames.offset),
             *(rates.factors(p) if rates else (0.0, 0.0, 0.0)),
@@ -145,7 +150,7 @@ class NativeScan(ScanEngine):
             address(dark, np.float32, size),
             by_background.ctypes.data if BACKGROUND in free else None,
             address(None if is_counts else data, np.float32, frames.size),
-            address(data if is_counts else None, np.uint16, frames.size),
+            address(data.view(np.uint16) if is_counts else None, np.uint16, frames.size),
             address(roles, np.uint8, role_frames * size),
             sums.ctypes.data,
         )

@@ -16,6 +16,7 @@ from phaselift_cli.io.readers.entries import frame_locations
 from phaselift_cli.io.readers.kinds import open_file
 from phaselift_cli.io.readers.locations import Location, expand
 from phaselift_cli.io.scans.finding import completed, entry_in
+from phaselift_cli.io.scans.stem import datacubes
 from phaselift_cli.io.store.measurement_file import is_own_file, problem_in, setup_in
 
 
@@ -82,4 +83,7 @@ def _implied(source: DataSource, setup: Setup, home: ArrayFile, location: Locati
     if not (by_key or by_array):
         listed = entry_in(home)
         by_array = [name for name, clue in clues if clue == listed]
-    return [*by_key, *by_array, *by_optics, MASKED_FOURIER][0]
+    if named := [*by_key, *by_array, *by_optics]:
+        return named[0]
+    is_raster = source.scan_shape or (not home.has("intensities") and datacubes(home))
+    return "ptychography" if is_raster else MASKED_FOURIER

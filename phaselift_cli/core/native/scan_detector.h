@@ -1,7 +1,7 @@
 /* What happens to a strip of a scan's detector. `workspace->strip` comes with the summed power of
  * the modes, and leaves with the factor of their fields on the way back. */
 
-INLINE vec counts_at(const uint16_t *counts) {
+INLINE vec counts_at(const uint16_t *counts, int64_t are_halves) {
 #if LANES == 16
     ivec wide = (ivec)_mm512_cvtepu16_epi32(_mm256_loadu_si256((const __m256i *)counts));
 #elif LANES == 8
@@ -9,7 +9,11 @@ INLINE vec counts_at(const uint16_t *counts) {
 #else
     ivec wide = {counts[0], counts[1], counts[2], counts[3]};
 #endif
-    return __builtin_convertvector(wide, vec);
+    if (!are_halves) return __builtin_convertvector(wide, vec);
+    /* The exponent's bias grows by 112. A subnormal number has a leading one too many then. */
+    const ivec size = (wide & 0x7fff) << 13, is_subnormal = size < 1 << 23;
+    const vec normal = (vec)(size + (112 << 23));
+    return (vec)((ivec)where(is_subnormal, 2 * normal - 0x1p-14f, normal) | (wide >> 15) * INT32_MIN);
 }
 
 INLINE void compare(const Scan scan, const Workspace workspace, int64_t frame, int64_t strip,
@@ -27,7 +31,7 @@ INLINE void compare(const Scan scan, const Workspace workspace, int64_t frame, i
         else __builtin_prefetch(scan.counts + (at + columns + i) * LANES);
         __builtin_prefetch(scan.roles + (role_at + columns + i) * LANES);
         if (scan.data) g = scan.data[at + i];
-        else g = unit * (counts_at(scan.counts + (at + i) * LANES) - offset);
+        else g = unit * (counts_at(scan.counts + (at + i) * LANES, scan.has_halves) - offset);
         vec p = gain * workspace.strip[i] + scan.background[within + i];
         vec derivative = tallied_derivative(&tally, p, g, roles_at(scan.roles, role_at + i), loss_kind, shift);
         by_gain += derivative * workspace.strip[i];

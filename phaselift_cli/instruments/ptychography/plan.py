@@ -14,11 +14,12 @@ from phaselift_cli.instruments.ptychography.coarse_search import CoarseSearch, s
 from phaselift_cli.instruments.ptychography.depth import Depth
 from phaselift_cli.instruments.ptychography.gauge import with_fixed_gauge
 from phaselift_cli.instruments.ptychography.problem import AFFINE, ScanProblem
+from phaselift_cli.instruments.ptychography.thickness import with_slices_gain
 from phaselift_cli.models.base import Params
 from phaselift_cli.models.beam import BEAM, TILTS
 from phaselift_cli.models.detector import BACKGROUND, GAINS
 from phaselift_cli.models.slices import SLICES
-from phaselift_cli.solvers.calibration import Calibration, promised_share, repeated
+from phaselift_cli.solvers.calibration import NOISY, Calibration, promised_share, repeated
 from phaselift_cli.solvers.intensity import IntensityPlan
 from phaselift_cli.solvers.polish.descent import Descent
 from phaselift_cli.solvers.polish.rpie import EPOCHS, THICK_EPOCHS, Rpie
@@ -98,6 +99,11 @@ class ScanCalibration(Calibration[ScanProblem]):
             yield from self._modes()
         yield from self.outliers(refits=False)
         self.run.change("gauge", lambda scan: with_fixed_gauge(scan).params)
+        if self.slices == 1 and self.misfit > NOISY and not self.settings.prior.real:
+            step = self._step("slices", self.allowed("probe"), 0, {"holds_out": True})
+            self.run.change(
+                "slices tried", partial(with_slices_gain, settings=self.settings, step=step)
+            )
 
     def following(self, fitted: list[str], by_frame: list[str], misfit: float) -> Steps[Record]:
         return super().following(fitted, by_frame + [SLICES] * (SLICES in fitted), misfit)

@@ -55,6 +55,7 @@ LEAST_DOUBT, FIRST_DOUBT = 0.2, 1.5  # of a position, in pixels
 FIRST_BEAM_DOUBT = 10  # steps of its block
 FLICKER = 0.1  # of the light, from frame to frame; less does not mislead the search
 PROBED_FRAMES = 16
+SLICES_GAIN = "slices_gain"  # among the parameters, if more slices than one were tried
 AFFINE = "affine"  # as a free name, it lets the positions move by a linear map too
 
 
@@ -92,7 +93,7 @@ class ScanProblem(IntensityProblem):
     cure = "more overlap"
     suspects = (
         "the order of the positions (a snake?) and their unit, the beam centre, the dark level, "
-        "and that the camera is linear"
+        "that the camera is linear, and the specimen's thickness (optics.thickness)"
     )
     stated = Geometry()  # it has been applied to the given positions
     defocus_unit: float | None = None  # in metres
@@ -453,6 +454,8 @@ class ScanProblem(IntensityProblem):
     def findings(self) -> list[Finding]:
         found = summary.remarks(self.geometry, self.stated, self.scale_tolerance)
         found += self._twin_findings()
+        if self.depth.count == 1:
+            found += summary.too_thick(float(self.params.get(SLICES_GAIN, 0)), self.thickness)
         return found + summary.lacking_overlap(self.params, self.keeps_guess)
 
     def _twin_findings(self) -> list[Finding]:

@@ -14,6 +14,7 @@ from phaselift_cli.models.base import Params, without_mean
 from phaselift_cli.models.beam import DEFOCUS, TILTS
 from phaselift_cli.problems.base import RANKING, Finding
 
+THICK = 0.05, 0.5  # gains from further slices that make one uncertain, and poor
 NOTABLE = 0.012  # a change of the geometry, as a share of a step
 
 
@@ -57,6 +58,18 @@ def evened(slices: np.ndarray, lit: np.ndarray) -> np.ndarray:
     """With the same product. No data tell the slices' constant factors, so they get equal ones."""
     means = slices.mean(axis=(1, 2), where=lit, keepdims=True, dtype=complex)
     return slices * (means.prod() ** (1 / len(slices)) / means).astype(slices.dtype)
+
+
+def too_thick(gain: float, thickness: float | None) -> list[Finding]:
+    """`gain` is the share of the loss that more slices than one would remove."""
+    if gain < THICK[0]:
+        return []
+    cure = "Set slices to 2 or more." if thickness else "State optics.thickness, with slices: auto."
+    reason = (
+        f"The specimen's thickness shows in the data: further slices remove {gain:.0%} of the "
+        f"misfit, and one slice bends the image and the scale to make up for them. {cure}"
+    )
+    return [Finding("uncertain" if gain < THICK[1] else "poor", reason, 0.0)]
 
 
 def lacking_overlap(p: Params, is_probe_known: bool) -> list[Finding]:

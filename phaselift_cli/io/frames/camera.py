@@ -9,6 +9,7 @@ from phaselift_cli.instruments.base import LISTS, LONG_SCAN, Instrument, Shape
 from phaselift_cli.instruments.measurement import Measurement, naming
 from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.io.config.schema import DataSource
+from phaselift_cli.io.frames.blocks import read_in_blocks
 from phaselift_cli.io.frames.counts import read_intensities
 from phaselift_cli.io.frames.cropping import read_reduced
 from phaselift_cli.io.frames.empty import frames_with_light
@@ -62,8 +63,10 @@ class CameraFile:
             arrays["masks"], phases = read_masks(found.masks, source, found.is_own, notes)
         if found.reduction:
             found, frames, valid = read_reduced(found, source, notes, keeps_counts)
+        elif keeps_counts:
+            frames, valid = read_in_blocks(found, source, notes, True)
         else:
-            frames, valid = read_intensities(found, source, notes, keeps_counts)
+            frames, valid = read_intensities(found, source, notes)
         beam = None
         if self.instrument.rolls_frames(self.setup):
             frames, valid, arrays["masks"] = to_model(

@@ -1,5 +1,5 @@
 """Raw detector frames to intensities and the map of pixels to trust: darks, squares, a flat
-field and exposures."""
+field, exposures and the gain."""
 
 import numpy as np
 
@@ -9,7 +9,6 @@ from phaselift_cli.io.frames.exposures import read_exposures
 from phaselift_cli.io.frames.markers import leave_out_markers, unwrapped
 from phaselift_cli.io.frames.mosaic import undo_mosaic
 from phaselift_cli.io.frames.sources import Sources
-from phaselift_cli.io.limits import check_memory
 from phaselift_cli.io.readers.stacks import Stack
 
 DIMMEST_FLAT = 0.05  # of the flat's mean: dividing by less would give noise alone
@@ -17,19 +16,9 @@ ALL = slice(None)
 
 
 def read_intensities(
-    found: Sources, source: DataSource, notes: list[str], keeps_counts: bool = False
+    found: Sources, source: DataSource, notes: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`keeps_counts` is for a long scan. If nothing is to be corrected, it may stay in 16 bits."""
-    corrections = Corrections(found, source, notes)
-    keeps_counts = keeps_counts and not corrections.rescale
-    frames, valid = corrections.applied(found.frames.read(notes), notes, ALL, keeps_counts)
-    return frames, shared(valid) if keeps_counts else valid
-
-
-def shared(valid: np.ndarray) -> np.ndarray:
-    """One map for all frames, if theirs are alike."""
-    is_steady = all(np.array_equal(each, valid[0]) for each in valid)
-    return np.broadcast_to(valid[0].copy(), valid.shape) if is_steady else valid
+    return Corrections(found, source, notes).applied(found.frames.read(notes), notes)
 
 
 class Corrections:
@@ -48,15 +37,12 @@ class Corrections:
         if source.exposure is not None and found.masks is None:  # masks take it as their brightness
             exposures = read_exposures(source.exposure, count)
             self._exposures = (exposures / exposures.mean())[:, None, None]
-        self.rescale = self._flat is not None or source.exposure is not None or found.are_amplitudes
 
     def applied(
-        self, raw: np.ndarray, notes: list[str], part: slice = ALL, keeps_counts: bool = False
+        self, raw: np.ndarray, notes: list[str], part: slice = ALL
     ) -> tuple[np.ndarray, np.ndarray]:
         """`raw` is changed. The frames keep the scale of counts, which the noise model needs."""
-        frames, valid = self._above_dark(_real(raw, self._found.frames), notes, part, keeps_counts)
-        if keeps_counts:
-            return frames, valid
+        frames, valid = self._above_dark(_real(raw, self._found.frames), notes, part)
         with np.errstate(all="ignore"):
             if self._found.are_amplitudes:
                 frames = frames.astype(float, copy=False)
@@ -69,13 +55,14 @@ class Corrections:
             undo_mosaic(frames, valid, notes)  # a flat evens out a mosaic too
         if self._exposures is not None:
             frames /= self._exposures[part]
+        if self._source.gain:
+            frames /= self._source.gain
         return frames, valid
 
     def _above_dark(
-        self, raw: np.ndarray, notes: list[str], part: slice, keeps_counts: bool
+        self, raw: np.ndarray, notes: list[str], part: slice
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Values below the dark level stay negative: they show how large the noise is. With
-        `keeps_counts`, integers that 16 bits hold stay so, unless there is a dark."""
+        """Values below the dark level stay negative: they show how large the noise is."""
         stack, source = self._found.frames, self._source
         if source.gaps != "none":
             raw = unwrapped(raw, notes)
@@ -87,12 +74,7 @@ class Corrections:
         leave_out_markers(raw, valid, stack.stated, source, notes)
         level = source.dark if isinstance(source.dark, float) else None
         has_dark = self._dark is not None or bool(level)
-        if keeps_counts and not has_dark and _fits_16_bits(raw, valid):
-            return np.ascontiguousarray(raw, np.uint16), valid
-        if keeps_counts:
-            check_memory(stack.name, 9 * raw.size)
-        kind = np.float32 if keeps_counts and raw.dtype != float else _exact_float(raw, has_dark)
-        frames: np.ndarray = np.ascontiguousarray(raw, kind)
+        frames: np.ndarray = np.ascontiguousarray(raw, _exact_float(raw, has_dark))
         with np.errstate(all="ignore"):
             if self._dark is not None:
                 dark, usable = (_part_of(each, part) for each in self._dark)
@@ -144,12 +126,6 @@ def _real(values: np.ndarray, stack: Stack) -> np.ndarray:
             raise InputError(f"{stack.name}: is complex; detector frames and maps must be real")
         return values.real
     return values
-
-
-def _fits_16_bits(raw: np.ndarray, valid: np.ndarray) -> bool:
-    if raw.dtype.kind not in "iu" or np.can_cast(raw.dtype, np.uint16):
-        return raw.dtype.kind == "u"
-    return bool(raw.min(where=valid, initial=0) >= 0 and raw.max(where=valid, initial=0) < 2**16)
 
 
 def _exact_float(raw: np.ndarray, will_subtract: bool) -> type:

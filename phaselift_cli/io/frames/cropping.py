@@ -1,27 +1,22 @@
 """Cropping and binning frames as they are read, so that the whole detector is never held."""
 
-import math
-import re
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import islice
 
 import numpy as np
 
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.base import Shape
 from phaselift_cli.io.config.schema import DataSource
-from phaselift_cli.io.frames.counts import Corrections, read_intensities, shared
+from phaselift_cli.io.frames.blocks import gathered, read_in_blocks
+from phaselift_cli.io.frames.counts import Corrections, read_intensities
 from phaselift_cli.io.frames.geometry import SETTLES, stored_beam
 from phaselift_cli.io.frames.reduction import Reduction
 from phaselift_cli.io.frames.sources import Sources
 from phaselift_cli.io.readers.base import Streamed
 from phaselift_cli.io.readers.stacks import Stack
 
-BLOCK = 2**21  # values that are corrected at once
 LOCATING_FRAMES = 16
-_COUNT = re.compile(r"(?:(?<=^left out )|(?<=^took ))[\d,]+(?= )")
 
 
 @dataclass(frozen=True)
@@ -44,7 +39,7 @@ class _Window:
             return map(self.of, stack.frames())
 
         shape = (stack.shape[0], *self.shape)
-        fetch = Streamed(lambda: _gathered(frames(), shape[0]), frames)
+        fetch = Streamed(lambda: gathered(frames(), shape[0]), frames)
         return replace(stack, shape=shape, fetch=fetch)
 
 
@@ -74,9 +69,9 @@ def read_reduced(
         row, column = (place - (reduction.bin - 1) / 2) / reduction.bin
         is_inside = ((place >= 0) & (place < reduction.cropped)).all()
         cut.zero_frequency = (float(row), float(column)) if is_inside else "auto"
-    if reduction.bin == 1:
-        return cut, *read_intensities(cut, source, notes, keeps_counts)
-    return cut, *_binned(cut, source, reduction, notes, keeps_counts)
+    if reduction.bin == 1 and not keeps_counts:
+        return cut, *read_intensities(cut, source, notes)
+    return cut, *read_in_blocks(cut, source, notes, keeps_counts)
 
 
 def _window(
@@ -132,50 +127,3 @@ def _find_beam(
     cure = SETTLES if reduction.view == "scan pattern" else "data.crop_center settles it"
     notes.append(f"cropped the frames round the centre of their light, {beam.tolist()}; {cure}")
     return float(beam[0]), float(beam[1])
-
-
-def _binned(
-    cut: Sources, source: DataSource, reduction: Reduction, notes: list[str], keeps_counts: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """Pixels are corrected before they are summed, and a sum is valid if all its pixels are."""
-    count, step, (rows, columns) = cut.frames.shape[0], reduction.bin, reduction.shape
-    plain = source.model_copy(update={"mosaic": source.mosaic and step % 2 == 1})
-    corrections, said = Corrections(cut, plain, notes), list[str]()
-    frames = np.empty((count, rows, columns), np.uint16 if keeps_counts else np.float32)
-    valid, stream = np.empty(frames.shape, bool), cut.frames.frames()
-    length = max(1, BLOCK // math.prod(reduction.cropped))
-    for start in range(0, count, length):
-        part = slice(start, start + length)
-        raw = _gathered(islice(stream, length), min(length, count - start))
-        fine, usable = (
-            each.reshape(-1, rows, step, columns, step)
-            for each in corrections.applied(raw, said, part)
-        )
-        valid[part] = usable.all(axis=(2, 4))
-        with np.errstate(all="ignore"):
-            sums = np.where(valid[part], fine.sum(axis=(2, 4), dtype=float), 0)
-            if not np.array_equal(sums.astype(frames.dtype), sums):
-                frames = frames.astype(np.float32 if keeps_counts else float, copy=False)
-            frames[part] = sums
-    notes += [*cut.frames.remarks(), *_added_up(said)]
-    return frames, shared(valid) if keeps_counts else valid
-
-
-def _gathered(frames: Iterator[np.ndarray], most: int) -> np.ndarray:
-    """The files of one stack may differ in their type."""
-    stack, count = np.empty(0), 0
-    for count, frame in enumerate(frames, start=1):
-        if count == 1:
-            stack = np.empty((most, *frame.shape), frame.dtype)
-        stack = stack.astype(np.result_type(stack, frame), copy=False)
-        stack[count - 1] = frame
-    return stack[:count]
-
-
-def _added_up(notes: list[str]) -> list[str]:
-    """The notes of many blocks, each once, with the sum of their counts."""
-    totals = Counter[str]()
-    for note in notes:
-        found = _COUNT.search(note)
-        totals[_COUNT.sub("\0", note, 1)] += int(found[0].replace(",", "")) if found else 0
-    return [note.replace("\0", f"{total:,}") for note, total in totals.items()]

@@ -128,6 +128,12 @@ class StoredArray:
         fetch = Streamed(whole, lambda: map(change, self.frames())) if self.is_streamed else whole
         return replace(self, dtype=np.dtype(dtype), fetch=fetch)
 
+    def in_lines(self, scan: tuple[int, ...]) -> "StoredArray":
+        """A series of frames, with the axes of the scan that it is."""
+        shape = (*scan, *self.shape[-2:])
+        fetch = Streamed.of(self.frames, shape, self.dtype)
+        return replace(self, shape=shape, fetch=fetch, origin="array")
+
     def remarking(self, remark: str) -> "StoredArray":
         return replace(self, stated=replace(self.stated, remarks=(*self.stated.remarks, remark)))
 

@@ -10,9 +10,11 @@ import h5py
 from phaselift_cli.errors import InputError
 from phaselift_cli.io.readers.base import ArrayFile, reading, unsupported
 from phaselift_cli.io.readers.detectors import DetectorFile
+from phaselift_cli.io.readers.empad import empad_file
 from phaselift_cli.io.readers.hdf5 import Hdf5File
 from phaselift_cli.io.readers.matlab import Mat4File, Mat5File, Mat73File
 from phaselift_cli.io.readers.memory import MemoryFile, held
+from phaselift_cli.io.readers.merlin import MerlinFile
 from phaselift_cli.io.readers.netpbm import NetpbmFile
 from phaselift_cli.io.readers.numpy_files import MAGIC, NpyFile, NpzFile
 from phaselift_cli.io.readers.raw import MrcFile, SpeFile
@@ -41,7 +43,6 @@ _UNSUPPORTED: dict[str, bytes | tuple[str, ...]] = {
     "Nikon ND2": rb"\xda\xce\xbe\x0a",
     "Andor SIF": rb"Andor Technology",
     "Hamamatsu DCIMG": rb"DCIMG",
-    "Merlin MIB": rb"MQ1,",
     "JPEG 2000": rb"\0\0\0\x0cjP  |\xff\x4f\xff\x51",
     "OpenEXR": rb"\x76\x2f\x31\x01",
     "PAM": rb"P7\s",
@@ -95,6 +96,12 @@ def _common(path: Path, start: bytes) -> ArrayFile | None:
 def _detector(path: Path, start: bytes) -> ArrayFile | None:
     if start[208:212] == b"MAP " or path.suffix.lower() in (".mrc", ".mrcs"):
         return MrcFile(path)
+    if start.startswith(b"MQ1,"):
+        return MerlinFile(path)
+    if path.suffix.lower() == ".hdr" and path.with_suffix(".mib").is_file():
+        return MerlinFile(path.with_suffix(".mib"))
+    if empad := empad_file(path):
+        return empad
     if path.suffix.lower() == ".spe":
         return SpeFile(path)
     if path.suffix == ".gz" and start.startswith(b"\x1f\x8b"):  # fabio unpacks by the suffix

@@ -26,7 +26,7 @@ def raw_frames(
     size = math.prod(shape[1:]) * stored.itemsize
     if min(shape) < 1 or span.start < 0 or (stride := stride or size) < size:
         raise ValueError(f"its header gives the shape {shape}")
-    held = (min(span.stop, path.stat().st_size) - span.start) // stride
+    held = (min(span.stop, path.stat().st_size + stride - size) - span.start) // stride
     if held < shape[0]:
         raise ValueError(f"it declares {shape[0]:,} frames, and holds {max(held, 0):,}")
     dtype = np.dtype(np.float32 if stored.char == "e" else stored.newbyteorder("="))

@@ -17,8 +17,8 @@ class Layout:
     """What a file says of its scan. The callables read only what the config leaves open."""
 
     entry: str  # positions or angles
-    pairs: Callable[[], Pairs]
-    optics: Mapping[str, Callable[[], Any]] = field(default_factory=dict)  # lengths in metres
+    pairs: Callable[[], Pairs] | None  # a raster has none
+    optics: Mapping[str, Callable[[], Any]] = field(default_factory=dict)  # in SI units
     data: Mapping[str, Any] = field(default_factory=dict)  # keys of the config's `data`
     unmodelled: Mapping[str, str] = field(default_factory=dict)  # fields, and what each means
 

@@ -27,6 +27,7 @@ from phaselift_cli.io.scans.pairs import (
 )
 
 USUAL_NAMES = {"positions": ("positions", "scan"), "angles": ("angles",)}
+_UNITS = {"voltage": "V", "detector_angle": "rad"}
 
 
 def listed_entry(instrument: Instrument) -> str | None:
@@ -71,7 +72,10 @@ def completed(
                 f"{home.label(name)}: {layout.unmodelled[name]}, which tfpr cannot model; "
                 f"`data.ignore: [{name}]` goes on without it"
             )
-        stated = source.model_dump(exclude_defaults=True)
+        stated = {
+            *source.model_dump(exclude_defaults=True),
+            *["scan_shape"] * bool(source.positions),
+        }
         source = source.model_copy(update={k: v for k, v in layout.data.items() if k not in stated})
         given = {key for key in layout.optics if setup.has(key)}
         if setup.pixel and ("pixel" in layout.optics or entry == "angles"):
@@ -89,10 +93,14 @@ def completed(
     return source, setup
 
 
-def _stated(key: str, value: float | str, home: ArrayFile) -> Setup:
-    is_length = key not in ("na", "propagation", "magnification", "detector_aspect")
+def _stated(key: str, value: float | list[float] | str, home: ArrayFile) -> Setup:
+    def written(each: float | str) -> float | str:
+        is_plain = key in ("na", "propagation", "magnification", "detector_aspect")
+        return each if is_plain else f"{each!r} {_UNITS.get(key, 'm')}"
+
     try:
-        return Setup.model_validate({key: f"{value!r} m" if is_length else value})
+        texts = [*map(written, value)] if isinstance(value, list) else written(value)
+        return Setup.model_validate({key: texts})
     except ValidationError as error:
         cause = error.errors()[0]["msg"].removeprefix("Value error, ")
         raise InputError(f"{home.path}: its {key} is wrong: {cause}; set optics.{key}") from None
@@ -115,7 +123,7 @@ def _pairs_at(location: Location, entry: str, is_named: bool) -> Pairs:
     file = open_file(location.path)
     layout, named = layout_of(file, location.member), location.member if is_named else None
     is_formats_own = re.search(r"^$|/translation$|^encoder$|^entry[^/]*$", named or "")
-    if layout and layout.entry == entry and is_formats_own:
+    if layout and layout.pairs and layout.entry == entry and is_formats_own:
         return layout.pairs()
     if member := named or next(filter(file.has, USUAL_NAMES[entry]), None):
         return pairs_in_array(file, member)

@@ -23,6 +23,7 @@ from phaselift_cli.io.scans.pairs import (
     real_values,
     stated_unit,
 )
+from phaselift_cli.io.scans.stem import stem_layout
 from phaselift_cli.io.scans.units import METRES
 
 WIDEST_STAGE, WIDEST_PIXEL = 0.1, 1e-3  # metres
@@ -31,9 +32,10 @@ Optics = dict[str, Callable[[], Any]]
 
 def layout_of(file: ArrayFile, member: str | None = None) -> Layout | None:
     """A `member` tells the entry, in a file that may have several."""
-    if (layout := _ptylab(file) or _beside_dp(file)) or not isinstance(file, Hdf5File):
-        return layout
-    return nexus_layout(file, member) or _ptyd(file)
+    layout = _ptylab(file) or _beside_dp(file)
+    if not layout and isinstance(file, Hdf5File):
+        layout = nexus_layout(file, member) or _ptyd(file)
+    return layout or stem_layout(file, member)
 
 
 # PtyLab

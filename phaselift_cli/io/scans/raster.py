@@ -14,9 +14,11 @@ from phaselift_cli.io.scans.pairs import Pairs
 STEP = "optics.scan_step"
 
 
-def raster(arrays: Sequence[StoredArray], source: DataSource, steps: Sequence[float]) -> Pairs:
+def raster(
+    arrays: Sequence[StoredArray], source: DataSource, steps: Sequence[float], remarks: list[str]
+) -> Pairs:
     """In metres, line by line. One step serves both axes."""
-    first, remarks = arrays[0], list[str]()
+    first = arrays[0]
     scans = [_scan_axes(each, source.frame_axis) for each in arrays]
     count = sum(map(math.prod, scans))
     if count > MAX_FRAMES:

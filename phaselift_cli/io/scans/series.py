@@ -12,6 +12,7 @@ from phaselift_cli.io.readers.base import ArrayFile, StoredArray, Streamed, sque
 from phaselift_cli.io.readers.locations import Found
 from phaselift_cli.io.scans.layouts import is_for_matlab, ptyd_chunks
 from phaselift_cli.io.scans.pairs import Pairs
+from phaselift_cli.io.scans.stem import datacubes
 
 SCAN_FRAME_NAMES = ("ptychogram", "dp", "chunks/0/data")
 _WEIGHTS = ("info/weight2d", "meta/weight2d", "common/weight2d")
@@ -35,7 +36,11 @@ def scan_member(file: ArrayFile, count: int, otherwise: Callable[[ArrayFile], st
             if len(shape) > 2 and 2 not in (shape[0], shape[-1])
         }
         fitting = [n for n, s in stacks.items() if count in (math.prod(s[:-2]), math.prod(s[2:]))]
-        if len(found := fitting or list(stacks)) != 1:
+        if len(cubes := datacubes(file)) > 1 and len(fitting) != 1:
+            raise InputError(
+                f"{file.path}: holds {len(cubes)} scans; name one, as in {file.label(cubes[-1])}"
+            ) from None
+        if len(found := fitting or cubes or list(stacks)) != 1:
             raise
         return found[0]
 

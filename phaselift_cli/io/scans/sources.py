@@ -18,8 +18,8 @@ from phaselift_cli.io.readers.kinds import open_file
 from phaselift_cli.io.readers.locations import Found, find_arrays
 from phaselift_cli.io.readers.stacks import Stack
 from phaselift_cli.io.scans.finding import entry_in, find_pairs
-from phaselift_cli.io.scans.pairs import Pairs
 from phaselift_cli.io.scans.layouts import layout_of
+from phaselift_cli.io.scans.pairs import Pairs
 from phaselift_cli.io.scans.raster import STEP, raster
 from phaselift_cli.io.scans.series import SCAN_FRAME_NAMES, in_series, scan_member, whole_array
 from phaselift_cli.io.scans.units import METRES, PIXELS, RADIANS, SINES
@@ -27,6 +27,8 @@ from phaselift_cli.io.scans.units import METRES, PIXELS, RADIANS, SINES
 
 def is_whole_scan(file: ArrayFile) -> bool:
     """Whether it holds frames, and leads to their positions or angles."""
+    if (layout := layout_of(file)) and not layout.pairs:
+        return False
     stacks = (name for name in file.names() if len(file.array(name).shape) > 2)
     return bool(entry_in(file)) and (file.has(SCAN_FRAME_NAMES[-1]) or any(stacks))
 
@@ -42,9 +44,9 @@ class ScanSources:
             frame_locations(source.intensities),
         )
         if entry == "positions" and setup.scan_step and not source.positions:
-            self.pairs = raster(self._stored(), source, setup.scan_step)
+            self.pairs = raster(self._stored(), source, setup.scan_step, self._step_remarks(setup))
             return
-        if source.scan_shape or (setup.voltage and not (source.positions or self._has_pairs())):
+        if source.scan_shape or not (source.positions or self._may_have_pairs(setup)):
             raise InputError(
                 f"{source.first}: optics.scan_step is missing, and no data.positions stand for it"
                 if not source.positions
@@ -57,9 +59,20 @@ class ScanSources:
             pairs = replace(pairs, remarks=(*pairs.remarks, remark))
         self.pairs = pairs.taken_for(unit) if unit else pairs
 
-    def _has_pairs(self) -> bool:
+    def _may_have_pairs(self, setup: Setup) -> bool:
         layout = layout_of(file := open_file(self._locations[0].path))
-        return bool(layout.pairs if layout else entry_in(file))
+        return bool(layout.pairs if layout else entry_in(file) or not setup.voltage)
+
+    def _step_remarks(self, setup: Setup) -> list[str]:
+        """Few microscopes have a calibrated scan."""
+        layout = layout_of(open_file((first := self._locations[0]).path), first.member)
+        try:
+            step = layout.optics["scan_step"]() if layout else None
+        except (KeyError, InputError):
+            return []
+        if not (step and setup.scan_step and np.allclose(step, setup.scan_step, 1e-9, 0)):
+            return []
+        return [f"is the file's, {format_length(setup.scan_step[0])}; set it if you know better"]
 
     def _stored(self) -> list[StoredArray]:
         member_of = partial(scan_member, count=0, otherwise=frames_member)

@@ -60,6 +60,15 @@ class ElectronScan(ScanProblem):
         found = aberrations(self.probe, disc, angle, 1)["C10"].real * wavelength
         return {"defocus": found, "defocus_in_pixels": found / self.defocus_unit}
 
+    def findings(self) -> list[Finding]:
+        if self.thickness is not None or (count := self.depth.count) == 1:
+            return super().findings()
+        reason = (
+            f"No optics.thickness is stated. The data call for slices, and {count} of them span "
+            f"{self.depth.thickness * self.defocus_unit / ANGSTROM:.3g} Å; the outer ones may be empty."
+        )
+        return [*super().findings(), Finding("good", reason, 0.0)]
+
     def _twin_findings(self) -> list[Finding]:
         if self.keeps_guess:
             return []
