@@ -46,6 +46,7 @@ def command(
     Example:
       tfpr init frames.tif --masks 'masks/*.png' --dark dark.tif -o config.yaml
       tfpr init frames.tif --positions scan.csv -o config.yaml
+      tfpr init 4d.h5 --set optics.voltage=300kV --set optics.semiangle=21mrad -o config.yaml
     """
     from phaselift_cli.io.config.loading import load_config
     from phaselift_cli.workflows.init import draft_config

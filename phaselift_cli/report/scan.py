@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from phaselift_cli.instruments.lengths import ANGSTROM
 from phaselift_cli.io.store.picture import Pixel
 from phaselift_cli.models.beam import DEFOCUS, TILTS
 from phaselift_cli.report.evaluation import Evaluation
@@ -76,7 +77,8 @@ def beam(evaluation: Evaluation) -> Panel | None:
         return None
     defocus = evaluation.fitted.get(DEFOCUS, np.zeros(len(tilts)))
     pixel, wavelength = evaluation.pixel_size, evaluation.wavelength
-    unit, name = (1e6 * pixel**2 / wavelength, "µm") if pixel and wavelength else (1, "pixel² / λ")
+    name, size = ("Å", ANGSTROM) if "microscope" in evaluation.details else ("µm", 1e-6)
+    unit, name = (pixel**2 / wavelength / size, name) if pixel and wavelength else (1, "pixel² / λ")
 
     def draw() -> Figure:
         figure = Figure(figsize=(WIDTH, 3))

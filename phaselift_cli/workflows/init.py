@@ -15,6 +15,9 @@ from phaselift_cli.io.frames.sources import source_files
 from phaselift_cli.io.measurements import identify, load_measurement
 from phaselift_cli.io.readers.kinds import open_file
 from phaselift_cli.io.readers.locations import expand, natural_order
+from phaselift_cli.io.scans.finding import entry_in
+from phaselift_cli.io.scans.layouts import layout_of
+from phaselift_cli.io.scans.stem import datacubes
 from phaselift_cli.io.store.atomic import atomic_path, check_output
 from phaselift_cli.text import printable
 from phaselift_cli.workflows.inspect import describe_measurement
@@ -68,7 +71,21 @@ _OPTICS: dict[str, Offer] = {
     "defocus": ("[-40 um, 0, 40 um]", "for each frame; or defocus_step, for even steps"),
     "na": ("0.5", "the objective's numerical aperture"),
     "index": ("1", "of the medium"),
+    "thickness": ("20 um", "of a specimen that is too thick for one slice"),
 }
+_RASTER = {
+    "scan_shape": ("[256, 256]", "lines, and frames in each; unless the frames are 4-D"),
+    "gain": ("580", "of an analogue detector: the stored value of one electron"),
+}
+_ELECTRONS: dict[str, Offer] = {
+    "voltage": ("300 kV", "needed"),
+    "semiangle": ("21.4 mrad", "needed: of the probe's convergence"),
+    "scan_step": ("0.5 Å", "needed; or [between lines, along a line]"),
+    "thickness": ("117 Å", "it sets the slices; else the data do"),
+    "defocus": ("60 Å", "at the entrance face, positive for overfocus; else it is found"),
+    "detector_angle": ("1.538 mrad", "of one stored pixel; else the bright-field disc gives it"),
+}
+_SLICES = "# slices: auto             # or their number\n"
 _ALL = """\
 # output: result.h5
 # start: earlier.h5        # a result or an array to begin from
@@ -116,9 +133,13 @@ def draft_config(
     lines.append("# Paths start from this file's folder. tfpr inspect checks the data again.")
     lines.append(f"problem: {instrument.name}")
     if instrument.has_camera:
-        lines += _section("data", _data_offers(instrument), files)
-        lines += ["", _optics_advice(instrument, optics, known)]
+        data, needs = _data_offers(instrument), instrument.needs
         offers, stated = _optics_offers(instrument), _optics_texts(optics)
+        if _is_stem(instrument, source, known.over(optics)):
+            data = {k: v for k, v in data.items() if k not in _DATA["positions"]} | _RASTER
+            offers, needs = dict(_ELECTRONS), tuple(_ELECTRONS)[:3]
+        lines += _section("data", data, files)
+        lines += ["", _optics_advice(needs, optics, known)]
         offers |= {key: (text, "as the file states") for key, text in _optics_texts(known).items()}
         setup = known.over(optics)  # a key that another stands in for is not offered
         open_offers = {k: v for k, v in offers.items() if k in setup.stated() or not setup.has(k)}
@@ -126,6 +147,7 @@ def draft_config(
     else:
         lines.append(f"data: {files['intensities']}")
     rest = _OF_CAMERAS if instrument.has_camera else _OF_OTHERS
+    rest = _SLICES * ("thickness" in instrument.takes) + rest
     text = "\n".join([*lines, "", f"{_ALL}{rest}# solver: {{iterations: 1000}}\n"])
     if output is not None:
         with atomic_path(output) as temporary:
@@ -133,9 +155,22 @@ def draft_config(
     return text, warnings
 
 
-def _optics_advice(instrument: Instrument, given: Setup, known: Setup) -> str:
+def _is_stem(instrument: Instrument, source: DataSource, setup: Setup) -> bool:
+    """With a voltage; or a scan that has neither a wavelength nor positions."""
+    if "voltage" not in instrument.takes or setup.has("wavelength"):
+        return bool(setup.voltage)
+    file = open_file(expand(source.first)[0].path)
+    layout = layout_of(file)
+    return (
+        not layout.pairs
+        if layout
+        else not (source.positions or entry_in(file)) and bool(datacubes(file))
+    )
+
+
+def _optics_advice(needs: tuple[str, ...], given: Setup, known: Setup) -> str:
     """An example is never switched on: a wrong length would pass for a right one."""
-    if lacking := [key for key in instrument.needs if not (given.has(key) or known.has(key))]:
+    if lacking := [key for key in needs if not (given.has(key) or known.has(key))]:
         return f"# Fill in your own {', '.join(lacking)}; the numbers here are examples."
     return "# Your own numbers give the result its lengths. Those in comments are examples."
 
@@ -215,7 +250,10 @@ def _optics_texts(setup: Setup) -> dict[str, str]:
 
     def text(value: object) -> str:
         if isinstance(value, tuple | list):
-            return f"[{', '.join(map(text, value))}]"
+            return f"[{', '.join(map(text, value))}]" if len(value) > 1 else text(value[0])
+        for unit, shown, factor in ((" V", "kV", 1e-3), (" rad", "mrad", 1e3)):
+            if isinstance(value, str) and value.endswith(unit):
+                return f"{factor * float(value.removesuffix(unit)):.6g} {shown}"
         if isinstance(value, str) and value.endswith(" m"):
             return format_length(float(value[:-2]), 10)
         return str(value).lower() if isinstance(value, bool) else str(value)

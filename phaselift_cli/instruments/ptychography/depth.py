@@ -14,6 +14,7 @@ from phaselift_cli.models.slices import SLICES, SPACING, THIN
 # would. This keeps that ring off the detector.
 THICKEST_SLICE = 6.0
 MOST_SLICES = 32  # unless the user asks for more
+SLICE_COPIES = 30  # that a descent holds
 
 
 class Depth(NamedTuple):

@@ -21,7 +21,7 @@ from phaselift_cli.instruments.base import (
 from phaselift_cli.instruments.camera_faults import CAMERA_FAULTS, with_camera_faults
 from phaselift_cli.instruments.measurement import Measurement
 from phaselift_cli.instruments.ptychography import beam, simulation
-from phaselift_cli.instruments.ptychography.depth import THICKEST_SLICE, Depth
+from phaselift_cli.instruments.ptychography.depth import SLICE_COPIES, THICKEST_SLICE, Depth
 from phaselift_cli.instruments.ptychography.electrons import simulation as stem
 from phaselift_cli.instruments.ptychography.electrons.building import column_of
 from phaselift_cli.instruments.ptychography.electrons.plan import ElectronPlan
@@ -45,7 +45,6 @@ from phaselift_cli.solvers.memory import PROGRAM_BYTES, MemoryPlan, plan_memory
 from phaselift_cli.solvers.settings import Settings
 
 LENGTH_KEYS = ("wavelength", "pixel", "detector_pixel", "distance", "focus_distance", "defocus")
-SLICE_COPIES = 30  # that a descent holds
 STEM_KEYS = ("voltage", "semiangle", "detector_angle", "scan_step", "thickness")
 _ONE_DEFOCUS = "optics.defocus of a scan is one length, and needs the wavelength and the pixel"
 

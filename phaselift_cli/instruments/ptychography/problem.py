@@ -236,6 +236,12 @@ class ScanProblem(IntensityProblem):
         moved = placed(positions, shape, self.model.window_shape)
         return self.at(self.params | moved | self.depth.around(self._clear(shape)))
 
+    def with_image(self, image: np.ndarray) -> Self:
+        """A blank one has blank slices."""
+        if is_thick(self.params) and (image == image.flat[0]).all():
+            return self.at(self.params | self.depth.around(image))
+        return super().with_image(image)
+
     def with_slices(self, slices: np.ndarray) -> Self:
         return self.at(self.params | from_slices(self.params, slices))
 

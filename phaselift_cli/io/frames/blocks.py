@@ -1,4 +1,4 @@
-"""Frames that are corrected a block at a time, as those that are binned and those of a long scan."""
+"""Frames that are corrected a block at a time: binned ones, and those of a long scan."""
 
 import math
 import re

@@ -85,6 +85,9 @@ def _common(path: Path, start: bytes) -> ArrayFile | None:
 
         return TiffFile(path)
     if h5py.is_hdf5(path):
+        master = path.with_name(f"{path.stem}_master.h5")
+        if master.is_file() and "STEM Metadata" in Hdf5File(path).members("/"):  # of an Arina
+            return Hdf5File(master)
         return Mat73File(path) if start.startswith(b"MATLAB") else Hdf5File(path)
     if start.startswith(b"MATLAB") or start[124:128] in (b"\0\1IM", b"\1\0MI"):
         return Mat5File(path)

@@ -135,4 +135,5 @@ def _pairs_at(location: Location, entry: str, is_named: bool) -> Pairs:
     if is_named and len(only := list(shapes) if len(shapes) == 1 else fitting) == 1:
         return pairs_in_array(file, only[0])
     cure = f"name the array, as in {file.label('NAME')}" if is_named else f"set data.{entry}"
+    cure += ", or optics.scan_step for a raster" * (entry == "positions" and not is_named)
     raise InputError(f"{file.path}: has no array {entry!r}; {file.listing()}; {cure}")

@@ -46,9 +46,10 @@ class ScanSources:
         if entry == "positions" and setup.scan_step and not source.positions:
             self.pairs = raster(self._stored(), source, setup.scan_step, self._step_remarks(setup))
             return
-        if source.scan_shape or not (source.positions or self._may_have_pairs(setup)):
+        if source.scan_shape or (not source.positions and self._is_raster()):
+            self._stored()  # a file with several scans tells the step of none
             raise InputError(
-                f"{source.first}: optics.scan_step is missing, and no data.positions stand for it"
+                f"{source.first}: optics.scan_step, or data.positions, is missing"
                 if not source.positions
                 else f"{source.first}: give data.scan_shape or data.positions, not both"
             )
@@ -59,9 +60,9 @@ class ScanSources:
             pairs = replace(pairs, remarks=(*pairs.remarks, remark))
         self.pairs = pairs.taken_for(unit) if unit else pairs
 
-    def _may_have_pairs(self, setup: Setup) -> bool:
-        layout = layout_of(file := open_file(self._locations[0].path))
-        return bool(layout.pairs if layout else entry_in(file) or not setup.voltage)
+    def _is_raster(self) -> bool:
+        layout = layout_of(open_file(self._locations[0].path))
+        return bool(layout and not layout.pairs)
 
     def _step_remarks(self, setup: Setup) -> list[str]:
         """Few microscopes have a calibrated scan."""

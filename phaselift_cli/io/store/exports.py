@@ -24,7 +24,9 @@ INCH = 0.0254
 def _write_tiff(channel: str, path: Path, picture: Picture) -> None:
     values, unit = picture.channel(channel), CHANNELS[channel][1]
     content = values.reshape(-1, *values.shape[-2:])
-    planes = Planes(content, values.shape, "ZYX"[-values.ndim :], picture.pixel)
+    planes = Planes(
+        content, values.shape, "ZYX"[-values.ndim :], picture.pixel, spacing=picture.slice_spacing
+    )
     # ImageJ reads the values' unit only with a calibration, so they get the straight line.
     named = {"cf": 0, "c0": 0, "c1": 1, "vunit": unit} if unit else {}
     low, high = picture.range_of(values)
@@ -34,7 +36,13 @@ def _write_tiff(channel: str, path: Path, picture: Picture) -> None:
 def _write_ome(path: Path, picture: Picture) -> None:
     names, shape = picture.channels, picture.image.shape
     content = (plane for n in names for plane in picture.channel(n).reshape(-1, *shape[-2:]))
-    planes = Planes(content, (len(names), *shape), "C" + "ZYX"[-len(shape) :], picture.pixel)
+    planes = Planes(
+        content,
+        (len(names), *shape),
+        "C" + "ZYX"[-len(shape) :],
+        picture.pixel,
+        spacing=picture.slice_spacing,
+    )
     write_ome(path, planes, [*map(channel_title, names)])
 
 
@@ -56,6 +64,7 @@ def _write_png(channel: str, path: Path, picture: Picture) -> None:
 
 def _lengths(picture: Picture) -> dict[str, float]:
     both = {"pixel_size": picture.pixel_size, "wavelength": picture.wavelength}
+    both["slice_spacing"] = picture.slice_spacing
     if picture.pixel and picture.pixel_aspect != 1:
         both["pixel_height"], both["pixel_width"] = picture.pixel
     return {name: metres for name, metres in both.items() if metres}
@@ -86,7 +95,8 @@ def _write_cxi(path: Path, picture: Picture) -> None:
         file["entry_1/data_1/data"] = h5py.SoftLink("/entry_1/image_1/data")
         if picture.pixel:
             (rows, columns), (height, width) = picture.image.shape[-2:], picture.pixel
-            group["image_size"] = [columns * width, rows * height, 0.0]  # the last is the depth
+            depth = len(picture.image) * (picture.slice_spacing or 0.0)
+            group["image_size"] = [columns * width, rows * height, depth]
             group["x_pixel_size"], group["y_pixel_size"] = width, height
         if picture.wavelength:
             group["source_1/energy"] = h * c / picture.wavelength

@@ -23,19 +23,20 @@ def pixel_of(size: float | None, aspect: float | None) -> Pixel | None:
 
 @dataclass(frozen=True)
 class Picture:
-    image: np.ndarray  # complex; a partner or modes may be a stack
+    image: np.ndarray  # complex; a partner, modes or slices may be a stack
     unwrapped: np.ndarray | None = None
     pixel_size: float | None = None  # in metres
     wavelength: float | None = None
     lit: np.ndarray | None = None  # of a scan: the pixels that may set a scale of greys
     pixel_aspect: float = 1.0
+    slice_spacing: float | None = None  # of a stack along the beam, in metres
 
     @property
     def pixel(self) -> Pixel | None:
         return pixel_of(self.pixel_size, self.pixel_aspect)
 
     def range_of(self, values: np.ndarray) -> tuple[float, float]:
-        shown = values if self.lit is None else values[self.lit]
+        shown = values if self.lit is None else values[..., self.lit]
         return float(shown.min()), float(shown.max())
 
     @property

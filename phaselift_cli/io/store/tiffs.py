@@ -23,11 +23,13 @@ class Planes(NamedTuple):
     axes: str
     pixel: Pixel | None
     interval: float | None = None  # in seconds
+    spacing: float | None = None  # along Z, in metres
 
 
 def write_imagej(path: Path, planes: Planes, **metadata: Any) -> None:
     # ImageJ takes neither complex numbers nor float64, and would guess that a stack is channels.
     metadata |= {"finterval": planes.interval} if planes.interval else {}
+    metadata |= {"spacing": float(f"{1e6 * planes.spacing:.12g}")} if planes.spacing else {}
     resolution = None
     if planes.pixel:
         metadata["unit"], resolution = "um", _resolution(1e-6, planes.pixel)
@@ -40,7 +42,7 @@ def write_ome(path: Path, planes: Planes, channels: Sequence[str], description: 
     metadata |= {"Description": description} if description else {}
     options: dict[str, Any] = {"ome": True, "bigtiff": _is_large(planes)}
     if planes.pixel:
-        for axis, side in zip("YX", planes.pixel, strict=True):
+        for axis, side in zip("YXZ", filter(None, (*planes.pixel, planes.spacing)), strict=False):
             metadata[f"PhysicalSize{axis}"] = float(f"{1e6 * side:.12g}")
             metadata[f"PhysicalSize{axis}Unit"] = "µm"
         options |= {"resolution": _resolution(1e-2, planes.pixel), "resolutionunit": 3}

@@ -65,7 +65,8 @@ class ElectronScan(ScanProblem):
             return super().findings()
         reason = (
             f"No optics.thickness is stated. The data call for slices, and {count} of them span "
-            f"{self.depth.thickness * self.defocus_unit / ANGSTROM:.3g} Å; the outer ones may be empty."
+            f"{self.depth.thickness * self.defocus_unit / ANGSTROM:.3g} Å; the outer ones may be "
+            "empty."
         )
         return [*super().findings(), Finding("good", reason, 0.0)]
 

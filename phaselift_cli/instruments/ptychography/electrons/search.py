@@ -16,7 +16,7 @@ from phaselift_cli.instruments.ptychography.coarse_search import (
     Trial,
     parabola,
 )
-from phaselift_cli.instruments.ptychography.depth import MOST_SLICES, Depth
+from phaselift_cli.instruments.ptychography.depth import MOST_SLICES, SLICE_COPIES, Depth
 from phaselift_cli.instruments.ptychography.electrons import twin
 from phaselift_cli.instruments.ptychography.electrons.deflection import without_curl
 from phaselift_cli.instruments.ptychography.electrons.problem import ElectronScan
@@ -121,7 +121,8 @@ class ElectronSearch(CoarseSearch):
     def _thickened(self, best: Guess) -> Guess:
         thickest, last = self._scan.thickest_slice, best
         thickness = 2 * thickest
-        while thickness < THICKER * MOST_SLICES * thickest:
+        room = self._scan.choices.spare_bytes / (SLICE_COPIES * self._scan.image.nbytes)
+        while thickness < min(THICKER * MOST_SLICES, (room - 1) / SPARE) * thickest:
             other = self._focused(last._replace(depth=Depth.parted(thickness, thickest)))
             if not self._loss(other) < self._loss(last):
                 break
