@@ -14,7 +14,7 @@ from phaselift_cli.models.base import IMAGE, Params
 # (slice, row, column), from the entrance on; a thin specimen has none. And the distance between
 # them, as wavelength · distance / pixel².
 SLICES, SPACING = "slices", "slice_spacing"
-THIN = {SLICES: np.zeros((0, 0, 0), np.complex64), SPACING: np.zeros(())}
+THIN: Params = {SLICES: np.zeros((0, 0, 0), np.complex64), SPACING: np.zeros(())}
 _FAINT = 1e-6  # of the brightest pixel
 
 

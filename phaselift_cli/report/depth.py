@@ -9,10 +9,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter
 
-from phaselift_cli.core.unwrap import unwrapped
 from phaselift_cli.report.evaluation import Evaluation
 from phaselift_cli.report.figures import WIDTH, Panel, add_colour_bar, show_map
 from phaselift_cli.report.maps import Map, spanning_map
+from phaselift_cli.report.slices import slice_phases, slice_spacing
 from phaselift_cli.report.units import length_text, unit_for
 
 ACROSS = 5  # slices in a row
@@ -23,19 +23,6 @@ ABERRATIONS = {
     "C23": "threefold astigmatism",
     "C30": "spherical aberration",
 }
-
-
-def slice_phases(slices: np.ndarray, lit: np.ndarray) -> np.ndarray:
-    """Unwrapped. Their sum holds peaks that are too steep for the image's own phase to follow."""
-    phases = np.array([unwrapped(each * lit) for each in slices])
-    turns = np.round(np.median(phases[:, lit], axis=1) / (2 * np.pi))
-    return phases - 2 * np.pi * turns[:, None, None]
-
-
-def slice_spacing(evaluation: Evaluation) -> float | None:
-    """In metres."""
-    found = evaluation.details.get("calibration", {})
-    return found["thickness"] / found["slices"] if "thickness" in found else None
 
 
 def _lit_phases(evaluation: Evaluation) -> np.ndarray:
@@ -135,7 +122,7 @@ def microscope(evaluation: Evaluation) -> Panel | None:
         turn = f" at {size['degrees']:z.0f}°" if "degrees" in size else ""
         rows.append((f"{name}, {ABERRATIONS[name]}", f"{size['angstrom']:z,.1f} Å{turn}"))
     caption = (
-        "At the entrance face; a positive defocus is overfocus. The aberrations are fitted together "
-        "to the strongest mode, and the defocus above them alone."
+        "At the entrance face; a positive defocus is overfocus. The aberrations are fitted "
+        "together to the strongest mode, and the defocus above them alone."
     )
     return Panel("microscope", "Microscope", caption, None, [("Quantity", "Value"), *rows])

@@ -20,7 +20,7 @@ SLICE_COPIES = 30  # that a descent holds
 class Depth(NamedTuple):
     """Each slice lies in the middle of its layer, and the probe at the entrance face."""
 
-    count: int = 1
+    slices: int = 1
     thickness: float = 0.0
 
     @classmethod
@@ -36,11 +36,11 @@ class Depth(NamedTuple):
 
     def around(self, image: np.ndarray) -> Params:
         """The parameters of slices that share this image evenly."""
-        slices = np.broadcast_to(image.dtype.type(1), (self.count, *image.shape))
+        slices = np.broadcast_to(image.dtype.type(1), (self.slices, *image.shape))
         return {
             IMAGE: image,
-            SLICES: slices if self.count > 1 else THIN[SLICES],
-            SPACING: np.array(self.thickness / self.count),
+            SLICES: slices if self.slices > 1 else THIN[SLICES],
+            SPACING: np.array(self.thickness / self.slices),
         }
 
 

@@ -223,7 +223,7 @@ class Ptychography(Instrument):
             loading, solving = (11 + real) * size, (5 * real + 3) * size
         images = 30 if math.prod(image) > LARGE_IMAGE else 42
         thickness, thickest = _depth_limits(setup, shapes["intensities"][1:])
-        slices = Depth.parted(thickness or 0, thickest, settings.slices).count
+        slices = Depth.parted(thickness or 0, thickest, settings.slices).slices
         images += SLICE_COPIES * slices * (slices > 1)
         least = PROGRAM_BYTES + max(loading, solving + images * 2 * real * math.prod(image))
         return MemoryPlan(least, budget - least)

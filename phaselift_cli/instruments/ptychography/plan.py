@@ -110,7 +110,7 @@ class ScanCalibration(Calibration[ScanProblem]):
 
     def _count_slices(self) -> None:
         """Every later descent moves them."""
-        self.slices = self.run.ask("slices", lambda scan: scan.depth.count)
+        self.slices = self.run.ask("slices", lambda scan: scan.depth.slices)
         self.fitted += [SLICES] * (self.slices > 1 and SLICES not in self.fitted)
 
     def _beam(self, promise: float, gain: float) -> Steps[Record]:
@@ -203,9 +203,11 @@ class ScanPlan(IntensityPlan):
                 raise InputError(f"slices: {settings.slices} needs optics.thickness")
             return scan.with_depth(Depth()).params if settings.slices == 1 else None
         depth = Depth.parted(scan.thickness, scan.thickest_slice, settings.slices)
-        if depth.count > 1 and (settings.certificate or settings.prior.real or not settings.polish):
+        if depth.slices > 1 and (
+            settings.certificate or settings.prior.real or not settings.polish
+        ):
             raise InputError(
-                f"the specimen has {depth.count} slices, but polish: false, certificate and "
+                f"the specimen has {depth.slices} slices, but polish: false, certificate and "
                 "prior.real take only one; set slices: 1"
             )
         return scan.with_depth(depth).params

@@ -226,7 +226,7 @@ class ScanProblem(IntensityProblem):
     @property
     def real_unknowns(self) -> int:
         of_image = int(np.count_nonzero(self.lit)) * (1 if self.is_real else 2)
-        return of_image * self.depth.count + (0 if self.keeps_guess else 2 * self.probe.size)
+        return of_image * self.depth.slices + (0 if self.keeps_guess else 2 * self.probe.size)
 
     # Other values
 
@@ -247,7 +247,7 @@ class ScanProblem(IntensityProblem):
 
     def with_depth(self, depth: Depth) -> Self:
         """Other slices begin with equal shares of the image."""
-        if depth.count == self.depth.count and np.isclose(depth.thickness, self.depth.thickness):
+        if depth.slices == self.depth.slices and np.isclose(depth.thickness, self.depth.thickness):
             return self
         return self.at(self.params | depth.around(self.image))
 
@@ -460,12 +460,12 @@ class ScanProblem(IntensityProblem):
     def findings(self) -> list[Finding]:
         found = summary.remarks(self.geometry, self.stated, self.scale_tolerance)
         found += self._twin_findings()
-        if self.depth.count == 1:
+        if self.depth.slices == 1:
             found += summary.too_thick(float(self.params.get(SLICES_GAIN, 0)), self.thickness)
         return found + summary.lacking_overlap(self.params, self.keeps_guess)
 
     def _twin_findings(self) -> list[Finding]:
-        is_open = self.is_far and not self.has_guess and self.depth.count == 1
+        is_open = self.is_far and not self.has_guess and self.depth.slices == 1
         return [summary.open_twin(self._defocus())] if is_open else []
 
     def results(self, signal: np.ndarray) -> tuple[dict[str, np.ndarray], dict[str, Any]]:

@@ -48,9 +48,9 @@ def calibration(p: Params, given: np.ndarray, fitted: Sequence[str]) -> dict[str
 
 
 def slicing(depth: Depth, unit: float | None) -> dict[str, Any]:
-    if depth.count == 1:
+    if depth.slices == 1:
         return {}
-    found = {"slices": depth.count} | ({"thickness": depth.thickness * unit} if unit else {})
+    found = {"slices": depth.slices} | ({"thickness": depth.thickness * unit} if unit else {})
     return found | {"thickness_in_pixels": depth.thickness}
 
 

@@ -39,7 +39,7 @@ def read_in_blocks(
         with np.errstate(all="ignore"):
             if step > 1:
                 cells = -1, shape[1], step, shape[2], step
-                usable = usable.reshape(cells).all(axis=(2, 4))
+                usable = np.asarray(usable.reshape(cells).all(axis=(2, 4)))
                 values = values.reshape(cells).sum(axis=(2, 4), dtype=float)
             values[~usable] = 0
             if is_long and not start and found.setup.voltage:

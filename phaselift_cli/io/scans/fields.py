@@ -11,6 +11,8 @@ from phaselift_cli.io.readers.base import ArrayFile
 from phaselift_cli.io.scans.pairs import Pairs, real_values, stated_unit
 from phaselift_cli.io.scans.units import METRES
 
+Optics = dict[str, Callable[[], Any]]
+
 
 @dataclass(frozen=True)
 class Layout:

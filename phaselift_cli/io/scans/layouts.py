@@ -1,6 +1,5 @@
 """Where the programs for ptychography keep things, and with which signs and units."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,7 +12,7 @@ from phaselift_cli.io.readers.base import ArrayFile
 from phaselift_cli.io.readers.hdf5 import Hdf5File
 from phaselift_cli.io.readers.kinds import open_file
 from phaselift_cli.io.readers.suffixes import parameter_file
-from phaselift_cli.io.scans.fields import Layout, aspect, metres, number, ratio
+from phaselift_cli.io.scans.fields import Layout, Optics, aspect, metres, number, ratio
 from phaselift_cli.io.scans.nexus import nexus_layout
 from phaselift_cli.io.scans.pairs import (
     Pairs,
@@ -27,7 +26,6 @@ from phaselift_cli.io.scans.stem import stem_layout
 from phaselift_cli.io.scans.units import METRES
 
 WIDEST_STAGE, WIDEST_PIXEL = 0.1, 1e-3  # metres
-Optics = dict[str, Callable[[], Any]]
 
 
 def layout_of(file: ArrayFile, member: str | None = None) -> Layout | None:

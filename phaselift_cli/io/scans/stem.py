@@ -9,7 +9,7 @@ from phaselift_cli.io.readers.base import ArrayFile, squeezed
 from phaselift_cli.io.readers.empad import EmpadFile
 from phaselift_cli.io.readers.hdf5 import Hdf5File
 from phaselift_cli.io.readers.kinds import open_file
-from phaselift_cli.io.scans.fields import Layout, number
+from phaselift_cli.io.scans.fields import Layout, Optics, number
 from phaselift_cli.io.scans.pairs import real_values
 from phaselift_cli.io.scans.units import METRES, RADIANS, known_unit
 
@@ -50,7 +50,9 @@ def _arina(file: Hdf5File) -> Layout | None:
         return None
     if "ARINA" not in str((file := Hdf5File(master)).value(f"{_DETECTOR}/description")).upper():
         return None
-    optics = {"voltage": partial(number, file, f"{_DETECTOR}/detectorSpecific/photon_energy")}
+    optics: Optics = {
+        "voltage": partial(number, file, f"{_DETECTOR}/detectorSpecific/photon_energy")
+    }
     if not (scan.is_file() and isinstance(beside := open_file(scan), Hdf5File)):
         return Layout("positions", None, optics)
     stated = partial(beside.attribute, of=_NOVENA)
@@ -103,5 +105,5 @@ def _emd(file: Hdf5File, member: str | None) -> Layout | None:
         length = inverse and metres(inverse[1] or inverse[2])
         return length / (size * file.array(cubes[0]).shape[-2]) if length and size else None
 
-    optics = {"scan_step": steps, "detector_angle": detector_angle, "pixel": pixel}
-    return Layout("positions", None, optics)  # type: ignore[arg-type]
+    optics: Optics = {"scan_step": steps, "detector_angle": detector_angle, "pixel": pixel}
+    return Layout("positions", None, optics)

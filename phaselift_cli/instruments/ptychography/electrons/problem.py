@@ -48,7 +48,7 @@ class ElectronScan(ScanProblem):
 
     def with_bright_atoms(self) -> Params | None:
         """The twin, if that has them. Slices fit only one of the two."""
-        if self.depth.count > 1 or self.is_real or self.skewness > -twin.PLAIN:
+        if self.depth.slices > 1 or self.is_real or self.skewness > -twin.PLAIN:
             return None
         return twin.twin(self.model, self.params, self.depth.thickness)
 
@@ -61,7 +61,7 @@ class ElectronScan(ScanProblem):
         return {"defocus": found, "defocus_in_pixels": found / self.defocus_unit}
 
     def findings(self) -> list[Finding]:
-        if self.thickness is not None or (count := self.depth.count) == 1:
+        if self.thickness is not None or (count := self.depth.slices) == 1:
             return super().findings()
         reason = (
             f"No optics.thickness is stated. The data call for slices, and {count} of them span "
@@ -74,7 +74,7 @@ class ElectronScan(ScanProblem):
         if self.keeps_guess:
             return []
         found, stated = self._defocus()["defocus"], self.column.defocus
-        is_plain = self.depth.count > 1 or self.skewness > twin.PLAIN
+        is_plain = self.depth.slices > 1 or self.skewness > twin.PLAIN
         if stated and abs(found + stated) < abs(found - stated):
             reason = (
                 f"optics.defocus is {stated / ANGSTROM:.4g} Å, but the data show "
@@ -96,7 +96,7 @@ class ElectronScan(ScanProblem):
         lengths = {"wavelength": wavelength, "pixel": self.pixel_size or 0}
         lengths["defocus"] = self._defocus()["defocus"]
         if thickness := summary.slicing(self.depth, self.defocus_unit).get("thickness"):
-            lengths |= {"thickness": thickness, "slice_thickness": thickness / self.depth.count}
+            lengths |= {"thickness": thickness, "slice_thickness": thickness / self.depth.slices}
         found: dict[str, Any] = {f"{name}_angstrom": x / ANGSTROM for name, x in lengths.items()}
         found |= {"semiangle_mrad": 1e3 * angle * disc.radius, "detector_angle_mrad": 1e3 * angle}
         found["aberrations"] = {

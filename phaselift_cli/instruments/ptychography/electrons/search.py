@@ -112,7 +112,7 @@ class ElectronSearch(CoarseSearch):
 
     def _focused(self, guess: Guess) -> Guess:
         """Only slices fit one of the twins better. Once they plainly do, the other is dropped."""
-        if guess.depth.count == 1 or not self._is_twin_open:
+        if guess.depth.slices == 1 or not self._is_twin_open:
             return self._refocused(guess)
         best, other = sorted(map(self._refocused, (guess, guess.twin)), key=self._loss)
         self._is_twin_open = self._loss(other) < UNLIKE * self._loss(best)
@@ -154,4 +154,4 @@ class ElectronSearch(CoarseSearch):
         )
         if is_wrong and self._loss(other := self._best([guess.twin])) < ALIKE * found.loss:
             return other
-        return other if is_wrong and guess.depth.count == 1 else guess
+        return other if is_wrong and guess.depth.slices == 1 else guess

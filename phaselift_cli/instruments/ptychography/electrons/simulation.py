@@ -99,7 +99,7 @@ def simulate(specimen: Specimen, recipe: Recipe, seed: Sequence[int]) -> dict[st
     pixel = optics["wavelength"] / (SIDE * optics["detector_angle"]) / ANGSTROM
     atoms = crystal(specimen.picture, np.multiply(specimen.shape, pixel), layers(optics), rng)
     fine = [FINE * length for length in specimen.shape]
-    phases = np.array([phase_of(*each, fine, pixel / FINE, optics) for each in atoms], "f")
+    phases = np.array([phase_of(at, z, fine, pixel / FINE, optics) for at, z in atoms], "f")
     return scanned(phases, recipe, rng)
 
 
