@@ -41,7 +41,7 @@ class _Sweep(ctypes.Structure):
             for name in ("role_frames", "has_halves", "wants_positions", "refocuses", "beam_width")
         ),
         *((name, c_double) for name in ("parameter", "count_scale", "count_offset")),
-        *((name, c_double) for name in ("image_rate", "probe_rate", "crowding")),
+        *((name, c_double) for name in ("image_rate", "probe_rate", "crowding", "damping")),
         *((name, Axis) for name in ("down", "across")),
         *((name, c_void_p) for name in ("planes", "order", "bounds", "workspaces", "inside")),
         *((name, c_void_p) for name in ("transfer", "between", "beam", "beam_phases", "gains")),
@@ -137,7 +137,7 @@ class NativeScan(ScanEngine):
             data.dtype == np.float16,
             *(moves, varies(DEFOCUS, p, free), self._phases.shape[1], parameter),
             *(frames.unit, frames.offset),
-            *(rates.factors(p) if rates else (0.0, 0.0, 0.0)),
+            *(rates.factors(p) if rates else (0.0,) * 4),
             *map(axis_of, model.window_shape),
             ctypes.addressof(planes),
             address(order, np.int64, len(order)),

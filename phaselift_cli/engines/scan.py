@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.fft
 
 from phaselift_cli.core.arrays import namespace, squared_modulus, to_host
 from phaselift_cli.core.pointwise import chunks
@@ -11,8 +12,19 @@ from phaselift_cli.models.base import IMAGE, Params
 from phaselift_cli.models.coverage import brightness
 from phaselift_cli.models.detector import AMPLITUDES, GAINS, Evaluation
 from phaselift_cli.models.scan import Scan
-from phaselift_cli.models.slices import SLICES, from_slices, is_thick
+from phaselift_cli.models.slices import SLICES, SPACING, from_slices, is_thick
 from phaselift_cli.models.windows import without_margin
+
+AMPLITUDE_SHARE = 0.8  # of a thin image's step, for all slices together: what they absorb adds up
+
+
+def _phase_share(p: Params) -> float:
+    """The same for their phases, which show in different ways once a depth of focus apart."""
+    power = squared_modulus(scipy.fft.fft2(p["probe"][0]))
+    waves = [np.exp(2j * np.pi * np.fft.fftfreq(length)) for length in power.shape]
+    moments = np.abs([power.sum(axis=1) @ waves[0], power.sum(axis=0) @ waves[1]]) / power.sum()
+    aperture = np.sum(1 - moments) / np.pi**2  # its squared radius, in cycles a pixel
+    return float(min(1.6 + 0.6 * aperture * p[SPACING] * len(p[SLICES]), 4))
 
 
 class Rates(NamedTuple):
@@ -24,18 +36,23 @@ class Rates(NamedTuple):
     image: float
     probe: float
 
-    def factors(self, p: Params) -> tuple[float, float, float]:
-        """The image's, the probe's, and the batch's other frames for each pixel of the scan."""
+    def factors(self, p: Params) -> tuple[float, float, float, float]:
+        """The image's, the probe's, the batch's other frames for each pixel of the scan, and the
+        share by which a slice's amplitude moves less than its phase."""
         light = brightness(p["probe"])
         # In the middle of a scan that is narrower than its probe, all frames overlap.
         width = light.sum() / np.linalg.norm(light)
         area = float(np.prod(np.maximum(np.ptp(p["corners"], axis=0), width)))
         unit = 2 / light.size
-        share = 1.5 / len(p[SLICES]) if is_thick(p) else 1  # they mostly do different things
+        share, damping = 1.0, 0.0
+        if is_thick(p):
+            share = (whole := _phase_share(p)) / len(p[SLICES])
+            damping = 1 - AMPLITUDE_SHARE / whole
         return (
             float(unit * self.image * share),
             float(unit * self.probe / self.batch),
             (self.batch - 1) / area,
+            damping,
         )
 
 
@@ -49,7 +66,7 @@ class ScanEngine(Engine):
         image = p[IMAGE].astype(self.model.complex_type)
         scan = self.model.at(p | {IMAGE: image}, (), self._put)
         detector = Comparison(self, p, AMPLITUDES, (GAINS,))
-        (of_image, of_probe, crowding), xp = rates.factors(p), namespace(scan.slices)
+        (of_image, of_probe, crowding, damping), xp = rates.factors(p), namespace(scan.slices)
         for part in chunks(len(order), rates.batch):
             specimen, waves, from_beam = scan.factors(frames := order[part])
             light, backward = scan.detected(specimen, waves)
@@ -60,6 +77,11 @@ class ScanEngine(Engine):
                 xp.sum(each, axis=(2, 3), keepdims=True)
                 for each in (lit, lit**2, lit[:, :1, ...] * seen)
             )
+            if damping:
+                along = xp.real(found[IMAGE] * xp.conj(specimen)) / (
+                    squared_modulus(specimen) + 1e-12
+                )
+                found[IMAGE] -= damping * along * specimen
             found[IMAGE] *= -of_image / (lit + squares / whole + 2 * crowding * whole)
             found["probe"] *= -of_probe / (seen + passed / whole[:, :1, ...] + 1e-30)
             scan.paste(frames, found | from_beam(found["probe"]), scan.slices, scan.probe)

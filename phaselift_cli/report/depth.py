@@ -9,11 +9,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter
 
+from phaselift_cli.instruments.lengths import ANGSTROM
 from phaselift_cli.report.evaluation import Evaluation
 from phaselift_cli.report.figures import WIDTH, Panel, add_colour_bar, show_map
 from phaselift_cli.report.maps import Map, spanning_map
 from phaselift_cli.report.slices import slice_phases, slice_spacing
-from phaselift_cli.report.units import length_text, unit_for
+from phaselift_cli.report.units import unit_for
 
 ACROSS = 5  # slices in a row
 ABERRATIONS = {
@@ -32,6 +33,10 @@ def _lit_phases(evaluation: Evaluation) -> np.ndarray:
     phases -= np.median(phases[:, lit], axis=1)[:, None, None]
     rows, columns = (np.flatnonzero(lit.any(axis=axis)) for axis in (1, 0))
     return np.where(lit, phases, np.nan)[:, rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
+
+
+def _depth_unit(evaluation: Evaluation, spacing: float) -> tuple[str, float]:
+    return ("Å", ANGSTROM) if "microscope" in evaluation.details else unit_for(spacing)
 
 
 def _spanning(title: str, values: np.ndarray) -> Map:
@@ -64,11 +69,12 @@ def slices(evaluation: Evaluation) -> Panel | None:
         scale, across = _spanning("", phases), min(len(phases), ACROSS)
         down, side = math.ceil(len(phases) / across), WIDTH / max(across, 3)
         figure = Figure(figsize=(side * across, side * down + 0.2))
+        name, unit = _depth_unit(evaluation, spacing)
         grid = figure.subplots(down, across, squeeze=False).ravel()
         for axes in grid[len(phases) :]:
             axes.remove()
         for at, (axes, phase) in enumerate(zip(grid, phases, strict=False)):
-            title = length_text(float(f"{(at + 0.5) * spacing:.3g}"))
+            title = f"{(at + 0.5) * spacing / unit:.3g} {name}"
             one = replace(scale, title=title, values=phase, unit="")
             show_map(axes, one.sized(None if at else evaluation.pixel))
         add_colour_bar(grid[across - 1], scale)
@@ -95,7 +101,7 @@ def _draw_section(evaluation: Evaluation, spacing: float, pixel: tuple[float, fl
     excess = gaussian_filter(np.nan_to_num(phases - np.median(phases, axis=0)), (0, 1, 1))
     _, row, column = np.unravel_index(np.abs(excess).argmax(), excess.shape)
     scale, figure = _spanning("", phases), Figure(figsize=(WIDTH, 4))
-    name, unit = unit_for(pixel[0] * 10)
+    name, unit = _depth_unit(evaluation, spacing)
     cuts = (
         (phases[:, row], pixel[1], "x", "y", row * pixel[0]),
         (phases[..., column], pixel[0], "y", "x", column * pixel[1]),

@@ -13,7 +13,7 @@ enum { BY_GAIN = SUMS, BY_POSITION, BY_BEAM = BY_POSITION + 2, SCAN_SUMS = BY_BE
 typedef struct {
     int64_t slices, modes, operation, count, batch, runs, role_frames, has_halves, wants_positions, refocuses, beam_width;
     double parameter, count_scale, count_offset;
-    double image_rate, probe_rate, crowding; /* of the steps after each batch */
+    double image_rate, probe_rate, crowding, damping; /* of the steps after each batch */
     Axis down, across;
     const Plane *planes;    /* each slice, then each mode */
     const int64_t *order;   /* the `count` frames to visit */
@@ -187,12 +187,19 @@ static void find_floors(const Scan *scan, const Workspace workspace, int64_t sli
     *of_probe = total(passed) / (total(sum) + TINY) + TINY;
 }
 
+/* gradient * rate / light, less a share of its part that changes the slice's amplitude. */
+INLINE cvec damped(cvec gradient, cvec slice, float damping, float rate, vec light) {
+    if (!damping) return scaled(gradient, rate / light);
+    const vec along = damping * (gradient.re * slice.re + gradient.im * slice.im), size = power(slice) + 1e-12f;
+    return scaled(subtract(scaled(gradient, size), scaled(slice, along)), rate / (light * size));
+}
+
 /* From the entrance slice the gradient goes to the probe's windows, and from any other back to the strips. */
 INLINE void back_through(const Scan *scan, const Workspace workspace, int64_t slice, const int is_entrance,
                          const int takes_steps) {
     const Window image = window_of(&workspace, slice);
     const int64_t modes = scan->modes;
-    const float image_rate = -scan->image_rate, probe_rate = -scan->probe_rate;
+    const float image_rate = -scan->image_rate, probe_rate = -scan->probe_rate, damping = scan->damping;
     float image_floor = 0, probe_floor = 0;
     if (takes_steps) find_floors(scan, workspace, slice, &image_floor, &probe_floor);
     for (int64_t band = 0; band < workspace.bands; band++)
@@ -210,7 +217,7 @@ INLINE void back_through(const Scan *scan, const Workspace workspace, int64_t sl
                 if (mode) share = add(share, workspace.image_line[row]);
                 if (mode + 1 < modes) workspace.image_line[row] = share;
                 else if (!takes_steps) image.at[at] = share;
-                else image.at[at] = scaled(share, image_rate / (light[row] + image_floor));
+                else image.at[at] = damped(share, image.at[at], damping, image_rate, light[row] + image_floor);
             }
             if (!is_entrance) line_to_strips(scan, &workspace, field, band);
         }

@@ -149,15 +149,15 @@ class ScanCalibration(Calibration[ScanProblem]):
     def _modes(self) -> Steps[None]:
         """The search began with two. More are added while that helps, and faint ones may go."""
         run, count = self.run, self.run.ask("modes", lambda scan: len(scan.probe))
+        iterations, gain = (15, THICK_MODE) if self.slices > 1 else (25, None)
         while count < MOST_MODES:
             move = partial(_with_modes, count=count + 1)
-            gain = THICK_MODE if self.slices > 1 else None
-            if not (yield from self._trial("more modes", (), 25, gain, move)).kept:
+            if not (yield from self._trial("more modes", (), iterations, gain, move)).kept:
                 break
             count += 1
         while count > 1 and run.ask("faintest", lambda s: probes.shares_of(s.probe)[-1]) < FAINT:
             count, move = count - 1, partial(_with_modes, count=count - 1)
-            if not (yield from self._trial("fewer modes", (), 25, NO_HARM, move)).kept:
+            if not (yield from self._trial("fewer modes", (), iterations, NO_HARM, move)).kept:
                 break
 
     @property

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.spatial import KDTree
 
+from phaselift_cli.core.lbfgs import MEMORY
 from phaselift_cli.core.pointwise import inner
 from phaselift_cli.engines.native_scan import scan_engine
 from phaselift_cli.engines.scan import ScanEngine
@@ -137,8 +138,6 @@ class ScanProblem(IntensityProblem):
         self._mean_counts = mean
         # The model multiplies the light as a plain FFT does. Free space does not.
         self._probe_unit = 1.0 if transfer is None else transfer.size**0.5
-        if np.prod(shape) > LARGE_IMAGE:
-            self.lbfgs_memory = 3
 
     def _clear(self, shape: tuple[int, ...]) -> np.ndarray:
         return np.broadcast_to(self._image_type(1), shape)
@@ -148,6 +147,10 @@ class ScanProblem(IntensityProblem):
     @property
     def image_shape(self) -> tuple[int, ...]:
         return self.params[IMAGE].shape[-2:]
+
+    @property
+    def lbfgs_memory(self) -> int:  # type: ignore[override]
+        return 3 if self.image.size * self.depth.slices > LARGE_IMAGE else MEMORY
 
     @property
     def is_far(self) -> bool:

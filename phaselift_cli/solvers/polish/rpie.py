@@ -51,13 +51,16 @@ class Rpie(Method):
 
     def advance(self) -> Progress:
         problem, frames, number = self._problem, self._engine.frames, self.epochs
-        p, batch = problem.params | self.estimate(), int(np.clip(frames.count // 128, 2, 32))
+        p = problem.params | self.estimate()
+        # The steps of a batch wait in the cache, where those of slices take more room.
+        batch = int(np.clip(frames.count // (256 if is_thick(p) else 128), 2, 32))
         order = shuffled(p["corners"], batch, np.random.default_rng([problem.choices.seed, number]))
         of_image, of_probe = 1.4 * DECAY**number, 0.5**number
         if is_thick(p):  # at first, the probe would take up what the slices still lack
             of_image, of_probe = 1.4 * THICK_DECAY**number, 0.4 * THICK_DECAY**number * (number > 1)
+        elif number < ROUGH_EPOCHS:
+            p = p | {"positions": p["corners"]}
         rates = Rates(batch, of_image, of_probe * ("probe" in self._step.free))
-        p = p | {"positions": p["corners"]} if number < ROUGH_EPOCHS else p
         p, met = self._engine.epoch(p, order, rates)
         self.image = p[IMAGE].real if problem.is_real else p[IMAGE]
         self.epochs, self.probe, self.slices = number + 1, p["probe"], p.get(SLICES, self.slices)
