@@ -39,8 +39,8 @@ class LeftOut(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Frames:
-    """A long scan's data stay counts of 16 bits, whole or in half precision. Its roles may be those
-    of the first few frames, which then repeat."""
+    """A long scan's data stay counts of 16 bits, whole or in half precision. Its frames share a row
+    of roles where theirs are alike."""
 
     layout: Layout
     shape: tuple[int, ...]  # (frame, row, column)
@@ -50,6 +50,7 @@ class Frames:
     scale: float = 1.0  # the user's data are this times the solver's
     threads: int = 1
     offset: float = 0.0  # that is still to be taken from counts
+    shared_rows: np.ndarray | None = None  # of the roles, for each frame; else each has its own
     _latest: Latest = field(default_factory=Latest, init=False)
 
     def holding(
@@ -89,7 +90,8 @@ class Frames:
             else:
                 np.divide(frame, scale, out=scaled, where=use, casting="unsafe")
             pack(scaled, out)
-        return replace(self, data=data, roles=roles.ravel(), scale=scale)
+        rows = np.zeros(self.count, np.int64) if len(roles) < self.count else None
+        return replace(self, data=data, roles=roles.ravel(), scale=scale, shared_rows=rows)
 
     @property
     def count(self) -> int:
@@ -111,14 +113,30 @@ class Frames:
     # Reading
 
     def _rows(self, packed: np.ndarray, which: Which) -> np.ndarray:
-        rows = packed.reshape(-1, self.layout.frame_size)
-        return rows[which if len(rows) == self.count else np.arange(self.count)[which] % len(rows)]
+        return packed.reshape(-1, self.layout.frame_size)[which]
+
+    @property
+    def role_rows(self) -> np.ndarray:
+        return np.arange(self.count) if self.shared_rows is None else self.shared_rows
+
+    def _roles(self, which: Which) -> np.ndarray:
+        return self._rows(
+            self.roles, which if self.shared_rows is None else self.shared_rows[which]
+        )
+
+    def _parted_roles(self, kinds: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """A copy in which frames of different kinds share no row; a frame for each; and the rows."""
+        keys = self.role_rows * (kinds.max() + 1) + kinds
+        _, first, rows = np.unique(keys, return_index=True, return_inverse=True)
+        if len(first) == self.count:
+            return self._roles(first := np.arange(self.count)), first, None
+        return self._roles(first), first, rows
 
     def _floats(self, which: Which) -> np.ndarray:
         rows = self._rows(self.data, which)
         if not self.has_counts:
             return rows
-        return self._in_own_unit(rows) * (self._rows(self.roles, which) != 0)
+        return self._in_own_unit(rows) * (self._roles(which) != 0)
 
     def _in_own_unit(self, data: np.ndarray) -> np.ndarray:
         return (data - self.real_type(self.offset)) * self.real_type(self.unit)
@@ -132,7 +150,7 @@ class Frames:
 
     def read(self, which: Which = slice(None)) -> tuple[np.ndarray, np.ndarray]:
         """The data and the roles, as (frame, row, column)."""
-        return self.layout.unpack(self._floats(which)), self.unpack(self.roles, which)
+        return self.layout.unpack(self._floats(which)), self.layout.unpack(self._roles(which))
 
     def sample(self, packed: np.ndarray | None = None, count: int = 1 << 15) -> np.ndarray:
         """About `count` evenly spaced values of the data or of an array like them, from the pixels
@@ -141,7 +159,8 @@ class Frames:
         while np.gcd(step, self.size) > 1:
             step += 1
         at = np.arange(0, self.size, step)
-        at = at[self.roles[at % self.roles.size] != Role.UNUSED]
+        frames, pixels = np.divmod(at, size := self.layout.frame_size)
+        at = at[self.roles[self.role_rows[frames] * size + pixels] != Role.UNUSED]
         return self._in_own_unit(self.data[at]) if packed is None else packed[at]
 
     # Figures
@@ -149,7 +168,7 @@ class Frames:
     def _counted(self, role: Role | None = None) -> np.ndarray:
         rows = self.roles.reshape(-1, self.layout.frame_size)
         counts = [np.count_nonzero(row == int(role) if role else row) for row in rows]
-        return np.resize(counts, self.count)
+        return np.array(counts)[self.role_rows]
 
     @cached_property
     def used_by_frame(self) -> np.ndarray:
@@ -178,13 +197,13 @@ class Frames:
     def values(self, frame: int) -> np.ndarray:
         """Those in use."""
         at = slice(frame, frame + 1)
-        return self._floats(at)[self._rows(self.roles, at) != 0]
+        return self._floats(at)[self._roles(at) != 0]
 
     def _sampled(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for at in range(0, self.count, -(-self.count // 1024)):
             yield (
                 self._floats(slice(at, at + 1))[0],
-                self._rows(self.roles, slice(at, at + 1))[0] != 0,
+                self._roles(slice(at, at + 1))[0] != 0,
             )
 
     def lit_and_used(self) -> tuple[np.ndarray, np.ndarray]:
@@ -234,9 +253,10 @@ class Frames:
 
     def subset(self, which: Which) -> Self:
         """As floats, with the roles in full."""
-        data, roles = self._floats(which), self._rows(self.roles, which)
+        data, roles = self._floats(which), self._roles(which)
         shape = (len(data), *self.shape[1:])
-        return replace(self, shape=shape, data=data.ravel(), roles=roles.ravel(), offset=0.0)
+        data, roles = data.ravel(), roles.ravel()
+        return replace(self, shape=shape, data=data, roles=roles, offset=0.0, shared_rows=None)
 
     def holding_out(self, seed: int, is_scarce: bool = False) -> Self:
         """The split for cross-validation: some pixels are predicted, and not fitted."""
@@ -248,13 +268,11 @@ class Frames:
         rng, period = np.random.default_rng([seed, *self.shape]), min(self.count, PERIOD)
         lots = rng.integers(0, 256, (period, *self.shape[1:]), np.uint8)
         factors = self.layout.pack(1 + (lots < 256 * share).astype(np.uint8)).reshape(period, -1)
-        roles = self._rows(
-            self.roles, np.arange(self.count if self.roles.size == self.size else period)
-        )
-        for at, row in enumerate(roles):
+        roles, frames, rows = self._parted_roles(np.arange(self.count) % period)
+        for at, row in zip(frames, roles, strict=True):
             row *= factors[at % period]
         split = copy.copy(self)  # the figures of the data stay
-        vars(split).update(roles=roles.ravel(), _latest=Latest())
+        vars(split).update(roles=roles.ravel(), shared_rows=rows, _latest=Latest())
         vars(split).pop("held_out_count", None)
         return split
 
@@ -272,16 +290,19 @@ class Frames:
 
     def _without(self, left_out: LeftOut, offset: float) -> Self:
         """Of mean 1 again, as gross values may have made most of it. Counts are not copied."""
-        stored = self.roles.size // self.layout.frame_size
-        differ = len(left_out.values) or len(left_out.frames)
-        roles = self._rows(self.roles, np.arange(self.count if differ else stored))
-        roles[:, self._packed_places(left_out.pixels)] = roles[left_out.frames] = Role.UNUSED
-        roles.flat[self._packed_places(left_out.values)] = Role.UNUSED
+        frames, pixels = np.divmod(self._packed_places(left_out.values), self.layout.frame_size)
+        kinds = np.zeros(self.count, np.int64)
+        kinds[frames], kinds[left_out.frames] = 2 + frames, 1
+        roles, _, shared = self._parted_roles(kinds)
+        rows = np.arange(self.count) if shared is None else shared
+        roles[:, self._packed_places(left_out.pixels)] = Role.UNUSED
+        roles[rows[frames], pixels] = roles[rows[left_out.frames]] = Role.UNUSED
         data = self.data
         if not self.has_counts:
             data = aligned_zeros(self.size, self.real_type)
             np.subtract(self.data, offset / self.scale, out=data, where=roles.ravel() != 0)
-        other = replace(self, data=data, roles=roles.ravel(), offset=offset * self.has_counts)
+        offset *= self.has_counts
+        other = replace(self, data=data, roles=roles.ravel(), offset=offset, shared_rows=shared)
         mean = abs(float(other.light_by_frame.sum())) / other.used_count or 1.0
         if not self.has_counts:
             data /= mean
