@@ -160,10 +160,9 @@ def peers(folder: Path, python: str, pairs: int) -> None:
     problem, score = srtio3(folder), scorer(folder, "srtio3")
 
     def reached(curve: dict[str, np.ndarray]) -> tuple[float, float, float]:
-        for at, phase in enumerate(curve["phases"]):
-            if (error := score(phase, problem.pixel_size)["error"]) <= TARGET:
-                break
-        return at + 1, error, curve["seconds"][at]
+        errors = [score(phase, problem.pixel_size)["error"] for phase in curve["phases"]]
+        at = next((at for at, error in enumerate(errors) if error <= TARGET), len(errors) - 1)
+        return at + 1, errors[at], curve["seconds"][at]
 
     with tempfile.TemporaryDirectory() as temporary:
         np.savez(start := Path(temporary) / "start.npz", **start_of(problem))

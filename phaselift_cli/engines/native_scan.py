@@ -36,17 +36,14 @@ _PIXELS_PER_THREAD = 100_000
 class _Sweep(ctypes.Structure):
     _fields_ = (
         *((name, c_int64) for name in ("slices", "modes", "operation", "count", "batch", "runs")),
-        *(
-            (name, c_int64)
-            for name in ("role_frames", "has_halves", "wants_positions", "refocuses", "beam_width")
-        ),
+        *((name, c_int64) for name in ("has_halves", "wants_positions", "refocuses", "beam_width")),
         *((name, c_double) for name in ("parameter", "count_scale", "count_offset")),
         *((name, c_double) for name in ("image_rate", "probe_rate", "crowding", "damping")),
         *((name, Axis) for name in ("down", "across")),
         *((name, c_void_p) for name in ("planes", "order", "bounds", "workspaces", "inside")),
         *((name, c_void_p) for name in ("transfer", "between", "beam", "beam_phases", "gains")),
         *((name, c_void_p) for name in ("background", "by_background", "data", "counts")),
-        *((name, c_void_p) for name in ("roles", "sums")),
+        *((name, c_void_p) for name in ("roles", "role_rows", "sums")),
     )
 
 
@@ -128,12 +125,9 @@ class NativeScan(ScanEngine):
         by_background = np.zeros((count * (BACKGROUND in free), size), np.float32)
         sums, workspaces = np.zeros((model.count, 10)), np.zeros(batch + self._team, np.uintp)
         roles = frames.roles if operation >= _FIT else None
-        role_frames, is_counts = (
-            1 if roles is None else roles.size // size,
-            data.dtype in COUNT_TYPES,
-        )
+        role_rows, is_counts = frames.role_rows, data.dtype in COUNT_TYPES
         sweep = _Sweep(
-            *(len(slices), len(probe), operation, len(order), batch, count, role_frames),
+            *(len(slices), len(probe), operation, len(order), batch, count),
             data.dtype == np.float16,
             *(moves, varies(DEFOCUS, p, free), self._phases.shape[1], parameter),
             *(frames.unit, frames.offset),
@@ -151,7 +145,8 @@ class NativeScan(ScanEngine):
             by_background.ctypes.data if BACKGROUND in free else None,
             address(None if is_counts else data, np.float32, frames.size),
             address(data.view(np.uint16) if is_counts else None, np.uint16, frames.size),
-            address(roles, np.uint8, role_frames * size),
+            address(roles, np.uint8, (int(role_rows.max()) + 1) * size),
+            address(role_rows, np.int64, model.count),
             sums.ctypes.data,
         )
         floats = self._library.scan_work_floats(ctypes.byref(sweep), sums.ctypes.data)

@@ -223,5 +223,5 @@ class ScanPass(FramePass):
 
     def gradients(self) -> Gradients:
         by_slices, by_probe = without_margin(to_host(self.sums[IMAGE])), to_host(self.sums["probe"])
-        found = slices_backward(self._p, self._slices, by_slices)
+        found = slices_backward(self._p, self._slices, by_slices.copy())
         return self.sums | found | {"probe": self._model.entered(self._p, folded(by_probe), True)}

@@ -48,14 +48,15 @@ def from_slices(p: Params, slices: np.ndarray) -> Params:
 
 
 def slices_backward(p: Params, slices: np.ndarray, gradient: np.ndarray) -> Params:
-    """From the gradient by `slices_of`."""
+    """From the gradient by `slices_of`, which it overwrites."""
     if not is_thick(p):
         return {IMAGE: gradient[0], SLICES: np.zeros_like(THIN[SLICES])}
-    by_logs = gradient * slices.conj()
-    by_logs -= (mean := by_logs.mean(axis=0))
-    for each, given in zip(by_logs, p[SLICES], strict=True):
-        each[:] = over(each, given.conj())
-    return {IMAGE: over(mean, p[IMAGE].conj()), SLICES: by_logs}
+    for each, value in zip(gradient, slices, strict=True):  # by the logarithms
+        each *= value.conj()
+    mean = gradient.mean(axis=0)
+    for each, given in zip(gradient, p[SLICES], strict=True):
+        each[:] = over(each - mean, given.conj())
+    return {IMAGE: over(mean, p[IMAGE].conj()), SLICES: gradient}
 
 
 def paraxial_lag(shape: tuple[int, ...], aspect: float = 1.0, axis: complex = 0) -> np.ndarray:

@@ -241,6 +241,8 @@ def _data_offers(instrument: Instrument) -> dict[str, Offer]:
 
 def _optics_offers(instrument: Instrument) -> dict[str, Offer]:
     offers = {key: _OPTICS[key] for key in (*instrument.needs, *instrument.takes) if key in _OPTICS}
+    if "positions" in instrument.entries:
+        offers["defocus"] = "50 um", "of the probe; positive if the specimen lies after its focus"
     examples = _optics_texts(instrument.example)
     return {key: (examples.get(key, text), comment) for key, (text, comment) in offers.items()}
 

@@ -14,7 +14,7 @@ from phaselift_cli.instruments.ptychography.sampling import image_pixel
 from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.io import limits
 from phaselift_cli.io.config.schema import DataSource
-from phaselift_cli.io.frames import cropping
+from phaselift_cli.io.frames import blocks
 from phaselift_cli.io.measurements import load_measurement
 from phaselift_cli.io.readers import hdf5
 
@@ -99,7 +99,7 @@ def test_the_whole_detector_is_never_held(tmp_path, name, monkeypatch):
     frames = np.tile(patterns((192, 192), (96, 96), 2), (48, 1, 1))
     path, places = STREAMED[name](tmp_path, frames), np.indices((8, 12)).reshape(2, -1).T * 4.0
     monkeypatch.setattr(hdf5, "BLOCK_BYTES", 2**17)
-    monkeypatch.setattr(cropping, "BLOCK", 2**13)
+    monkeypatch.setattr(blocks, "BLOCK", 2**13)
     monkeypatch.setattr(limits, "MAX_ELEMENTS", frames.size // 2)
     assert "too large" in refusal(read, tmp_path, path, positions=places)
     keys = {"positions": places, "crop": 48, "bin": 2, "zero_frequency": "center"}
@@ -128,7 +128,7 @@ def test_a_crop_widens_the_pixel_of_a_scan_and_a_bin_does_not(tmp_path, keys):
 
 
 def test_pixels_are_corrected_before_they_are_summed(tmp_path, monkeypatch):
-    monkeypatch.setattr(cropping, "BLOCK", 2 * 32 * 32)  # three blocks
+    monkeypatch.setattr(blocks, "BLOCK", 2 * 32 * 32)  # three blocks
     rng = np.random.default_rng(1)
     darks, flat = rng.uniform(9, 11, (2, 64, 80)), rng.uniform(0.5, 1.5, (64, 80))
     exposure, valid = np.arange(1.0, 7), np.ones(FRAMES.shape, bool)

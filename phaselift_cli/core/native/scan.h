@@ -11,7 +11,7 @@ enum { SCAN_INTENSITY, SCAN_NORMAL, SCAN_AMPLITUDE, SCAN_GAUSSIAN, SCAN_POISSON 
 enum { BY_GAIN = SUMS, BY_POSITION, BY_BEAM = BY_POSITION + 2, SCAN_SUMS = BY_BEAM + 3 };
 
 typedef struct {
-    int64_t slices, modes, operation, count, batch, runs, role_frames, has_halves, wants_positions, refocuses, beam_width;
+    int64_t slices, modes, operation, count, batch, runs, has_halves, wants_positions, refocuses, beam_width;
     double parameter, count_scale, count_offset;
     double image_rate, probe_rate, crowding, damping; /* of the steps after each batch */
     Axis down, across;
@@ -29,7 +29,8 @@ typedef struct {
     vec *by_background;     /* its gradient for each run, if wanted */
     vec *data;              /* weights or intensities, or NULL and */
     const uint16_t *counts; /* intensities in units of `count_scale`, over an offset; floats if it `has_halves` */
-    const uint8_t *roles;   /* of `role_frames` frames, which repeat */
+    const uint8_t *roles;
+    const int64_t *role_rows; /* for each frame, which of the roles are its own */
     double *sums;           /* SCAN_SUMS for each frame */
 } Scan;
 

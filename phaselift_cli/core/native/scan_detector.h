@@ -20,7 +20,7 @@ INLINE void compare(const Scan scan, const Workspace workspace, int64_t frame, i
                     const int loss_kind) {
     const int64_t columns = scan.across.length, within = strip * columns;
     const int64_t at = frame * workspace.strips * columns + within;
-    const int64_t role_at = frame % scan.role_frames * workspace.strips * columns + within;
+    const int64_t role_at = scan.role_rows[frame] * workspace.strips * columns + within;
     const float gain = scan.gains[frame], shift = scan.parameter, unit = scan.count_scale;
     const float offset = scan.count_offset;
     Tally tally = {ZERO};

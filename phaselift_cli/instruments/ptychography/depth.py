@@ -14,7 +14,7 @@ from phaselift_cli.models.slices import SLICES, SPACING, THIN
 # would. This keeps that ring off the detector.
 THICKEST_SLICE = 6.0
 MOST_SLICES = 32  # unless the user asks for more
-SLICE_COPIES = 30  # that a descent holds
+SLICE_COPIES = 16  # that a descent holds, besides two for each step that L-BFGS recalls
 
 
 class Depth(NamedTuple):
@@ -62,6 +62,8 @@ class SlicesPreconditioner(Preconditioner):
 
     def forward(self, coordinates: np.ndarray) -> Mapped:
         def backward(gradient: np.ndarray) -> np.ndarray:
-            return np.ravel(self._scale * self._anchor.conj() * gradient)
+            found = self._anchor.conj()
+            found *= gradient
+            return np.multiply(found, self._scale, out=found).ravel()
 
-        return self._anchor * (1 + self._scale * coordinates.reshape(self._anchor.shape)), backward
+        return (self._scale * coordinates.reshape(self._anchor.shape) + 1) * self._anchor, backward

@@ -21,15 +21,20 @@ from phaselift_cli.instruments.base import (
 from phaselift_cli.instruments.camera_faults import CAMERA_FAULTS, with_camera_faults
 from phaselift_cli.instruments.measurement import Measurement
 from phaselift_cli.instruments.ptychography import beam, simulation
-from phaselift_cli.instruments.ptychography.depth import SLICE_COPIES, THICKEST_SLICE, Depth
+from phaselift_cli.instruments.ptychography.depth import THICKEST_SLICE, Depth
 from phaselift_cli.instruments.ptychography.electrons import simulation as stem
 from phaselift_cli.instruments.ptychography.electrons.building import column_of
 from phaselift_cli.instruments.ptychography.electrons.plan import ElectronPlan
-from phaselift_cli.instruments.ptychography.electrons.problem import ATOM, Column, ElectronScan
+from phaselift_cli.instruments.ptychography.electrons.problem import ATOM, ElectronScan
 from phaselift_cli.instruments.ptychography.overlap import check_overlap
 from phaselift_cli.instruments.ptychography.plan import ScanPlan
 from phaselift_cli.instruments.ptychography.probes import defocused, fresnel
-from phaselift_cli.instruments.ptychography.problem import EXCERPT, LARGE_IMAGE, ScanProblem
+from phaselift_cli.instruments.ptychography.problem import (
+    EXCERPT,
+    LARGE_IMAGE,
+    ScanProblem,
+    slices_bytes,
+)
 from phaselift_cli.instruments.ptychography.registration import registered
 from phaselift_cli.instruments.ptychography.sampling import (
     GEOMETRY_KEYS,
@@ -96,9 +101,7 @@ def _far_field(measurement: Measurement, valid: np.ndarray | None, notes: list[s
     return {"guess": guess, "beam": origin, "lag": _lag(setup, mean.shape, mean.shape)}
 
 
-def _electrons(
-    measurement: Measurement, valid: np.ndarray | None, notes: list[str]
-) -> tuple[Facts, Column]:
+def _electrons(measurement: Measurement, valid: np.ndarray | None, notes: list[str]) -> Facts:
     setup, mean = measurement.setup, beam.mean_frame(measurement.intensities, valid)
     pixel, unit = image_pixel(setup, mean.shape), _defocus_unit(setup, mean.shape)
     if not (pixel and unit):
@@ -106,7 +109,8 @@ def _electrons(
     column, origin = column_of(measurement, mean, pixel[0], notes)
     lag = paraxial_lag(mean.shape, pixel[0] / pixel[1], complex(*column.disc[:2]))
     guess = measurement.arrays.get("probe", column.probe(lag, (column.defocus or 0) / unit))
-    return {"guess": guess, "beam": origin, "lag": lag}, column
+    own = {"column": column, "has_own_probe": "probe" in measurement.arrays}
+    return own | {"guess": guess, "beam": origin, "lag": lag}
 
 
 def _lag(setup: Setup, frame_shape: Shape, window: Shape) -> np.ndarray | None:
@@ -181,15 +185,14 @@ class Ptychography(Instrument):
             )
         frames, setup, notes = measurement.intensities, measurement.setup, list[str]()
         valid, stated = _without_hot_pixels(measurement, notes), stated_geometry(setup)
-        column = None
         if setup.voltage:
-            light, column = _electrons(measurement, valid, notes)
+            light = _electrons(measurement, valid, notes)
         elif (distance := near_distance(setup, frames.shape[1:])) is None:
             light = _far_field(measurement, valid, notes)
         else:
             light = _near_field(measurement, distance)
         positions = stated.applied(measurement.arrays["positions"].astype(float))
-        problem = (ElectronScan if column else ScanProblem)(
+        problem = (ElectronScan if setup.voltage else ScanProblem)(
             frames, positions, valid, real_type=build.real_type, threads=build.threads, **light
         )
         if pixel := image_pixel(setup, frames.shape[1:]):
@@ -197,10 +200,7 @@ class Ptychography(Instrument):
             problem.pixel_aspect = pixel[0] / pixel[1]
         problem.defocus_unit = _defocus_unit(setup, frames.shape[1:])
         problem.thickness, problem.thickest_slice = _depth_limits(setup, frames.shape[1:])
-        has_probe = "probe" in measurement.arrays
-        if column and isinstance(problem, ElectronScan):
-            problem.column, problem.has_own_probe = column, has_probe
-        if problem.has_guess and (has_probe or not column):  # else the search will refocus it
+        if "probe" in measurement.arrays or (problem.has_guess and not setup.voltage):
             notes += check_overlap(positions, problem.probe)
         if valid is not None and valid is not measurement.valid:
             was = frames[0].size if measurement.valid is None else measurement.valid[0].sum()
@@ -224,7 +224,7 @@ class Ptychography(Instrument):
         images = 30 if math.prod(image) > LARGE_IMAGE else 42
         thickness, thickest = _depth_limits(setup, shapes["intensities"][1:])
         slices = Depth.parted(thickness or 0, thickest, settings.slices).slices
-        images += SLICE_COPIES * slices * (slices > 1)
+        solving += slices_bytes(slices * math.prod(image), real) * (slices > 1)
         least = PROGRAM_BYTES + max(loading, solving + images * 2 * real * math.prod(image))
         return MemoryPlan(least, budget - least)
 

@@ -1,5 +1,6 @@
 """A ptychographic scan as a problem of intensities."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -15,7 +16,12 @@ from phaselift_cli.engines.scan import ScanEngine
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.ptychography import priors, probes, summary
 from phaselift_cli.instruments.ptychography.beam import is_smooth, mean_frame
-from phaselift_cli.instruments.ptychography.depth import THICKEST_SLICE, Depth, SlicesPreconditioner
+from phaselift_cli.instruments.ptychography.depth import (
+    SLICE_COPIES,
+    THICKEST_SLICE,
+    Depth,
+    SlicesPreconditioner,
+)
 from phaselift_cli.instruments.ptychography.geometry import (
     STAGE_TOLERANCE,
     Geometry,
@@ -58,6 +64,15 @@ FLICKER = 0.1  # of the light, from frame to frame; less does not mislead the se
 PROBED_FRAMES = 16
 SLICES_GAIN = "slices_gain"  # among the parameters, if more slices than one were tried
 AFFINE = "affine"  # as a free name, it lets the positions move by a linear map too
+
+
+def recalled_steps(pixels: int) -> int:
+    """By L-BFGS, for so many pixels of all slices."""
+    return MEMORY if pixels <= LARGE_IMAGE else 3 if pixels <= 4 * LARGE_IMAGE else 2
+
+
+def slices_bytes(pixels: int, real_size: int) -> int:
+    return (SLICE_COPIES + 2 * recalled_steps(pixels)) * 2 * real_size * pixels
 
 
 def _norm(probe: np.ndarray, frames: int, shape: tuple[int, ...]) -> float:
@@ -150,7 +165,7 @@ class ScanProblem(IntensityProblem):
 
     @property
     def lbfgs_memory(self) -> int:  # type: ignore[override]
-        return 3 if self.image.size * self.depth.slices > LARGE_IMAGE else MEMORY
+        return recalled_steps(math.prod(self.image_shape) * self.depth.slices)
 
     @property
     def is_far(self) -> bool:

@@ -33,14 +33,17 @@ class Column(NamedTuple):
 
 
 class ElectronScan(ScanProblem):
-    column: Column
     defocus_unit: float
     finds_thickness = True
-    has_own_probe = False  # whether the user has given one
     suspects = (
         "optics.thickness, scan_step and semiangle, the order of the scan (a snake? frames of the "
         "flyback?), and the dark level"
     )
+
+    def __init__(self, *scan: Any, column: Column, has_own_probe: bool, **more: Any) -> None:
+        """Unless the user has given a probe, the guess is the column's."""
+        super().__init__(*scan, **more)
+        self.column, self.has_own_probe = column, has_own_probe
 
     @property
     def skewness(self) -> float:

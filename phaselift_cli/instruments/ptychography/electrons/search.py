@@ -16,11 +16,12 @@ from phaselift_cli.instruments.ptychography.coarse_search import (
     Trial,
     parabola,
 )
-from phaselift_cli.instruments.ptychography.depth import MOST_SLICES, SLICE_COPIES, Depth
+from phaselift_cli.instruments.ptychography.depth import MOST_SLICES, Depth
 from phaselift_cli.instruments.ptychography.electrons import twin
 from phaselift_cli.instruments.ptychography.electrons.deflection import without_curl
 from phaselift_cli.instruments.ptychography.electrons.problem import ElectronScan
 from phaselift_cli.instruments.ptychography.geometry import Geometry
+from phaselift_cli.instruments.ptychography.problem import slices_bytes
 
 DEFLECTED = 2**22  # pixels of the frames whose centres of mass are taken
 THICKER, THICKER_GAIN = 1.7, 0.04  # from one thickness to the next, and what that must gain
@@ -121,7 +122,8 @@ class ElectronSearch(CoarseSearch):
     def _thickened(self, best: Guess) -> Guess:
         thickest, last = self._scan.thickest_slice, best
         thickness = 2 * thickest
-        room = self._scan.choices.spare_bytes / (SLICE_COPIES * self._scan.image.nbytes)
+        image = self._scan.image
+        room = self._scan.choices.spare_bytes / slices_bytes(image.size, image.real.itemsize)
         while thickness < min(THICKER * MOST_SLICES, (room - 1) / SPARE) * thickest:
             other = self._focused(last._replace(depth=Depth.parted(thickness, thickest)))
             if not self._loss(other) < self._loss(last):
