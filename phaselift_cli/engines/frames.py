@@ -125,7 +125,7 @@ class Frames:
         )
 
     def _parted_roles(self, kinds: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-        """A copy in which frames of different kinds share no row; a frame for each; and the rows."""
+        """A copy in which different kinds of frame share no row; a frame of each; and the rows."""
         keys = self.role_rows * (kinds.max() + 1) + kinds
         _, first, rows = np.unique(keys, return_index=True, return_inverse=True)
         if len(first) == self.count:

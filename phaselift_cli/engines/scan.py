@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from phaselift_cli.core.arrays import namespace, squared_modulus, to_host
+from phaselift_cli.core.arrays import Array, namespace, squared_modulus, to_host
 from phaselift_cli.core.pointwise import chunks
 from phaselift_cli.engines.array import Comparison, Engine
 from phaselift_cli.models.base import IMAGE, Params
@@ -25,6 +25,14 @@ def _phase_share(p: Params) -> float:
     moments = np.abs([power.sum(axis=1) @ waves[0], power.sum(axis=0) @ waves[1]]) / power.sum()
     aperture = np.sum(1 - moments) / np.pi**2  # its squared radius, in cycles a pixel
     return float(min(1.6 + 0.6 * aperture * p[SPACING] * len(p[SLICES]), 4))
+
+
+def _along_circles(step: Array, specimen: Array, damping: float) -> Array:
+    """A long step along the tangent would also raise the amplitude, whose own step is damped."""
+    xp = namespace(step)
+    change = step * xp.conj(specimen) / (squared_modulus(specimen) + 1e-12)
+    half = 0.5j * xp.imag(change)
+    return specimen * ((1 - damping) * xp.real(change) + 2 * half / (1 - half))
 
 
 class Rates(NamedTuple):
@@ -77,12 +85,9 @@ class ScanEngine(Engine):
                 xp.sum(each, axis=(2, 3), keepdims=True)
                 for each in (lit, lit**2, lit[:, :1, ...] * seen)
             )
-            if damping:
-                along = xp.real(found[IMAGE] * xp.conj(specimen)) / (
-                    squared_modulus(specimen) + 1e-12
-                )
-                found[IMAGE] -= damping * along * specimen
             found[IMAGE] *= -of_image / (lit + squares / whole + 2 * crowding * whole)
+            if damping:
+                found[IMAGE] = _along_circles(found[IMAGE], specimen, damping)
             found["probe"] *= -of_probe / (seen + passed / whole[:, :1, ...] + 1e-30)
             scan.paste(frames, found | from_beam(found["probe"]), scan.slices, scan.probe)
         slices, probe = (without_margin(to_host(each)).copy() for each in (scan.slices, scan.probe))

@@ -188,11 +188,21 @@ static void find_floors(const Scan *scan, const Workspace workspace, int64_t sli
     *of_probe = total(passed) / (total(sum) + TINY) + TINY;
 }
 
-/* gradient * rate / light, less a share of its part that changes the slice's amplitude. */
-INLINE cvec damped(cvec gradient, cvec slice, float damping, float rate, vec light) {
+/* To 14 bits, which is enough for a step and far quicker than a division. */
+INLINE vec reciprocal(vec a) {
+#if LANES == 16
+    return _mm512_rcp14_ps(a);
+#else
+    return 1 / a;
+#endif
+}
+
+/* As `_along_circles` in NumPy. A thin image has no damping, and takes its step as it is. */
+INLINE cvec step_of(cvec gradient, cvec slice, float damping, float rate, vec light) {
     if (!damping) return scaled(gradient, rate / light);
-    const vec along = damping * (gradient.re * slice.re + gradient.im * slice.im), size = power(slice) + 1e-12f;
-    return scaled(subtract(scaled(gradient, size), scaled(slice, along)), rate / (light * size));
+    const cvec change = scaled(product(gradient, conjugate(slice)), rate * reciprocal(light * (power(slice) + 1e-12f)));
+    const vec turn = change.im * reciprocal(1 + 0.25f * change.im * change.im);
+    return product(slice, (cvec){(1 - damping) * change.re - 0.5f * turn * change.im, turn});
 }
 
 /* From the entrance slice the gradient goes to the probe's windows, and from any other back to the strips. */
@@ -218,7 +228,7 @@ INLINE void back_through(const Scan *scan, const Workspace workspace, int64_t sl
                 if (mode) share = add(share, workspace.image_line[row]);
                 if (mode + 1 < modes) workspace.image_line[row] = share;
                 else if (!takes_steps) image.at[at] = share;
-                else image.at[at] = damped(share, image.at[at], damping, image_rate, light[row] + image_floor);
+                else image.at[at] = step_of(share, image.at[at], damping, image_rate, light[row] + image_floor);
             }
             if (!is_entrance) line_to_strips(scan, &workspace, field, band);
         }

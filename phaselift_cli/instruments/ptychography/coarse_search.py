@@ -135,7 +135,7 @@ class Subscan:
         p |= {TILTS: p[TILTS] + trial.tilts}
         for left in range(epochs)[::-1]:
             rate = min(1, LAST_RATE * 1.35**left)
-            rates = Rates(BATCH, rate, 0.8 * rate * moves_probe)
+            rates = Rates(BATCH, rate, (0.8 if depth.slices == 1 else 0.3) * rate * moves_probe)
             p, met = engine.epoch(p, rng.permutation(len(stated)), rates)
             if not np.isfinite(met.loss):
                 return trial._replace(loss=np.inf)

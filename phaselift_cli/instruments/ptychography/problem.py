@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.spatial import KDTree
 
+from phaselift_cli.core.arrays import squared_modulus
 from phaselift_cli.core.lbfgs import MEMORY
 from phaselift_cli.core.pointwise import inner
 from phaselift_cli.engines.native_scan import scan_engine
@@ -289,16 +290,22 @@ class ScanProblem(IntensityProblem):
         damping += DAMPING * usual(self.coverage)
         if self.is_real:
             return super().image_preconditioner(damping)
-        reach = phase_reach(self.model, self.probe)
-        return SlowPhasePreconditioner(self.image, self.coverage + damping, reach, self.threads)
+        reach, curvature = phase_reach(self.model, self.probe), self.coverage + damping
+        if is_thick(self.params):  # where it is dark, a small change is a large one of each slice
+            curvature *= np.maximum(1 / (squared_modulus(self.image) / self._transmitted + 1e-4), 1)
+        return SlowPhasePreconditioner(self.image, curvature, reach, self.threads)
+
+    @property
+    def _transmitted(self) -> float:
+        """The image's squared modulus, where the light falls."""
+        return inner(self.image, self.image * self.coverage) / float(self.coverage.sum())
 
     def preconditioner(self, name: str, free: Names) -> Preconditioner:
         image, probe, corners = self.image, self.probe, self.params["corners"]
         if name == "probe":
             return ProbePreconditioner(self.model, probe, image, corners)
         if name == SLICES:
-            level = inner(image, image * self.coverage) / self.coverage.sum()
-            curvature = level * (self.coverage + DAMPING * usual(self.coverage))
+            curvature = self._transmitted * (self.coverage + DAMPING * usual(self.coverage))
             return SlicesPreconditioner(self.params[SLICES], curvature)
         if name in BEAM:
             scale = (self._beam_curvature(name) + self._beam_weight(name) + 1e-9) ** -0.5
