@@ -70,7 +70,8 @@ def dopant_depths(outcome: phaselift_cli.Outcome, shift: np.ndarray) -> str:
     pixel, depths = found["pixel_angstrom"], []
     for name, (*place, _) in DOPANTS.items():
         cells = np.array([[0, 0], [1, 0], [0, 1], [-1, 0], [0, -1]]) * 3.905
-        places = np.rint((place + cells + 0.1 * shift) / pixel).astype(int)
+        # The score's shift counts the truth's pixels, in an image that it has padded by 8.
+        places = np.rint((place + cells + 0.1 * shift) / pixel).astype(int) - 8
         own, *others = (phases[:, r - 2 : r + 3, c - 2 : c + 3].sum(axis=(1, 2)) for r, c in places)
         peak = np.argmax(own - np.median(others, axis=0))
         depths.append(f"{name} {(peak + 0.5) * found['slice_thickness_angstrom']:.0f} Å")

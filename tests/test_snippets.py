@@ -35,6 +35,7 @@ CAMERA = {"optics.wavelength": "633 nm", "optics.detector_pixel": "24 um"}
 CAMERA |= {"optics.distance": "30 mm"}
 STACK = FRAMES | LENS | {"optics.defocus": ["-20 um", 0, "20 um", "40 um"]}
 SCAN = FRAMES | CAMERA | {"data.positions": "positions.csv"}
+RASTER = {"optics.scan_step": "0.5 Å", "optics.detector_angle": "4 mrad"}
 RIGS = {
     "coded": MASKS,
     "bench": MASKS | CAMERA | {"optics.pixel": "32 um"},
@@ -42,9 +43,10 @@ RIGS = {
     "pupil": STACK | {"problem": "pupil"},
     "fourier.ptychography": FRAMES | LENS | {"data.angles": "angles.csv"},
     "ptychography": SCAN | {"data.probe": "probe.npy"},
+    "electrons": FRAMES | {"optics.voltage": "200 kV", "optics.semiangle": "20 mrad"} | RASTER,
     "bilinear": {"data.intensities": "blurred.npz"},
 }
-FRAME_COUNTS = {"fourier.ptychography": 25, "ptychography": 9}
+FRAME_COUNTS = {"fourier.ptychography": 25, "ptychography": 9, "electrons": 9}
 # What a user would write where a message names a key without a value
 EXAMPLES = {
     "data.angle_unit": "sine",
@@ -59,6 +61,7 @@ EXAMPLES = {
     "data.flip": "vertical",
     "data.frame_axis": "first",
     "data.full_shape": [64, 64],
+    "data.gain": 580,
     "data.gaps": [-1],
     "data.ignore": ["dark"],
     "data.led_shape": 5,
@@ -68,6 +71,7 @@ EXAMPLES = {
     "data.mosaic": False,
     "data.position_unit": "px",
     "data.saturation": 4000,
+    "data.scan_shape": 3,
     "data.transpose": True,
     "data.valid": "good_pixels.png",
     "data.values": "amplitudes",
@@ -80,6 +84,7 @@ EXAMPLES = {
     "optics.condenser_na": 0.05,
     "optics.defocus": "5 mm",
     "optics.defocus_step": "20 um",
+    "optics.detector_angle": "0.8 mrad",
     "optics.detector_aspect": 1.5,
     "optics.energy": "2 eV",
     "optics.focus_distance": "20 mm",
@@ -91,6 +96,7 @@ EXAMPLES = {
     "optics.scan_rotation": 180,
     "optics.scan_scale": 1.02,
     "optics.spectrum": ["620 nm", "640 nm"],
+    "optics.thickness": "50 Å",
     "optics.spectrum_weights": [1, 2],
     "prior.phase": "positive",
     "prior.real": True,
@@ -128,7 +134,8 @@ COMPANIONS = {
 def rigs_for(path):
     name = path.relative_to(ROOT).as_posix().replace("lensless", "bench")
     own = [rig for rig in RIGS if re.search(rf"instruments/(\w+/)?{rig}", name)]
-    return tuple(own[-1:] or RIGS)
+    is_any_scan = own == ["ptychography"]
+    return tuple(own + ["electrons"] if is_any_scan else own[-1:] or RIGS)
 
 
 def full_keys(text):
@@ -208,7 +215,9 @@ def start(tmp_path_factory):
         config = load_config(None, values={k: v for k, v in merged.items() if v is not None})
         loaded = load_problem(config.source_for(), config, threads=1)
         run = Reconstruction(loaded.problem, loaded.plan, config)
-        if "ptychography" not in rig:  # whose first iteration follows a long search
+        if not re.search(
+            "ptychography|electrons", rig
+        ):  # whose first iteration follows a long search
             assert np.isfinite(next(run.steps())["residual"])
 
     def on_any(rigs, values_for, monkeypatch):

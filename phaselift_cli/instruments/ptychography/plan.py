@@ -210,4 +210,5 @@ class ScanPlan(IntensityPlan):
                 f"the specimen has {depth.slices} slices, but polish: false, certificate and "
                 "prior.real take only one; set slices: 1"
             )
-        return scan.with_depth(depth).params
+        is_kept = scan.depth.thickness > depth.thickness and settings.slices == "auto"
+        return None if is_kept and scan.finds_thickness else scan.with_depth(depth).params

@@ -14,7 +14,7 @@ from phaselift_cli.io.frames.sources import Sources
 from phaselift_cli.io.limits import check_memory
 
 BLOCK = 2**21  # values that are corrected at once
-PEAKS = 2**4, 2**12  # of the first block, between which half precision has room to both sides
+PEAKS = 1, 2**12  # of the first block, between which half precision has room to both sides
 _COUNT = re.compile(r"(?:(?<=^left out )|(?<=^took ))[\d,]+(?= )")
 
 

@@ -3,12 +3,12 @@
 import re
 from functools import partial
 
+import h5py
 import numpy as np
 
 from phaselift_cli.io.readers.base import ArrayFile, squeezed
 from phaselift_cli.io.readers.empad import EmpadFile
 from phaselift_cli.io.readers.hdf5 import Hdf5File
-from phaselift_cli.io.readers.kinds import open_file
 from phaselift_cli.io.scans.fields import Layout, Optics, number
 from phaselift_cli.io.scans.pairs import real_values
 from phaselift_cli.io.scans.units import METRES, RADIANS, known_unit
@@ -53,9 +53,9 @@ def _arina(file: Hdf5File) -> Layout | None:
     optics: Optics = {
         "voltage": partial(number, file, f"{_DETECTOR}/detectorSpecific/photon_energy")
     }
-    if not (scan.is_file() and isinstance(beside := open_file(scan), Hdf5File)):
+    if not (scan.is_file() and h5py.is_hdf5(scan)):
         return Layout("positions", None, optics)
-    stated = partial(beside.attribute, of=_NOVENA)
+    stated = partial(Hdf5File(scan).attribute, of=_NOVENA)
     if stated("IsPixelSizeCalibrated") and isinstance(step := stated("Pixel Size"), float):
         optics["scan_step"] = partial(float, step * METRES["nm"])
     shape = stated("NumPixelsY"), stated("NumPixelsX")

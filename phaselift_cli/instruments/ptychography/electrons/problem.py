@@ -64,12 +64,17 @@ class ElectronScan(ScanProblem):
         return {"defocus": found, "defocus_in_pixels": found / self.defocus_unit}
 
     def findings(self) -> list[Finding]:
-        if self.thickness is not None or (count := self.depth.slices) == 1:
+        count, thickness = self.depth
+        if count == 1 or thickness < 1.01 * (self.thickness or 0):
             return super().findings()
+        cause = (
+            "more than optics.thickness"
+            if self.thickness
+            else "slices, though no optics.thickness is stated"
+        )
         reason = (
-            f"No optics.thickness is stated. The data call for slices, and {count} of them span "
-            f"{self.depth.thickness * self.defocus_unit / ANGSTROM:.3g} Å; the outer ones may be "
-            "empty."
+            f"The data call for {cause}: {count} slices span "
+            f"{thickness * self.defocus_unit / ANGSTROM:.3g} Å. The outer ones may be empty."
         )
         return [*super().findings(), Finding("good", reason, 0.0)]
 

@@ -25,6 +25,7 @@ from phaselift_cli.instruments.ptychography.problem import slices_bytes
 
 DEFLECTED = 2**22  # pixels of the frames whose centres of mass are taken
 THICKER, THICKER_GAIN = 1.7, 0.04  # from one thickness to the next, and what that must gain
+UNDERSTATED, UNDERSTATED_GAIN = 1.4, 0.1  # the same, from a stated one
 SPARE = 1.2  # empty slices do no harm, and short trials favour a thin specimen
 ALIKE, UNLIKE = 1.05, 1.3  # ratios of the losses of twins
 ROTATION_STEPS, WIDER = (0.05, 0.02), 256  # in radians; and the frames for the second
@@ -62,6 +63,8 @@ class ElectronSearch(CoarseSearch):
         best = self._focused(best._replace(depth=self._scan.depth))
         if self._scan.thickness is None and self._slices != 1:
             best = self._thickened(best)
+        elif best.depth.slices > 1:
+            best = self._if_understated(best)
         best = self._with_bright_atoms(best)
         if self.turns:
             best = self._rotated(best, self.subscan, ROTATION_STEPS[0])
@@ -134,6 +137,18 @@ class ElectronSearch(CoarseSearch):
         if self._slices != "auto":
             thickness = thickness or 2 * thickest
         return self._best([best._replace(depth=Depth.parted(thickness, thickest, self._slices))])
+
+    def _if_understated(self, best: Guess) -> Guess:
+        """Too little thickness does far more harm than too much, and few are known to a fifth."""
+        scan = self._scan
+        depth = Depth.parted(UNDERSTATED * best.depth.thickness, scan.thickest_slice, self._slices)
+        more = slices_bytes(scan.image.size, scan.image.real.itemsize) * (
+            depth.slices - best.depth.slices
+        )
+        if more > scan.choices.spare_bytes:
+            return best
+        other = self._refocused(best._replace(depth=depth))
+        return other if self._loss(other) < (1 - UNDERSTATED_GAIN) * self._loss(best) else best
 
     def _rotated(self, guess: Guess, subscan: Subscan, step: float) -> Guess:
         """A descent hardly turns a scan, so a parabola decides. The trials have the same unknowns,
