@@ -157,7 +157,7 @@ def run_peer(python: str, start: Path, settings: dict) -> dict[str, np.ndarray]:
     return curve
 
 
-def peers(folder: Path, python: str, pairs: int) -> None:
+def peers(folder: Path, python: str, pairs: int, only: list[str]) -> None:
     problem, score = srtio3(folder), scorer(folder, "srtio3")
 
     def reached(curve: dict[str, np.ndarray]) -> tuple[float, float, float]:
@@ -170,6 +170,7 @@ def peers(folder: Path, python: str, pairs: int) -> None:
         runs = {"tfpr": partial(run_tfpr, folder, 3, calibrate="none")}
         runs |= {n: partial(run_peer, python, start, s | {"peer": n}) for n, s in PEERS.items()}
         runs["tfpr, with its search"] = partial(run_tfpr, folder, 3)
+        runs = {name: runs[name] for name in ("tfpr", *(only or runs))}
         found = np.array([[reached(run()) for run in runs.values()] for _ in range(pairs)])
     heading("Program", "Epochs", "Error", "Processor seconds", "Times tfpr's")
     for name, (epochs, error, seconds) in zip(runs, found.transpose(1, 2, 0), strict=True):
@@ -221,7 +222,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("what", choices=("errors", "peers", "threads", "memory"))
-    parser.add_argument("--only", nargs="*", default=[], help="some of the cases of `errors`")
+    parser.add_argument("--only", nargs="*", default=[], help="some of the cases, or of the peers")
     parser.add_argument("--peers", default=sys.executable, help="the Python that has them")
     parser.add_argument("--pairs", type=int, default=3)
     parser.add_argument("--lines", type=int, default=256)
@@ -230,7 +231,7 @@ if __name__ == "__main__":
     as_the_command()
     {
         "errors": partial(errors, only=options.only),
-        "peers": partial(peers, python=options.peers, pairs=options.pairs),
+        "peers": partial(peers, python=options.peers, pairs=options.pairs, only=options.only),
         "threads": partial(threads, pairs=options.pairs),
         "memory": partial(memory, lines=options.lines, iterations=options.iterations),
     }[options.what](options.folder)

@@ -135,7 +135,7 @@ def rigs_for(path):
     name = path.relative_to(ROOT).as_posix().replace("lensless", "bench")
     own = [rig for rig in RIGS if re.search(rf"instruments/(\w+/)?{rig}", name)]
     is_any_scan = own == ["ptychography"]
-    return tuple(own + ["electrons"] if is_any_scan else own[-1:] or RIGS)
+    return tuple([*own, "electrons"] if is_any_scan else own[-1:] or RIGS)
 
 
 def full_keys(text):

@@ -5,6 +5,7 @@
  * is overwritten by its gradient, or by its step. Between two slices, a band of the wave comes
  * back from the strips, meets the next slice and leaves again, all within the first-level cache.
  */
+#include "scan_convolution.h"
 #include "scan_planes.h"
 
 enum { SCAN_INTENSITY, SCAN_NORMAL, SCAN_AMPLITUDE, SCAN_GAUSSIAN, SCAN_POISSON };
@@ -92,12 +93,6 @@ static void band_from_strips(const Workspace *workspace, const cvec *field, int6
         transpose(field + strip * workspace->stride + band * LANES, workspace->line + strip * LANES);
 }
 
-INLINE void convolve(cvec *x, const cvec *factors, const Axis *axis, const int adjoint) {
-    forward_fft(x, axis);
-    for (int64_t i = 0; i < axis->length; i++) x[i] = product(x[i], adjoint ? conjugate(factors[i]) : factors[i]);
-    inverse_fft(x, axis);
-}
-
 /* The middle of the convolution: from a field that is transformed down its columns, to one
  * that is transformed along its rows. Or the adjoint. */
 static void transfer_field(const Scan *scan, const Workspace *workspace, cvec *field, int adjoint) {
@@ -139,8 +134,9 @@ static void line_to_strips(const Scan *scan, const Workspace *workspace, cvec *f
     band_to_strips(workspace, field, band);
 }
 
-static void pass_slice(const Scan *scan, const Workspace workspace, int64_t slice, int64_t mode) {
+static void pass_slice(const Scan *scan, const Workspace workspace, int64_t frame, int64_t slice, int64_t mode) {
     const Window image = window_of(&workspace, slice);
+    const View view = view_of(scan->planes + slice, frame, image);
     cvec *wave = wave_at(scan, &workspace, slice, mode), *line = workspace.line;
     cvec *field = workspace.fields + mode * workspace.field_size;
     if (slice) to_next_slice(scan, &workspace, field, 0);
@@ -151,7 +147,7 @@ static void pass_slice(const Scan *scan, const Workspace workspace, int64_t slic
         }
         for (int64_t row = 0, at = band; row < image.rows; row++, at += image.stride) {
             if (slice) wave[at] = line[row];
-            line[row] = product(image.at[at], wave[at]);
+            line[row] = product(seen_at(view, row, band), wave[at]);
         }
         line_to_strips(scan, &workspace, field, band);
     }
@@ -162,17 +158,18 @@ static void go_out(const Scan *scan, const Workspace workspace, int64_t frame) {
         cut(scan->planes + plane, frame, window_of(&workspace, plane));
     vary_beam(scan, workspace, frame);
     for (int64_t slice = 0; slice < scan->slices; slice++) {
-        cut(scan->planes + slice, frame, window_of(&workspace, slice));
-        for (int64_t mode = 0; mode < scan->modes; mode++) pass_slice(scan, workspace, slice, mode);
+        if (scan->planes[slice].taps > 1) cut(scan->planes + slice, frame, window_of(&workspace, slice));
+        for (int64_t mode = 0; mode < scan->modes; mode++) pass_slice(scan, workspace, frame, slice, mode);
     }
     for (int64_t mode = 0; scan->transfer && mode < scan->modes; mode++)
         transfer_field(scan, &workspace, workspace.fields + mode * workspace.field_size, 0);
 }
 
 /* The floors under the steps of a slice and the probe. It leaves the modes' power in `workspace.light`. */
-static void find_floors(const Scan *scan, const Workspace workspace, int64_t slice, float *of_image,
+static void find_floors(const Scan *scan, const Workspace workspace, int64_t frame, int64_t slice, float *of_image,
                         float *of_probe) {
     const Window image = window_of(&workspace, slice);
+    const View view = view_of(scan->planes + slice, frame, image);
     const cvec *waves = wave_at(scan, &workspace, slice, 0);
     vec sum = ZERO, squares = ZERO, passed = ZERO;
     for (int64_t row = 0; row < image.rows; row++)
@@ -182,7 +179,7 @@ static void find_floors(const Scan *scan, const Workspace workspace, int64_t sli
             light *= *(const vec *)(scan->inside + band * LANES);
             workspace.light[band * image.rows + row] = light;
             sum += light, squares += light * light;
-            if (!slice) passed += light * power(image.at[at]);
+            if (!slice) passed += light * power(seen_at(view, row, band));
         }
     *of_image = total(squares) / (total(sum) + TINY) + 2 * scan->crowding * total(sum) + TINY;
     *of_probe = total(passed) / (total(sum) + TINY) + TINY;
@@ -206,13 +203,14 @@ INLINE cvec step_of(cvec gradient, cvec slice, float damping, float rate, vec li
 }
 
 /* From the entrance slice the gradient goes to the probe's windows, and from any other back to the strips. */
-INLINE void back_through(const Scan *scan, const Workspace workspace, int64_t slice, const int is_entrance,
+INLINE void back_through(const Scan *scan, const Workspace workspace, int64_t frame, int64_t slice, const int is_entrance,
                          const int takes_steps) {
     const Window image = window_of(&workspace, slice);
+    const View view = view_of(scan->planes + slice, frame, image);
     const int64_t modes = scan->modes;
     const float image_rate = -scan->image_rate, probe_rate = -scan->probe_rate, damping = scan->damping;
     float image_floor = 0, probe_floor = 0;
-    if (takes_steps) find_floors(scan, workspace, slice, &image_floor, &probe_floor);
+    if (takes_steps) find_floors(scan, workspace, frame, slice, &image_floor, &probe_floor);
     for (int64_t band = 0; band < workspace.bands; band++)
         for (int64_t mode = 0; mode < modes; mode++) {
             cvec *probe = wave_at(scan, &workspace, slice, mode);
@@ -221,14 +219,15 @@ INLINE void back_through(const Scan *scan, const Workspace workspace, int64_t sl
             band_from_strips(&workspace, field, band);
             inverse_fft(workspace.line, &scan->down);
             for (int64_t row = 0, at = band; row < image.rows; row++, at += image.stride) {
-                cvec wave = workspace.line[row], seen = image.at[at];
+                const cvec value = seen_at(view, row, band);
+                cvec wave = workspace.line[row], seen = value;
                 cvec share = product(wave, conjugate(probe[at]));
                 if (takes_steps && is_entrance) seen = scaled(seen, probe_rate / (power(seen) + probe_floor));
                 *(is_entrance ? probe + at : workspace.line + row) = product(wave, conjugate(seen));
                 if (mode) share = add(share, workspace.image_line[row]);
                 if (mode + 1 < modes) workspace.image_line[row] = share;
                 else if (!takes_steps) image.at[at] = share;
-                else image.at[at] = step_of(share, image.at[at], damping, image_rate, light[row] + image_floor);
+                else image.at[at] = step_of(share, value, damping, image_rate, light[row] + image_floor);
             }
             if (!is_entrance) line_to_strips(scan, &workspace, field, band);
         }
@@ -238,13 +237,13 @@ static void come_back(const Scan *scan, const Workspace workspace, int64_t frame
     for (int64_t mode = 0; scan->transfer && mode < scan->modes; mode++)
         transfer_field(scan, &workspace, workspace.fields + mode * workspace.field_size, 1);
     for (int64_t slice = scan->slices - 1; slice > 0; slice--) {
-        if (scan->batch) back_through(scan, workspace, slice, 0, 1);
-        else back_through(scan, workspace, slice, 0, 0);
+        if (scan->batch) back_through(scan, workspace, frame, slice, 0, 1);
+        else back_through(scan, workspace, frame, slice, 0, 0);
         for (int64_t mode = 0; mode < scan->modes; mode++)
             to_next_slice(scan, &workspace, workspace.fields + mode * workspace.field_size, 1);
     }
-    if (scan->batch) back_through(scan, workspace, 0, 1, 1);
-    else back_through(scan, workspace, 0, 1, 0);
+    if (scan->batch) back_through(scan, workspace, frame, 0, 1, 1);
+    else back_through(scan, workspace, frame, 0, 1, 0);
     vary_beam_adjoint(scan, workspace, frame);
 }
 

@@ -65,6 +65,19 @@ static void cut(const Plane *plane, int64_t frame, const Window window) {
         }
 }
 
+/* Where a frame's window of a plane is read: in the plane itself, unless `cut` must shift it. */
+typedef struct { Block re, im; } View;
+
+INLINE View view_of(const Plane *plane, int64_t frame, const Window window) {
+    if (plane->taps > 1) return (View){block_of_window(window, 0, 0), block_of_window(window, 0, 1)};
+    float *first = plane->values + 2 * plane->stride * plane->corners[2 * frame] + plane->corners[2 * frame + 1];
+    return (View){block_of_plane(plane, first, 0, 0), block_of_plane(plane, first, 0, 1)};
+}
+
+INLINE cvec seen_at(const View view, int64_t row, int64_t band) {
+    return (cvec){*vector_of(view.re, row, band), *vector_of(view.im, row, band)};
+}
+
 /* Adds the adjoint of `cut` to as much of a span of `target` as the window meets. With `derivatives`,
  * it also adds up the window's inner products with the derivatives of the cut along both axes. */
 static void paste(const Plane *plane, int64_t frame, const Window window, float *target, Span span,

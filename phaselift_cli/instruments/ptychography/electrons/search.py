@@ -25,7 +25,7 @@ from phaselift_cli.instruments.ptychography.problem import slices_bytes
 
 DEFLECTED = 2**22  # pixels of the frames whose centres of mass are taken
 THICKER, THICKER_GAIN = 1.7, 0.04  # from one thickness to the next, and what that must gain
-UNDERSTATED, UNDERSTATED_GAIN = 1.4, 0.1  # the same, from a stated one
+UNDERSTATED = 1.3  # times a stated thickness, which is tried too
 SPARE = 1.2  # empty slices do no harm, and short trials favour a thin specimen
 ALIKE, UNLIKE = 1.05, 1.3  # ratios of the losses of twins
 ROTATION_STEPS, WIDER = (0.05, 0.02), 256  # in radians; and the frames for the second
@@ -148,7 +148,7 @@ class ElectronSearch(CoarseSearch):
         if more > scan.choices.spare_bytes:
             return best
         other = self._refocused(best._replace(depth=depth))
-        return other if self._loss(other) < (1 - UNDERSTATED_GAIN) * self._loss(best) else best
+        return min(best, other, key=self._loss)
 
     def _rotated(self, guess: Guess, subscan: Subscan, step: float) -> Guess:
         """A descent hardly turns a scan, so a parabola decides. The trials have the same unknowns,
