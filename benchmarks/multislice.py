@@ -213,7 +213,9 @@ def memory(folder: Path, lines: int, iterations: int) -> None:
         keys |= {"memory": "6GiB", "slices": SLICES, "solver.iterations": iterations}
         command = ["reconstruct", data, "-o", result, *(f"--set={k}={v}" for k, v in keys.items())]
         run = subprocess.Popen([sys.executable, "-m", "phaselift_cli", *command, "--threads=1"])
-        usage = os.wait4(run.pid, 0)[2]
+        _, status, usage = os.wait4(run.pid, 0)
+        if not result.exists():
+            sys.exit(f"the run ended with the status {os.waitstatus_to_exitcode(status)}")
     heading("Frames", "Peak, GiB", "Processor seconds")
     row(f"{lines**2:,}", f"{usage.ru_maxrss / 2**20:.2f}", f"{usage.ru_utime + usage.ru_stime:.0f}")
 

@@ -224,7 +224,8 @@ class Ptychography(Instrument):
         images = 30 if math.prod(image) > LARGE_IMAGE else 42
         thickness, thickest = _depth_limits(setup, shapes["intensities"][1:])
         slices = Depth.parted(thickness or 0, thickest, settings.slices).slices
-        solving += slices_bytes(slices * math.prod(image), real) * (slices > 1)
+        if slices > 1:  # their copies count L-BFGS's already
+            images, solving = 22, solving + slices_bytes(slices * math.prod(image), real)
         least = PROGRAM_BYTES + max(loading, solving + images * 2 * real * math.prod(image))
         return MemoryPlan(least, budget - least)
 
