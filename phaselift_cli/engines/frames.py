@@ -74,13 +74,15 @@ class Frames:
             )
 
         data = aligned_zeros(self.size, intensities.dtype.type if is_counts else self.real_type)
-        is_shared = not used.strides[0]
-        roles = np.empty(
-            (1 if is_counts and is_shared else self.count, layout.frame_size), np.uint8
-        )
-        for at in range(1 if is_shared else self.count):
-            pack(used[at].astype(np.uint8), roles[at])
-        roles[1 if is_shared else self.count :] = roles[0]
+        rows = np.zeros(self.count, np.int64)
+        if used.strides[0]:
+            known: dict[bytes, int] = {}
+            rows[:] = [known.setdefault(np.packbits(each).tobytes(), len(known)) for each in used]
+        first = np.unique(rows, return_index=True)[1]
+        roles = np.empty((len(first), layout.frame_size), np.uint8)
+        for at, out in zip(first, roles, strict=True):
+            pack(used[at].astype(np.uint8), out)
+        roles = roles if is_counts or len(first) == self.count else roles[rows]
         scaled = np.empty(self.shape[1:], data.dtype)
         for (frame, use), out in zip(pairs, data.reshape(self.count, -1), strict=True):
             if use is not True:
@@ -90,8 +92,8 @@ class Frames:
             else:
                 np.divide(frame, scale, out=scaled, where=use, casting="unsafe")
             pack(scaled, out)
-        rows = np.zeros(self.count, np.int64) if len(roles) < self.count else None
-        return replace(self, data=data, roles=roles.ravel(), scale=scale, shared_rows=rows)
+        shared = rows if len(roles) < self.count else None
+        return replace(self, data=data, roles=roles.ravel(), scale=scale, shared_rows=shared)
 
     @property
     def count(self) -> int:

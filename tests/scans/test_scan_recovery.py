@@ -256,7 +256,7 @@ def test_a_long_scan_stays_in_16_bits_and_ends_alike(is_steady, tmp_path, monkey
     monkeypatch.setattr(camera, "LONG_SCAN", 0)
     problems += [SCANNER.problem(load_measurement(path), Build())]
     assert problems[1].data.dtype == np.uint16
-    assert problems[1].frames.roles.size == (1 if is_steady else 100) * 32 * 32
+    assert problems[1].frames.roles.size == (1 if is_steady else 2) * 32 * 32
     np.testing.assert_allclose(problems[1].linear().data, problems[0].data, rtol=1e-5)
     wide, narrow = (begin(each, calibrate="none").complete() for each in problems)
     assert narrow.amplitude_residual == pytest.approx(wide.amplitude_residual, rel=0.02)
