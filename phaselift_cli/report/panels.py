@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from matplotlib.figure import Figure
 
-from phaselift_cli.report import cdi, coherence, scan
+from phaselift_cli.report import cdi, coherence, depth, scan
 from phaselift_cli.report.calibration import calibration, left_out
 from phaselift_cli.report.evaluation import Evaluation
 from phaselift_cli.report.figures import WIDTH, Panel, map_row
@@ -120,12 +120,16 @@ def partner(evaluation: Evaluation) -> Panel | None:
 
 # Each gives None for a result that has nothing for it to show.
 PANELS: list[Callable[[Evaluation], Panel | None]] = [
+    depth.projection,
+    depth.slices,
+    depth.section,
     exported,
     uncertainty,
     cdi.support,
     cdi.transfer,
     partner,
     aberrations,
+    depth.microscope,
     scan.probe,
     scan.positions,
     scan.beam,

@@ -27,11 +27,13 @@ def flattened(
     flatten: str | None = None,
     where: np.ndarray | None = None,
     lit: np.ndarray | None = None,
+    phase: np.ndarray | None = None,
 ) -> Flattened:
     """The background is looked for among the pixels `where`. It ends at 0 if `flatten` is a key
-    of TERMS, and else within half a turn of 0. The unwrapped phase is 0 where it is not `lit`."""
+    of TERMS, and else within half a turn of 0. The unwrapped phase is 0 where it is not `lit`.
+    It may be known already, as `phase`."""
     seen = image if lit is None else image * lit
-    phase, usable = unwrapped(seen), _usable(seen, where)
+    phase, usable = unwrapped(seen) if phase is None else phase, _usable(seen, where)
     if not usable.any():
         return Flattened(image, phase)
     surface = background_surface(phase, usable, TERMS[flatten or "offset"])

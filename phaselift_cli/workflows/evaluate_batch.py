@@ -15,6 +15,7 @@ from phaselift_cli.io.store.results import holds_other_data, read_result
 from phaselift_cli.io.store.tables import write_csv
 from phaselift_cli.report.evaluation import Evaluation
 from phaselift_cli.report.scores import Scores
+from phaselift_cli.report.slices import slices_picture
 from phaselift_cli.workflows.evaluate import References, evaluate
 from phaselift_cli.workflows.lookup import measurement_files
 from phaselift_cli.workflows.presenting import Presenter
@@ -151,6 +152,8 @@ class EvaluationBatch:
         if evaluation.modes is not None:
             modes = Picture(evaluation.modes, pixel_size=evaluation.pixel_size)
             pictures[folder / f"{stem}_modes"] = modes
+        if slices := slices_picture(evaluation):
+            pictures[folder / f"{stem}_slices"] = slices
         if (probe := evaluation.arrays.get("probe")) is not None:  # or a pupil, without a pixel
             pixel = evaluation.pixel_size if "positions" in evaluation.arrays else None
             picture = Picture(probe, pixel_size=pixel, pixel_aspect=evaluation.pixel_aspect)

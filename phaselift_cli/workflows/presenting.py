@@ -12,6 +12,7 @@ from phaselift_cli.io.store.picture import Picture
 from phaselift_cli.io.store.results import is_result, read_header
 from phaselift_cli.report.evaluation import Evaluation
 from phaselift_cli.report.phase import divided, flattened
+from phaselift_cli.report.slices import slice_phases
 from phaselift_cli.trust.verdict import BLANK
 
 
@@ -73,10 +74,13 @@ class Presenter:
             image = divided(image, self._blank.fitting(evaluation))
         where = self._background.fitting(evaluation) != 0 if self._background else evaluation.lit
         lit = evaluation.arrays.get("lit")
-        flat = flattened(image, self._flatten, where, lit)
-        return Picture(
-            *flat, evaluation.pixel_size, evaluation.wavelength, lit, evaluation.pixel_aspect
-        )
+        slices, phase = evaluation.arrays.get("slices"), None
+        if slices is not None and lit is not None and not self._blank:
+            phase = slice_phases(slices, lit).sum(axis=0)
+        flat = flattened(image, self._flatten, where, lit, phase)
+        # Electrons have no optical path length.
+        wavelength = None if "microscope" in evaluation.details else evaluation.wavelength
+        return Picture(*flat, evaluation.pixel_size, wavelength, lit, evaluation.pixel_aspect)
 
     def _check_lengths(self, evaluation: Evaluation, path: Path) -> None:
         for key in ("pixel_size", "wavelength"):

@@ -46,6 +46,8 @@ class Loaded:
 def size_problem(source: Source, config: Config, budget: int) -> Sizes:
     """From the files' headers alone, so that no memory is taken."""
     file = open_measurement(source, config.problem, config.optics)
+    if config.slices not in ("auto", 1) and "thickness" not in file.instrument.takes:
+        raise InputError(f"slices: a {file.instrument.name} problem has none")
     plan = file.instrument.memory(file.shapes, file.setup, config, budget)
     return Sizes(file.image_shape, next(iter(file.shapes.values())), plan, file.instrument.name)
 

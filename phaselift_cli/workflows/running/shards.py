@@ -36,10 +36,12 @@ def _read(path: str, kind: str, rows: np.ndarray, stored: Layout, model: Scan, *
 
 
 def _evaluate(
-    model: Scan, data: np.ndarray, roles: np.ndarray, units: dict[str, float], *problem: Any
+    model: Scan, data: np.ndarray, roles: np.ndarray, fields: dict[str, Any], *problem: Any
 ) -> Evaluation:
     engine = scan_engine(model)
-    return engine.derive(replace(engine.frames, data=data, roles=roles, **units)).evaluate(*problem)  # type: ignore[arg-type]
+    return engine.derive(replace(engine.frames, data=data, roles=roles, **fields)).evaluate(
+        *problem
+    )
 
 
 class Shards:
@@ -63,14 +65,15 @@ class Shards:
         is_whole = isinstance(engine, ScanEngine) and frames.count == self._runs[-1].stop
         return cast(Engine, _Sharded(engine, self)) if is_whole else engine
 
-    def _spread(self, packed: np.ndarray, engine: Engine, beside: list[Any]) -> list[Any]:
-        """Roles may be those of a few frames, which repeat. A shard is read where `beside` is."""
+    def _spread(
+        self, packed: np.ndarray, places: np.ndarray, engine: Engine, beside: list[Any]
+    ) -> list[Any]:
+        """Frames may share their row of `packed`. A shard is read where `beside` is."""
         if id(packed) not in self._futures:
             packed.tofile(path := self._folder / secrets.token_hex(8))
             layout, model = engine.frames.layout, cast(Scan, engine.model)
-            stored = packed.size // layout.frame_size
             optics = model.on(model.start["probe"], np.zeros((1, 2)), model.window_shape)
-            rows = (np.arange(run.start, run.stop)[:stored] % stored for run in self._runs)
+            rows = (np.unique(places[run]) for run in self._runs)
             self._futures[id(packed)] = [
                 self._client.submit(
                     _read, str(path), packed.dtype.str, *(each, layout, optics, near), pure=False
@@ -86,8 +89,8 @@ class Shards:
 
     def evaluate(self, engine: Engine, p: Params, loss: Loss, free: Names) -> Evaluation:
         model, frames = cast(Scan, engine.model), engine.frames
-        data = self._spread(frames.data, engine, [None] * len(self._runs))
-        roles = self._spread(frames.roles, engine, data)
+        data = self._spread(frames.data, np.arange(frames.count), engine, [None] * len(self._runs))
+        roles = self._spread(frames.roles, frames.role_rows, engine, data)
         units = {"scale": frames.scale, "offset": frames.offset}
         by_frame = {"corners", *(name for name, each in model.blocks.items() if each.by_frame)}
         images = {IMAGE, "slices"} & p.keys()
@@ -102,7 +105,8 @@ class Shards:
             own[IMAGE] = p[IMAGE][place[IMAGE]]
             part = model.on(own["probe"][:1], own["positions"], own[IMAGE].shape)
             problem = own, loss, tuple(free)
-            tasks.append(self._client.submit(_evaluate, part, *shard, units, *problem, pure=False))
+            fields = units | {"shared_rows": np.unique_inverse(frames.role_rows[run])[1]}
+            tasks.append(self._client.submit(_evaluate, part, *shard, fields, *problem, pure=False))
             self.moved += sum(each.nbytes for each in own.values())
         gradients = {name: np.zeros(p[name].shape, p[name].dtype) for name in (IMAGE, *free)}
         sums = np.zeros((frames.count, 4))
