@@ -151,11 +151,12 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=DRAWS, action="append")
     parser.add_argument("--count", type=int)
+    parser.add_argument("--first", type=int, default=UNSEEN + 1000, help="the first seed to score")
     parser.add_argument("--jobs", type=int)
     parser.add_argument("--fit", action="store_true")
     parser.add_argument("--list", action="store_true", help="print every case")
     options, failed = parser.parse_args(), False
-    first, numbers = (0, FITTING_COUNTS) if options.fit else (UNSEEN, COUNTS)
+    first, numbers = (0, FITTING_COUNTS) if options.fit else (options.first, COUNTS)
     if not options.fit:
         heading("Cases", *RANKING, *counts([]))
     for name in options.only or DRAWS:

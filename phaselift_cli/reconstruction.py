@@ -68,7 +68,7 @@ def _with_fixed_phase(factors: Factors) -> Factors:
 
 
 def _on_device(problem: Problem, settings: Settings) -> Callable[[Engine], Engine] | None:
-    kind, name = getattr(settings, "engine", "auto"), getattr(settings, "device", "cpu")
+    kind, name = settings.engine, settings.device
     device = device_for(kind, name, problem.threads)
     if problem.family != "intensity":
         if kind not in ("auto", "numpy") or name != "cpu":

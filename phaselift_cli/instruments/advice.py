@@ -17,7 +17,7 @@ from phaselift_cli.instruments.measurement import Measurement
 from phaselift_cli.reconstruction import Reconstruction, Solution
 from phaselift_cli.solvers.settings import Settings
 from phaselift_cli.trust.doubts import UNFINISHED
-from phaselift_cli.trust.verdict import EXPLAINED, UNKNOWN_CAUSE
+from phaselift_cli.trust.verdict import EXPLAINED, MERE_NOISE, UNKNOWN_CAUSE
 
 SCAN_FRAMES = 64
 SIDES = {"through-focus": 64, "fourier-ptychography": 40, "pupil": 96}  # that frames are cut to
@@ -94,6 +94,8 @@ class Adviser:
     def advised(self, solution: Solution) -> Solution:
         if solution.verdict == "good" or solution.stop_reason in UNFINISHED:
             return solution
+        if _is_explained(solution, MERE_NOISE):
+            return solution
         plain, has_misfit = None, not _is_explained(solution)
         for cure in chain(self._plain_cures(), self._other_optics() if has_misfit else ()):
             try:
@@ -107,7 +109,7 @@ class Adviser:
         return solution
 
     def _plain_cures(self) -> Iterator[Cure]:
-        """A calibration may have hidden these, so that only noise seems left."""
+        """A calibration may have hidden these, so that little but noise is left."""
         sample, frames = self._sample, self._sample.intensities.astype(float)
         if self._order is not None:
             snake = _with(sample, positions=sample.arrays["positions"][self._order])
@@ -148,9 +150,9 @@ class Adviser:
             yield Cure(cause, f"`optics.{key}: {found:.3g}`", stating(float(f"{found:.3g}")))
 
 
-def _is_explained(solution: Solution) -> bool:
+def _is_explained(solution: Solution, share: float = EXPLAINED) -> bool:
     of_model, whole = solution.details.get("model_misfit", 0.0), solution.amplitude_residual or 0.0
-    return bool(of_model**2 <= EXPLAINED * whole**2)
+    return bool(of_model**2 <= share * whole**2)
 
 
 def _advice(cure: Cure, plain: Solution, cured: Solution) -> str | None:

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from phaselift_cli.core.arrays import Array, beside, namespace, padded
+from phaselift_cli.core.arrays import Array, beside, is_torch, namespace, padded
+from phaselift_cli.models import torch_windows
 
 TAPS = 8
 SLACK = 4  # pixels by which a window may leave its array
@@ -74,6 +75,8 @@ def _filtered(patches: Array, down: np.ndarray, across: np.ndarray) -> Array:
     real = np.float32 if patches.dtype == xp.complex64 else np.float64
     shaped = np.array([down.T, across.T], real).reshape(2, taps, -1, *[1] * (patches.ndim - 1))
     weights = beside(patches, shaped)
+    if is_torch(patches):
+        return torch_windows.filtered(patches, weights)
     half = reduce(add, (weights[0, i, ...] * patches[..., i : i + rows, :] for i in range(taps)))
     return reduce(add, (weights[1, i, ...] * half[..., i : i + columns] for i in range(taps)))
 
@@ -86,7 +89,11 @@ def cut(
     derivative: int = -1,
 ) -> Array:
     """Some frames' windows of an array with its margin, or their derivative along an axis."""
-    patches = namespace(array).stack([array[at] for at in _reaches(windows, frames, shape)])
+    if is_torch(array):
+        sides = [length + windows.taps - 1 for length in shape[-2:]]
+        patches = torch_windows.gathered(array, beside(array, windows.corners[frames]), *sides)
+    else:
+        patches = namespace(array).stack([array[at] for at in _reaches(windows, frames, shape)])
     down, across = (windows.weights[frames, axis, int(axis == derivative)] for axis in (0, 1))
     return patches if windows.taps == 1 else _filtered(patches, down, across)
 
@@ -97,5 +104,8 @@ def paste(array: Array, windows: Windows, frames: slice | np.ndarray, values: Ar
     if windows.taps > 1:
         down, across = (windows.weights[frames, axis, 0, ::-1] for axis in (0, 1))
         values = _filtered(padded(values, [(windows.taps - 1,) * 2] * 2), down, across)
+    if is_torch(array):
+        torch_windows.scatter(array, beside(array, windows.corners[frames]), values)
+        return
     for number, at in enumerate(reaches):
         array[at] += values[number, ...]

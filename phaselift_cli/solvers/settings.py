@@ -1,5 +1,6 @@
 """Every choice that steers a solver, typed and checked. The config file extends these."""
 
+import re
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
@@ -113,6 +114,12 @@ def _auto_or_count(most: int) -> Any:
     return BeforeValidator(checked)
 
 
+def _device(value: Any) -> str:
+    if not re.fullmatch(r"cpu|mps|cuda(:[0-9]{1,3})?", name := str(value).strip().lower()):
+        raise ValueError("expected cpu, cuda, a numbered one such as cuda:1, or mps")
+    return name
+
+
 class Settings(Section):
     space: SpaceSettings = SpaceSettings()
     fidelity: FidelitySettings = FidelitySettings()
@@ -127,3 +134,5 @@ class Settings(Section):
     uncertainty: Literal["auto", "full"] = "auto"
     certificate: bool = False
     precision: Literal["single", "double"] = "single"
+    engine: Literal["auto", "native", "numpy", "torch"] = "auto"
+    device: Annotated[str, BeforeValidator(_device)] = "cpu"

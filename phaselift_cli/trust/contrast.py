@@ -24,8 +24,9 @@ def contrast_of(image: np.ndarray, lit: np.ndarray | None, unseen: Collection[st
 
 
 def slow_excess(image: np.ndarray, lit: np.ndarray | None) -> float:
-    """By how much the polynomials of degree 2 to 4 outweigh those up to 8, over the image's norm.
-    Pictures have about as much in both, but a calibration can bend the slowest phase unseen."""
+    """By how much the polynomials of degree 2 to 4 outweigh those up to 8, over the image's norm,
+    times that excess's share of the contrast. Pictures have about as much in both, but under
+    faint detail a calibration can bend the slowest phase unseen."""
     where = np.ones(image.shape, bool) if lit is None else lit
     down, across = (
         np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, length), 8))[0]
@@ -36,7 +37,8 @@ def slow_excess(image: np.ndarray, lit: np.ndarray | None) -> float:
     slow, next_ = (
         np.linalg.norm(sizes[(a < degrees) & (degrees <= 2 * b)]) for a, b in ((1, 2), (4, 4))
     )
-    return max(float((slow - next_) / np.linalg.norm(image[where])), 0.0)
+    excess = max(float((slow - next_) / np.linalg.norm(image[where])), 0.0)
+    return excess**2 / (contrast_of(image, lit, ("tilt",)) or 1)
 
 
 def over_contrast(error: float, contrast: float) -> float:

@@ -26,6 +26,6 @@ FACTORS = {
     "Fourier ptychography": Factors(Terms(2.03, 0.0, 0.88, 0.0, 1.37), 0.1, 1.23),
     "through focus": Factors(Terms(1.86, 0.0, 2.16, 0.0, 0.04), 0.1, 1.33),
     "pupil": Factors(Terms(1.37, 0.57, 0.88, 0.0, 0.0), 0.155, 1.42),
-    "cdi": Factors(Terms(1.0, 0.44, 0.89, 0.0, 0.0), 0.12, 1.29),
+    "cdi": Factors(Terms(1.0, 0.0, 0.8, 0.0, 0.0), 0.12, 1.31),
     "hologram": Factors(Terms(1.0, 0.0, 0.8, 8.51, 0.71), 0.1, 1.9),
 }

@@ -26,6 +26,7 @@ from phaselift_cli.workflows.running.run import Record, Run
 Strategy = Callable[[Callable[[], Run], Header | None], Record]
 # These say where files are and what is kept. The data themselves are compared by checksum.
 BOOKKEEPING = {"data", "output", "snapshots", "checkpoint", "memory", "start", "calibration"}
+BOOKKEEPING |= {"engine", "device"}  # they change only the rounding
 # These decide only where a run ends, and what is computed then.
 EXTENDING = ("solver.iterations", "solver.tolerance", "certificate", "uncertainty")
 WAY_OUT = "or add --force to start again"

@@ -128,7 +128,9 @@ class ScanCalibration(Calibration[ScanProblem]):
         if not (change := self.run.ask("better scale", search)):
             return Record()
         move = partial(positions.rescaled, change=change)
-        return (yield from self._trial("scale", (), self._long, NO_HARM, move, stop=SLOW_STOP))
+        # A larger image follows more noise, so only held-out pixels may overrule the stated scale.
+        gain = 0 if self.run.ask("as stated", lambda scan: scan.is_as_stated) else NO_HARM
+        return (yield from self._trial("scale", (), self._long, gain, move, stop=SLOW_STOP))
 
     def _positions(self) -> Steps[None]:
         trial, latest = self._trial, Latest()
