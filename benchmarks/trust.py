@@ -34,6 +34,7 @@ DRAWS = {CODED: trust_cases.draw_trial} | {
 DRAWS |= {name: partial(trust_single.draw_trial, name) for name in trust_single.NAMES}
 COUNTS = dict.fromkeys(DRAWS, 90) | {CODED: 700}
 FITTING_COUNTS = COUNTS | {"near-field scan": 60, "cdi": 180}
+FIRST_SEEDS = {"Fourier ptychography": UNSEEN + 1000}  # its earlier ones shaped the slow term
 MOST_WRONG = dict.fromkeys(DRAWS, 0.03) | {CODED: 0.01}
 LEAST_TRUSTED = 0.8
 LEAST_FACTORS = Terms(1, 0, 0.8, 0, 0)  # these two sources count, however seldom the cases show it
@@ -151,15 +152,16 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=DRAWS, action="append")
     parser.add_argument("--count", type=int)
-    parser.add_argument("--first", type=int, default=UNSEEN + 1000, help="the first seed to score")
+    parser.add_argument("--first", type=int, help="the first seed")
     parser.add_argument("--jobs", type=int)
     parser.add_argument("--fit", action="store_true")
     parser.add_argument("--list", action="store_true", help="print every case")
     options, failed = parser.parse_args(), False
-    first, numbers = (0, FITTING_COUNTS) if options.fit else (options.first, COUNTS)
+    numbers = FITTING_COUNTS if options.fit else COUNTS
     if not options.fit:
         heading("Cases", *RANKING, *counts([]))
     for name in options.only or DRAWS:
+        first = options.first or (0 if options.fit else FIRST_SEEDS.get(name, UNSEEN))
         seeds = range(first, first + (options.count or numbers[name]))
         with ProcessPoolExecutor(options.jobs) as pool:
             cases = list(pool.map(partial(run, name=name), seeds))

@@ -21,10 +21,10 @@ class Factors(NamedTuple):
 
 FACTORS = {
     "coded diffraction": Factors(Terms(1.08, 0.13, 0.8, 1.46, 0.0), 0.1, 1.35),
-    "far-field scan": Factors(Terms(1.44, 0.45, 1.58, 0.0, 1.93), 0.1, 1.49),
+    "far-field scan": Factors(Terms(1.45, 0.5, 1.57, 0.0, 4.59), 0.1, 1.51),
     "near-field scan": Factors(Terms(1.73, 0.0, 0.8, 0.0, 0.0), 0.1, 1.56),
-    "Fourier ptychography": Factors(Terms(2.03, 0.0, 0.88, 0.0, 1.37), 0.1, 1.23),
-    "through focus": Factors(Terms(1.86, 0.0, 2.16, 0.0, 0.04), 0.1, 1.33),
+    "Fourier ptychography": Factors(Terms(2.08, 0.0, 1.1, 0.0, 2.35), 0.1, 1.24),
+    "through focus": Factors(Terms(1.9, 0.0, 2.1, 0.0, 0.3), 0.1, 1.3),
     "pupil": Factors(Terms(1.37, 0.57, 0.88, 0.0, 0.0), 0.155, 1.42),
     "cdi": Factors(Terms(1.0, 0.0, 0.8, 0.0, 0.0), 0.12, 1.31),
     "hologram": Factors(Terms(1.0, 0.0, 0.8, 8.51, 0.71), 0.1, 1.9),
