@@ -44,6 +44,7 @@ RIGS = {
     "fourier.ptychography": FRAMES | LENS | {"data.angles": "angles.csv"},
     "ptychography": SCAN | {"data.probe": "probe.npy"},
     "electrons": FRAMES | {"optics.voltage": "200 kV", "optics.semiangle": "20 mrad"} | RASTER,
+    "cdi": {"data.intensities": "pattern.npy", "problem": "cdi"},
     "bilinear": {"data.intensities": "blurred.npz"},
 }
 FRAME_COUNTS = {"fourier.ptychography": 25, "ptychography": 9, "electrons": 9}
@@ -188,6 +189,7 @@ def write_files(count, side):
     np.savez(
         "blurred.npz", blurred=light[:4, :10, :10], masks=masks, kernel_support=np.ones((3, 3))
     )
+    np.save("pattern.npy", rng.poisson(100 * np.abs(np.fft.fftshift(np.fft.fft2(radii < 4))) ** 2))
     np.save("probe.npy", np.exp(-(radii**2) / 50 + 0j))
     np.savetxt("exposures.txt", 1 + np.arange(count) % 2)
     grid = np.indices((int(count**0.5),) * 2).reshape(2, -1).T

@@ -94,6 +94,7 @@ def command(
         from phaselift_cli.workflows.sweep import Sweep
         from phaselift_cli.workflows.sweep_plan import Plan, SweepFiles
 
+    options["oversample"] = options["oversample"] or 2.0
     plan, paths = Plan(**options), list(iter_inputs(images, IMAGE_SUFFIXES))
     settings = load_config(config, overrides)
     if support is not None:

@@ -34,7 +34,7 @@ from phaselift_cli.solvers.settings import FidelitySettings, Settings
 from phaselift_cli.solvers.steps import Step, Steps, Stop
 
 BEST, RAAR = "best", "RAAR"  # the best fit without a penalty; and a step's name
-FIRST_LIFTED = (10, 1)  # iterations of the start: on scarce data, and on ample
+FIRST_LIFTED = (10, 2)  # iterations of the start: on scarce data, and on ample
 BARREN = 30  # more of them, while gross outliers keep the tensor at zero
 LIFTED_ATTEMPT, RAAR_ATTEMPT = 15, 60  # iterations, times the attempts so far
 FIT_STOP, LAST_FIT_STOP = Stop(8, 0.44), Stop(20, 0.19)

@@ -142,7 +142,7 @@ def test_an_empty_frame_takes_its_distance_with_it(run):
         ({"defocus": ["0", "1 um"]}, "5 frames, but optics.defocus has values for 2"),
         ({"defocus": ["1 um"] * 5}, "different distances"),
         ({"na": 1.4}, "optics.na 1.4 is impossible"),
-        ({"distance": "1 m"}, "optics.distance has no meaning"),
+        ({"distance": "1 m"}, "optics.distance belongs to one hologram"),
     ],
 )
 def test_a_wrong_length_is_named(run, change, words):

@@ -77,10 +77,12 @@ def better_scale(scan: ScanProblem, settings: Settings, free: tuple[str, ...]) -
         return 0.0
     # A larger image fits more of the noise, and predicts held-out pixels worse by as much.
     both = np.multiply(factors, [each.misfit * each.held_out_loss**0.5 for each in ends])
-    change = 1.5 * SCALE_STEP * float(np.median([0, parabola(*fitted)[0], parabola(*both)[0]]))
-    # It may err by the tolerance, so only twice that overrules the stated scale.
-    is_stated = abs(scan.geometry.scale - 1) < STAGE_TOLERANCE
-    return change if abs(change) > (2 * STAGE_TOLERANCE if is_stated else LEAST_CHANGE) else 0.0
+    steps = parabola(*both)[0]
+    if abs(scan.geometry.scale - 1) >= STAGE_TOLERANCE:
+        return change if abs(change := 1.5 * SCALE_STEP * steps) > LEAST_CHANGE else 0.0
+    # It may err by the tolerance, so only twice that, by both measures, overrules the stated scale.
+    change = 1.5 * SCALE_STEP * float(np.median([0, parabola(*fitted)[0], steps]))
+    return change if abs(change) > 2 * STAGE_TOLERANCE else 0.0
 
 
 def _outlying_frames(scan: ScanProblem) -> np.ndarray:

@@ -42,7 +42,7 @@ class ThroughFocus(Instrument):
             return setup
         if setup.has("defocus") or setup.propagation == "far":
             other = "optics.defocus" if setup.has("defocus") else "propagation: far"
-            raise InputError(f"optics.distance is that of one hologram, and excludes {other}")
+            raise InputError(f"optics.distance belongs to one hologram, and excludes {other}")
         cone = magnification(setup.model_copy(update={"propagation": "near"}))
         pixel = setup.pixel or setup["detector_pixel"] / (setup.magnification or 1) / cone
         used = ("distance", "focus_distance", "propagation", "detector_pixel", "magnification")
