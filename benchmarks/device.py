@@ -10,11 +10,11 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from benchmarks.multislice import STATED, frames_of
 
 import phaselift_cli
 from benchmarks.markdown import heading, row
-from benchmarks.scan import as_the_command, start_of
+from benchmarks.multislice import STATED, frames_of
+from benchmarks.scan import as_the_command, run_peer, start_of
 from benchmarks.scan_long import write_scan
 from phaselift_cli.engines.device import device_for
 from phaselift_cli.instruments.ptychography.problem import ScanProblem
@@ -53,6 +53,7 @@ if __name__ == "__main__":
     parser.add_argument("--device", default="cuda")
     parser.add_argument("--sets", nargs="*", default=["star", "srtio3"])
     parser.add_argument("--frames", type=int, default=10_000)
+    parser.add_argument("--peers", help="a Python that has cdtools")
     options = parser.parse_args()
     as_the_command()
     device_for("torch", options.device, 1)
@@ -63,6 +64,10 @@ if __name__ == "__main__":
     scan = ScanProblem(star["frames"], star["positions"], guess=star["probe"])
     epochs("`star`, one mode", scan, options.device)
     with tempfile.TemporaryDirectory() as temporary:
+        if options.peers:
+            np.savez(path := Path(temporary, "start.npz"), **star)
+            ends = np.array(run_peer(options.peers, path, 0.11, "cdtools"))[:, 0]
+            row("The same in cdtools, on the CPU", "", f"{np.median(np.diff(ends)):.3g}", "")
         write_scan(path := Path(temporary, "scan.h5"), options.frames, 12)
         scan = load_problem(path, Config(), 1).problem
     epochs(f"{scan.frames.count:,} frames of 128²", scan, options.device)
