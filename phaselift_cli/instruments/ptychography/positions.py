@@ -77,11 +77,11 @@ def better_scale(scan: ScanProblem, settings: Settings, free: tuple[str, ...]) -
         return 0.0
     # A larger image fits more of the noise, and predicts held-out pixels worse by as much.
     both = np.multiply(factors, [each.misfit * each.held_out_loss**0.5 for each in ends])
-    steps = parabola(*both)[0]
-    if abs(scan.geometry.scale - 1) >= STAGE_TOLERANCE:
-        return change if abs(change := 1.5 * SCALE_STEP * steps) > LEAST_CHANGE else 0.0
+    changes = [1.5 * SCALE_STEP * parabola(*each)[0] for each in (fitted, both)]
+    if abs(scan.geometry.scale - 1) >= STAGE_TOLERANCE:  # one is biased, and the other noisy
+        return change if abs(change := float(np.mean(changes))) > LEAST_CHANGE else 0.0
     # It may err by the tolerance, so only twice that, by both measures, overrules the stated scale.
-    change = 1.5 * SCALE_STEP * float(np.median([0, parabola(*fitted)[0], steps]))
+    change = float(np.median([0, *changes]))
     return change if abs(change) > 2 * STAGE_TOLERANCE else 0.0
 
 
