@@ -23,6 +23,7 @@ class Measurement:
     source: str = ""
     notes: tuple[str, ...] = ()  # what was left out or assumed, to be shown to the user
     phases: np.ndarray | None = None  # of the masks, if they do not all lie from 0 to 2π
+    empty_frames: tuple[int, ...] = ()  # the file's numbers of those that `arrays` lack
 
     @property
     def intensities(self) -> np.ndarray:

@@ -90,6 +90,7 @@ class Problem(ABC):
     pixel_size: float | None = None  # of the image in metres, for the result alone
     pixel_aspect = 1.0  # a pixel's height over its width; `pixel_size` is their geometric mean
     notes: tuple[str, ...] = ()  # what the user should know of the model
+    empty_frames: tuple[int, ...] = ()  # which the loader has left out, by the file's numbers
     takes_phase_sign = False
     has_corner_beam = False  # whether the frames are spectra with zero frequency at [0, 0]
 

@@ -485,10 +485,12 @@ class IntensityProblem(Problem):
         return fitted + float(self.params.get(OFFSET, 0))
 
     def rejected(self) -> dict[str, Any]:
-        """The frames that are left out, and the count of such values in the others."""
-        frames = self.left_out.frames
+        """The frames that are left out, by the file's numbers, and such values in the others."""
+        frames, every = self.left_out.frames, np.arange(self.frames.count + len(self.empty_frames))
+        used = np.delete(np.delete(every, np.array(self.empty_frames, int)), frames)
         fewer = self.given_frames.used_by_frame - self.frames.used_by_frame + self.masked_pixels
-        return {"frames": frames.tolist(), "pixels": int(np.delete(fewer, frames).sum())}
+        pixels = int(np.delete(fewer, frames).sum())
+        return {"frames": np.delete(every, used).tolist(), "pixels": pixels}
 
     def findings(self) -> list[Finding]:
         """What this instrument knows to hold against the image, or to say of it."""

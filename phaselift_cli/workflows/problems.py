@@ -60,6 +60,7 @@ def load_problem(source: Source, config: Config, threads: int) -> Loaded:
     plan = file.instrument.plan_for(measurement.setup)
     with naming(measurement.source):
         problem = file.instrument.problem(measurement, Build(config.precision, threads, support))
+    problem.empty_frames = measurement.empty_frames
     if config.calibration is not None:
         with naming(config.calibration):
             problem = problem.reuse(read_result(config.calibration).fitted)

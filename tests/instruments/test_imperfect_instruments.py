@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.ndimage import binary_erosion, gaussian_filter
 
+from phaselift_cli import reconstruct
 from phaselift_cli.engines.screening import camera_offset, dead_pixels, flooded_frames
 from phaselift_cli.instruments.base import Answer, Build, instrument_named
 from phaselift_cli.instruments.measurement import Measurement
@@ -80,6 +81,15 @@ def test_bad_pixels_and_a_flooded_frame_are_left_out(rig):
     assert left_out["frames"] == [np.median(frames, axis=(1, 2)).argmax()]
     assert 0.3 < left_out["pixels"] / np.sum(~frames.any(axis=0)) / (len(frames) - 1) < 1.1
     assert error(image, truth) < 1.5 * error(*clean(rig)[1:])
+
+
+def test_frames_that_are_left_out_keep_the_numbers_of_the_file():
+    arrays = simulated("far", flooded=1)[1].arrays
+    frames = arrays["intensities"].copy()
+    flooded = np.median(frames, axis=(1, 2)).argmax()
+    frames[[0, -1]] = 0
+    outcome = reconstruct(frames, positions=arrays["positions"], solver={"iterations": 20})
+    assert outcome.details["left_out"]["frames"] == [0, flooded, len(frames) - 1]
 
 
 @pytest.mark.parametrize("rig", ["far", "LEDs", "bead"])

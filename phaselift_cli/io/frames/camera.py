@@ -99,6 +99,7 @@ class CameraFile:
             self._name,
             tuple(notes),
             None if phases is None else _compacted(phases, kept),
+            tuple(np.delete(np.arange(len(frames)), kept).tolist()),
         )
 
     def _truths(self, notes: list[str]) -> dict[str, np.ndarray]:
