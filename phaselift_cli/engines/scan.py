@@ -49,7 +49,7 @@ class Rates(NamedTuple):
         share by which a slice's amplitude moves less than its phase."""
         light = brightness(p["probe"])
         # In the middle of a scan that is narrower than its probe, all frames overlap.
-        width = light.sum() / np.linalg.norm(light)
+        width = light.sum() / np.linalg.norm(light.astype(float))  # a diverging trial overflows
         area = float(np.prod(np.maximum(np.ptp(p["corners"], axis=0), width)))
         unit = 2 / light.size
         share, damping = 1.0, 0.0
