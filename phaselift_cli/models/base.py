@@ -31,6 +31,7 @@ class Block:
     by_frame: bool = False  # the first axis counts the frames, and an entry acts on its own alone
     gauge: Gauge | None = None  # an orthogonal projection that removes what the image can mimic
     in_counts: bool = False  # it scales as the data do
+    flawless: float | None = None  # the value of an ideal instrument, if it is not `start`
 
 
 def without(*directions: np.ndarray) -> Gauge:

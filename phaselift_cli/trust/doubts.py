@@ -55,7 +55,8 @@ def _bound_findings(problem: IntensityProblem, run: Evidence) -> list[Finding]:
 
 
 def _share_at_bound(block: Block, values: np.ndarray) -> float:
-    is_at = np.any([np.isclose(values, bound, 1e-3, 0) for bound in block.bounds or ()], axis=0)
+    bounds = [bound for bound in block.bounds or () if np.any(bound != block.flawless)]
+    is_at = np.any([np.isclose(values, bound, 1e-3, 0) for bound in bounds], axis=0)
     return float(np.mean(is_at & (values != block.start)))
 
 

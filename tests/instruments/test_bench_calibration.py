@@ -1,6 +1,7 @@
 """A faulty bench comes back right and says what was wrong. Wrong data do not."""
 
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -22,6 +23,7 @@ from phaselift_cli.models.bench.geometry import Geometry
 from phaselift_cli.reconstruction import Reconstruction
 from phaselift_cli.solvers.noise import noise_evidence
 from phaselift_cli.solvers.settings import Settings
+from phaselift_cli.trust.doubts import _bound_findings
 
 CODED, SIDE = instrument_named(MASKED_FOURIER), 24
 LENS = Setup(distance=0.02).over(EXAMPLE)
@@ -208,3 +210,14 @@ def test_a_bench_that_cannot_be_is_refused(tfpr, sample_data, tmp_path, options,
         status=None,
     )
     assert done.exit_code and cause in done.output
+
+
+@pytest.mark.parametrize(
+    "name, end, is_doubted",
+    [("blur", 0, False), ("crosstalk", 0, False), ("blur", 1, True), ("stroke", 0, True)],
+)
+def test_a_bound_is_doubted_unless_a_flawless_bench_lies_on_it(name, end, is_doubted):
+    problem = problem_of(recorded())
+    bound = np.array(problem.model.blocks[name].bounds[end], float)
+    run = SimpleNamespace(summary=SimpleNamespace(free=(name,)))
+    assert len(_bound_findings(problem.at(problem.params | {name: bound}), run)) == is_doubted

@@ -46,6 +46,7 @@ def bench_blocks(frames: int, geometry: Geometry) -> dict[str, Block]:
     a complex amplitude, `blur` a variance, and `background` the terms of a quadratic."""
     across = max(geometry.mask_shape)
     speckle, reach = float(geometry.speckle.min()), geometry.bin * max(geometry.shape) / 2
+    blurs = -geometry.has_squares / 12, max(0.2 * speckle**2, 2)  # the least is a point pixel's
     return {
         "cells": _scalar(COARSE * geometry.has_squares, 1, 0, FINE),
         "smoothness": _scalar(1, 0.1, 0, 1.2),
@@ -58,9 +59,7 @@ def bench_blocks(frames: int, geometry: Geometry) -> dict[str, Block]:
         "aspect": _scalar(1, 0.05 / across, 0.8, 1.25),
         "rotation": _scalar(0, 3 / across, -15, 15),
         "offset": Block(np.zeros(2), 0.03 * speckle, (-reach, reach)),
-        "blur": _scalar(
-            0, 0.002 * speckle**2, -geometry.has_squares / 12, max(0.2 * speckle**2, 2)
-        ),
+        "blur": Block(np.array(0.0), 0.002 * speckle**2, blurs, flawless=blurs[0]),
         "gains": gains_block(frames),
         "background": background_block(6),
         **detail_blocks(),
