@@ -2,14 +2,16 @@
 
 import json
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 from phaselift_cli.io.store.results import read_result
 
-PAGE = (Path(__file__).parents[2] / "docs" / "architecture.md").read_text(encoding="utf-8")
-MODULE, ROW = re.findall(r"(?s)```python\n(.*?)```", PAGE)
+ROOT = Path(__file__).parents[2]
+PAGE = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+(ROW,) = re.findall(r"(?s)```python\n(.*?)```", PAGE)
 SCRIPT = f"""
 import sys
 from phaselift_cli import instruments
@@ -24,7 +26,7 @@ for line in sys.argv[2:]:
 
 
 def test_one_file_and_one_row_make_an_instrument(tmp_path, sample_data):
-    (tmp_path / "four_f.py").write_text(MODULE, encoding="utf-8")
+    shutil.copy(ROOT / "examples" / "four_f.py", tmp_path)
     options = "--size 32 --problem four-f --num-masks 8 --photons 3000 --fault gains=0.2"
     commands = (
         f"simulate PICTURE {options} -o a.h5",
