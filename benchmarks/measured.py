@@ -107,12 +107,12 @@ def cell_against_off_axis(data: Path, output: Path) -> None:
     known = np.isfinite(apart)
     plane = np.stack([np.ones(apart.shape), *np.indices(apart.shape)], axis=-1)
     apart = np.abs(apart - plane @ np.linalg.lstsq(plane[known], apart[known])[0])
-    bars = result.arrays["uncertainty"] / np.abs(result.image)
-    whole, half = (np.mean((apart <= 2 * np.hypot(bars * k, 0.12))[known]) for k in (1, 0.5**0.5))
+    share = result.summary["details"]["phase_share"]
+    bars = result.arrays["uncertainty"] * share**0.5 / np.abs(result.image)
+    within = np.mean((apart <= 2 * np.hypot(bars, 0.12))[known])
     print(
         f"\n`cell` lies {np.mean(apart[known] ** 2) ** 0.5:.2f} rad rms from the off-axis phase. "
-        f"{whole:.0%} of its pixels are within two error bars, and {half:.0%} if the phase has "
-        "only half of their variance."
+        f"{within:.0%} of its pixels are within two error bars of the phase."
     )
 
 

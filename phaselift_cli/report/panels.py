@@ -59,8 +59,8 @@ def uncertainty(evaluation: Evaluation) -> Panel | None:
     error = np.where(evaluation.seen & np.isfinite(error), error, np.nan)
     if np.isnan(error).all():
         return None
-    # Half of a complex error's variance lies across the value, where it turns the phase.
-    turn = np.arctan2(error / np.sqrt(2), np.abs(evaluation.image))
+    share = evaluation.details.get("phase_share", 0.5)  # of white noise, half turns the phase
+    turn = np.arctan2(error * share**0.5, np.abs(evaluation.image))
     top = min(bright_level(turn), 4 * float(np.nanmedian(turn)) or 1.0)  # dark pixels have no phase
     maps = [
         Map("Standard error", error, "magma", 0.0, bright_level(error)),

@@ -7,7 +7,7 @@ import numpy as np
 
 from phaselift_cli.problems.base import RANKING, Finding
 from phaselift_cli.trust.contrast import over_contrast
-from phaselift_cli.trust.uncertainty import resolution, standard_errors
+from phaselift_cli.trust.uncertainty import phase_share, resolution, standard_errors
 
 
 class ErrorPattern(NamedTuple):
@@ -52,7 +52,9 @@ class Judgement(NamedTuple):
         error, details = self.error, {"estimated_error": self.error}
         if self.contrast is not None:
             details["contrast_error"] = over_contrast(error, self.contrast)
-        if (pattern := self.pattern) and self.verdict == "poor":  # no detail of it is vouched for
+        if (pattern := self.pattern) and pattern.samples:
+            details["phase_share"] = phase_share(pattern.image, pattern.samples, pattern.lit)
+        if pattern and self.verdict == "poor":  # no detail of it is vouched for
             return details | self.figures | {"resolution": float(max(pattern.image.shape))}
         if pattern and "resolution" not in self.figures:
             unsampled = max(1 - (pattern.sampled / (error or 1)) ** 2, 0.0)

@@ -8,6 +8,7 @@ import scipy.fft
 import scipy.ndimage
 
 from phaselift_cli.core.arrays import squared_modulus
+from phaselift_cli.core.pointwise import inner
 
 WIDEST = 512  # of the middle part in which the resolution is found
 RINGS = 32
@@ -84,6 +85,16 @@ def standard_errors(
         filled += (1 - near) ** 16 * (light / np.count_nonzero(where))
         np.copyto(variance, filled, where=~where & (dimness > 0))
     return np.sqrt(variance).astype(power.dtype, copy=False)
+
+
+def phase_share(image: np.ndarray, samples: Sequence[np.ndarray], lit: np.ndarray | None) -> float:
+    """Of the error's variance. Noise turns the phase with half of it, and a slow error with all."""
+    weights = image.conj() if lit is None else image.conj() * lit
+    weights = weights / np.abs(weights).max()
+    across = total = 0.0
+    for turned in (weights * each for each in samples):
+        across, total = across + inner(turned.imag, turned.imag), total + inner(turned, turned)
+    return across / total if total > 0 else 0.5
 
 
 def resolution(

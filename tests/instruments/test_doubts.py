@@ -18,6 +18,7 @@ from phaselift_cli.report.units import accuracy
 from phaselift_cli.trust import assessment
 from phaselift_cli.trust.contrast import contrast_of, slow_excess
 from phaselift_cli.trust.halves import ring_correlation
+from phaselift_cli.trust.uncertainty import phase_share
 from phaselift_cli.workflows.simulate import checked
 
 
@@ -126,6 +127,16 @@ def test_the_resolution_from_two_halves_follows_the_light(monkeypatch):
         assert details["ring_correlation"][3] > 0.7
         periods.append(details["resolution"])
     assert periods[0] > 1.2 * periods[1] > 2.4
+
+
+@given(st.integers(0, 99))
+@settings(max_examples=5, deadline=None, derandomize=True)
+def test_the_phase_has_half_of_white_noise_and_all_of_a_turn(seed):
+    real, imaginary, phase, turn = np.random.default_rng(seed).normal(size=(4, 64, 64))
+    image, lit = np.exp(1j * phase), turn > 0
+    assert phase_share(image, [real + 1j * imaginary], None) == pytest.approx(0.5, abs=0.05)
+    assert phase_share(image, [image * np.expm1(0.01j * turn)], None) > 0.999
+    assert phase_share(image, [image * np.where(lit, real, 1j)], lit) < 1e-9
 
 
 def test_halves_that_share_a_band_correlate_up_to_its_edge():
