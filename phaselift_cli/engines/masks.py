@@ -8,7 +8,7 @@ from phaselift_cli.core.latest import Latest
 from phaselift_cli.core.native import Kernels, best_kernels
 from phaselift_cli.core.native.fft import suits_kernels
 from phaselift_cli.engines.array import Comparison, Engine
-from phaselift_cli.engines.fields import FieldOperator
+from phaselift_cli.engines.fields import FieldOperator, Passes
 from phaselift_cli.engines.tiled import TiledTransform
 from phaselift_cli.models.base import IMAGE, Names, Params
 from phaselift_cli.models.detector import AMPLITUDES, BACKGROUND, GAINS, Evaluation, Loss
@@ -24,8 +24,11 @@ class MasksEngine(Engine):
 
 
 class NativeMasks(MasksEngine):
-    def __init__(self, model: Masks, threads: int, kernels: Kernels) -> None:
+    def __init__(
+        self, model: Masks, threads: int, kernels: Kernels, passes: Passes | None = None
+    ) -> None:
         super().__init__(model, threads)
+        self.passes = passes or self.passes
         self._transform = TiledTransform(
             model.masks, model.pattern_shape, threads, kernels, self.passes
         )
@@ -105,9 +108,12 @@ class NativeMasks(MasksEngine):
         return model.wave_adjoint(self._transform.normal(model.wave(p[IMAGE]), weights))
 
 
-def masks_engine(model: Masks, threads: int = 1) -> MasksEngine:
-    """C where it applies: single precision, and no prime length above 127."""
+def masks_engine(model: Masks, threads: int = 1, passes: Passes | None = None) -> MasksEngine:
+    """C where it applies: single precision, and no prime length above 127. It may go on with
+    another engine's count of `passes`."""
     kernels = best_kernels()
     if kernels and model.real_type == np.float32 and suits_kernels(model.pattern_shape):
-        return NativeMasks(model, threads, kernels)
-    return MasksEngine(model, threads)
+        return NativeMasks(model, threads, kernels, passes)
+    engine = MasksEngine(model, threads)
+    engine.passes = passes or engine.passes
+    return engine

@@ -26,7 +26,7 @@ REGISTRY = {
     "through-focus": Row(
         "through_focus.instrument:ThroughFocus", ("defocus", "defocus_step"), ("frames", "photons")
     ),
-    "pupil": Row("pupil:Pupil", (), ("frames", "photons")),
+    "pupil": Row("pupil.instrument:Pupil", (), ("frames", "photons")),
     "fourier-ptychography": Row(
         "fourier_ptychography.instrument:FourierPtychography", ("angles",), ("frames", "photons")
     ),

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+NODES = 5  # of the quadrature over distances; they follow phases of up to about 3 rad rms
+
 
 class Waves(NamedTuple):
     """Plane waves on a grid of frequencies, in cycles per pixel."""
@@ -39,3 +41,9 @@ class Waves(NamedTuple):
     def ramps(self) -> np.ndarray:
         """The phases that move a field by one row, and by one column."""
         return -2 * np.pi * np.stack(np.broadcast_arrays(self.rows, self.columns))
+
+    def blurred_along_axis(self, deviation: float) -> np.ndarray:
+        """Factors whose patterns add up to the mean over a Gaussian of distances."""
+        nodes, weights = np.polynomial.hermite_e.hermegauss(NODES)
+        phases = deviation * nodes[:, None, None] * self.lag
+        return np.sqrt(weights / weights.sum())[:, None, None] * np.exp(1j * phases)

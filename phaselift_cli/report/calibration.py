@@ -24,6 +24,7 @@ MEANINGS = {
     "gains": "each frame's brightness",
     "background": "its mean, in the frames' units",
     "blur": "σ, in camera pixels",
+    "axial_blur": "σ along the axis, in metres",
     "centre": "of the bead or the beam in the frames, as row and column",
     "magnification": "of each frame",
     "outliers": "values that were left out",

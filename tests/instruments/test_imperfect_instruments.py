@@ -11,6 +11,7 @@ from scipy.ndimage import binary_erosion, gaussian_filter
 from phaselift_cli import reconstruct
 from phaselift_cli.engines.screening import camera_offset, dead_pixels, flooded_frames
 from phaselift_cli.instruments.base import Answer, Build, instrument_named
+from phaselift_cli.instruments.matching import matched
 from phaselift_cli.instruments.measurement import Measurement
 from phaselift_cli.instruments.ptychography import priors, probes
 from phaselift_cli.instruments.ptychography.gauge import with_fixed_gauge
@@ -98,6 +99,20 @@ def test_an_offset_that_nobody_states_is_found(rig):
     level = outcome.details["calibration"]["background"]
     assert level == pytest.approx(2 * RIGS[rig][2]["photons"], rel=0.02)
     assert error(image, truth) < 1.5 * error(*clean(rig)[1:])
+
+
+def test_a_bead_with_depth_gives_no_ring():
+    _, made = simulated("bead", axial_blur=5)
+    keys = {"problem": "pupil", "optics": made.setup.stated(), "progress": False}
+    frames, truth = made.arrays["intensities"], made.arrays["truth"]
+    outcome = reconstruct(frames, **keys)
+    assert outcome.details["calibration"]["axial_blur"] == pytest.approx(5 * 130e-9, rel=0.15)
+    thin = reconstruct(frames, **keys, calibrate=["background", "centre"])
+    errors = [error(matched(each.image, truth, "tilt"), truth) for each in (outcome, thin)]
+    assert errors[0] < 0.2 < errors[1]
+    again = reconstruct(frames, **keys, calibration=outcome, calibrate="none")
+    assert again.residual < 1.1 * outcome.residual
+    assert "axial_blur" not in clean("bead")[0].details["calibration"]
 
 
 def test_half_lit_frames_are_left_out():

@@ -1,0 +1,1 @@
+"""A pupil from a bead's stack: frame = |ifft2(pupil · exp(i kz defocus))|², centred."""
