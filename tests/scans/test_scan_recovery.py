@@ -264,6 +264,20 @@ def test_a_long_scan_stays_in_16_bits_and_ends_alike(is_steady, tmp_path, monkey
     assert narrow.details["estimated_error"] == pytest.approx(wide.details["estimated_error"], 0.5)
 
 
+def test_a_long_scan_is_judged_by_its_middle_with_its_calibration_free(tmp_path, monkeypatch):
+    arrays = scan(frames=100, positions=0.7, gains=0.2)
+    frames = np.fft.fftshift(arrays["intensities"], axes=(1, 2)).astype(np.uint16)
+    np.savez(path := tmp_path / "scan.npz", **arrays | {"intensities": frames})
+    monkeypatch.setattr(camera, "LONG_SCAN", 0)
+    monkeypatch.setattr("phaselift_cli.instruments.ptychography.problem.EXCERPT", 1)
+    problem = SCANNER.problem(load_measurement(path), Build())
+    outcome = begin(problem, modes=1).complete()
+    assert problem.excerpt().frames.count == 64
+    assert {"position_correction", "gains"} <= outcome.details["calibration"].keys()
+    assert 0.01 < outcome.details["estimated_error"] < 0.2
+    assert outcome.arrays["uncertainty"].shape == outcome.image.shape
+
+
 def test_ronchigram_shifts_show_rotation_handedness_and_defocus():
     arrays = scan(frames=400, rotation=40, mirrored=1)
     frames = np.fft.fftshift(arrays["intensities"][:100], axes=(1, 2)).astype(float)

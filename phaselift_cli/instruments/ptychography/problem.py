@@ -433,7 +433,8 @@ class ScanProblem(IntensityProblem):
         engine = scan_engine(
             self.model.on(self.model.blocks["probe"].start, p["positions"], size), self.threads
         )
-        return self.replaced(_engine=engine.derive(self.frames.subset(which)), params=p)
+        engine = engine.derive(self.frames.subset(which))
+        return self.replaced(_engine=engine, params=p, given=self.given[which] - origin)
 
     def middle(self, pixels: int) -> Self:
         """The frames round the scan's middle that have about so many."""
