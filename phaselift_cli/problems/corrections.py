@@ -71,6 +71,8 @@ def without_outliers(problem: IntensityProblem, count: float, of_frames: bool = 
             or len(numbers) < FEWEST_FRAMES
         ):
             is_out &= was_out
+        if was_out.all():  # no other frame shows what misfit is usual
+            is_out = was_out
         used.reshape(len(numbers), -1)[is_out] = False
         if (marks := find_outliers(fitted, data, used, seen.layout, count)).any():
             values.append(numbers[0] * size + np.flatnonzero(seen.layout.unpack(marks)))

@@ -101,6 +101,12 @@ def test_an_offset_that_nobody_states_is_found(rig):
     assert error(image, truth) < 1.5 * error(*clean(rig)[1:])
 
 
+def test_a_large_offset_in_the_near_field_is_not_good():
+    outcome = begun(*simulated("near", camera_offset=1)).complete()
+    assert outcome.verdict != "good" and "is a background" in " ".join(outcome.reasons)
+    assert "is a background" not in " ".join(clean("near")[0].reasons)
+
+
 def test_a_bead_with_depth_gives_no_ring():
     _, made = simulated("bead", axial_blur=5)
     keys = {"problem": "pupil", "optics": made.setup.stated(), "progress": False}

@@ -488,6 +488,8 @@ class ScanProblem(IntensityProblem):
         found += self._twin_findings()
         if self.depth.slices == 1:
             found += summary.too_thick(float(self.params.get(SLICES_GAIN, 0)), self.thickness)
+        if not self.is_far:
+            found += summary.much_background(float(self.params[BACKGROUND].mean()))
         return found + summary.lacking_overlap(self.params, self.keeps_guess)
 
     def _twin_findings(self) -> list[Finding]:

@@ -9,6 +9,7 @@ from phaselift_cli.instruments.ptychography import probes
 from phaselift_cli.instruments.ptychography.depth import Depth
 from phaselift_cli.instruments.ptychography.geometry import Geometry, geometry_between
 from phaselift_cli.instruments.ptychography.overlap import check_overlap
+from phaselift_cli.instruments.ptychography.priors import STRAY_LIGHT
 from phaselift_cli.instruments.ptychography.sampling import settling_keys
 from phaselift_cli.models.base import Params, without_mean
 from phaselift_cli.models.beam import DEFOCUS, TILTS
@@ -70,6 +71,15 @@ def too_thick(gain: float, thickness: float | None) -> list[Finding]:
         f"misfit, and one slice bends the image and the scale to make up for them. {cure}"
     )
     return [Finding("uncertain" if gain < THICK[1] else "poor", reason, 0.0)]
+
+
+def much_background(share: float) -> list[Finding]:
+    """In the near field. Beyond its prior it comes out too low, and the contrast with it."""
+    reason = (
+        f"At least {share:.0%} of the frames' light is a background, which the near field hardly "
+        "tells from a weaker specimen. If it is the camera's offset, set data.dark."
+    )
+    return [Finding("uncertain", reason, 0.0)] * (share > STRAY_LIGHT)
 
 
 def lacking_overlap(p: Params, is_probe_known: bool) -> list[Finding]:
