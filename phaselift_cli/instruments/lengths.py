@@ -121,28 +121,29 @@ def _times(value: Any) -> Any:
     return value.strip(" xX×").replace(",", ".") if isinstance(value, str) else value
 
 
-def _energy(value: Any) -> float:
-    volts, has_unit = _read(value, ENERGY_UNITS, "12.6 keV")
+def _with_unit(value: Any, units: dict[str, int], example: str, hint: str = "") -> float:
+    number, has_unit = _read(value, units, example)
     if not has_unit:
-        raise ValueError(f"{volts:g} needs its unit, eV or keV")
+        raise ValueError(f"{number:g} needs its unit, {hint or f'as in {example}'}")
+    return number
+
+
+def _energy(value: Any) -> float:
+    volts = _with_unit(value, ENERGY_UNITS, "12.6 keV", "eV or keV")
     if not (math.isfinite(volts) and 1e-4 <= volts <= 1e6):
         raise ValueError(f"{volts:g} eV is impossible; expected 0.0001 eV to 1000 keV")
     return volts
 
 
 def _voltage(value: Any) -> float:
-    volts, has_unit = _read(value, VOLTAGE_UNITS, "300 kV")
-    if not has_unit:
-        raise ValueError(f"{volts:g} needs its unit, as in 300 kV")
+    volts = _with_unit(value, VOLTAGE_UNITS, "300 kV")
     if not 10 <= volts <= 5e6:
         raise ValueError(f"{volts / 1e3:g} kV is impossible; expected 0.01 kV to 5000 kV")
     return volts
 
 
 def _angle(value: Any) -> float:
-    radians, has_unit = _read(value, ANGLE_UNITS, "21.4 mrad")
-    if not has_unit:
-        raise ValueError(f"{radians:g} needs its unit, as in 21.4 mrad")
+    radians = _with_unit(value, ANGLE_UNITS, "21.4 mrad")
     if not 1e-7 <= radians <= 0.5:
         raise ValueError(f"{1e3 * radians:g} mrad is impossible; expected 0.0001 to 500 mrad")
     return radians

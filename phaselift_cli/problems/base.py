@@ -28,9 +28,8 @@ class Finding(NamedTuple):
     verdict: str
     reason: str
     error: float = 1.0  # estimated; 1 if nothing is known, and 0 for a mere remark
-    cure: str = (
-        ""  # said only of a good fit; beside a doubt, only of one that has reached the noise
-    )
+    # Said only of a good fit; beside a doubt, only of one that has reached the noise
+    cure: str = ""
 
 
 class Choices(NamedTuple):

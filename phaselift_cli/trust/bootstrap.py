@@ -112,9 +112,10 @@ class Replicate:
         for part in chunks(fitted.size):
             clean, model = np.maximum(self.data[part], 0), np.maximum(fitted[part], 0)
             chance = self._rng.random(len(clean), clean.dtype)
-            sign = signs[(part.start + np.arange(len(clean))) // size].astype(clean.dtype)
             if is_white:
                 sign = self._rng.choice(np.array([-1, 1], clean.dtype), len(clean))
+            else:
+                sign = signs[(part.start + np.arange(len(clean))) // size].astype(clean.dtype)
             noisy = _noisy(loss, clean, model, self._problem.data[part], factor * sign, chance)
             self.data[part] = noisy * (self._problem.frames.roles[part] != Role.UNUSED)
 

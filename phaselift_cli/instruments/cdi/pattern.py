@@ -105,7 +105,8 @@ def _extent(frame: np.ndarray, valid: np.ndarray, beam: np.ndarray) -> np.ndarra
     edges, and so that those of a beamstop do not outshine them."""
     rows, columns = ((np.arange(n) - at) / n for n, at in zip(frame.shape, beam, strict=True))
     radii = np.hypot(rows[:, None], columns)
-    rings = (8 * np.log2(1 + radii * max(frame.shape))).astype(int)
+    places = 8 * np.log2(1 + radii * max(frame.shape))
+    rings = places.astype(int)
     count = int(rings.max()) + 1
     sums, sizes = (np.bincount(rings[valid], w, count) for w in (frame[valid].clip(0), None))
     floor, is_seen = 3 * detector.faint_level(frame, valid), sizes > 0
@@ -113,7 +114,7 @@ def _extent(frame: np.ndarray, valid: np.ndarray, beam: np.ndarray) -> np.ndarra
     logs = scipy.ndimage.gaussian_filter1d(
         np.interp(range(count), np.flatnonzero(is_seen), logs), 4
     )
-    flat = frame / np.exp(np.interp(8 * np.log2(1 + radii * max(frame.shape)), range(count), logs))
+    flat = frame / np.exp(np.interp(places, range(count), logs))
     flat = filled(flat, valid)
     flat = flat * np.cos(np.pi * np.minimum(radii, 0.5)) ** 0.5
     power = scipy.ndimage.uniform_filter(np.abs(scipy.fft.fft2(flat)) ** 2, 3, mode="wrap")

@@ -15,7 +15,7 @@ from phaselift_cli.engines.masks import masks_engine
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.base import Build, Shape
 from phaselift_cli.instruments.cdi import agreement
-from phaselift_cli.instruments.cdi.alignment import aligned, centred, fitted_to, middle_of, tilt_of
+from phaselift_cli.instruments.cdi.alignment import aligned, centred, fitted_to, tilt_of
 from phaselift_cli.instruments.cdi.pattern import Frame, binned, examined, field_for
 from phaselift_cli.instruments.measurement import Measurement
 from phaselift_cli.instruments.ptychography.sampling import image_pixel
@@ -235,7 +235,7 @@ class CdiProblem(IntensityProblem):
         if (given := self._given[1].support) is not None and given.shape == image.shape:
             image = np.roll(image, -self._place, (0, 1))
         elif image.shape != self.image_shape:
-            image = np.roll(image, -np.rint(middle_of(image)).astype(int), (0, 1))
+            image = centred(image)
         return fitted_to(image, self.image_shape)
 
     def follow(self, last: WarmStart) -> Self:

@@ -66,7 +66,7 @@ class LiftedSolver(Stateful, ABC):
         value = problem.fitting_value(self.now, weights)
         steps.tau = LEVEL * value
         steps.gain, square = weighted_squares(weights, self.now, problem.data)
-        vars(self)["_weighted_norm"] = square**0.5  # spares making the weights once more
+        self._weighted_norm = square**0.5  # spares making the weights once more
         steps.bound = self.lifting.squared_norm_bound() * float(weights.max())
         is_warm = self.settings.solver.automatic
         self.now *= value if is_warm else 0
