@@ -58,6 +58,19 @@ class Layout:
             frame[rows] = strips.transpose(0, 2, 1).reshape(-1, width)[: len(rows)]
         return frame
 
+    def places_of(self, pixels: np.ndarray) -> np.ndarray:
+        """Where flat indices of (frame, row, column) lie when packed."""
+        places = self.unpack_frame(np.arange(self.frame_size)).ravel()
+        frame, pixel = np.divmod(pixels, places.size)
+        return frame * self.frame_size + places[pixel]
+
+    def pixels_at(self, places: np.ndarray) -> np.ndarray:
+        """The inverse of `places_of`."""
+        shape = self.unpack_frame(np.zeros(self.frame_size, bool)).shape
+        pixels = np.arange(np.prod(shape)).reshape(shape)
+        frame, place = np.divmod(places, self.frame_size)
+        return frame * pixels.size + self.pack_frame(pixels)[place]
+
     def pack(self, frames: np.ndarray) -> np.ndarray:
         if self.lanes == 1:
             return frames.flatten()

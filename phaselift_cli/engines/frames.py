@@ -40,7 +40,7 @@ class LeftOut(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Frames:
     """A long scan's data stay counts of 16 bits, whole or in half precision. Its frames share a row
-    of roles where theirs are alike."""
+    of roles where theirs are alike, and single values that are left out stand in a list."""
 
     layout: Layout
     shape: tuple[int, ...]  # (frame, row, column)
@@ -51,6 +51,7 @@ class Frames:
     threads: int = 1
     offset: float = 0.0  # that is still to be taken from counts
     shared_rows: np.ndarray | None = None  # of the roles, for each frame; else each has its own
+    strays: np.ndarray = field(default_factory=_NONE.copy)  # sorted places in `data`; not in use
     _latest: Latest = field(default_factory=Latest, init=False)
 
     def holding(
@@ -121,18 +122,26 @@ class Frames:
     def role_rows(self) -> np.ndarray:
         return np.arange(self.count) if self.shared_rows is None else self.shared_rows
 
+    @cached_property
+    def stray_bounds(self) -> np.ndarray:
+        """Where each frame's strays begin, and the last one's end."""
+        return np.searchsorted(self.strays, np.arange(self.count + 1) * self.layout.frame_size)
+
     def _roles(self, which: Which) -> np.ndarray:
-        return self._rows(
-            self.roles, which if self.shared_rows is None else self.shared_rows[which]
-        )
+        if self.shared_rows is None and not len(self.strays):
+            return self._rows(self.roles, which)
+        roles, bounds = self._rows(self.roles, self.role_rows[which]), self.stray_bounds
+        for row, at in zip(roles, np.arange(self.count)[which], strict=True):
+            row[self.strays[bounds[at] : bounds[at + 1]] - at * len(row)] = Role.UNUSED
+        return roles
 
     def _parted_roles(self, kinds: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         """A copy in which different kinds of frame share no row; a frame of each; and the rows."""
         keys = self.role_rows * (kinds.max() + 1) + kinds
         _, first, rows = np.unique(keys, return_index=True, return_inverse=True)
         if len(first) == self.count:
-            return self._roles(first := np.arange(self.count)), first, None
-        return self._roles(first), first, rows
+            first, rows = np.arange(self.count), None
+        return self._rows(self.roles, self.role_rows[first]), first, rows
 
     def _floats(self, which: Which) -> np.ndarray:
         rows = self._rows(self.data, which)
@@ -161,16 +170,25 @@ class Frames:
         while np.gcd(step, self.size) > 1:
             step += 1
         at = np.arange(0, self.size, step)
-        frames, pixels = np.divmod(at, size := self.layout.frame_size)
-        at = at[self.roles[self.role_rows[frames] * size + pixels] != Role.UNUSED]
+        at = at[self._shared_roles(at) != Role.UNUSED]
+        at = at[~np.isin(at, self.strays)] if len(self.strays) else at
         return self._in_own_unit(self.data[at]) if packed is None else packed[at]
+
+    def _shared_roles(self, places: np.ndarray) -> np.ndarray:
+        """At places in `data`, as if there were no strays."""
+        if self.shared_rows is None:
+            return self.roles[places]
+        frames, pixels = np.divmod(places, size := self.layout.frame_size)
+        return self.roles[self.shared_rows[frames] * size + pixels]
 
     # Figures
 
     def _counted(self, role: Role | None = None) -> np.ndarray:
         rows = self.roles.reshape(-1, self.layout.frame_size)
         counts = [np.count_nonzero(row == int(role) if role else row) for row in rows]
-        return np.array(counts)[self.role_rows]
+        strays = self.strays[self._shared_roles(self.strays) == role] if role else self.strays
+        fewer = np.bincount(strays // self.layout.frame_size, minlength=self.count)
+        return np.array(counts)[self.role_rows] - fewer
 
     @cached_property
     def used_by_frame(self) -> np.ndarray:
@@ -258,7 +276,8 @@ class Frames:
         data, roles = self._floats(which), self._roles(which)
         shape = (len(data), *self.shape[1:])
         data, roles = data.ravel(), roles.ravel()
-        return replace(self, shape=shape, data=data, roles=roles, offset=0.0, shared_rows=None)
+        plain = replace(self, offset=0.0, shared_rows=None, strays=_NONE)
+        return replace(plain, shape=shape, data=data, roles=roles)
 
     def holding_out(self, seed: int, is_scarce: bool = False) -> Self:
         """The split for cross-validation: some pixels are predicted, and not fitted."""
@@ -278,11 +297,6 @@ class Frames:
         vars(split).pop("held_out_count", None)
         return split
 
-    def _packed_places(self, pixels: np.ndarray) -> np.ndarray:
-        places = self.layout.unpack_frame(np.arange(self.layout.frame_size)).ravel()
-        frame, pixel = np.divmod(pixels, places.size)
-        return frame * self.layout.frame_size + places[pixel]
-
     def without(self, left_out: LeftOut, offset: np.ndarray | None = None) -> Self:
         """`offset` is the camera's, in the user's units."""
         if not (left_out.any() or offset):
@@ -292,20 +306,18 @@ class Frames:
 
     def _without(self, left_out: LeftOut, offset: float) -> Self:
         """Of mean 1 again, as gross values may have made most of it. Counts are not copied."""
-        frames, pixels = np.divmod(self._packed_places(left_out.values), self.layout.frame_size)
-        kinds = np.zeros(self.count, np.int64)
-        kinds[frames], kinds[left_out.frames] = 2 + frames, 1
-        roles, _, shared = self._parted_roles(kinds)
-        rows = np.arange(self.count) if shared is None else shared
-        roles[:, self._packed_places(left_out.pixels)] = Role.UNUSED
-        roles[rows[frames], pixels] = roles[rows[left_out.frames]] = Role.UNUSED
-        data = self.data
-        if not self.has_counts:
-            data = aligned_zeros(self.size, self.real_type)
-            np.subtract(self.data, offset / self.scale, out=data, where=roles.ravel() != 0)
-        offset *= self.has_counts
-        other = replace(self, data=data, roles=roles.ravel(), offset=offset, shared_rows=shared)
+        roles, _, shared = self._parted_roles(np.isin(np.arange(self.count), left_out.frames))
+        other = replace(self, roles=roles.ravel(), shared_rows=shared)
+        roles[:, self.layout.places_of(left_out.pixels)] = Role.UNUSED
+        roles[other.role_rows[left_out.frames]] = Role.UNUSED
+        strays = np.union1d(self.strays, self.layout.places_of(left_out.values))
+        if self.has_counts:
+            other = replace(other, offset=offset, strays=strays[other._shared_roles(strays) != 0])
+        else:
+            other.roles[strays] = Role.UNUSED
+            other = replace(other, data=aligned_zeros(self.size, self.real_type))
+            np.subtract(self.data, offset / self.scale, out=other.data, where=other.roles != 0)
         mean = abs(float(other.light_by_frame.sum())) / other.used_count or 1.0
         if not self.has_counts:
-            data /= mean
+            other.data[:] /= mean
         return replace(other, scale=self.scale * mean)

@@ -43,7 +43,7 @@ class _Sweep(ctypes.Structure):
         *((name, c_void_p) for name in ("planes", "order", "bounds", "workspaces", "inside")),
         *((name, c_void_p) for name in ("transfer", "between", "beam", "beam_phases", "gains")),
         *((name, c_void_p) for name in ("background", "by_background", "data", "counts")),
-        *((name, c_void_p) for name in ("roles", "role_rows", "sums")),
+        *((name, c_void_p) for name in ("roles", "role_rows", "strays", "stray_bounds", "sums")),
     )
 
 
@@ -147,6 +147,8 @@ class NativeScan(ScanEngine):
             address(data.view(np.uint16) if is_counts else None, np.uint16, frames.size),
             address(roles, np.uint8, (int(role_rows.max()) + 1) * size),
             address(role_rows, np.int64, model.count),
+            address(frames.strays, np.int64, len(frames.strays)),
+            address(frames.stray_bounds, np.int64, model.count + 1),
             sums.ctypes.data,
         )
         floats = self._library.scan_work_floats(ctypes.byref(sweep), sums.ctypes.data)

@@ -32,6 +32,7 @@ typedef struct {
     const uint16_t *counts; /* intensities in units of `count_scale`, over an offset; floats if it `has_halves` */
     const uint8_t *roles;
     const int64_t *role_rows; /* for each frame, which of the roles are its own */
+    const int64_t *strays, *stray_bounds; /* places in the data that are not used; where each frame's begin */
     double *sums;           /* SCAN_SUMS for each frame */
 } Scan;
 
@@ -43,6 +44,7 @@ typedef struct {
     cvec *fields, *line, *image_line;
     cvec *spectra, *tilted; /* of the modes of a beam that varies */
     vec *strip, *light, *end;
+    uint8_t *roles;     /* of the present frame */
     vec *by_background; /* of the present run */
 } Workspace;
 
@@ -62,7 +64,8 @@ static Workspace workspace_in(const Scan *scan, cvec *memory) {
     workspace.image_line = workspace.line + workspace.strips * LANES;
     workspace.strip = (vec *)(workspace.image_line + rows);
     workspace.light = workspace.strip + columns;
-    workspace.end = workspace.light + workspace.bands * rows;
+    workspace.roles = (uint8_t *)(workspace.light + workspace.bands * rows);
+    workspace.end = (vec *)workspace.roles + (workspace.strips * columns + 3) / 4;
     return workspace;
 }
 
@@ -252,6 +255,7 @@ static void come_back(const Scan *scan, const Workspace workspace, int64_t frame
 static void scan_frame(const Scan *scan, const Workspace workspace, int64_t frame) {
     const int64_t columns = scan->across.length;
     go_out(scan, workspace, frame);
+    if (scan->roles) find_roles(scan, &workspace, frame);
     for (int64_t strip = 0; strip < workspace.strips; strip++) {
         cvec *first = workspace.fields + strip * workspace.stride, *end = first + scan->modes * workspace.field_size;
         for (cvec *x = first; x < end; x += workspace.field_size) {

@@ -16,11 +16,17 @@ INLINE vec counts_at(const uint16_t *counts, int64_t are_halves) {
     return (vec)((ivec)where(is_subnormal, 2 * normal - 0x1p-14f, normal) | (wide >> 15) * INT32_MIN);
 }
 
+static void find_roles(const Scan *scan, const Workspace *workspace, int64_t frame) {
+    const int64_t size = workspace->strips * scan->across.length * LANES;
+    memcpy(workspace->roles, scan->roles + scan->role_rows[frame] * size, size);
+    for (int64_t at = scan->stray_bounds[frame]; at < scan->stray_bounds[frame + 1]; at++)
+        workspace->roles[scan->strays[at] - frame * size] = UNUSED;
+}
+
 INLINE void compare(const Scan scan, const Workspace workspace, int64_t frame, int64_t strip,
                     const int loss_kind) {
     const int64_t columns = scan.across.length, within = strip * columns;
     const int64_t at = frame * workspace.strips * columns + within;
-    const int64_t role_at = scan.role_rows[frame] * workspace.strips * columns + within;
     const float gain = scan.gains[frame], shift = scan.parameter, unit = scan.count_scale;
     const float offset = scan.count_offset;
     Tally tally = {ZERO};
@@ -29,11 +35,10 @@ INLINE void compare(const Scan scan, const Workspace workspace, int64_t frame, i
         vec g;
         if (scan.data) __builtin_prefetch(scan.data + at + columns + i);
         else __builtin_prefetch(scan.counts + (at + columns + i) * LANES);
-        __builtin_prefetch(scan.roles + (role_at + columns + i) * LANES);
         if (scan.data) g = scan.data[at + i];
         else g = unit * (counts_at(scan.counts + (at + i) * LANES, scan.has_halves) - offset);
         vec p = gain * workspace.strip[i] + scan.background[within + i];
-        vec derivative = tallied_derivative(&tally, p, g, roles_at(scan.roles, role_at + i), loss_kind, shift);
+        vec derivative = tallied_derivative(&tally, p, g, roles_at(workspace.roles, within + i), loss_kind, shift);
         by_gain += derivative * workspace.strip[i];
         if (workspace.by_background) workspace.by_background[within + i] += derivative;
         workspace.strip[i] = gain * derivative;

@@ -36,12 +36,17 @@ def _read(path: str, kind: str, rows: np.ndarray, stored: Layout, model: Scan, *
 
 
 def _evaluate(
-    model: Scan, data: np.ndarray, roles: np.ndarray, fields: dict[str, Any], *problem: Any
+    model: Scan,
+    data: np.ndarray,
+    roles: np.ndarray,
+    strays: np.ndarray,
+    fields: dict[str, Any],
+    *problem: Any,
 ) -> Evaluation:
     engine = scan_engine(model)
-    return engine.derive(replace(engine.frames, data=data, roles=roles, **fields)).evaluate(
-        *problem
-    )
+    strays = np.sort(engine.frames.layout.places_of(strays))
+    frames = replace(engine.frames, data=data, roles=roles, strays=strays, **fields)
+    return engine.derive(frames).evaluate(*problem)
 
 
 class Shards:
@@ -106,8 +111,11 @@ class Shards:
             part = model.on(own["probe"][:1], own["positions"], own[IMAGE].shape)
             problem = own, loss, tuple(free)
             fields = units | {"shared_rows": np.unique_inverse(frames.role_rows[run])[1]}
-            tasks.append(self._client.submit(_evaluate, part, *shard, fields, *problem, pure=False))
-            self.moved += sum(each.nbytes for each in own.values())
+            strays = frames.strays[slice(*frames.stray_bounds[[run.start, run.stop]])]
+            strays = frames.layout.pixels_at(strays - run.start * frames.layout.frame_size)
+            arguments = part, *shard, strays, fields, *problem
+            tasks.append(self._client.submit(_evaluate, *arguments, pure=False))
+            self.moved += sum(each.nbytes for each in (strays, *own.values()))
         gradients = {name: np.zeros(p[name].shape, p[name].dtype) for name in (IMAGE, *free)}
         sums = np.zeros((frames.count, 4))
         # In the shards' order, whoever has worked them out and whenever.
