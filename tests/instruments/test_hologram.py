@@ -68,6 +68,14 @@ def test_a_wide_cell_keeps_its_height_and_its_slow_phase_is_doubted():
     assert np.mean(apart < 2 * found.arrays["uncertainty"]) > 0.7
 
 
+def test_a_bead_that_turns_the_phase_by_nearly_pi_is_not_taken_for_opaque():
+    y, x = np.ogrid[-46:50, -49:47]
+    bead = np.clip(3.5 - np.hypot(y, x), 0, 1)
+    assert solved(1 - (1.6 + 0.2j) * bead)[1] < 0.15
+    found, error = solved(1 - (1.6 - 0.2j) * bead)  # its first fit has the phase's other sense
+    assert error < 0.15 or found.verdict != "good"
+
+
 def test_a_run_goes_on_from_a_stored_state_bit_for_bit():
     frame = 1.0 * hologram(specimen(-1) * np.linspace(0.6, 1.4, 96))[None, :20, :20]
     measurement = Measurement("through-focus", {"intensities": frame}, Setup(**OPTICS))

@@ -63,6 +63,14 @@ class HologramCalibration(Calibration[HologramProblem]):
             yield from self._guess("uneven light", HologramProblem.under_beam, objective, CLEARLY)
         self.fitted = [*self.allowed("defocus")]
         yield from self._fits(LATER)
+        yield from self.trial(
+            "strong phase",
+            (),
+            40,
+            when=lambda problem: problem.may_hide_phase,
+            prepare=lambda problem: problem.through_zero().with_priors(*LATER[-1]),
+            min_gain=0.05,
+        )
         yield from self.outliers(refits=False)
         stretch = STRETCH
         if not run.ask("is of one material", lambda problem: problem.is_of_one_material):

@@ -34,6 +34,7 @@ NOTABLE = 0.1  # of the contrast
 CROWDED = 0.27  # of the field; a texture stands out from its mean in about a third
 FAR = 0.2  # a change of the distance that the autofocus does not vouch for
 DARKEST = 1e-3  # an amplitude that still has a phase
+DARK, DARK_STEPS = 0.5, 5  # of the background's amplitude; and the steps that such pixels take
 
 
 class HologramProblem(ThroughFocusProblem):
@@ -135,6 +136,24 @@ class HologramProblem(ThroughFocusProblem):
             METRIC: np.diag([STRETCH, 1]) if IS_THICK in self.params else metric,
             SIGN: np.array(self.choices.phase_sign or priors.sign_of(seen.imag) * (stretch > 1)),
         }
+
+    @cached_property
+    def _dark(self) -> np.ndarray:
+        return np.abs(self.image) < DARK * self.params[LEVEL]
+
+    @property
+    def may_hide_phase(self) -> bool:
+        return not self.is_real and bool(self._dark.any())
+
+    def through_zero(self) -> Self:
+        """A phase near π begins as absorption, and ends as an opaque spot: a descent in the
+        logarithm cannot cross zero. Steps in the field can, and the phase goes on in its sense."""
+        image, phase = self.image, self._specimen(self.image).imag
+        for _ in range(DARK_STEPS):
+            image = image - self._dark * self.with_image(image).evaluation.gradients[IMAGE]
+        middle = np.pi / 2 * float(self.params[SIGN] or np.sign(phase.sum()))
+        beyond = middle + np.angle(image * complex(np.exp(-1j * middle)))
+        return self.at(self.params | {IMAGE: image, PHASE: np.where(self._dark, beyond, phase)})
 
     @property
     def is_of_one_material(self) -> bool:
