@@ -40,7 +40,7 @@ class Lbfgs(Stateful):
         """`scale` is the length of the first step, as a multiple of the gradient."""
         self.point, self.scale = point, scale
         self.forget()
-        self.gradient = self.direction = point[:0]
+        self.gradient = self.direction = point[:0]  # the direction is found when it is needed
         self.length = 1.0
         self.value = float("inf")  # until the first step evaluates the point
 
@@ -53,16 +53,15 @@ class Lbfgs(Stateful):
         """Returns whether the point that was evaluated has become `point`."""
         if self.value == float("inf"):
             self.value, self.gradient = objective(self.point)
-            self._aim()
             return True
+        if not len(self.direction):
+            self._aim()
         move = self.direction if self.length == 1 else self.length * self.direction
         trial = self.point + move
         value, gradient = objective(trial)
         if not value <= self.value:
             derivative = 2 * inner(self.gradient, move)
-            best = derivative / (
-                2 * (self.value + derivative - value)
-            )  # of the parabola through the two
+            best = derivative / (2 * (self.value + derivative - value))  # of a parabola
             self.length *= min(best, 0.5) if best > 0.1 else 0.1
             if self.length < 1e-3 and self.moves:
                 self.forget()
@@ -70,17 +69,17 @@ class Lbfgs(Stateful):
             return False
         change = gradient - self.gradient
         if (curvature := inner(move, change)) > 0 and (square := inner(change, change)) > 0:
-            self.moves = [*self.moves[1 - self._memory :], move]
-            self.changes = [*self.changes[1 - self._memory :], change]
-            self.curvatures = [*self.curvatures[1 - self._memory :], curvature]
-            self.scale = curvature / square
-        self.point, self.value, self.gradient = trial, value, gradient
-        self._aim()
+            self.moves, self.changes = [*self.moves, move], [*self.changes, change]
+            self.curvatures, self.scale = [*self.curvatures, curvature], curvature / square
+        self.point, self.value, self.gradient, self.direction = trial, value, gradient, trial[:0]
         return True
 
     def _aim(self) -> None:
         history = list(zip(self.moves, self.changes, self.curvatures, strict=True))
         self.direction, self.length = aimed(self.gradient, history, self.scale, self._threads), 1.0
+        kept = slice(1 - self._memory, None)  # the oldest goes before an evaluation needs its room
+        self.moves, self.changes = self.moves[kept], self.changes[kept]
+        self.curvatures = self.curvatures[kept]
 
 
 class _TwoLoop(ctypes.Structure):

@@ -101,7 +101,8 @@ class NativeScan(ScanEngine):
         model, frames, latest, probe = self.model, self.frames, self._latest, p["probe"]
         probe = model.entered(p, probe)
         size, moves = frames.layout.frame_size, "positions" in free
-        runs = latest.get("runs", lambda: runs_of(p["corners"]), p["corners"])
+        band = slices[:, : model.window_shape[0]].size * np.dtype(np.complex64).itemsize
+        runs = latest.get("runs", lambda: runs_of(p["corners"], band), p["corners"], len(slices))
         given = p["positions"], p["corners"], p["shifts_probe"], moves
         windows = latest.get("windows", lambda: model.windows(p, moves), *given)
         dark = latest.get("background", lambda: self.background(p), p[BACKGROUND])
@@ -168,14 +169,14 @@ class NativeScan(ScanEngine):
 
     def normal(self, p: Params, weights: np.ndarray) -> np.ndarray:
         self._run(_NORMAL, p, slices := slices_of(p), weights)
-        return slices_backward(p, slices, self._image.result)[IMAGE]
+        return slices_backward(p, slices, self._image.taken())[IMAGE]
 
     def evaluate(self, p: Params, loss: Loss = AMPLITUDES, free: Names = ()) -> Evaluation:
         if p[IMAGE].ndim > 2:  # C knows only the probe's modes
             return super().evaluate(p, loss, free)
         slices = slices_of(p)
         sums, by_pixel = self._run(_FIT + loss.kind, p, slices, self.frames.data, loss.shift, free)
-        found = slices_backward(p, slices, self._image.result) | {GAINS: sums[:, 4] / 2}
+        found = slices_backward(p, slices, self._image.taken()) | {GAINS: sums[:, 4] / 2}
         found["positions"] = sums[:, 5:7] * (-1 if p["shifts_probe"] else 1)
         found |= {TILTS: sums[:, 7:9], DEFOCUS: sums[:, 9:]}
         if "probe" in free:
@@ -189,7 +190,7 @@ class NativeScan(ScanEngine):
         batches = np.arange(len(order)) // rates.batch
         order = order[np.lexsort((p["corners"][order, 0], batches))]
         sums, _ = self._run(_FIT, p, slices_of(p), self.frames.data, epoch=(order, rates))
-        moved = from_slices(p, self._image.result)
+        moved = from_slices(p, self._image.taken())
         moved["probe"] = self.model.entered(p, without_margin(self._probe.result).copy(), True)
         return p | moved, Evaluation(sums[:, :4], {GAINS: sums[:, 4] / 2})
 

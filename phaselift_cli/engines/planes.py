@@ -11,7 +11,8 @@ from phaselift_cli.models.windows import Windows
 
 WIDEST = 16  # floats in a vector
 BLOCK = 4  # rows that a shift reads at once, also at a plane's end
-MOST_RUNS = 32
+MOST_RUNS, LEAST_RUNS = 32, 4
+OVERLAPS = 1 << 28  # bytes; each run adds a window's height of rows to the shares of the gradient
 
 
 class Runs(NamedTuple):
@@ -26,11 +27,11 @@ class Runs(NamedTuple):
         return np.column_stack([tops, tops + heights, np.cumsum(heights) - heights])
 
 
-def runs_of(corners: np.ndarray) -> Runs:
+def runs_of(corners: np.ndarray, band: int) -> Runs:
     """Strips of the scan, which are the same for any number of threads. Later ones are shorter,
-    so that the threads end together."""
+    so that the threads end together. A window's height of all slices takes `band` bytes."""
     frames = len(corners)
-    count = int(np.clip(0.7 * frames**0.5, 4, MOST_RUNS))
+    count = int(np.clip(min(0.7 * frames**0.5, OVERLAPS / band), LEAST_RUNS, MOST_RUNS))
     bounds = np.unique(np.rint(frames * (1 - np.linspace(1, 0, count + 1) ** 1.6))).astype(np.int64)
     downwards = np.argsort(corners[:, 0], kind="stable")
     numbers = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
@@ -52,6 +53,7 @@ class Planes:
         self._margin = margin
         self._values = self._shares = np.zeros(0, np.float32)
         self.result = np.zeros(0, np.complex64)
+        self._in_use: tuple = ()  # by C
 
     def described(
         self, given: np.ndarray, windows: Windows, spans: np.ndarray | None, has_result: bool
@@ -79,6 +81,11 @@ class Planes:
             )
             for at in range(len(given))
         ]
+
+    def taken(self) -> np.ndarray:
+        """The result. It keeps neither that nor what was given, which may be large."""
+        result, self.result, self._in_use = self.result, self.result[:0].copy(), ()
+        return result
 
 
 def _at_least(memory: np.ndarray, size: int) -> np.ndarray:

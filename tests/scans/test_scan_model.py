@@ -54,7 +54,7 @@ def test_fractional_positions_match_a_continuous_specimen(shifts_probe):
 def test_runs_and_batches_visit_each_frame_once(frames, batch, rows):
     rng = np.random.default_rng(0)
     corners = rng.integers(0, (rows, 50), (frames, 2)).astype(float)
-    runs = runs_of(corners)
+    runs = runs_of(corners, 1 << 20)
     visited = np.concatenate(np.split(runs.order[: runs.bounds[-1]], runs.bounds[1:-1]))
     assert runs.bounds[0] == 0 and np.all(np.diff(runs.bounds) > 0)
     assert sorted(visited) == sorted(shuffled(corners, batch, rng)) == [*range(frames)]

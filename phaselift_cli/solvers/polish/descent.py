@@ -66,7 +66,7 @@ class Descent(Method):
         return self._visited[1]
 
     def advance(self) -> Progress:
-        step, tried = self._step, []
+        step, tried, self._visited = self._step, [], (None, {})
 
         def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
             values, backward = self._coordinates.forward(point)
@@ -74,7 +74,8 @@ class Descent(Method):
             sums, gradients = found.by_frame.sum(axis=0), found.gradients
             if self._curvature != 1:
                 sums[:2] /= self._curvature
-                gradients = {name: each / self._curvature for name, each in gradients.items()}
+                for each in gradients.values():
+                    each /= self._curvature
             tried.append((values, sums))
             value = float(sums[0])
             if self._penalty:
