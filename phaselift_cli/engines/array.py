@@ -108,6 +108,11 @@ class Engine:
 
         return self._sweep(p, (), respond)[IMAGE]
 
+    def compare(
+        self, fitted: Array, data: Array, roles: Array, loss: Loss
+    ) -> tuple[Array, np.ndarray]:
+        return compare(fitted, data, roles, loss)
+
     def gains(self, p: Params) -> np.ndarray:
         gains = p[GAINS] if GAINS in self.model.blocks else np.ones(self.model.count)
         return gains.astype(self.model.real_type)
@@ -159,7 +164,7 @@ class Comparison:
 
     def __init__(self, engine: Engine, p: Params, loss: Loss, free: Names) -> None:
         self._model, self._frames, self._put = engine.model, engine.frames, engine._put
-        self._read = engine.read
+        self._read, self._compare = engine.read, engine.compare
         self._loss, self._free, self._floor = loss, free, engine.model.floor(p)
         self._gains, background = engine.gains(p), background_of(engine.model, p)
         self._background = 0.0 if background is None else self._put(background)
@@ -173,7 +178,7 @@ class Comparison:
         floored = at_least(fitted, self._floor) if self._floor else fitted
         arrays = floored, *self._read(self._frames, frames)
         flat = [xp.reshape(each, (light.shape[0], -1)) for each in arrays]
-        weights, self.sums[frames] = compare(flat[0], flat[1], flat[2], self._loss)
+        weights, self.sums[frames] = self._compare(flat[0], flat[1], flat[2], self._loss)
         weights = xp.astype(xp.reshape(weights, light.shape), light.dtype, copy=False)
         if self._floor:
             weights = weights * xp.astype(fitted > self._floor, light.dtype)

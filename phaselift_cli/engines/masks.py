@@ -5,7 +5,7 @@ import copy
 import numpy as np
 
 from phaselift_cli.core.latest import Latest
-from phaselift_cli.core.native import Kernels, best_kernels
+from phaselift_cli.core.native import Kernels, address, best_kernels
 from phaselift_cli.core.native.fft import suits_kernels
 from phaselift_cli.engines.array import Comparison, Engine
 from phaselift_cli.engines.fields import FieldOperator, Passes
@@ -32,7 +32,7 @@ class NativeMasks(MasksEngine):
         self._transform = TiledTransform(
             model.masks, model.pattern_shape, threads, kernels, self.passes
         )
-        self._latest = Latest()
+        self._kernels, self._latest = kernels, Latest()
         if model.pattern_shape == model.frame_shape:
             self._use_layout(self._transform.layout)
             self.pointwise = self._transform.pointwise
@@ -66,6 +66,19 @@ class NativeMasks(MasksEngine):
         for at, wave in enumerate(waves.reshape(-1, *self.model.image_shape)):
             self._transform.intensity(wave, 1.0, packed, add=bool(at))
         return self._transform.layout.unpack(packed)
+
+    def compare(
+        self, fitted: np.ndarray, data: np.ndarray, roles: np.ndarray, loss: Loss
+    ) -> tuple[np.ndarray, np.ndarray]:
+        if (size := fitted.shape[1]) % self._kernels.lanes:
+            return super().compare(fitted, data, roles, loss)
+        weights, sums = np.empty(fitted.shape, np.float32), np.zeros((len(fitted), 4))
+        for *given, out, summed in zip(fitted, data, roles, weights, sums, strict=True):
+            arrays = map(address, given, (np.float32, np.float32, np.uint8), [size] * 3)
+            self._kernels.library.compare_frame(
+                size, *arrays, *loss, out.ctypes.data, summed.ctypes.data
+            )
+        return weights, sums
 
     def evaluate(self, p: Params, loss: Loss = AMPLITUDES, free: Names = ()) -> Evaluation:
         model, transform, frames = self.model, self._transform, self.frames

@@ -5,10 +5,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from phaselift_cli.core.native import usable_builds
 from phaselift_cli.models import zernike
 from phaselift_cli.models.preconditioners import LogPreconditioner
 from phaselift_cli.problems.operators import gaussian
-from phaselift_cli.solvers.polish.penalties import bending
+from phaselift_cli.solvers.polish.penalties import bending, compiled_variation, total_variation
 
 seeded = given(st.integers(0, 2**31))
 quick = settings(max_examples=5, deadline=None, derandomize=True)
@@ -29,6 +30,17 @@ def test_the_bending_penalty_has_its_gradient_in_the_logarithm_too(seed):
         bending(logarithm.forward(point + h * change)[0], 1.3, 0.2)[0] for h in (1e-7, -1e-7)
     )
     assert 2 * np.vdot(gradient, change).real == pytest.approx((ahead - behind) / 2e-7, rel=1e-4)
+
+
+@pytest.mark.parametrize("kernels", usable_builds(), ids=lambda each: each.lanes)
+@settings(max_examples=15, deadline=None, derandomize=True)
+@given(st.integers(1, 9), st.integers(1, 70), st.booleans())
+def test_the_compiled_total_variation_is_numpy_s(kernels, rows, columns, is_real):
+    image = gaussian(np.random.default_rng(rows), (rows, columns + 1), is_real)[:, 1:]
+    value, gradient = total_variation(image.astype("d" if is_real else "D"), 0.4)
+    found = compiled_variation(kernels, image.astype("f" if is_real else "F"), 0.4)
+    assert found[0] == pytest.approx(value, rel=1e-5)
+    np.testing.assert_allclose(found[1], gradient, atol=1e-5)
 
 
 def test_a_tilt_of_many_turns_bends_nothing():

@@ -151,7 +151,7 @@ def test_gradients_are_the_derivatives_of_the_loss(model, loss):
     engine = engine_of(model)
     gradients = engine.evaluate(p, loss, list(model.blocks)).gradients
     assert gradients.keys() == {IMAGE, *model.blocks}
-    for name, gradient in gradients.items():
+    for name, gradient in sorted(gradients.items()):
         change = 1e-6 * np.asarray(noise(rng, *p[name].shape))
         change = change if np.iscomplexobj(p[name]) else change.real
         more, less = (engine.evaluate(p | {name: p[name] + s * change}, loss).loss for s in (1, -1))

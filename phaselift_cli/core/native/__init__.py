@@ -4,7 +4,7 @@ import ctypes
 import functools
 import importlib.util
 import os
-from ctypes import c_float, c_int64, c_void_p
+from ctypes import c_double, c_float, c_int64, c_void_p
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +23,8 @@ _ARGUMENTS: dict[str, list[type]] = {
     "read_result": [c_void_p] * 2,
     "dual_ascent": [*_RANGE, *[c_void_p] * 5, *[c_float] * 3],
     "movement": [*_RANGE, *[c_void_p] * 5],
+    "compare_frame": [c_int64, *[c_void_p] * 3, c_int64, c_float, c_void_p, c_void_p],
+    "total_variation": [c_void_p, *[c_int64] * 3, c_float, c_void_p, c_void_p],
     "zoom_columns": [c_void_p, c_void_p, c_int64, c_void_p, c_void_p],
     "resample": [c_void_p] * 3,
     "resample_back": [c_void_p] * 3,
@@ -48,6 +50,7 @@ def _build(lanes: int) -> Kernels | None:
     for name, arguments in _ARGUMENTS.items():
         getattr(library, name).argtypes = arguments
     library.work_floats.restype = library.scan_work_floats.restype = c_int64
+    library.total_variation.restype = c_double
     return Kernels(library, lanes)
 
 

@@ -23,6 +23,8 @@
 
 #include "two_loop.h"
 
+#include "variation.h"
+
 /* The widest build that this processor runs. */
 int widest_lanes(void) {
 #ifdef __x86_64__

@@ -32,3 +32,23 @@ void movement(int64_t from, int64_t to, const float *weights, const float *now,
         sums[3] += amplitudes;
     }
 }
+
+INLINE void compare_run(int64_t count, const vec *fitted, const vec *data, const uint8_t *roles, float shift,
+                        vec *weights, double *sums, const int loss_kind) {
+    for (int64_t start = 0; start < count; start += RUN / LANES) {
+        Tally tally = {ZERO};
+        for (int64_t i = start; i < smaller(start + RUN / LANES, count); i++)
+            weights[i] = tallied_derivative(&tally, fitted[i], data[i], roles_at(roles, i), loss_kind, shift);
+        add_tally(sums, tally, loss_kind);
+    }
+}
+
+/* `compare` of models/detector.py, for a frame of whole vectors. */
+void compare_frame(int64_t size, const vec *fitted, const vec *data, const uint8_t *roles, int64_t loss_kind,
+                   float shift, vec *weights, double *sums) {
+    switch (FIT_AMPLITUDE + loss_kind) {
+    case FIT_AMPLITUDE: return compare_run(size / LANES, fitted, data, roles, shift, weights, sums, FIT_AMPLITUDE);
+    case FIT_GAUSSIAN: return compare_run(size / LANES, fitted, data, roles, shift, weights, sums, FIT_GAUSSIAN);
+    case FIT_POISSON: return compare_run(size / LANES, fitted, data, roles, shift, weights, sums, FIT_POISSON);
+    }
+}

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from phaselift_cli.core.arrays import squared_modulus
+from phaselift_cli.core.native import Kernels, best_kernels
 from phaselift_cli.core.pointwise import inner
 from phaselift_cli.problems.intensity import IntensityProblem, Prior
 from phaselift_cli.solvers.settings import Settings
@@ -55,12 +56,23 @@ def sobolev(image: np.ndarray, mu: tuple[float, float, float]) -> tuple[float, n
 
 def total_variation(image: np.ndarray, corner: float) -> tuple[float, np.ndarray]:
     """Σ 2c (√(|∇u|² + c²) − c): like |∇u|² below the corner c, and linear above it."""
+    if image.real.dtype == np.float32 and image.size and (kernels := best_kernels()):
+        return compiled_variation(kernels, image, corner)
     across, down = differences(image)
     squares = squared_modulus(across) + squared_modulus(down)
     damping = corner / np.sqrt(squares + corner**2)
     across *= damping
     down *= damping
     return 2 * inner(squares, damping / (1 + damping)), differences_adjoint(across, down)
+
+
+def compiled_variation(
+    kernels: Kernels, image: np.ndarray, corner: float
+) -> tuple[float, np.ndarray]:
+    image, parts = np.ascontiguousarray(image), image.itemsize // 4
+    gradient, work = np.empty_like(image), np.zeros(parts * (2 * image.shape[1] + 1), np.float32)
+    arguments = image.ctypes.data, *image.shape, parts, corner, gradient.ctypes.data
+    return kernels.library.total_variation(*arguments, work.ctypes.data), gradient
 
 
 def bending(image: np.ndarray, level: float, corner: float) -> tuple[float, np.ndarray]:
