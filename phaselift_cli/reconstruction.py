@@ -231,7 +231,8 @@ class Reconstruction:
         return _stored(*self._answer()[:2])
 
     def image(self) -> np.ndarray:
-        return self.arrays()["image"]
+        problem, tensor, _ = self._answer()
+        return _as_complex(problem.answer(_signals(problem, tensor))[0])
 
     def arrays(self) -> dict[str, Any]:
         """What a checkpoint shows of the answer so far."""

@@ -22,7 +22,9 @@ def gram(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         else:  # spares the conjugated copy
             for i, j in pairs:
                 result[i, j] += np.vdot(a[i, part], b[j, part])
-    return np.triu(result) + np.triu(result, 1).conj().T if a is b and len(a) > 1 else result
+    for i, j in pairs if a is b else ():
+        result[j, i] = result[i, j].conjugate()
+    return result
 
 
 def combine(mixture: np.ndarray, block: np.ndarray) -> np.ndarray:
@@ -43,8 +45,19 @@ def combine(mixture: np.ndarray, block: np.ndarray) -> np.ndarray:
 
 def orthonormal_rest(block: np.ndarray, basis: np.ndarray) -> np.ndarray:
     """An orthonormal basis of what `block` adds to the span of the orthonormal `basis`."""
-    rounding = 4 * np.finfo(block.dtype).eps
-    found, count = np.empty(block.shape, np.result_type(block, basis)), 0
+    return _orthonormalised(block, basis, np.empty(block.shape, np.result_type(block, basis)))
+
+
+def extended(basis: np.ndarray, block: np.ndarray) -> np.ndarray:
+    """`basis`, and then the `orthonormal_rest`."""
+    room = np.empty((len(basis) + len(block), basis.shape[1]), np.result_type(block, basis))
+    known, free = np.split(room, [len(basis)])
+    known[:] = basis
+    return room[: len(basis) + len(_orthonormalised(block, known, free))]
+
+
+def _orthonormalised(block: np.ndarray, basis: np.ndarray, found: np.ndarray) -> np.ndarray:
+    rounding, count = 4 * np.finfo(block.dtype).eps, 0
     add = get_blas_funcs("axpy", (found,))
     for row in block:
         vector = found[count : count + 1]

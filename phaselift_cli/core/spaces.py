@@ -4,6 +4,7 @@
 Coordinates are flat. A space of a real type holds real signals.
 """
 
+import math
 from abc import ABC, abstractmethod
 
 import numpy as np
@@ -14,7 +15,7 @@ from phaselift_cli.core.factors import combine, gram
 
 class Space(ABC):
     def __init__(self, shape: tuple[int, ...], dtype: np.dtype | type) -> None:
-        self.shape, self.dtype, self.size = shape, np.dtype(dtype), int(np.prod(shape))
+        self.shape, self.dtype, self.size = shape, np.dtype(dtype), math.prod(shape)
 
     def _own(self, signal: np.ndarray) -> np.ndarray:
         return (signal if self.dtype.kind == "c" else signal.real).astype(self.dtype, copy=False)

@@ -23,6 +23,9 @@ def _pool(helpers: int, process_id: int) -> ThreadPoolExecutor:
 
 def run_together(calls: Sequence[Callable[[], object]]) -> None:
     """The first call runs on this thread, each other on a thread of its own."""
+    if len(calls) == 1:
+        calls[0]()
+        return
     others = [_pool(len(calls) - 1, os.getpid()).submit(call) for call in calls[1:]]
     try:
         calls[0]()

@@ -11,7 +11,7 @@ import numpy as np
 
 from phaselift_cli.core.latest import Latest
 from phaselift_cli.core.layout import Layout
-from phaselift_cli.core.native import aligned_zeros
+from phaselift_cli.core.native import aligned_array, aligned_zeros
 from phaselift_cli.core.pointwise import chunks, inner
 from phaselift_cli.core.threads import shared_out
 from phaselift_cli.engines.ascent import DataWeights
@@ -74,7 +74,7 @@ class Frames:
                 np.roll(frame, np.negative(beam), (0, 1)) if any(beam) else frame, out
             )
 
-        data = aligned_zeros(self.size, intensities.dtype.type if is_counts else self.real_type)
+        data = aligned_array(self.size, intensities.dtype.type if is_counts else self.real_type)
         rows = np.zeros(self.count, np.int64)
         if used.strides[0]:
             known: dict[bytes, int] = {}
@@ -140,7 +140,7 @@ class Frames:
         keys = self.role_rows * (kinds.max() + 1) + kinds
         _, first, rows = np.unique(keys, return_index=True, return_inverse=True)
         if len(first) == self.count:
-            first, rows = np.arange(self.count), None
+            return self._rows(self.roles, self.role_rows), np.arange(self.count), None
         return self._rows(self.roles, self.role_rows[first]), first, rows
 
     def _floats(self, which: Which) -> np.ndarray:
@@ -225,6 +225,10 @@ class Frames:
                 self._floats(slice(at, at + 1))[0],
                 self._roles(slice(at, at + 1))[0] != 0,
             )
+
+    @property
+    def may_have_dead_pixels(self) -> bool:
+        return not self._floats(slice(1)).min() > 0
 
     def lit_and_used(self) -> tuple[np.ndarray, np.ndarray]:
         """For each pixel, in how many of a sample of frames it is not zero; and is in use."""

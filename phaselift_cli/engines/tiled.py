@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from phaselift_cli.core.layout import Layout
-from phaselift_cli.core.native import Kernels, address, aligned_zeros
+from phaselift_cli.core.native import Kernels, address, aligned_array, aligned_zeros
 from phaselift_cli.core.native.fft import Axis, axis_of, frequency_order
 from phaselift_cli.core.pointwise import NativePointwise
 from phaselift_cli.core.threads import run_together
@@ -43,7 +43,7 @@ def _in_bands(images: np.ndarray, lanes: int) -> np.ndarray:
     frames, rows, columns = images.shape
     bands = -(-columns // lanes)
     parts = (images.real, images.imag) if np.iscomplexobj(images) else (images,)
-    banded = aligned_zeros(frames * bands * rows * len(parts) * lanes, np.float32)
+    banded = aligned_array(frames * bands * rows * len(parts) * lanes, np.float32)
     view = banded.reshape(frames, bands, rows, len(parts), lanes)
     for index, part in enumerate(parts):
         if columns % lanes:
@@ -154,7 +154,7 @@ class TiledTransform(FieldOperator):
     def energies(self, modes: np.ndarray, weights: np.ndarray) -> np.ndarray:
         upper = self._sweep(_ENERGIES, modes, weights).sum(axis=0).view(complex)
         upper = upper.reshape(len(modes), -1)
-        return upper + np.triu(upper, 1).conj().T
+        return upper + upper.conj().T - np.diag(upper.diagonal().conj())
 
     def ascend(
         self, modes: np.ndarray, values: np.ndarray, step: Ascent

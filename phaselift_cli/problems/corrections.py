@@ -21,7 +21,8 @@ LEAVES, RETURNS = 4.0, 1.5  # a frame's misfit over the usual one
 def screened(problem: IntensityProblem, count: Callable[[], float]) -> Params:
     """Without what would mislead even the search for a start. `count` gives the size of one."""
     given, before = problem.given_frames, problem.left_out
-    pixels = np.union1d(before.pixels, np.flatnonzero(dead_pixels(*given.lit_and_used())))
+    is_dead = given.may_have_dead_pixels and dead_pixels(*given.lit_and_used())
+    pixels = np.union1d(before.pixels, np.flatnonzero(is_dead))
     frames = np.union1d(before.frames, problem.suspect_frames())
     values, size = [before.values], math.prod(given.shape[1:])
     least = (

@@ -34,7 +34,7 @@ from phaselift_cli.solvers.settings import FidelitySettings, Settings
 from phaselift_cli.solvers.steps import Step, Steps, Stop
 
 BEST, RAAR = "best", "RAAR"  # the best fit without a penalty; and a step's name
-FIRST_LIFTED = (10, 2)  # iterations of the start: on scarce data, and on ample
+FIRST_LIFTED = (10, 1)  # iterations of the start: on scarce data, and on ample
 BARREN = 30  # more of them, while gross outliers keep the tensor at zero
 LIFTED_ATTEMPT, RAAR_ATTEMPT = 15, 60  # iterations, times the attempts so far
 FIT_STOP, LAST_FIT_STOP = Stop(8, 0.44), Stop(20, 0.19)
@@ -134,7 +134,7 @@ class IntensityPlan(Plan[IntensityProblem]):
         solver = self.settings.solver
         is_quick = solver.precondition and solver.automatic and self._fidelity.kind == "exact"
         is_quick = is_quick and self.run.ask("is ample", lambda problem: problem.is_ample)
-        yield self._lifted(FIRST_LIFTED[is_quick], resumes=not is_quick)
+        yield self._lifted(FIRST_LIFTED[is_quick], resumes=not is_quick, is_one_step=is_quick)
 
     @property
     def _is_regularised(self) -> bool:

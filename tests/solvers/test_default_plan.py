@@ -146,7 +146,7 @@ def test_a_close_fit_to_too_few_data_is_not_good(polish, count):
 @pytest.mark.parametrize(
     ("truth", "measurement", "stages"),
     [
-        ((32, 32), {"noise": 0.1}, {"lifted", "fit", "penalty path", "regularised"}),
+        ((32, 32), {"noise": 0.1}, {"fit", "penalty path", "regularised"}),
         (
             normal(np.random.default_rng(0), (16, 16)),
             {"masks": "phase", "num_masks": 1},

@@ -4,6 +4,7 @@ import ctypes
 import functools
 import importlib.util
 import os
+from collections.abc import Callable
 from ctypes import c_double, c_float, c_int64, c_void_p
 from dataclasses import dataclass
 
@@ -92,10 +93,14 @@ def address(array: np.ndarray | None, dtype: type, size: int) -> int | None:
 
 
 def aligned_zeros(size: int, dtype: type) -> np.ndarray:
+    return aligned_array(size, dtype, np.zeros)
+
+
+def aligned_array(size: int, dtype: type, make: Callable[..., np.ndarray] = np.empty) -> np.ndarray:
     """Starts on a cache line, so that no vector load straddles two. A large array starts on a
     huge page, which spares most of its page faults."""
     itemsize = np.dtype(dtype).itemsize
     boundary = _HUGE_PAGE if size * itemsize >= _HUGE_PAGE else 64
-    buffer: np.ndarray = np.zeros(size + boundary // itemsize, dtype)
+    buffer = make(size + boundary // itemsize, dtype)
     start = (-buffer.ctypes.data % boundary) // itemsize
     return buffer[start : start + size]

@@ -14,6 +14,7 @@ from phaselift_cli.solvers.lifted.algorithms import solver_class
 from phaselift_cli.solvers.lifted.fused import FusedPrimalDual, can_fuse
 from phaselift_cli.solvers.lifted.lifting import Lifting, leading_signals, spaces_for
 from phaselift_cli.solvers.lifted.solver import LiftedSolver
+from phaselift_cli.solvers.lifted.step_sizes import AMPLE_LEVEL
 from phaselift_cli.solvers.settings import FidelitySettings, Settings
 from phaselift_cli.solvers.steps import Method, Progress, Step
 
@@ -39,13 +40,14 @@ def lifted(
     *,
     is_warm: bool = False,
     precondition: bool = True,
+    is_one_step: bool = False,
     **more: Any,
 ) -> Step:
     """A step of the convex solver, from the current image if it `is_warm`. `more` are fields."""
 
     def method(problem: Problem, *_: object) -> Method:
         start = problem.params.get(IMAGE) if is_warm else None
-        return ConvexSolver(problem.linear(), settings, fidelity, start, precondition)
+        return ConvexSolver(problem.linear(), settings, fidelity, start, precondition, is_one_step)
 
     return Step(LIFTED, method, LIFTED, **more)
 
@@ -65,9 +67,10 @@ class ConvexSolver(Method):
         fidelity: FidelitySettings,
         start: np.ndarray | None = None,
         precondition: bool = True,
+        is_one_step: bool = False,
     ) -> None:
         self.problem, self.settings, self.fidelity = problem, settings, fidelity
-        self._start = start
+        self._start, self._is_one_step = start, is_one_step
         self.preconditioned = (
             precondition
             and settings.solver.precondition
@@ -91,6 +94,8 @@ class ConvexSolver(Method):
         self.solver: LiftedSolver = kind(
             Lifting(problem, spaces), fidelity_for(problem, self.fidelity), settings
         )
+        if self.preconditioned:
+            self.solver.steps.level = AMPLE_LEVEL
         self.calm: list[float] = []  # the latest moves
 
     def leave_coverage(self) -> None:
@@ -112,7 +117,7 @@ class ConvexSolver(Method):
             if self._start is not None:
                 start = Factors(np.ones(1), (self._start.reshape(1, -1),))
                 solver.move_to(solver.lifting.coordinates(start))
-        solver.step()
+        solver.step(self._is_one_step)
         self.calm = [*self.calm[-19:], solver.move]
         if solver.factors.rank:  # until then the dual variable is growing
             move = sum(self.calm) / len(self.calm)  # one short step would set a lasting record

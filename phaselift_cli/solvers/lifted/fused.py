@@ -15,6 +15,8 @@ from phaselift_cli.solvers.lifted.primal_dual import PrimalDual
 from phaselift_cli.solvers.lifted.thresholding.block import BlockThresholding
 from phaselift_cli.solvers.settings import FidelitySettings, Settings
 
+FALLING = 0.8  # of the misfit: while steps leave less, the rank is high enough
+
 
 def can_fuse(settings: Settings, fidelity: FidelitySettings) -> bool:
     """Other data terms couple the pixels, and other steps must follow the paper to the letter."""
@@ -46,29 +48,34 @@ class FusedPrimalDual(PrimalDual):
     def _rest(self) -> None:
         self.probed = self.adjoint_y = None
 
-    def step(self) -> None:
-        if self.adjoint_y is None:
-            self._sweep()
-        old = self.factors
-        self._iterate()
-        distance, size = old.distance(self.factors), float(np.linalg.norm(self.factors.values))
-        del old
+    def step(self, is_last: bool = False) -> None:
+        """A first step that `is_last` spares the second sweep, and reports the start's misfit."""
+        sums = self._sweep() if self.adjoint_y is None else None
+        distance, size = self._improve(), float(np.linalg.norm(self.factors.values))
         self.iteration += 1
         self._reweight_if_due()
-        self._observe(distance, size, self._sweep())
+        if not (is_last and sums and self.factors.rank):
+            sums = self._sweep()
+        before = self.misfit
+        self._observe(distance, size, sums)
+        if self.misfit < FALLING * before:
+            self.thresholding.put_off_probe()
 
-    def _iterate(self) -> None:
+    def _improve(self) -> float:
+        """Tells how far the iterate has moved."""
         assert self.adjoint_y is not None
         tau, old = self._step_sizes()[0], self.factors
         block = old.left if self.probed is None else self.probed
         argument = Argument(self.lifting, old, self.dual, tau)
-        self.factors = self.thresholding.improved(argument, tau, old.rank, block, self.adjoint_y)
+        found = self.thresholding.improved(argument, tau, old, block, self.adjoint_y)
+        self.factors, distance = found
         self._rest()
+        return distance
 
     def _sweep(self) -> list[float]:
         factors, space = self.factors, self.lifting.spaces[0]
         block = self.thresholding.block_for(factors, space)
-        values = np.pad(factors.values, (0, len(block) - factors.rank))
+        values = np.concatenate([factors.values, np.zeros(len(block) - factors.rank)])
         sizes = self._step_sizes()[1], self.settings.solver.theta, self.fidelity.alpha
         step = Ascent(self.dual, self.now, self._sliced_weights(), *sizes)
         fields = self.problem.field_operator

@@ -11,12 +11,12 @@ import numpy as np
 
 from phaselift_cli.core.factors import Factors
 from phaselift_cli.core.fidelities import Fidelity
-from phaselift_cli.core.native import aligned_zeros
+from phaselift_cli.core.native import aligned_array
 from phaselift_cli.core.pointwise import Weights, weighted_squares
 from phaselift_cli.core.state import Names, Stateful
 from phaselift_cli.solvers.lifted.lifting import Argument, Lifting
 from phaselift_cli.solvers.lifted.start import spectral_start
-from phaselift_cli.solvers.lifted.step_sizes import LEVEL, StepSizes
+from phaselift_cli.solvers.lifted.step_sizes import StepSizes
 from phaselift_cli.solvers.lifted.thresholding import thresholding_for
 from phaselift_cli.solvers.settings import Settings
 
@@ -53,18 +53,18 @@ class LiftedSolver(Stateful, ABC):
     def _weighted_norm(self) -> float:
         return weighted_squares(self._sliced_weights(), self.problem.data)[0] ** 0.5
 
-    def _blank(self) -> np.ndarray:
-        return aligned_zeros(self.problem.data.size, self.problem.data.dtype.type)
+    def _empty(self) -> np.ndarray:
+        return aligned_array(self.problem.data.size, self.problem.data.dtype.type)
 
     def start(self) -> None:
         """The spectral start for automatic steps. Otherwise zero, as in the paper."""
         problem, steps, weights = self.problem, self.steps, self._sliced_weights()
-        self.dual, self.now = self._blank(), self._blank()
+        self.dual, self.now = self._empty(), self._empty()
         problem.spectral_data(weights, out=self.dual)
         unit, eigenvalue = spectral_start(self.lifting, self.dual, self.settings.solver.seed)
         self.lifting.lift(unit, self.now)
         value = problem.fitting_value(self.now, weights)
-        steps.tau = LEVEL * value
+        steps.tau = steps.level * value
         steps.gain, square = weighted_squares(weights, self.now, problem.data)
         self._weighted_norm = square**0.5  # spares making the weights once more
         steps.bound = self.lifting.squared_norm_bound() * float(weights.max())
@@ -83,10 +83,10 @@ class LiftedSolver(Stateful, ABC):
 
     def _rest(self) -> None:
         """As if the iterate had not just moved."""
-        self.before = self._blank()
+        self.before = self._empty()
         self.before[:] = self.now
 
-    def step(self) -> None:
+    def step(self, is_last: bool = False) -> None:
         self._reweight_if_due()
         self._iterate()
         self.iteration += 1

@@ -6,7 +6,8 @@ and backs off toward the safe steps while the iteration does not contract.
 
 from phaselift_cli.core.state import Stateful
 
-LEVEL = 0.3  # τ as a share of the solution's size
+# τ as a share of the solution's size. Where the data leave one tensor, more damps the iteration.
+LEVEL, AMPLE_LEVEL = 0.3, 0.5
 SAFE_PRODUCT = 0.99
 FORGETTING = 0.95
 WINDOW = 20
@@ -18,7 +19,7 @@ class StepSizes(Stateful):
     kept = ("tau", "gain", "bound", "boldness", "moves", "earlier_move")
 
     def __init__(self) -> None:
-        self.tau = 0.0
+        self.level, self.tau = LEVEL, 0.0
         self.gain = 0.0  # the estimate of ‖A ΔW‖² / ‖ΔW‖², with the data weights
         self.bound = 0.0  # a proven upper bound on it
         self.boldness = 0.9

@@ -5,7 +5,7 @@ RAAR leaves local minima that trap a descent, which matters for objects that are
 
 import numpy as np
 
-from phaselift_cli.core.native import aligned_zeros
+from phaselift_cli.core.native import aligned_array, aligned_zeros
 from phaselift_cli.core.pointwise import inner
 from phaselift_cli.models.base import IMAGE, Params
 from phaselift_cli.problems.intensity import IntensityProblem
@@ -18,7 +18,7 @@ BETA = 0.99
 
 def with_spectral_image(problem: IntensityProblem, thorough: bool = True) -> Params:
     linear = problem.linear()
-    space, data = linear.coverage_space(), aligned_zeros(linear.data.size, linear.model.real_type)
+    space, data = linear.coverage_space(), aligned_array(linear.data.size, linear.model.real_type)
     linear.spectral_data(linear.frames.weights(True), out=data)
     unit, _ = spectral_start(Lifting(linear, [space]), data, problem.choices.seed, thorough)
     image = space.signal(unit.left[0]) * problem.covered * problem.total_light**0.5

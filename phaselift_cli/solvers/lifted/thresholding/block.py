@@ -8,7 +8,7 @@ each outer iteration, so the two converge together.
 import numpy as np
 import scipy.linalg
 
-from phaselift_cli.core.factors import Factors, combine, gram, orthonormal_rest
+from phaselift_cli.core.factors import Factors, combine, extended, gram, orthonormal_rest
 from phaselift_cli.core.spaces import Space
 from phaselift_cli.core.state import Names
 from phaselift_cli.solvers.lifted.lifting import Argument
@@ -20,12 +20,11 @@ NEAR_LEVEL = 0.9
 MAX_STEPS = 2000
 
 
-def ritz_pairs(projected: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Values, descending, and in rows the mixtures of `basis` that give their vectors."""
-    # The true Gram matrix keeps rounding from building up in vectors that live for long.
-    values, vectors = scipy.linalg.eigh(
-        (projected + projected.conj().T) / 2, gram(basis, basis), check_finite=False
-    )
+def ritz_pairs(projected: np.ndarray, overlaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Values, descending, and in rows the mixtures of a basis that give their vectors. Its true
+    Gram matrix, `overlaps`, keeps rounding from building up in vectors that live for long."""
+    hermitian = (projected + projected.conj().T) / 2
+    values, vectors = scipy.linalg.eigh(hermitian, overlaps, check_finite=False)
     return values[::-1], vectors.T[::-1]
 
 
@@ -36,6 +35,9 @@ class BlockThresholding(Thresholding):
         super().__init__(settings)
         self.probe: np.ndarray | None = None
         self.idle = 2  # calls until the probe is next due; the first moves need no second vector
+
+    def put_off_probe(self) -> None:
+        self.idle = max(self.idle, PROBE_EVERY // 2)
 
     def block_for(self, start: Factors, space: Space) -> np.ndarray:
         """With the probe, if it is due: it costs as many passes as an iterate of rank one."""
@@ -62,25 +64,35 @@ class BlockThresholding(Thresholding):
             return self._converged(argument, level, start, self.settings.delta)
         block = self.block_for(start, argument.lifting.spaces[0])
         adjoint_y = argument.lifting.adjoint(argument.dual, block)
-        return self.improved(argument, level, start.rank, block, adjoint_y)
+        return self.improved(argument, level, start, block, adjoint_y)[0]
 
     def improved(
-        self, argument: Argument, level: float, rank: int, block: np.ndarray, adjoint_y: np.ndarray
-    ) -> Factors:
-        """One step from `block`, of which `adjoint_y` is A* dual. The residuals need only go out to
-        the detector, and not back."""
+        self,
+        argument: Argument,
+        level: float,
+        start: Factors,
+        block: np.ndarray,
+        adjoint_y: np.ndarray,
+    ) -> tuple[Factors, float]:
+        """One step from `block`, which begins with the vectors of `start` and of which `adjoint_y`
+        is A* dual; and the distance from `start`. The residuals need only go out to the detector,
+        and not back."""
         factors, count = argument.factors, len(block)
-        basis = np.concatenate(
-            [block, orthonormal_rest(argument.apply(block, 0, adjoint_y), block)]
-        )
+        is_within = factors is start  # so that they add no direction to the block
+        basis = extended(block, adjoint_y if is_within else argument.apply(block, 0, adjoint_y))
         adjoint = np.zeros((len(basis),) * 2, np.result_type(basis, np.float64))
         adjoint[:, :count] = gram(basis, adjoint_y)
         adjoint[:count, count:] = adjoint[count:, :count].conj().T
         if len(basis) > count:
             adjoint[count:, count:] = argument.lifting.energies(argument.dual, basis[count:])
-        inside = gram(basis, factors.left)
+        overlaps = gram(basis, basis)
+        inside = overlaps[:, : start.rank] if is_within else gram(basis, factors.left)
         projected = (inside * factors.values) @ inside.conj().T - argument.step * adjoint
-        return self._shrunk(*ritz_pairs(projected, basis), basis, level, rank)
+        values, mixtures = ritz_pairs(projected, overlaps)
+        found = self._shrunk(values, mixtures, basis, level, start.rank)
+        change = (mixtures[: found.rank].T * found.values) @ mixtures[: found.rank].conj()
+        change[: start.rank, : start.rank] -= np.diag(start.values)
+        return found, float(np.linalg.norm(change))
 
     def _converged(self, argument: Argument, level: float, start: Factors, delta: float) -> Factors:
         """Steps until the wanted pairs, and the first unwanted one, are accurate to `delta`."""
@@ -95,7 +107,7 @@ class BlockThresholding(Thresholding):
             new = orthonormal_rest(new, basis)
             basis = np.concatenate([basis, new])
             products = np.concatenate([products, argument.apply(new)])
-            values, mixtures = ritz_pairs(gram(basis, products), basis)
+            values, mixtures = ritz_pairs(gram(basis, products), gram(basis, basis))
             wanted = min(int(np.sum(values > level)) + 1, width, len(values))
             best = mixtures[:width]
             misses = combine(best, products) - combine(values[: len(best), None] * best, basis)
