@@ -183,7 +183,7 @@ class IntensityProblem(Problem):
             return self.params
         p = self.params | dict(zip(LEFT_OUT, left_out, strict=True))
         p |= {OFFSET: np.array(offset)} if offset else {}
-        factor = self.data_scale / self.at(p).data_scale
+        factor = float(self.data_scale / self.at(p).data_scale)  # NumPy's would widen the image
         powers = {name: 1.0 for name, block in self.model.blocks.items() if block.in_counts}
         powers |= {IMAGE: 0.5} if IMAGE in self.params else {}
         changed = {name: self.params[name] * factor**power for name, power in powers.items()}

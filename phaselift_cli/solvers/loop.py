@@ -71,6 +71,10 @@ class Loop:
         assert step is not None
         method = self._method = self._method or self._open(step)
         progress, problem = method.advance(), self.run.problem()
+        if step.kept_below < math.inf and not math.isfinite(progress.residual):
+            del method, problem  # a trial that diverges is undone, as any that fails
+            self._close(step, Progress(math.inf, progress.values, held_out_loss=math.inf))
+            return self.advance()
         self._count, self._misfit = self._count + 1, progress.misfit
         for stall in self._stalls:
             stall.observe(progress.objective)

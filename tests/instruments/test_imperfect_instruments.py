@@ -1,6 +1,7 @@
 """Ordinary faults of cameras and beams must not change the image, on default settings."""
 
 from functools import cache
+from itertools import islice
 
 import numpy as np
 import pytest
@@ -18,6 +19,7 @@ from phaselift_cli.instruments.ptychography.gauge import with_fixed_gauge
 from phaselift_cli.instruments.setup import Setup
 from phaselift_cli.instruments.simulation import Recipe, Specimen
 from phaselift_cli.instruments.through_focus.phase_prior import one_sided
+from phaselift_cli.instruments.through_focus.problem import ThroughFocusProblem
 from phaselift_cli.reconstruction import Reconstruction
 from phaselift_cli.solvers.settings import Settings
 from phaselift_cli.workflows.simulate import checked
@@ -82,6 +84,23 @@ def test_bad_pixels_and_a_flooded_frame_are_left_out(rig):
     assert left_out["frames"] == [np.median(frames, axis=(1, 2)).argmax()]
     assert 0.3 < left_out["pixels"] / np.sum(~frames.any(axis=0)) / (len(frames) - 1) < 1.1
     assert error(image, truth) < 1.5 * error(*clean(rig)[1:])
+
+
+def test_leaving_values_out_keeps_the_single_precision():
+    run = begun(*simulated("stack", cosmic_rays=4))
+    for _ in islice(run.steps(), 40):
+        assert run.params["image"].dtype == np.complex64
+    assert run.params["strays"].size
+
+
+def test_a_trial_that_diverges_is_undone(monkeypatch):
+    def lost(problem, more):
+        return problem.params | {"background": np.array([np.nan])}
+
+    monkeypatch.setattr(ThroughFocusProblem, "with_offset", lost)
+    outcome, image, truth = solved(*simulated("stack"))
+    assert error(image, truth) <= 1.05 * error(*clean("stack")[1:])
+    assert "background" not in outcome.details.get("calibration", {})
 
 
 def test_frames_that_are_left_out_keep_the_numbers_of_the_file():
