@@ -153,11 +153,11 @@ class NativeScan(ScanEngine):
             sums.ctypes.data,
         )
         floats = self._library.scan_work_floats(ctypes.byref(sweep), sums.ctypes.data)
-        kept = [each for each in self._workspaces if each.size == floats]
+        kept = [each for each in self._workspaces if each.size == floats][: len(workspaces)]
         self._workspaces[:] = kept + [
             aligned_zeros(floats, np.float32) for _ in workspaces[len(kept) :]
         ]
-        workspaces[:] = [each.ctypes.data for each in self._workspaces[: len(workspaces)]]
+        workspaces[:] = [each.ctypes.data for each in self._workspaces]
         stages = 2 + (2 * -(-len(order) // batch) if batch else 1)
         run_as_team(self._library.scan_sweep, sweep, stages, self._team)
         self.passes.count += 1 if operation == _INTENSITY else 2

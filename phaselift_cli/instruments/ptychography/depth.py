@@ -62,8 +62,8 @@ class SlicesPreconditioner(Preconditioner):
 
     def forward(self, coordinates: np.ndarray) -> Mapped:
         def backward(gradient: np.ndarray) -> np.ndarray:
-            found = self._anchor.conj()
-            found *= gradient
-            return np.multiply(found, self._scale, out=found).ravel()
+            for each, anchor in zip(gradient, self._anchor, strict=True):  # a copy would be large
+                each *= anchor.conj() * self._scale
+            return gradient.ravel()
 
         return (self._scale * coordinates.reshape(self._anchor.shape) + 1) * self._anchor, backward
