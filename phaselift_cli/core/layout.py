@@ -1,12 +1,14 @@
 """The order in which a transform keeps the detector's pixels in its flat arrays."""
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-_GROUP_PIXELS = 1 << 16
+_GROUP_PIXELS, _SMALL = 1 << 16, 1 << 14
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +29,11 @@ class Layout:
         return Layout(self.lanes, self.rows, self.columns)
 
     def matches(self, other: "Layout") -> bool:
-        return all(np.array_equal(mine, vars(other)[name]) for name, mine in vars(self).items())
+        return all(map(np.array_equal, astuple(self), astuple(other)))
+
+    @property
+    def _is_row_major(self) -> bool:
+        return self.lanes == 1 and type(self) is Layout
 
     @property
     def frame_size(self) -> int:
@@ -58,28 +64,40 @@ class Layout:
             frame[rows] = strips.transpose(0, 2, 1).reshape(-1, width)[: len(rows)]
         return frame
 
+    def _places(self) -> np.ndarray:
+        """Where each pixel of a frame lies when packed."""
+        return self.unpack_frame(np.arange(self.frame_size))
+
+    _kept_places = cached_property(_places)  # for small frames, whose stacks go in one call
+
     def places_of(self, pixels: np.ndarray) -> np.ndarray:
         """Where flat indices of (frame, row, column) lie when packed."""
-        places = self.unpack_frame(np.arange(self.frame_size)).ravel()
-        frame, pixel = np.divmod(pixels, places.size)
-        return frame * self.frame_size + places[pixel]
+        frame, pixel = np.divmod(pixels, (places := self._places()).size)
+        return frame * self.frame_size + places.ravel()[pixel]
 
     def pixels_at(self, places: np.ndarray) -> np.ndarray:
         """The inverse of `places_of`."""
-        shape = self.unpack_frame(np.zeros(self.frame_size, bool)).shape
-        pixels = np.arange(np.prod(shape)).reshape(shape)
+        pixels = np.arange(math.prod(shape := self._places().shape)).reshape(shape)
         frame, place = np.divmod(places, self.frame_size)
         return frame * pixels.size + self.pack_frame(pixels)[place]
 
     def pack(self, frames: np.ndarray) -> np.ndarray:
-        if self.lanes == 1:
+        if self._is_row_major:
             return frames.flatten()
-        return np.concatenate([self.pack_frame(frame) for frame in frames])
+        if self.frame_size > _SMALL:
+            return np.concatenate([self.pack_frame(frame) for frame in frames])
+        packed = np.zeros((len(frames), self.frame_size), frames.dtype)
+        for row, frame in zip(packed, frames, strict=True):
+            row[self._kept_places] = frame
+        return packed.ravel()
 
     def unpack(self, packed: np.ndarray) -> np.ndarray:
-        if self.lanes == 1:
-            return packed.reshape(-1, len(self.rows), len(self.columns)).copy()
-        return np.stack([self.unpack_frame(part) for part in packed.reshape(-1, self.frame_size)])
+        rows = packed.reshape(-1, self.frame_size)
+        if self._is_row_major:
+            return rows.reshape(-1, len(self.rows), len(self.columns)).copy()
+        if self.frame_size > _SMALL:
+            return np.stack([*map(self.unpack_frame, rows)])
+        return rows.take(self._kept_places, axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,9 +118,3 @@ class PaddedLayout(Layout):
     def unpack_frame(self, packed: np.ndarray) -> np.ndarray:
         (top, bottom), (left, right) = self.margins
         return super().unpack_frame(packed)[top : -bottom or None, left : -right or None]
-
-    def pack(self, frames: np.ndarray) -> np.ndarray:
-        return np.concatenate([self.pack_frame(frame) for frame in frames])
-
-    def unpack(self, packed: np.ndarray) -> np.ndarray:
-        return np.stack([self.unpack_frame(part) for part in packed.reshape(-1, self.frame_size)])

@@ -11,6 +11,7 @@ from phaselift_cli.core.spaces import Space
 from phaselift_cli.models.base import Block
 
 BRIGHTEST = 8.0  # the most that one descent may add to the logarithm of an amplitude
+_UNITARY = {"norm": "ortho", "overwrite_x": True}
 
 Mapped = tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]
 
@@ -20,7 +21,8 @@ class Preconditioner(ABC):
 
     @abstractmethod
     def forward(self, coordinates: np.ndarray) -> Mapped:
-        """The value, and the map from a gradient by that to one by the coordinates."""
+        """The value, and the map from a gradient by that to one by the coordinates. The map may
+        overwrite the gradient."""
 
 
 class SpacePreconditioner(Preconditioner):
@@ -54,8 +56,9 @@ class DiagonalPreconditioner(Preconditioner):
 
 
 class LogPreconditioner(Preconditioner):
-    """anchor · exp(P x), which cannot tie a vortex into a field. At each frequency, P is the
-    inverse root of a 2×2 curvature in the logarithm of the amplitude and the phase."""
+    """anchor · exp(P x), which cannot tie a vortex into a field. The coordinates are a spectrum. At
+    each frequency, P is the inverse root of a 2×2 curvature in the amplitude's logarithm and the
+    phase."""
 
     def __init__(self, anchor: np.ndarray, curvature: np.ndarray) -> None:
         """`curvature` is (2, 2, rows, columns), even in the frequency, in the order of an FFT."""
@@ -68,12 +71,16 @@ class LogPreconditioner(Preconditioner):
         self._crossed = (crossed / divisor).astype(anchor.dtype)
         self._anchor, self.origin = anchor, np.zeros(anchor.size, anchor.dtype)
 
-    def _filtered(self, values: np.ndarray) -> np.ndarray:
-        spectrum = scipy.fft.fft2(values)
+    def _filtered(self, spectrum: np.ndarray) -> np.ndarray:
         mirrored = np.roll(spectrum[::-1, ::-1], 1, axis=(0, 1)).conj()
-        return scipy.fft.ifft2(self._direct * spectrum + self._crossed * mirrored, overwrite_x=True)
+        return self._direct * spectrum + self._crossed * mirrored
 
     def forward(self, coordinates: np.ndarray) -> Mapped:
-        change = self._filtered(coordinates.reshape(self._anchor.shape))
+        def backward(gradient: np.ndarray) -> np.ndarray:
+            return self._filtered(scipy.fft.fft2(gradient * value.conj(), **_UNITARY)).ravel()
+
+        change = scipy.fft.ifft2(
+            self._filtered(coordinates.reshape(self._anchor.shape)), **_UNITARY
+        )
         value = self._anchor * np.exp(np.minimum(change.real, BRIGHTEST)) * phasor(change.imag)
-        return value, lambda gradient: self._filtered(gradient * value.conj()).ravel()
+        return value, backward

@@ -62,9 +62,9 @@ def _beyond_autocorrelation(problem: IntensityProblem) -> float | None:
         (frame,), (used,) = problem.frames.read(at)
         for axis, (size, length) in enumerate(zip(problem.wave_shape, frame.shape, strict=True)):
             if length >= 2 * size:
-                wave = np.cos(2 * np.pi * size / length * np.arange(length))
+                wave = np.cos(2 * np.pi * size / length * np.arange(length)).astype(frame.dtype)
                 lag = frame @ wave if axis else wave @ frame
-                squares.append(lag[used.all(axis=axis)] ** 2 / (wave @ wave))
+                squares.append(lag[used.all(axis=axis)].astype(float) ** 2 / (wave @ wave))
     found = np.concatenate([np.zeros(0), *squares])
     return float(found.mean()) if len(found) >= MIN_SAMPLES else None
 
@@ -72,12 +72,17 @@ def _beyond_autocorrelation(problem: IntensityProblem) -> float | None:
 def variance_model(fitted: np.ndarray, measured: np.ndarray) -> tuple[float, float]:
     """Read noise and gain in: variance = read + gain · intensity, from the misfits."""
     fitted = np.maximum(fitted, 0, dtype=np.float64)
-    squares, design = (fitted - measured) ** 2, np.stack([np.ones_like(fitted), fitted], axis=1)
+    squares, design = (fitted - measured) ** 2, np.stack([np.ones_like(fitted), fitted])
     least = 1e-4 * float(np.median(squares)) + 1e-30
     model = np.array([1.0, 1.0])
     for _ in range(8):  # a squared misfit scatters in proportion to its mean
-        scatter = design @ model
-        model = np.linalg.lstsq(design / scatter[:, None], squares / scatter)[0].clip(least)
+        scatter = model @ design
+        weighted = design / scatter
+        sizes = np.linalg.norm(weighted, axis=1) + 1e-300  # they may differ by many digits
+        normal = weighted @ weighted.T / np.outer(sizes, sizes)
+        model = (np.linalg.lstsq(normal, weighted @ (squares / scatter) / sizes)[0] / sizes).clip(
+            least
+        )
     return float(model[0]), float(model[1])
 
 

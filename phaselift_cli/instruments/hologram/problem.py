@@ -13,7 +13,7 @@ from phaselift_cli.instruments.hologram import priors
 from phaselift_cli.instruments.hologram.autofocus import sharpest
 from phaselift_cli.instruments.hologram.background import background_of, beam, even
 from phaselift_cli.instruments.measurement import Measurement
-from phaselift_cli.instruments.through_focus.problem import ThroughFocusProblem
+from phaselift_cli.instruments.through_focus.problem import ThroughFocusProblem, weak_curvature
 from phaselift_cli.models.base import IMAGE, Params
 from phaselift_cli.models.preconditioners import LogPreconditioner, Preconditioner
 from phaselift_cli.problems.base import Finding, WarmStart
@@ -189,13 +189,11 @@ class HologramProblem(ThroughFocusProblem):
     def image_preconditioner(self, damping: float) -> Preconditioner:
         if self.is_real or not self._penalty:
             return super().image_preconditioner(damping + 1)
-        transfer = np.exp(1j * self._waves.lag * self._distance)
-        transfer = transfer if self._transfers is None else self._transfers[0]
-        response = np.stack([transfer.real, -transfer.imag])
+        seen = self._curvature
+        if self.params["defocus"].any():
+            seen = weak_curvature(np.exp(1j * self._waves.lag * self._distance)[None])
         # Much of the padded field is not seen.
-        curvature = 0.6 * response[:, None] * response + self._penalty.curvature(
-            self._squared_steps
-        )
+        curvature = 0.6 * seen + self._penalty.curvature(self._squared_steps)
         return LogPreconditioner(self.image, curvature)
 
     # For the result and the verdict

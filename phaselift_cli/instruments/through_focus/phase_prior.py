@@ -3,7 +3,10 @@
 import numpy as np
 import scipy.ndimage
 
+from phaselift_cli.core.arrays import squared_modulus
+from phaselift_cli.core.pointwise import inner
 from phaselift_cli.problems.intensity import Prior
+from phaselift_cli.solvers.polish.penalties import NEIGHBOURS
 
 BACKGROUND = 0.3  # of the field lies below the level at which the prior begins
 FLAT = 0.2  # radians; well above this, a phase is the specimen's, and is let go
@@ -22,12 +25,12 @@ def gentle(weight: float) -> Prior:
 
     def prior(image: np.ndarray) -> tuple[float, np.ndarray]:
         value, force = 0.0, np.zeros(image.shape, image.real.dtype)
-        for ahead, behind in ((np.s_[1:], np.s_[:-1]), (np.s_[:, 1:], np.s_[:, :-1])):
+        for ahead, behind in NEIGHBOURS:
             slopes = np.angle(image[ahead] * image[behind].conj())
-            value += float(np.sum(slopes**2, dtype=float))
+            value += inner(slopes, slopes)
             force[ahead] += slopes
             force[behind] -= slopes
-        return weight * value, 1j * weight * force * image / (np.abs(image) ** 2 + 1e-6)
+        return weight * value, 1j * weight * image * (force / (squared_modulus(image) + 1e-6))
 
     return prior
 

@@ -32,13 +32,14 @@ class FocusCalibration(Calibration[ThroughFocusProblem]):
         yield from self.fit("settled", iterations=40, stop=slow)  # or any trial would gain
         for name in (BLUR, "shifts", "defocus"):  # of the camera, and of the stage
             yield from self.trial(name, (name,), 25)
+        yield from self.outliers(refits=False)
+        self._weigh_slopes()
+        yield from self.fit("slow phase", iterations=80, stop=slow)
+        # Before that, a false offset would be kept for what its descent gains anyway.
         offset = partial(ThroughFocusProblem.with_offset, more=0.1)
         yield from repeated(
             6, partial(self.trial, "offset", (BACKGROUND,), 25, prepare=offset, min_gain=0.05)
         )
-        yield from self.outliers(refits=False)
-        self._weigh_slopes()
-        yield from self.fit("slow phase", iterations=80, stop=slow)
         self.change("drift", ("shifts",), ThroughFocusProblem.without_drift)
         self.change("curvature", ("magnification",), ThroughFocusProblem.without_curvature)
         if self.settings.prior.phase:

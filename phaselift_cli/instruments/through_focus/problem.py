@@ -35,6 +35,12 @@ CURVATURE, PHASE_WEIGHT, SLOPE_WEIGHT = "curvature", "phase_weight", "slope_weig
 STEEPER = 25.0  # the slow phase may be, than the specimen's detail
 
 
+def weak_curvature(transfers: np.ndarray) -> np.ndarray:
+    """(2, 2, frequencies). A weak object's amplitude shows as cos χ, and its phase as −sin χ."""
+    responses = np.stack([transfers.real, -transfers.imag])
+    return np.einsum("if...,jf...->ij...", responses, responses)
+
+
 class ThroughFocusProblem(IntensityProblem):
     """The unknown is the specimen times the light's wavefront, whose `curvature` is among the
     parameters, in radians over pixels². So are the weights of the priors on the phase."""
@@ -156,9 +162,9 @@ class ThroughFocusProblem(IntensityProblem):
         ) <= 0.5
         if focus.source_sine:
             kernels = np.array([coherent_kernels(focus, each) for each in focus.distances])
-            self._transfers: np.ndarray | None = kernels[:, 0].copy()
         else:
-            kernels, self._transfers = np.exp(1j * waves.lag * distances)[:, None], None
+            kernels = np.exp(1j * waves.lag * distances)[:, None]
+        self._curvature = weak_curvature(kernels[:, 0])
         masks = kernels * (stays & self._passed)[:, None]
         masks *= (count * math.prod(focus.shape)) ** -0.5
         # The frame nearest to focus anchors the image; a trend in the distances is the field's.
@@ -227,14 +233,8 @@ class ThroughFocusProblem(IntensityProblem):
         )
 
     def image_preconditioner(self, damping: float) -> Preconditioner:
-        """A weak object's amplitude shows as cos χ, and its phase as −sin χ."""
         if self.is_real:
             return super().image_preconditioner(damping)
-        curvature = np.zeros((2, 2, *self.image_shape))
-        coherent = (np.exp(1j * self._waves.lag * each) for each in self._focus.distances)
-        for transfer in coherent if self._transfers is None else self._transfers:
-            response = np.stack([transfer.real, -transfer.imag])
-            curvature += response[:, None] * response
         steps = self._squared_steps
         floor = (
             FAINTEST
@@ -243,7 +243,7 @@ class ThroughFocusProblem(IntensityProblem):
             + damping / 2 * steps**2
         )
         floor *= len(self._focus.distances)
-        return LogPreconditioner(self.image, curvature + np.multiply.outer(np.eye(2), floor))
+        return LogPreconditioner(self.image, self._curvature + np.multiply.outer(np.eye(2), floor))
 
     def framed(self, signal: np.ndarray) -> np.ndarray:
         if not self._passed.all():

@@ -12,6 +12,7 @@ from phaselift_cli.solvers.settings import Settings
 
 TV_CORNER = 0.03  # of the image's root mean square
 STEEPEST, STEEP_WEIGHT = np.pi / 2, 4.0
+NEIGHBOURS = (np.s_[1:], np.s_[:-1]), (np.s_[:, 1:], np.s_[:, :-1])  # down, and across
 
 
 def penalty_name(problem: IntensityProblem, settings: Settings) -> str:
@@ -79,28 +80,28 @@ def bending(image: np.ndarray, level: float, corner: float) -> tuple[float, np.n
     """The total variation of the steps in amplitude, and in phase times `level`. It spares a slow
     phase however many radians that spans, where a penalty on the image would flatten it. A vortex
     needs a step of a quarter turn, so steeper ones cost extra."""
-    amplitude = np.abs(image)
-    steps = differences(amplitude + 1j * np.angle(image))
-    for each in steps:
-        each.imag = level * (each.imag - 2 * np.pi * np.rint(each.imag / (2 * np.pi)))
-    value = 0.0
-    across, down = np.zeros_like(image), np.zeros_like(image)
-    parts = np.s_[:, :-1], np.s_[:-1, :]
-    for step, gradient, part in zip(steps, (across, down), parts, strict=True):
-        more, gradient[part] = total_variation(step[part], corner)
-        excess = step.imag - np.clip(step.imag, -level * STEEPEST, level * STEEPEST)
+    amplitude, phase, value, polar = np.abs(image), np.angle(image), 0.0, np.zeros_like(image)
+    for ahead, behind in NEIGHBOURS:
+        turns = phase[ahead] - phase[behind]
+        turns -= 2 * np.pi * np.rint(turns / (2 * np.pi))
+        steps = np.empty(turns.shape, image.dtype)
+        steps.real, steps.imag = amplitude[ahead] - amplitude[behind], level * turns
+        more, gradient = total_variation(steps, corner)
+        excess = level * (turns - turns.clip(-STEEPEST, STEEPEST))
         gradient.imag += STEEP_WEIGHT * excess
         value += more + STEEP_WEIGHT * inner(excess, excess)
-    polar = differences_adjoint(across, down)
-    amplitude = np.maximum(amplitude, 1e-6 * level)
-    polar.imag *= level / amplitude
-    return value, polar * image / amplitude
+        polar[ahead] += gradient
+        polar[behind] -= gradient
+    inverse = 1 / np.maximum(amplitude, 1e-6 * level)
+    polar.real *= inverse
+    polar.imag *= level * inverse**2
+    return value, polar * image
 
 
 def roughness(image: np.ndarray, where: np.ndarray) -> float:
     """Compares neighbours within `where`: near 0 for a smooth image, 1 for white noise."""
     power, apart, together = squared_modulus(image), 0.0, 0.0
-    for first, second in ((np.s_[1:], np.s_[:-1]), (np.s_[:, 1:], np.s_[:, :-1])):
+    for first, second in NEIGHBOURS:
         both = where[first] & where[second]
         apart += float(squared_modulus(image[first] - image[second]).sum(where=both))
         together += float((power[first] + power[second]).sum(where=both))
