@@ -51,10 +51,10 @@ INLINE vec amplitude_misfit(vec p, vec g) {
 }
 
 /* c log(c / mean) - excess for c = mean + excess. Near zero a series avoids the cancellation. */
-INLINE vec divergence(vec mean, vec excess) {
+INLINE vec divergence(vec mean, vec excess, vec share /* excess / mean */) {
     vec counts = mean + excess, s = excess / (counts + mean), q = s * s;
     vec near = s * (excess + counts * q * artanh_tail(q));
-    return where(q < 0.03f, near, counts * logarithm(at_least(counts / mean, TINY)) - excess);
+    return where(q < 0.03f, near, counts * logarithm(at_least(1 + share, TINY)) - excess);
 }
 
 INLINE void scale_modes(const Strip strip, int64_t i, vec factor) {
@@ -76,7 +76,7 @@ INLINE vec tallied_derivative(Tally *tally, vec p, vec g, ivec role, const int l
     } else {
         vec excess = at_least(g, -shift) - p, mean = p + shift;
         derivative = -excess / mean;
-        loss = divergence(mean, excess);
+        loss = divergence(mean, excess, -derivative);
     }
     tally->fitted_loss += where(role == FITTED, loss, ZERO);
     tally->held_loss += where(role == HELD_OUT, loss, ZERO);

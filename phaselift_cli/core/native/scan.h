@@ -36,6 +36,9 @@ typedef struct {
     double *sums;           /* SCAN_SUMS for each frame */
 } Scan;
 
+/* Under the steps of a slice and of the probe. */
+typedef struct { float of_image, of_probe; } Floors;
+
 /* A thread's own memory. */
 typedef struct {
     int64_t bands, strips, stride, field_size, window_size;
@@ -44,6 +47,7 @@ typedef struct {
     cvec *fields, *line, *image_line;
     cvec *spectra, *tilted; /* of the modes of a beam that varies */
     vec *strip, *light, *end;
+    Floors *floors;     /* for each slice */
     uint8_t *roles;     /* of the present frame */
     vec *by_background; /* of the present run */
 } Workspace;
@@ -65,7 +69,8 @@ static Workspace workspace_in(const Scan *scan, cvec *memory) {
     workspace.strip = (vec *)(workspace.image_line + rows);
     workspace.light = workspace.strip + columns;
     workspace.roles = (uint8_t *)(workspace.light + workspace.bands * rows);
-    workspace.end = (vec *)workspace.roles + (workspace.strips * columns + 3) / 4;
+    workspace.floors = (Floors *)((vec *)workspace.roles + (workspace.strips * columns + 3) / 4);
+    workspace.end = (vec *)workspace.floors + whole_vectors(2 * scan->slices);
     return workspace;
 }
 
@@ -137,23 +142,38 @@ static void line_to_strips(const Scan *scan, const Workspace *workspace, cvec *f
     band_to_strips(workspace, field, band);
 }
 
-static void pass_slice(const Scan *scan, const Workspace workspace, int64_t frame, int64_t slice, int64_t mode) {
+INLINE void pass_slice(const Scan *scan, const Workspace workspace, int64_t frame, int64_t slice, int64_t mode,
+                       const int takes_steps) {
     const Window image = window_of(&workspace, slice);
     const View view = view_of(scan->planes + slice, frame, image);
     cvec *wave = wave_at(scan, &workspace, slice, mode), *line = workspace.line;
     cvec *field = workspace.fields + mode * workspace.field_size;
+    const int is_last = mode + 1 == scan->modes;
+    vec sum = ZERO, squares = ZERO, passed = ZERO;
     if (slice) to_next_slice(scan, &workspace, field, 0);
     for (int64_t band = 0; band < workspace.bands; band++) {
         if (slice) {
             band_from_strips(&workspace, field, band);
             inverse_fft(line, &scan->down);
         }
+        vec *lights = workspace.light + band * image.rows;
+        const vec inside = *(const vec *)(scan->inside + band * LANES);
         for (int64_t row = 0, at = band; row < image.rows; row++, at += image.stride) {
-            if (slice) wave[at] = line[row];
-            line[row] = product(seen_at(view, row, band), wave[at]);
+            const cvec seen = seen_at(view, row, band), arriving = slice ? line[row] : wave[at];
+            if (slice) wave[at] = arriving;
+            line[row] = product(seen, arriving);
+            if (!takes_steps) continue;
+            vec light = power(arriving) * inside;
+            if (mode) light += lights[row];
+            if (!is_last) lights[row] = light;
+            sum += light, squares += light * light;
+            if (!slice) passed += light * power(seen);
         }
         line_to_strips(scan, &workspace, field, band);
     }
+    if (!takes_steps || !is_last) return;
+    const float all = total(sum) + TINY;
+    workspace.floors[slice] = (Floors){total(squares) / all + 2 * scan->crowding * all + TINY, total(passed) / all + TINY};
 }
 
 static void go_out(const Scan *scan, const Workspace workspace, int64_t frame) {
@@ -162,30 +182,12 @@ static void go_out(const Scan *scan, const Workspace workspace, int64_t frame) {
     vary_beam(scan, workspace, frame);
     for (int64_t slice = 0; slice < scan->slices; slice++) {
         if (scan->planes[slice].taps > 1) cut(scan->planes + slice, frame, window_of(&workspace, slice));
-        for (int64_t mode = 0; mode < scan->modes; mode++) pass_slice(scan, workspace, frame, slice, mode);
+        for (int64_t mode = 0; mode < scan->modes; mode++)
+            if (scan->batch) pass_slice(scan, workspace, frame, slice, mode, 1);
+            else pass_slice(scan, workspace, frame, slice, mode, 0);
     }
     for (int64_t mode = 0; scan->transfer && mode < scan->modes; mode++)
         transfer_field(scan, &workspace, workspace.fields + mode * workspace.field_size, 0);
-}
-
-/* The floors under the steps of a slice and the probe. It leaves the modes' power in `workspace.light`. */
-static void find_floors(const Scan *scan, const Workspace workspace, int64_t frame, int64_t slice, float *of_image,
-                        float *of_probe) {
-    const Window image = window_of(&workspace, slice);
-    const View view = view_of(scan->planes + slice, frame, image);
-    const cvec *waves = wave_at(scan, &workspace, slice, 0);
-    vec sum = ZERO, squares = ZERO, passed = ZERO;
-    for (int64_t row = 0; row < image.rows; row++)
-        for (int64_t band = 0, at = row * image.stride; band < workspace.bands; band++, at++) {
-            vec light = ZERO;
-            for (int64_t mode = 0; mode < scan->modes; mode++) light += power(waves[mode * workspace.window_size + at]);
-            light *= *(const vec *)(scan->inside + band * LANES);
-            workspace.light[band * image.rows + row] = light;
-            sum += light, squares += light * light;
-            if (!slice) passed += light * power(seen_at(view, row, band));
-        }
-    *of_image = total(squares) / (total(sum) + TINY) + 2 * scan->crowding * total(sum) + TINY;
-    *of_probe = total(passed) / (total(sum) + TINY) + TINY;
 }
 
 /* To 14 bits, which is enough for a step and far quicker than a division. */
@@ -212,25 +214,26 @@ INLINE void back_through(const Scan *scan, const Workspace workspace, int64_t fr
     const View view = view_of(scan->planes + slice, frame, image);
     const int64_t modes = scan->modes;
     const float image_rate = -scan->image_rate, probe_rate = -scan->probe_rate, damping = scan->damping;
-    float image_floor = 0, probe_floor = 0;
-    if (takes_steps) find_floors(scan, workspace, frame, slice, &image_floor, &probe_floor);
+    const Floors floors = workspace.floors[slice];
     for (int64_t band = 0; band < workspace.bands; band++)
         for (int64_t mode = 0; mode < modes; mode++) {
             cvec *probe = wave_at(scan, &workspace, slice, mode);
             cvec *field = workspace.fields + mode * workspace.field_size;
-            const vec *light = workspace.light + band * image.rows;
             band_from_strips(&workspace, field, band);
             inverse_fft(workspace.line, &scan->down);
             for (int64_t row = 0, at = band; row < image.rows; row++, at += image.stride) {
                 const cvec value = seen_at(view, row, band);
                 cvec wave = workspace.line[row], seen = value;
                 cvec share = product(wave, conjugate(probe[at]));
-                if (takes_steps && is_entrance) seen = scaled(seen, probe_rate / (power(seen) + probe_floor));
+                vec light = power(probe[at]);
+                if (takes_steps && mode) light += workspace.light[row];
+                if (takes_steps && is_entrance) seen = scaled(seen, probe_rate / (power(seen) + floors.of_probe));
                 *(is_entrance ? probe + at : workspace.line + row) = product(wave, conjugate(seen));
                 if (mode) share = add(share, workspace.image_line[row]);
+                if (takes_steps && mode + 1 < modes) workspace.light[row] = light;
                 if (mode + 1 < modes) workspace.image_line[row] = share;
                 else if (!takes_steps) image.at[at] = share;
-                else image.at[at] = step_of(share, value, damping, image_rate, light[row] + image_floor);
+                else image.at[at] = step_of(share, value, damping, image_rate, light + floors.of_image);
             }
             if (!is_entrance) line_to_strips(scan, &workspace, field, band);
         }

@@ -61,7 +61,7 @@ static void cut(const Plane *plane, int64_t frame, const Window window) {
                 continue;
             }
             filter_down(from, taps + DOWN, between, window.bands + SPARE, 0);
-            filter_across(between, taps + ACROSS, to, rows, window.bands, SET);
+            filter_across(between, taps + ACROSS, to, NULL, to, rows, window.bands, SET);
         }
 }
 
@@ -99,12 +99,14 @@ static void paste(const Plane *plane, int64_t frame, const Window window, float 
                 continue;
             }
             filter_down(from, taps + DOWN, between, window.bands, 1);
-            filter_across(padded, taps + ACROSS, to, rows, wide, ADD);
-            if (!derivatives) continue;
+            if (!derivatives) {
+                filter_across(padded, taps + ACROSS, to, NULL, to, rows, wide, ADD);
+                continue;
+            }
             const Block values = block_of_plane(plane, plane->values + corner[1], row, part);
-            across += filter_across(padded, taps + ACROSS_DERIVATIVE, values, rows, wide, DOT);
+            across += filter_across(padded, taps + ACROSS, to, taps + ACROSS_DERIVATIVE, values, rows, wide, ADD | DOT);
             filter_down(from, taps + DOWN_DERIVATIVE, between, window.bands, 1);
-            down += filter_across(padded, taps + ACROSS, values, rows, wide, DOT);
+            down += filter_across(padded, NULL, to, taps + ACROSS, values, rows, wide, DOT);
         }
     if (derivatives) derivatives[0] += total(down), derivatives[1] += total(across);
 }
