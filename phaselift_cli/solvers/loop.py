@@ -3,6 +3,8 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from phaselift_cli.core.factors import Factors
 from phaselift_cli.core.stall import Stall
 from phaselift_cli.core.state import OtherVersion, State
@@ -14,6 +16,7 @@ from phaselift_cli.solvers.run_state import ANSWER, CURRENT
 from phaselift_cli.solvers.steps import Method, Progress, Record, Step, Stop
 
 UNDO = "undo"
+DIVERGED = Progress(math.inf, np.zeros(0), misfit=math.inf, held_out_loss=math.inf)
 
 
 class Loop:
@@ -69,32 +72,34 @@ class Loop:
         """One iteration. Gives its phase, its figures, and the problem that sets their units."""
         step = self._step
         assert step is not None
-        method = self._method = self._method or self._open(step)
-        progress, problem = method.advance(), self.run.problem()
+        try:
+            self._method = self._method or self._open(step)
+            progress = self._method.advance()
+        except np.linalg.LinAlgError:
+            progress = DIVERGED
         if step.kept_below < math.inf and not math.isfinite(progress.residual):
-            del method, problem  # a trial that diverges is undone, as any that fails
-            self._close(step, Progress(math.inf, progress.values, held_out_loss=math.inf))
+            self._close(step, DIVERGED)  # which undoes it, as any trial that fails
             return self.advance()
+        problem = self.run.problem()
         self._count, self._misfit = self._count + 1, progress.misfit
         for stall in self._stalls:
             stall.observe(progress.objective)
         is_over = self._stalls[progress.misfit <= SOLVED].stalled or self._count >= step.iterations
         is_over = is_over or bool(step.until and step.until(progress, self._count))
         if is_over and math.isfinite(progress.residual) and not self.stop_reason():
-            del method  # its arrays go before the next step's come
             self._close(step, progress)
         return step.phase, progress, problem
 
     def _close(self, step: Step, progress: Progress) -> None:
         run, method, self._method = self.run, self._method, None
-        assert method is not None
         if is_kept := step.kept_below == math.inf or progress.held_out_loss < step.kept_below:
+            assert method is not None
             run.estimates[CURRENT] = run.estimates[CURRENT] | method.estimate()
         else:
             run.load(UNDO)
-        if step.resumes:
+        if step.resumes and method:
             run.paused[step.name] = method.state()
-        del method
+        del method  # its arrays go before the next step's come
         run.drop(UNDO)
         run.taken.append(step.name)
         figures = progress.misfit, progress.held_out_loss, progress.residual
