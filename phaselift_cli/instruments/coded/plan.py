@@ -117,6 +117,8 @@ class _PointsCalibration(_CodedCalibration):
         for _ in range(3):
             if not (yield from self.outliers()):
                 break
+            # Gross values have misled the first start too.
+            yield from self.trial("new start", (), 60, when=_is_astray, prepare=with_spectral_image)
         yield from light()
         yield from self._trial("camera", (*PLACE, "blur"), cells=1, searches=True)
         yield from light()
