@@ -92,7 +92,9 @@ class Adviser:
         self._sample = replace(measurement, arrays=arrays, truths={})
 
     def advised(self, solution: Solution) -> Solution:
-        if solution.verdict == "good" or solution.stop_reason in UNFINISHED:
+        # A calibration that makes up for a fault may well reach the limit on iterations.
+        is_brief = solution.stop_reason in UNFINISHED and solution.iterations < CONFIRMING
+        if solution.verdict == "good" or is_brief or solution.stop_reason == "interrupted":
             return solution
         if _is_explained(solution, MERE_NOISE):
             return solution

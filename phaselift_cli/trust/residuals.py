@@ -23,7 +23,7 @@ SHOWN_MARGINS = (2.0, 6.0)  # lines with invalid pixels show no noise, and may h
 COUNT_MARGIN = 2.0  # of a variance
 OUTLYING = 5.0  # standard deviations; noise has next to nothing beyond
 BRIGHT = 5.0  # in means of the data
-LEAST_SHARE = 0.15  # of the squared misfit, that a cause must explain
+LEAST_SHARE = 0.25  # of the squared misfit, that a cause must explain
 
 
 class Residuals(NamedTuple):

@@ -161,13 +161,16 @@ def test_a_long_scan_stays_in_16_bits_with_a_dark_and_a_flat(tmp_path, monkeypat
     np.testing.assert_allclose(found, expected, 2e-3)
 
 
-def test_frames_without_an_outlier_still_share_their_roles(tmp_path, monkeypatch):
+def test_frames_with_outliers_still_share_their_roles(tmp_path, monkeypatch):
     np.save(path := tmp_path / "a.npy", cube(32))
     problems = [instrument_named("ptychography").problem(load(path), Build())]
     monkeypatch.setattr(camera, "LONG_SCAN", 0)
     problems += [instrument_named("ptychography").problem(load(path), Build())]
-    left_out = LeftOut(np.array([1024 + 5]), np.array([7]), np.array([4]))
+    left_out = LeftOut(np.arange(7, 6000, 131), np.array([7]), np.array([4]))
     wide, narrow = (each.at(each.corrected(left_out)) for each in problems)
-    assert narrow.frames.roles.size == 3 * 1024
+    assert narrow.frames.roles.size == 2 * 1024
+    for figure in ("used_by_frame", "held_out_count"):
+        np.testing.assert_array_equal(*(getattr(each.split, figure) for each in (narrow, wide)))
+    np.testing.assert_allclose(narrow.frames.sample(), wide.frames.sample(), 1e-5)
     np.testing.assert_array_equal(narrow.split.read()[1], wide.split.read()[1])
     np.testing.assert_allclose(narrow.evaluation.by_frame, wide.evaluation.by_frame, 1e-4)
