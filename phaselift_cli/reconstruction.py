@@ -2,9 +2,9 @@
 
 import math
 import time
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -12,12 +12,11 @@ from phaselift_cli.core.coherence import coherence_curve, coherence_figures, mod
 from phaselift_cli.core.factors import Factors
 from phaselift_cli.core.layout import Layout
 from phaselift_cli.core.state import OtherVersion, State, reordered
-from phaselift_cli.engines.array import Engine
 from phaselift_cli.engines.device import device_for
 from phaselift_cli.errors import InputError, TfprError
-from phaselift_cli.models.base import IMAGE, Params
-from phaselift_cli.problems.base import Choices, Problem
-from phaselift_cli.problems.intensity import UNKNOWN, IntensityProblem
+from phaselift_cli.models.base import Params
+from phaselift_cli.problems.base import Choices, Place, Problem
+from phaselift_cli.problems.intensity import UNKNOWN
 from phaselift_cli.solvers.lifted.algorithms import check_combination
 from phaselift_cli.solvers.lifted.convex import LIFTED
 from phaselift_cli.solvers.lifted.lifting import leading_signals
@@ -67,24 +66,6 @@ def _with_fixed_phase(factors: Factors) -> Factors:
     return Factors(factors.values, tuple((s * turns).astype(s.dtype) for s in factors.sides))
 
 
-def _on_device(problem: Problem, settings: Settings) -> Callable[[Engine], Engine] | None:
-    kind, name = settings.engine, settings.device
-    device = device_for(kind, name, problem.threads)
-    if problem.family != "intensity":
-        if kind not in ("auto", "numpy") or name != "cpu":
-            raise InputError("engine, device: a bilinear problem runs on NumPy, on the CPU")
-        return None
-    engine = cast(IntensityProblem, problem).engine
-    if kind == "native" and not engine.is_compiled:
-        raise InputError(
-            "engine: native needs the compiled kernels, single precision, a model that they know, "
-            "and frames whose sides have no prime factor above 127; use engine: auto"
-        )
-    if device and kind != "numpy":
-        device.check(engine, {IMAGE: problem.first_image()} | problem.params)
-    return device.engine if device else None
-
-
 class Reconstruction:
     def __init__(
         self,
@@ -95,7 +76,7 @@ class Reconstruction:
         state: State | None = None,
         spare_bytes: float = math.inf,
         without: Collection[str] = (),
-        place: Callable[[Engine], Engine] | None = None,
+        place: Place | None = None,
     ) -> None:
         """It goes on from a `state`. `spare_bytes` is the memory beyond the estimate, which
         further modes may take. Steps whose name is in `without` are skipped. `place` moves the
@@ -109,7 +90,10 @@ class Reconstruction:
         seed = settings.solver.seed
         self._choices = Choices(settings.calibrate, settings.modes, seed, spare_bytes, sign)
         self._problem = problem.as_real() if settings.prior.real else problem
-        if place := place or _on_device(self._problem, settings):
+        if not place:
+            device = device_for(settings.engine, settings.device, problem.threads)
+            self._problem, place = self._problem.on_device(device, settings.engine)
+        if place:
             self._choices = self._choices._replace(place=place)
         self._loop = self._new_loop(self._problem)
         self.iteration = self.passes = 0

@@ -63,7 +63,7 @@ class Device:
         first = (values.ctypes.data - whole.ctypes.data) // values.itemsize
         return self._xp.reshape(held[first : first + values.size], values.shape)
 
-    def _hold(self, model: Model) -> None:
+    def hold(self, model: object) -> None:
         for each in _constants(vars(model)):
             is_new = id(each) not in self._held and each.flags.c_contiguous
             if is_new and each.nbytes < ROOM * self._free_bytes() and each.dtype.kind in "fc":
@@ -97,7 +97,7 @@ class Device:
                 self._models[model] = copy.copy(model)
                 vars(self._models[model]).update(masks=engine.masks)
             model = self._models[model]
-        self._hold(model)
+        self.hold(model)
         kind = next(each for each in (ScanEngine, MasksEngine, Engine) if isinstance(engine, each))
         other = kind(model, engine.threads if self._xp is np else 1, self).derive(engine.frames)
         other.passes, other.pointwise = engine.passes, engine.pointwise
@@ -111,11 +111,14 @@ class Device:
         there = self.engine(engine)
         here = type(there)(there.model).derive(there.frames)
         for found, true in zip(there.first_batch(p), here.first_batch(p), strict=True):
-            if not np.linalg.norm(found - true) <= TOLERANCE * np.linalg.norm(true):
-                raise TfprError(
-                    f"device: {self._place} computes a test batch wrongly; check its driver and "
-                    "the build of PyTorch, or use device: cpu"
-                )
+            self.confirm(found, true)
+
+    def confirm(self, found: np.ndarray, true: np.ndarray) -> None:
+        if not np.linalg.norm(found - true) <= TOLERANCE * np.linalg.norm(true):
+            raise TfprError(
+                f"device: {self._place} computes a test batch wrongly; check its driver and "
+                "the build of PyTorch, or use device: cpu"
+            )
 
 
 @cache

@@ -14,6 +14,7 @@ from phaselift_cli.core.layout import Layout
 from phaselift_cli.core.pointwise import Pointwise, Weights, inner, weighted_squares
 from phaselift_cli.core.spaces import Space
 from phaselift_cli.engines.array import Engine
+from phaselift_cli.engines.device import Device
 from phaselift_cli.engines.fields import FieldOperator
 from phaselift_cli.errors import InputError
 from phaselift_cli.models.base import IMAGE, Params
@@ -32,13 +33,16 @@ class Finding(NamedTuple):
     cure: str = ""
 
 
+Place = Callable[[Engine], Engine]
+
+
 class Choices(NamedTuple):
     calibrate: Calibrate = "auto"
     modes: Literal["auto"] | int = "auto"
     seed: int = 0
     spare_bytes: float = float("inf")  # of memory, for modes that nobody has asked for
     phase_sign: int = 0  # of the specimen against its background, if that is known
-    place: Callable[[Engine], Engine] = lambda engine: engine  # on a device, or on a cluster
+    place: Place = lambda engine: engine  # on a device, or on a cluster
 
 
 @dataclass(frozen=True)
@@ -146,6 +150,10 @@ class Problem(ABC):
         """With the unknowns restricted to real signals."""
         real = self.data.dtype.type
         return self.replaced(unknowns=tuple(Unknown(each.shape, real) for each in self.unknowns))
+
+    @abstractmethod
+    def on_device(self, device: Device | None, engine: str) -> tuple[Self, Place | None]:
+        """With what moves its engines there, if it has any. `engine` is the user's choice."""
 
     def choose(self, choices: Choices) -> Self:
         """Takes the user's choices, or refuses them."""

@@ -13,6 +13,7 @@ from phaselift_cli.core.native import aligned_zeros
 from phaselift_cli.core.pointwise import Weights, chunks, inner
 from phaselift_cli.core.spaces import DiagonalSpace, Space
 from phaselift_cli.engines.array import Engine
+from phaselift_cli.engines.device import Device
 from phaselift_cli.engines.fields import FieldOperator
 from phaselift_cli.engines.frames import Frames, LeftOut
 from phaselift_cli.engines.screening import flooded_frames
@@ -24,7 +25,7 @@ from phaselift_cli.models.preconditioners import (
     Preconditioner,
     SpacePreconditioner,
 )
-from phaselift_cli.problems.base import Choices, Finding, Mu, Problem, Unknown, WarmStart
+from phaselift_cli.problems.base import Choices, Finding, Mu, Place, Problem, Unknown, WarmStart
 from phaselift_cli.problems.curvature import scales
 from phaselift_cli.problems.operators import gaussian
 
@@ -362,6 +363,16 @@ class IntensityProblem(Problem):
         return None
 
     # What the user allows
+
+    def on_device(self, device: Device | None, engine: str) -> tuple[Self, Place | None]:
+        if engine == "native" and not self.engine.is_compiled:
+            raise InputError(
+                "engine: native needs the compiled kernels, single precision, a model that they "
+                "know, and frames whose sides have no prime factor above 127; use engine: auto"
+            )
+        if device and engine != "numpy":
+            device.check(self.engine, {IMAGE: self.first_image()} | self.params)
+        return self, device.engine if device else None
 
     def choose(self, choices: Choices) -> Self:
         for name in () if isinstance(choices.calibrate, str) else choices.calibrate:

@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
 from phaselift_cli.core.fill import sobolev_fill
+from phaselift_cli.engines.device import Device
 from phaselift_cli.engines.fields import Passes
 from phaselift_cli.errors import InputError
 from phaselift_cli.models.base import IMAGE
 from phaselift_cli.problems.base import Mu, Problem, Unknown
-from phaselift_cli.problems.operators import Operator
+from phaselift_cli.problems.operators import BilinearOperator, OnDevice, Operator
 
 PROBES = 4
 BOUND_MARGIN = 10.0
@@ -22,6 +23,7 @@ class OperatorProblem(Problem):
 
     family = "operator"
     name = "custom"
+    runs_on_devices = False  # a user's operator is given NumPy's arrays
     tied = False  # whether the second unknown is the first one again
     advice = "More measurements would help."  # what makes the problem better posed
     covered: np.ndarray | None = None  # the image's pixels that reach the data, if not all do
@@ -79,6 +81,19 @@ class OperatorProblem(Problem):
     def redundancy(self) -> float:
         unknowns = sum(math.prod(each.shape) for each in self.unknowns)
         return self.data.size / (unknowns * (1 if self.is_real else 2))
+
+    def on_device(self, device: Device | None, engine: str) -> tuple[Self, None]:
+        if engine == "native":
+            raise InputError("engine: native has no kernels for this problem; use engine: auto")
+        if not device or engine == "numpy":
+            return self, None
+        if not self.runs_on_devices:
+            raise InputError("engine, device: your own operator runs on NumPy, on the CPU")
+        here = cast(BilinearOperator, self.operator)
+        device.hold(here)
+        there, factors = OnDevice(here, device), here._random(np.random.default_rng(0))
+        device.confirm(there.forward(*factors), here.forward(*factors))
+        return self.replaced(operator=there), None
 
     def begin_at(self, image: np.ndarray) -> Self:
         unknown = self.unknowns[0]

@@ -1,10 +1,11 @@
 """Forward models as their authors think of them: a map and its adjoints, on shaped arrays."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from phaselift_cli.core.arrays import Array, Put, to_host
 from phaselift_cli.errors import InputError
 
 Shape = tuple[int, ...]
@@ -77,6 +78,31 @@ class BilinearOperator(Operator):
 
     def _action(self, y: np.ndarray, vector: np.ndarray, side: int) -> np.ndarray:
         return np.conj(self.adjoint_v(y, vector)) if side else self.adjoint_u(y, vector.conj())
+
+
+class OnDevice(BilinearOperator):
+    """One that is written against the array API, for a solver on the host."""
+
+    def __init__(self, operator: BilinearOperator, put: Put) -> None:
+        self._operator, self._put = operator, put
+        self.shapes, self.real, self.norm_bound = (
+            operator.shapes,
+            operator.real,
+            operator.norm_bound,
+        )
+
+    def _there(self, method: Callable[..., Array], *arrays: np.ndarray) -> np.ndarray:
+        kind = np.result_type(*arrays, np.complex64)
+        return to_host(method(*(self._put(each.astype(kind, copy=False)) for each in arrays)))
+
+    def forward(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
+        return self._there(self._operator.forward, u, v)
+
+    def adjoint_u(self, y: np.ndarray, v: np.ndarray) -> np.ndarray:
+        return self._there(self._operator.adjoint_u, y, v)
+
+    def adjoint_v(self, y: np.ndarray, u: np.ndarray) -> np.ndarray:
+        return self._there(self._operator.adjoint_v, y, u)
 
 
 class LinearOperator(ABC):

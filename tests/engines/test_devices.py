@@ -15,6 +15,7 @@ from test_contract import (
     bench,
     engine_of,
     masks,
+    noise,
     scan,
 )
 
@@ -23,6 +24,10 @@ from phaselift_cli.core.native import usable_builds
 from phaselift_cli.engines import device as devices
 from phaselift_cli.engines.device import Device, device_for
 from phaselift_cli.errors import InputError, TfprError
+from phaselift_cli.instruments.bilinear.cut_frames import Cut
+from phaselift_cli.instruments.bilinear.deautoconvolution import Deautoconvolution
+from phaselift_cli.instruments.bilinear.deconvolution import Deconvolution
+from phaselift_cli.instruments.bilinear.mri import ParallelMri
 from phaselift_cli.instruments.coded.problem import intensities_of
 from phaselift_cli.models.base import IMAGE
 from phaselift_cli.models.detector import Loss
@@ -122,6 +127,36 @@ def test_an_engine_solves_as_the_default_does(engine, polish):
     )
     assert other.verdict == "good" and abs(other.passes - own.passes) <= 0.2 * own.passes
     np.testing.assert_allclose(other.image, own.image, atol=1e-3)
+
+
+def bilinear(name):
+    rng = np.random.default_rng(6)
+    coded = {"masks": noise(rng, 2, 6, 7)}
+    if name == "mri":
+        return ParallelMri({"kspace": noise(rng, 2, 6, 7), "sampling": rng.random((6, 7)) < 0.6})
+    if name == "autoconvolution":
+        return Deautoconvolution(coded | {"autoconvolutions": noise(rng, 2, 11, 13)})
+    blur = coded | {"blurred": noise(rng, 2, 6, 7), "kernel_basis": rng.random((2, 3, 3))}
+    return Deconvolution(blur, cut=None if name == "whole" else Cut((1, 1), name))
+
+
+@pytest.mark.parametrize("name", ["mri", "autoconvolution", "whole", "edge", "constant", "unknown"])
+def test_a_bilinear_operator_answers_as_on_the_host(device, name):
+    here = (problem := bilinear(name)).operator
+    there, rng = problem.on_device(device, "torch")[0].operator, np.random.default_rng(7)
+    u, v = (noise(rng, *shape).astype("F") for shape in here.shapes)
+    y = noise(rng, *here.forward(u, v).shape).astype("F")
+    calls = {"forward": (u.real, v), "adjoint_u": (y, v), "adjoint_v": (y, u)}
+    assert_alike(*({n: getattr(op, n)(*a) for n, a in calls.items()} for op in (there, here)), 1e-5)
+
+
+@pytest.mark.parametrize("name", TORCH)
+def test_a_bilinear_problem_is_solved_on_torch(name):
+    rng = np.random.default_rng(0)
+    image, coding = 1 + rng.random((8, 8)), noise(rng, 3, 8, 8)
+    frames = np.fft.ifft2(np.fft.fft2(coding * image, (15, 15)) ** 2)
+    keys = {"problem": "deautoconvolution", "engine": "torch", "device": name}
+    np.testing.assert_allclose(reconstruct(frames, masks=coding, **keys).image, image, atol=2e-3)
 
 
 def test_a_missing_device_or_torch_is_named(monkeypatch):

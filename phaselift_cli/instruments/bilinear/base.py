@@ -6,8 +6,10 @@ from typing import ClassVar
 
 import numpy as np
 
+from phaselift_cli.core.arrays import Array, namespace
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.base import Entry, Shapes
+from phaselift_cli.instruments.bilinear.arrays import conjugate, constant
 from phaselift_cli.problems.operator_problem import OperatorProblem
 
 Arrays = Mapping[str, np.ndarray]
@@ -16,6 +18,7 @@ Arrays = Mapping[str, np.ndarray]
 class BilinearProblem(OperatorProblem):
     """Made from a measurement's named arrays and a precision. The first entry holds the data."""
 
+    runs_on_devices = True
     entries: ClassVar[Mapping[str, Entry]]
     measurements: float  # independent real ones
     freedom: float  # real unknowns, if the unknowns are real
@@ -55,10 +58,11 @@ class Subspace:
         if not self.dimension:
             raise InputError(f"{name}_support or {name}_basis leaves only the zero {name}")
 
-    def project(self, signal: np.ndarray) -> np.ndarray:
+    def project(self, signal: Array) -> Array:
         if self.basis is None:
-            return signal * self.support
-        return ((self.basis @ signal.ravel().conj()).conj() @ self.basis).reshape(signal.shape)
+            return signal * constant(self.support, signal)
+        reshape, basis = namespace(signal).reshape, constant(self.basis, signal)
+        return reshape(conjugate(basis @ conjugate(reshape(signal, (-1,)))) @ basis, signal.shape)
 
 
 def working(values: np.ndarray, precision: str) -> np.ndarray:

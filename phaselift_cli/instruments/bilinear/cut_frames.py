@@ -3,8 +3,17 @@
 from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy.fft import fft2, ifft2, next_fast_len
+from scipy.fft import next_fast_len
 
+from phaselift_cli.core.arrays import Array, namespace, padded
+from phaselift_cli.instruments.bilinear.arrays import (
+    Selection,
+    conjugate,
+    fft2,
+    ifft2,
+    masked,
+    unmasked,
+)
 from phaselift_cli.instruments.bilinear.base import Subspace
 from phaselift_cli.problems.operators import BilinearOperator
 
@@ -43,8 +52,8 @@ class CutBlur(BilinearOperator):
     ) -> None:
         self.masks, self.image, self.kernel = masks, image, kernel
         self.shapes = shape, reach = masks.shape[1:], kernel.support.shape
-        self._sources, self._window, self.seen = [], [], np.zeros(shape, bool)
-        middles = []
+        self._window, self.seen = [], np.zeros(shape, bool)
+        sources, middles = [], []
         for n, k, at, part in zip(
             shape, reach, cut.offset, cut.kept(frame, shape, reach), strict=True
         ):
@@ -52,42 +61,38 @@ class CutBlur(BilinearOperator):
             margin = max(0, -first, last - n)
             mode = "constant" if cut.beyond == "unknown" else cut.beyond
             # Each place's pixel of the image, from 1; 0 is dark.
-            self._sources.append(
+            sources.append(
                 np.pad(np.arange(1, n + 1), margin, mode)[first + margin : last + margin]
             )
             self._window.append(slice(k - 1, last - first))
             middles.append(slice(max(0, first + (k - 1) // 2), last - k // 2))
         is_whole = cut.beyond != "unknown" and np.greater_equal(frame, shape).all()
         self.seen[() if is_whole else tuple(middles)] = True
-        self._grid = tuple(next_fast_len(len(each)) for each in self._sources)
-        repeats = np.prod([np.bincount(each)[1:].max() for each in self._sources])
+        self._grid = tuple(next_fast_len(len(each)) for each in sources)
+        self._scene = down, across = [*map(Selection, sources, shape, (1, 2))]
+        repeats = down.repeats * across.repeats
         coverage = float(np.max(np.sum(np.abs(masks) ** 2, axis=0)))
         self.norm_bound = float(coverage * kernel.support.sum() * repeats) ** 0.5
 
-    def _scene_spectra(self, u: np.ndarray) -> np.ndarray:
-        scenes = np.pad(self.masks * self.image.project(u), [(0, 0), (1, 0), (1, 0)])
-        return fft2(scenes[:, self._sources[0][:, None], self._sources[1]], self._grid)
+    def _scene_spectra(self, u: Array) -> Array:
+        down, across = self._scene
+        scenes = across.forward(down.forward(masked(self.masks, self.image.project(u))))
+        return fft2(scenes, self._grid)
 
-    def _frame_spectra(self, y: np.ndarray) -> np.ndarray:
-        frames = np.zeros((len(y), *self._grid), y.dtype)
-        frames[:, *self._window] = ifft2(y, norm="ortho")
-        return fft2(frames, overwrite_x=True)
+    def _frame_spectra(self, y: Array) -> Array:
+        sides = zip(self._window, self._grid, strict=True)
+        return fft2(padded(ifft2(y, norm="ortho"), [(at.start, n - at.stop) for at, n in sides]))
 
-    def forward(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
+    def forward(self, u: Array, v: Array) -> Array:
         frames = ifft2(self._scene_spectra(u) * fft2(self.kernel.project(v), self._grid))
         return fft2(frames[:, *self._window], norm="ortho")
 
-    def adjoint_u(self, y: np.ndarray, v: np.ndarray) -> np.ndarray:
-        scenes = ifft2(self._frame_spectra(y) * fft2(self.kernel.project(v), self._grid).conj())
-        for axis, sources in enumerate(self._sources, start=1):
-            lines = np.moveaxis(scenes, axis, 0)
-            folded = np.zeros((self.masks.shape[axis] + 1, *lines.shape[1:]), lines.dtype)
-            for line, source in zip(lines, sources, strict=False):
-                folded[source] += line
-            scenes = np.moveaxis(folded[1:], 0, axis)
-        return self.image.project(np.sum(self.masks.conj() * scenes, axis=0))
+    def adjoint_u(self, y: Array, v: Array) -> Array:
+        down, across = self._scene
+        scenes = ifft2(self._frame_spectra(y) * conjugate(fft2(self.kernel.project(v), self._grid)))
+        return self.image.project(unmasked(self.masks, across.adjoint(down.adjoint(scenes))))
 
-    def adjoint_v(self, y: np.ndarray, u: np.ndarray) -> np.ndarray:
+    def adjoint_v(self, y: Array, u: Array) -> Array:
         rows, columns = self.shapes[1]
-        spectrum = np.sum(self._frame_spectra(y) * self._scene_spectra(u).conj(), axis=0)
-        return self.kernel.project(ifft2(spectrum)[:rows, :columns])
+        products = self._frame_spectra(y) * conjugate(self._scene_spectra(u))
+        return self.kernel.project(ifft2(namespace(y).sum(products, axis=0))[:rows, :columns])

@@ -6,10 +6,11 @@ The data are linear in u uᵀ, not in u u*, so the problem is lifted as a biline
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.fft import fft2, ifft2
 
+from phaselift_cli.core.arrays import Array
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.base import Entry, Shapes
+from phaselift_cli.instruments.bilinear.arrays import conjugate, fft2, ifft2, masked, unmasked
 from phaselift_cli.instruments.bilinear.base import (
     Arrays,
     BilinearProblem,
@@ -29,15 +30,16 @@ class MaskedConvolution(BilinearOperator):
         # For one mask, A A* is diagonal: the autoconvolution of its squared modulus.
         self.norm_bound = float(np.sum(np.abs(masks).astype(float) ** 4)) ** 0.5
 
-    def forward(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
-        return fft2(self.masks * u, self.frame, norm="ortho") * fft2(self.masks * v, self.frame)
+    def _spectra(self, image: Array, norm: str = "backward") -> Array:
+        return fft2(masked(self.masks, image), self.frame, norm=norm)
 
-    def adjoint_u(self, y: np.ndarray, v: np.ndarray) -> np.ndarray:
-        rows, columns = self.shapes[0]
-        frames = ifft2(y * fft2(self.masks * v, self.frame).conj(), norm="ortho")
-        return np.sum(self.masks.conj() * frames[:, :rows, :columns], axis=0)
+    def forward(self, u: Array, v: Array) -> Array:
+        return self._spectra(u, "ortho") * self._spectra(v)
 
-    def adjoint_v(self, y: np.ndarray, u: np.ndarray) -> np.ndarray:
+    def adjoint_u(self, y: Array, v: Array) -> Array:
+        return unmasked(self.masks, ifft2(y * conjugate(self._spectra(v)), norm="ortho"))
+
+    def adjoint_v(self, y: Array, u: Array) -> Array:
         return self.adjoint_u(y, u)
 
 

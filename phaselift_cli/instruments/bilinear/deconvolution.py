@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.fft import fft2, ifft2
 
+from phaselift_cli.core.arrays import Array, namespace
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.base import Entry, Shapes
+from phaselift_cli.instruments.bilinear.arrays import conjugate, fft2, ifft2, masked, unmasked
 from phaselift_cli.instruments.bilinear.base import (
     Arrays,
     BilinearProblem,
@@ -37,20 +38,19 @@ class Blur(BilinearOperator):
         coverage = float(np.max(np.sum(np.abs(masks) ** 2, axis=0)))
         self.norm_bound = (coverage * kernel.support.sum()) ** 0.5
 
-    def _image_spectra(self, u: np.ndarray) -> np.ndarray:
-        return fft2(self.masks * self.image.project(u), self.frame, norm="ortho")
+    def _image_spectra(self, u: Array) -> Array:
+        return fft2(masked(self.masks, self.image.project(u)), self.frame, norm="ortho")
 
-    def forward(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
+    def forward(self, u: Array, v: Array) -> Array:
         return self._image_spectra(u) * fft2(self.kernel.project(v), self.frame)
 
-    def adjoint_u(self, y: np.ndarray, v: np.ndarray) -> np.ndarray:
-        rows, columns = self.shapes[0]
-        frames = ifft2(y * fft2(self.kernel.project(v), self.frame).conj(), norm="ortho")
-        return self.image.project(np.sum(self.masks.conj() * frames[:, :rows, :columns], axis=0))
+    def adjoint_u(self, y: Array, v: Array) -> Array:
+        frames = ifft2(y * conjugate(fft2(self.kernel.project(v), self.frame)), norm="ortho")
+        return self.image.project(unmasked(self.masks, frames))
 
-    def adjoint_v(self, y: np.ndarray, u: np.ndarray) -> np.ndarray:
+    def adjoint_v(self, y: Array, u: Array) -> Array:
         rows, columns = self.shapes[1]
-        spectrum = np.sum(y * self._image_spectra(u).conj(), axis=0)
+        spectrum = namespace(y).sum(y * conjugate(self._image_spectra(u)), axis=0)
         return self.kernel.project(ifft2(spectrum, norm="forward")[:rows, :columns])
 
 

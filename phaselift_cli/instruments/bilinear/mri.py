@@ -7,10 +7,12 @@ from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
-from scipy.fft import fft2, fftfreq, ifft2, ifftshift
+from scipy.fft import fftfreq, ifftshift
 
+from phaselift_cli.core.arrays import Array, namespace
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.base import Entry, Shapes
+from phaselift_cli.instruments.bilinear.arrays import Selection, conjugate, constant, fft2, ifft2
 from phaselift_cli.instruments.bilinear.base import (
     Arrays,
     BilinearProblem,
@@ -79,28 +81,30 @@ class Coils(BilinearOperator):
 
     def __init__(self, count: int, sampling: np.ndarray, precision: str) -> None:
         self.sampling = sampling
+        self._samples = Selection(1 + np.flatnonzero(sampling), sampling.size, 1)
         self._down, self._across = (_polynomials(length, precision) for length in sampling.shape)
         self.shapes = (sampling.shape, (count, self._down.shape[1], self._across.shape[1]))
         # With every sample, A A* is diagonal: the basis's squared norm at each pixel.
         peaks = [np.linalg.norm(each, axis=1).max() for each in (self._down, self._across)]
         self.norm_bound = float(np.prod(peaks)) * sampling.size**0.5
 
-    def sensitivities(self, coefficients: np.ndarray) -> np.ndarray:
-        return self._down @ coefficients @ self._across.T
+    def sensitivities(self, v: Array) -> Array:
+        return constant(self._down, v) @ v @ constant(self._across, v).T
 
-    def _coil_images(self, y: np.ndarray) -> np.ndarray:
-        spectra = np.zeros((len(y), *self.sampling.shape), y.dtype)
-        spectra[:, self.sampling] = y
-        return ifft2(spectra, norm="forward", overwrite_x=True)
+    def _coil_images(self, y: Array) -> Array:
+        spectra = namespace(y).reshape(self._samples.adjoint(y), (-1, *self.sampling.shape))
+        return ifft2(spectra, norm="forward")
 
-    def forward(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
-        return fft2(self.sensitivities(v) * u, overwrite_x=True)[:, self.sampling]
+    def forward(self, u: Array, v: Array) -> Array:
+        spectra = fft2(self.sensitivities(v) * u)
+        return self._samples.forward(namespace(u).reshape(spectra, (spectra.shape[0], -1)))
 
-    def adjoint_u(self, y: np.ndarray, v: np.ndarray) -> np.ndarray:
-        return np.sum(self.sensitivities(v.conj()) * self._coil_images(y), axis=0)
+    def adjoint_u(self, y: Array, v: Array) -> Array:
+        return namespace(y).sum(self.sensitivities(conjugate(v)) * self._coil_images(y), axis=0)
 
-    def adjoint_v(self, y: np.ndarray, u: np.ndarray) -> np.ndarray:
-        return self._down.T @ (self._coil_images(y) * u.conj()) @ self._across
+    def adjoint_v(self, y: Array, u: Array) -> Array:
+        products = self._coil_images(y) * conjugate(u)
+        return constant(self._down, y).T @ products @ constant(self._across, y)
 
 
 class ParallelMri(BilinearProblem):
