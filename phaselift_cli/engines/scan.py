@@ -6,6 +6,7 @@ import numpy as np
 import scipy.fft
 
 from phaselift_cli.core.arrays import Array, namespace, squared_modulus, to_host
+from phaselift_cli.core.circular import circular_moments
 from phaselift_cli.core.pointwise import chunks
 from phaselift_cli.engines.array import Comparison, Engine
 from phaselift_cli.models.base import IMAGE, Params
@@ -21,8 +22,7 @@ AMPLITUDE_SHARE = 0.8  # of a thin image's step, for all slices together: what t
 def _phase_share(p: Params) -> float:
     """The same for their phases, which show in different ways once a depth of focus apart."""
     power = squared_modulus(scipy.fft.fft2(p["probe"][0]))
-    waves = [np.exp(2j * np.pi * np.fft.fftfreq(length)) for length in power.shape]
-    moments = np.abs([power.sum(axis=1) @ waves[0], power.sum(axis=0) @ waves[1]]) / power.sum()
+    moments = np.abs(circular_moments(power)) / power.sum()
     aperture = np.sum(1 - moments) / np.pi**2  # its squared radius, in cycles a pixel
     return float(min(1.6 + 0.6 * aperture * p[SPACING] * len(p[SLICES]), 4))
 

@@ -140,7 +140,7 @@ def draft_config(
             offers, needs = dict(_ELECTRONS), tuple(_ELECTRONS)[:3]
         lines += _section("data", data, files)
         lines += ["", _optics_advice(needs, optics, known)]
-        offers |= {key: (text, "as the file states") for key, text in _optics_texts(known).items()}
+        offers |= {key: (text, "from the file") for key, text in _optics_texts(known).items()}
         setup = known.over(optics)  # a key that another stands in for is not offered
         open_offers = {k: v for k, v in offers.items() if k in setup.stated() or not setup.has(k)}
         lines += _section("optics", open_offers, stated)

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.fft
 
 from phaselift_cli.core.arrays import phasor, squared_modulus
+from phaselift_cli.core.circular import circular_centre
 
 
 def twin(image: np.ndarray) -> np.ndarray:
@@ -13,8 +14,7 @@ def twin(image: np.ndarray) -> np.ndarray:
 
 def middle_of(image: np.ndarray) -> np.ndarray:
     """The centre of its power from the middle pixel, on a periodic field."""
-    profiles = (np.fft.ifftshift(squared_modulus(image).sum(axis=axis)) for axis in (1, 0))
-    return np.array([-np.angle(np.fft.fft(p)[1]) * len(p) / (2 * np.pi) for p in profiles])
+    return circular_centre(np.fft.ifftshift(squared_modulus(image)))
 
 
 def centred(image: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 
+from phaselift_cli.core.circular import circular_centre
 from phaselift_cli.engines.screening import spikes
 
 WINDOW = 384  # pixels a side, in which the beam is sought
@@ -66,8 +67,7 @@ def shadow(frame: np.ndarray, valid: np.ndarray, beam: np.ndarray) -> np.ndarray
 
 def centre_of_light(amplitudes: np.ndarray) -> np.ndarray:
     """As if the frame were periodic."""
-    profiles = (amplitudes.sum(axis=axis, dtype=float) for axis in (1, 0))
-    return np.array([-np.angle(np.fft.fft(p)[1]) / (2 * np.pi) * len(p) % len(p) for p in profiles])
+    return circular_centre(amplitudes) % amplitudes.shape
 
 
 def centre_of_symmetry(amplitudes: np.ndarray, valid: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.ndimage
 
+from phaselift_cli.core.circular import circular_moments
 from phaselift_cli.engines.screening import dead_pixels, flooded_frames
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.ptychography.probes import frequencies
@@ -47,10 +48,7 @@ def is_steady(values: np.ndarray) -> np.ndarray:
 def zero_frequency(mean: np.ndarray, has_probe: bool, notes: list[str]) -> tuple[int, int]:
     """The corner or the middle, whichever the light is nearer to, unless it is near neither."""
     shape, mean = np.array(mean.shape), mean - mean.min()  # a camera's offset is no light
-    turns = [
-        mean.sum(axis=1 - axis) @ np.exp(2j * np.pi * np.arange(length) / length)
-        for axis, length in enumerate(shape)
-    ]
+    turns = circular_moments(mean)
     beam = shape // 2 if sum(turns).real < -0.05 * mean.sum() else 0 * shape
     found = np.rint(np.angle(turns) / (2 * np.pi) * shape).astype(int) % shape
     offset = np.abs((found - beam + shape // 2) % shape - shape // 2)

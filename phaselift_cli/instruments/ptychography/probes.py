@@ -8,6 +8,7 @@ import numpy as np
 import scipy.fft
 
 from phaselift_cli.core.arrays import squared_modulus
+from phaselift_cli.core.circular import circular_moments
 
 NEW_MODE = 0.2  # of the first mode's amplitude
 PINHOLE = 4  # its place among the far-field guesses
@@ -88,12 +89,9 @@ def _offsets(probe: np.ndarray) -> np.ndarray:
 
 def off_centre(probe: np.ndarray) -> np.ndarray:
     """In whole pixels. A far-field probe can drift to its window's edge, and round it."""
-    light, offsets = squared_modulus(probe).sum(axis=0), []
-    for axis, length in enumerate(light.shape):
-        moment = light.sum(axis=1 - axis) @ np.exp(2j * np.pi * np.arange(length) / length)
-        is_plain = abs(moment) > 0.1 * light.sum()  # light that fills the window has no centre
-        offsets.append(round(np.angle(-moment) * length / (2 * np.pi)) * is_plain)
-    return np.array(offsets)
+    moments = circular_moments(light := squared_modulus(probe).sum(axis=0))
+    is_plain = abs(moments) > 0.1 * light.sum()  # light that fills the window has no centre
+    return np.rint(np.angle(-moments) / (2 * np.pi) * light.shape).astype(int) * is_plain
 
 
 def centred(probe: np.ndarray) -> np.ndarray:

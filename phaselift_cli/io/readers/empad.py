@@ -13,6 +13,7 @@ from phaselift_cli.errors import InputError
 from phaselift_cli.io.limits import MAX_TEXT_BYTES
 from phaselift_cli.io.readers.base import ArrayFile, StoredArray, reading
 from phaselift_cli.io.readers.raw import raw_frames
+from phaselift_cli.io.text import read_text
 
 SIDE, FRAME_BYTES = 128, 130 * 128 * 4  # two rows after each frame hold no counts
 _NAMED_SHAPE = re.compile(r"_x(\d+)_y(\d+)\.raw$", re.IGNORECASE)
@@ -22,9 +23,7 @@ def _parsed(path: Path) -> ElementTree.Element | None:
     """If it is an EMPAD's XML."""
     if path.suffix.lower() != ".xml" or path.stat().st_size > MAX_TEXT_BYTES:
         return None
-    stored = path.read_bytes()
-    is_wide = stored[:2] in (b"\xff\xfe", b"\xfe\xff")
-    text = stored.decode("utf-16" if is_wide else "utf-8-sig", "replace").strip()
+    text = read_text(path).strip()
     return ElementTree.fromstring(text) if "<raw_file" in text else None
 
 

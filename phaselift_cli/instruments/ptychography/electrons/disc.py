@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
+from phaselift_cli.core.circular import circular_centre
+
 EDGE = 1.5  # pixels to each side of the rim that its blur reaches, at least
 LEAST_RADIUS = 2.0  # pixels
 ROUND = 0.8  # of the circle's area is bright, and of all that is bright lies in it
@@ -32,11 +34,8 @@ class Disc(NamedTuple):
 
 
 def _disc_of(cover: np.ndarray) -> Disc:
-    centre = []
-    for axis, length in enumerate(cover.shape):
-        moment = cover.sum(axis=1 - axis) @ np.exp(2j * np.pi * np.arange(length) / length)
-        centre.append(float(np.angle(moment) / (2 * np.pi) * length % length))
-    return Disc(centre[0], centre[1], float(np.sqrt(max(cover.sum(), 0) / np.pi)))
+    row, column = (circular_centre(cover) % cover.shape).tolist()
+    return Disc(row, column, float(np.sqrt(max(cover.sum(), 0) / np.pi)))
 
 
 def find_disc(mean: np.ndarray) -> Disc | None:
