@@ -160,10 +160,14 @@ def run_peer(python: str, start: Path, settings: dict) -> dict[str, np.ndarray]:
 def peers(folder: Path, python: str, pairs: int, only: list[str]) -> None:
     problem, score = srtio3(folder), scorer(folder, "srtio3")
 
-    def reached(curve: dict[str, np.ndarray]) -> tuple[float, float, float]:
-        errors = [score(phase, problem.pixel_size)["error"] for phase in curve["phases"]]
+    def reached(curve: dict[str, np.ndarray]) -> tuple[float, ...]:
+        """Epochs and seconds to the end of the first epoch that is there; and the seconds to the
+        crossing within that one, if the error falls by a constant factor in each second of it."""
+        errors = [1.0, *(score(phase, problem.pixel_size)["error"] for phase in curve["phases"])]
         at = next((at for at, error in enumerate(errors) if error <= TARGET), len(errors) - 1)
-        return at + 1, errors[at], curve["seconds"][at]
+        within, seconds = slice(at - 1, at + 1), [0, *curve["seconds"]]
+        crossing = np.interp(-np.log(TARGET), -np.log(errors[within]), seconds[within])
+        return at, *errors[within], seconds[at], crossing
 
     with tempfile.TemporaryDirectory() as temporary:
         np.savez(start := Path(temporary) / "start.npz", **start_of(problem))
@@ -172,16 +176,13 @@ def peers(folder: Path, python: str, pairs: int, only: list[str]) -> None:
         runs["tfpr, with its search"] = partial(run_tfpr, folder, 3)
         runs = {name: runs[name] for name in ("tfpr", *(only or runs))}
         found = np.array([[reached(run()) for run in runs.values()] for _ in range(pairs)])
-    heading("Program", "Epochs", "Error", "Processor seconds", "Times tfpr's")
-    for name, (epochs, error, seconds) in zip(runs, found.transpose(1, 2, 0), strict=True):
-        times = np.median(seconds / found[:, 0, 2])
-        row(
-            name,
-            f"{epochs.max():g}",
-            f"{error.max():.3f}",
-            f"{np.median(seconds):.2f}",
-            f"{times:.1f}",
-        )
+    times = np.median(found[..., 3:] / found[:, :1, 3:], axis=0)
+    heading(
+        *("Program", "Epochs", "Error before the last", "After it", "Processor seconds"),
+        *("To the crossing", "Times tfpr's", "To the crossing"),
+    )
+    for name, figures, ratios in zip(runs, np.median(found, axis=0), times, strict=True):
+        row(name, *(f"{each:.3g}" for each in (*figures, *ratios)))
 
 
 def seconds_for_steps(folder: Path, steps: int, calibrate: str, threads: int) -> float:

@@ -94,8 +94,9 @@ def likelihood(problem: IntensityProblem, kind: str) -> Loss:
     least = 0.01 * frames.typical_level  # keeps the logarithm's derivative bounded
     if kind == "poisson":
         return Loss(LossKind.POISSON, least)
-    measured = frames.sample()
-    read, gain = variance_model(frames.sample(problem.predict()), measured)
+    part = problem.excerpt()  # a long scan's prediction would be twice the size of its counts
+    measured = part.frames.sample()
+    read, gain = variance_model(part.frames.sample(part.predict()), measured)
     # Shifted so, Poisson counts have the variance of counts with read noise.
     shift = max(read / gain, least, -2 * float(measured.min()))
     return Loss(LossKind.POISSON, min(shift, NEAR_GAUSSIAN * frames.typical_level))

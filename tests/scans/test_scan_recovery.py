@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.ndimage
 
+from phaselift_cli.engines.array import Engine
 from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.base import Build, instrument_named
 from phaselift_cli.instruments.matching import matched
@@ -271,8 +272,10 @@ def test_a_long_scan_is_judged_by_its_middle_with_its_calibration_free(tmp_path,
     monkeypatch.setattr(camera, "LONG_SCAN", 0)
     monkeypatch.setattr("phaselift_cli.instruments.ptychography.problem.EXCERPT", 1)
     problem = SCANNER.problem(load_measurement(path), Build())
+    sizes, predict = set(), Engine.predict
+    monkeypatch.setattr(Engine, "predict", lambda e, p: sizes.add(e.frames.count) or predict(e, p))
     outcome = begin(problem, modes=1).complete()
-    assert problem.excerpt().frames.count == 64
+    assert problem.excerpt().frames.count == max(sizes) == 64  # never all of them as floats
     assert {"position_correction", "gains"} <= outcome.details["calibration"].keys()
     assert 0.01 < outcome.details["estimated_error"] < 0.2
     assert outcome.arrays["uncertainty"].shape == outcome.image.shape
