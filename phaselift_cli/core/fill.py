@@ -16,9 +16,8 @@ def sobolev_fill(
     """Minimises u* H u over the pixels in `holes`, by conjugate gradients on them alone."""
     from scipy.sparse.linalg import LinearOperator, cg  # slow to load, and often not needed
 
-    rows, columns = np.nonzero(holes)
     height, width = image.shape
-    here = rows * width + columns
+    rows, columns = np.divmod(here := np.flatnonzero(holes), width)
     # A neighbour beyond the edge is the pixel itself, so that their difference vanishes.
     across = [here - (columns > 0), here + (columns < width - 1)]
     down = [here - width * (rows > 0), here + width * (rows < height - 1)]

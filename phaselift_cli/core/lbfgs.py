@@ -74,6 +74,15 @@ class Lbfgs(Stateful):
         self.point, self.value, self.gradient, self.direction = trial, value, gradient, trial[:0]
         return True
 
+    def ahead(self) -> np.ndarray:
+        """The next point, untried, if that promises to remove most of the value; else this one."""
+        if not self.moves:
+            return self.point
+        if not len(self.direction):
+            self._aim()
+        is_sure = self.length == 1 and -inner(self.gradient, self.direction) > self.value / 2
+        return self.point + self.direction if is_sure else self.point
+
     def _aim(self) -> None:
         history = list(zip(self.moves, self.changes, self.curvatures, strict=True))
         self.direction, self.length = aimed(self.gradient, history, self.scale, self._threads), 1.0

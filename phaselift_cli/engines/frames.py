@@ -63,8 +63,8 @@ class Frames:
         used = np.broadcast_to(True if is_whole else np.asarray(valid, bool), self.shape)
         where: Any = [True] * self.count if is_whole else used
         pairs = list(zip(intensities, where, strict=True))
-        light = sum(float(frame.sum(dtype=np.float64, where=use)) for frame, use in pairs)
-        if not 0 < light < np.inf:
+        lights = [float(frame.sum(dtype=np.float64, where=use)) for frame, use in pairs]
+        if not 0 < (light := sum(lights)) < np.inf:
             cause = "hold no light" if np.isfinite(light) else "hold NaN or infinity"
             raise InputError(f"the intensities {cause} in their valid pixels")
         scale = light / (intensities.size if is_whole else sum(map(np.count_nonzero, used)))
@@ -94,7 +94,9 @@ class Frames:
                 np.divide(frame, scale, out=scaled, where=use, casting="unsafe")
             pack(scaled, out)
         shared = rows if len(roles) < self.count else None
-        return replace(self, data=data, roles=roles.ravel(), scale=scale, shared_rows=shared)
+        held = replace(self, data=data, roles=roles.ravel(), scale=scale, shared_rows=shared)
+        vars(held)["light_by_frame"] = np.array(lights) / scale
+        return held
 
     @property
     def count(self) -> int:

@@ -123,7 +123,7 @@ class Loop:
         if step.shown_below < math.inf and not self._misfit < step.shown_below:
             problem, step, method = run.problem(ANSWER), None, None
         elif method:
-            problem = run.problem().at(self.params())
+            problem = run.problem().at(run.estimates[CURRENT] | method.answer())
         else:
             problem, step = run.problem(), None
         tensor = (method and method.tensor()) or self._plan.tensor(problem, step)

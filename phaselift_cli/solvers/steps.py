@@ -36,6 +36,10 @@ class Method(Stateful, ABC):
     def estimate(self) -> Params:
         """The parameters that it has moved."""
 
+    def answer(self) -> Params:
+        """What a run that stops here gives of them."""
+        return self.estimate()
+
     def tensor(self) -> Factors | None:
         """The iterate with flat signals as factors, if it is more than its estimate."""
         return None

@@ -47,6 +47,17 @@ def test_lbfgs_solves_least_squares_from_a_poor_first_step(rng):
     assert lbfgs.point == pytest.approx(np.linalg.lstsq(matrix, target)[0], abs=1e-6)
 
 
+@pytest.mark.parametrize("noise", [0, 1])
+def test_lbfgs_looks_ahead_only_on_its_way_to_an_exact_fit(rng, noise):
+    matrix, truth, lbfgs = normal(rng, (200, 10)) / 200**0.5, normal(rng, 10), Lbfgs()
+    target = matrix @ truth + noise * normal(rng, 200)
+    lbfgs.begin(np.zeros(10, complex), 0.5)
+    for _ in range(6):
+        lbfgs.step(lambda x: (np.vdot(r := matrix @ x - target, r).real, matrix.conj().T @ r))
+    here, ahead = (np.linalg.norm(each - truth) for each in (lbfgs.point, lbfgs.ahead()))
+    assert ahead == here if noise else ahead < here / 2
+
+
 @pytest.mark.parametrize("kernels", usable_builds(), ids=lambda each: each.lanes)
 @pytest.mark.parametrize("count", [1, 2, 6])
 def test_the_compiled_direction_is_that_of_dense_bfgs(rng, kernels, count):

@@ -65,6 +65,12 @@ class Descent(Method):
             self._visited = self.lbfgs.point, self._coordinates.forward(self.lbfgs.point)[0]
         return self._visited[1]
 
+    def answer(self) -> Params:
+        """On its way to an exact fit, the last gradient is worth a step too."""
+        if not self._step.may_converge:
+            return self.estimate()
+        return self._coordinates.forward(self.lbfgs.ahead())[0]
+
     def advance(self) -> Progress:
         step, tried, self._visited = self._step, [], (None, {})
 
