@@ -1,9 +1,8 @@
-"""Electron ptychography on abTEM's `mos2` and `srtio3`: its errors, its speed and its memory.
+"""Electron ptychography on abTEM's `mos2` and `srtio3`: its errors and its speed.
 
 python -m benchmarks.multislice FOLDER errors
 python -m benchmarks.multislice FOLDER peers [--peers PYTHON] [--pairs 3]
 python -m benchmarks.multislice FOLDER threads [--pairs 3]
-python -m benchmarks.multislice FOLDER memory [--lines 256] [--iterations 1]
 
 FOLDER holds both sets and `score_atoms.py`. The peers run in PYTHON, which needs the `scan-peers`
 extra.
@@ -200,41 +199,17 @@ def threads(folder: Path, pairs: int) -> None:
     compare_threads("The search, and those", partial(seconds_for_steps, folder, 20, "auto"), pairs)
 
 
-def memory(folder: Path, lines: int, iterations: int) -> None:
-    """The frames of `srtio3` repeat, on a detector of twice the reach. They show no one specimen,
-    which the memory does not mind."""
-    tile = np.pad(frames_of(folder, "srtio3"), [(0, 0), (0, 0), (32, 32), (32, 32)])
-    with tempfile.TemporaryDirectory() as temporary:
-        data, result = Path(temporary) / "scan.h5", Path(temporary) / "result.h5"
-        with h5py.File(data, "w") as file:
-            stored = file.create_dataset("data", (lines, lines, 128, 128), np.uint16)
-            for line in range(lines):
-                stored[line] = tile[line % len(tile), np.arange(lines) % len(tile)]
-        keys = {f"optics.{key}": value for key, value in STATED.items()}
-        keys |= {"memory": "6GiB", "slices": SLICES, "solver.iterations": iterations}
-        command = ["reconstruct", data, "-o", result, *(f"--set={k}={v}" for k, v in keys.items())]
-        run = subprocess.Popen([sys.executable, "-m", "phaselift_cli", *command, "--threads=1"])
-        _, status, usage = os.wait4(run.pid, 0)
-        if not result.exists():
-            sys.exit(f"the run ended with the status {os.waitstatus_to_exitcode(status)}")
-    heading("Frames", "Peak, GiB", "Processor seconds")
-    row(f"{lines**2:,}", f"{usage.ru_maxrss / 2**20:.2f}", f"{usage.ru_utime + usage.ru_stime:.0f}")
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("what", choices=("errors", "peers", "threads", "memory"))
+    parser.add_argument("what", choices=("errors", "peers", "threads"))
     parser.add_argument("--only", nargs="*", default=[], help="some of the cases, or of the peers")
     parser.add_argument("--peers", default=sys.executable, help="the Python that has them")
     parser.add_argument("--pairs", type=int, default=3)
-    parser.add_argument("--lines", type=int, default=256)
-    parser.add_argument("--iterations", type=int, default=1)
     options = parser.parse_args()
     as_the_command()
     {
         "errors": partial(errors, only=options.only),
         "peers": partial(peers, python=options.peers, pairs=options.pairs, only=options.only),
         "threads": partial(threads, pairs=options.pairs),
-        "memory": partial(memory, lines=options.lines, iterations=options.iterations),
     }[options.what](options.folder)
