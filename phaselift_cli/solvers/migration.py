@@ -6,7 +6,7 @@ from phaselift_cli.core.state import State
 from phaselift_cli.models.base import Params
 from phaselift_cli.problems.base import NAMES, Problem
 
-SCHEMA = 2  # of `/state`, as docs/formats.md describes it; the first had no number
+SCHEMA = 3  # of `/state`, as docs/formats.md describes it; the first had no number
 
 
 def counters(state: State) -> tuple[int, int, float]:

@@ -104,7 +104,8 @@ def test_shards_answer_as_one_engine_does_and_are_read_again_after_a_loss(here, 
     p, free = model.start | {"image": image}, list(model.blocks)
     with distributed.Client(address) as client:
         sharded = Shards(client, here, 2, SHARDS_IN_MEMORY * 15_000)(whole)
-        for frames in (whole.frames.holding_out(0), whole.frames.without(LeftOut(frames=[70]))):
+        left_out = LeftOut(values=np.arange(3, 150 * 256, 41), frames=[70])
+        for frames in (whole.frames.holding_out(0), whole.frames.without(left_out)):
             true, found = (e.derive(frames).evaluate(p, free=free) for e in (whole, sharded))
             np.testing.assert_allclose(found.by_frame, true.by_frame, 1e-4)
             for name, each in true.gradients.items():
