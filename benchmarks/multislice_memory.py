@@ -2,7 +2,7 @@
 
 python -m benchmarks.multislice_memory FOLDER [--lines 256] [--whole]
 
-A whole run takes most of a day. So each step of the default plan is cut to a few iterations, which
+A whole run takes many hours. So each step of the default plan is cut to a few iterations, which
 fill the history of L-BFGS, and a sweep visits one frame in 40. All arrays keep their sizes.
 """
 

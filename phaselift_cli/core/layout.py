@@ -32,10 +32,6 @@ class Layout:
         return all(map(np.array_equal, astuple(self), astuple(other)))
 
     @property
-    def _is_row_major(self) -> bool:
-        return self.lanes == 1 and type(self) is Layout
-
-    @property
     def frame_size(self) -> int:
         return -(-len(self.rows) // self.lanes) * self.lanes * len(self.columns)
 
@@ -82,7 +78,7 @@ class Layout:
         return frame * pixels.size + self.pack_frame(pixels)[place]
 
     def pack(self, frames: np.ndarray) -> np.ndarray:
-        if self._is_row_major:
+        if self.lanes == 1:
             return frames.flatten()
         if self.frame_size > _SMALL:
             return np.concatenate([self.pack_frame(frame) for frame in frames])
@@ -93,7 +89,7 @@ class Layout:
 
     def unpack(self, packed: np.ndarray) -> np.ndarray:
         rows = packed.reshape(-1, self.frame_size)
-        if self._is_row_major:
+        if self.lanes == 1:
             return rows.reshape(-1, len(self.rows), len(self.columns)).copy()
         if self.frame_size > _SMALL:
             return np.stack([*map(self.unpack_frame, rows)])

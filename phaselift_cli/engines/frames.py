@@ -282,8 +282,9 @@ class Frames:
         data, roles = self._floats(which), self._roles(which)
         shape = (len(data), *self.shape[1:])
         data, roles = data.ravel(), roles.ravel()
-        plain = replace(self, offset=0.0, shared_rows=None, strays=_NONE)
-        return replace(plain, shape=shape, data=data, roles=roles)
+        return replace(
+            self, shape=shape, data=data, roles=roles, offset=0.0, shared_rows=None, strays=_NONE
+        )
 
     def holding_out(self, seed: int, is_scarce: bool = False) -> Self:
         """The split for cross-validation: some pixels are predicted, and not fitted."""

@@ -154,7 +154,7 @@ class TiledTransform(FieldOperator):
     def energies(self, modes: np.ndarray, weights: np.ndarray) -> np.ndarray:
         upper = self._sweep(_ENERGIES, modes, weights).sum(axis=0).view(complex)
         upper = upper.reshape(len(modes), -1)
-        return upper + upper.conj().T - np.diag(upper.diagonal().conj())
+        return upper + np.triu(upper, 1).conj().T
 
     def ascend(
         self, modes: np.ndarray, values: np.ndarray, step: Ascent

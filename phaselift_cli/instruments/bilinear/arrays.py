@@ -1,5 +1,8 @@
 """The steps of the built-in operators, on the host or on a device, where all arrays are complex."""
 
+from collections.abc import Iterable
+from functools import reduce
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -49,15 +52,14 @@ class Selection:
         self._places = np.zeros((self.repeats, length), np.int64)  # of each entry's copies
         self._places[turns, sources[places] - 1] = places + 1
 
-    def _picked(self, values: Array, numbers: np.ndarray) -> Array:
+    def _summed(self, values: Array, picks: Iterable[np.ndarray]) -> Array:
         xp = namespace(values)
         zero = xp.zeros_like(values[*[slice(None)] * self._axis, :1, ...])
         whole = xp.concat([zero, values], axis=self._axis)
-        return xp.take(whole, beside(values, numbers), axis=self._axis)
+        return reduce(add, (xp.take(whole, beside(values, at), axis=self._axis) for at in picks))
 
     def forward(self, values: Array) -> Array:
-        return self._picked(values, self._sources)
+        return self._summed(values, [self._sources])
 
     def adjoint(self, values: Array) -> Array:
-        first, *others = (self._picked(values, each) for each in self._places)
-        return sum(others, first)
+        return self._summed(values, self._places)
