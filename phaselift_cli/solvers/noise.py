@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 
 from phaselift_cli.core.pointwise import chunks
 from phaselift_cli.models.detector import Loss, LossKind
@@ -11,6 +12,7 @@ from phaselift_cli.solvers.settings import FidelitySettings, Settings
 
 CLEAN = 1e-5  # noise below this share of the data is taken as rounding
 MIN_SAMPLES = 24
+FEW = 5.0  # counts
 NEAR_GAUSSIAN = 30.0  # a larger shift gains nothing, and bright peaks would slow the descent
 # The mean of the negative values that Gaussian noise makes of an even spread of positive ones.
 NEGATIVE_MEAN = (np.pi / 8) ** 0.5
@@ -70,20 +72,20 @@ def _beyond_autocorrelation(problem: IntensityProblem) -> float | None:
 
 
 def variance_model(fitted: np.ndarray, measured: np.ndarray) -> tuple[float, float]:
-    """Read noise and gain in: variance = read + gain · intensity, from the misfits."""
+    """The likeliest read noise and gain in: variance = read + gain · intensity. For each ratio of
+    the two, the gain is a mean."""
     fitted = np.maximum(fitted, 0, dtype=np.float64)
-    squares, design = (fitted - measured) ** 2, np.stack([np.ones_like(fitted), fitted])
-    least = 1e-4 * float(np.median(squares)) + 1e-30
-    model = np.array([1.0, 1.0])
-    for _ in range(8):  # a squared misfit scatters in proportion to its mean
-        scatter = model @ design
-        weighted = design / scatter
-        sizes = np.linalg.norm(weighted, axis=1) + 1e-300  # they may differ by many digits
-        normal = weighted @ weighted.T / np.outer(sizes, sizes)
-        model = (np.linalg.lstsq(normal, weighted @ (squares / scatter) / sizes)[0] / sizes).clip(
-            least
-        )
-    return float(model[0]), float(model[1])
+    squares, level = (fitted - measured) ** 2, float(fitted.mean()) or 1.0
+
+    def gain_at(shift: float) -> float:
+        return float(np.mean(squares / (fitted + shift))) + 1e-30
+
+    def cost(digits: float) -> float:
+        shift = level * 10**digits
+        return float(np.log(gain_at(shift)) + np.log(fitted + shift).mean())
+
+    shift = level * 10 ** minimize_scalar(cost, bounds=(-8, 4), options={"xatol": 0.01}).x
+    return float(shift * (gain := gain_at(shift))), gain
 
 
 def likelihood(problem: IntensityProblem, kind: str) -> Loss:
@@ -91,7 +93,10 @@ def likelihood(problem: IntensityProblem, kind: str) -> Loss:
     frames = problem.frames
     if kind in ("tikhonov", "ball"):
         return Loss(LossKind.GAUSSIAN)
-    least = 0.01 * frames.typical_level  # keeps the logarithm's derivative bounded
+    # It keeps the logarithm's derivative bounded. Where most pixels count nothing, the others'
+    # level would take all say from them.
+    count = _count_size(sample := frames.sample().astype(np.float64))
+    least = 0.01 * (max(float(np.median(sample)), FEW * count) if count else frames.typical_level)
     if kind == "poisson":
         return Loss(LossKind.POISSON, least)
     part = problem.excerpt()  # a long scan's prediction would be twice the size of its counts

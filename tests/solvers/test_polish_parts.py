@@ -80,6 +80,20 @@ def test_read_noise_and_gain_are_told_apart(rng):
     assert variance_model(means, measured) == pytest.approx((9, 2), rel=0.1)
 
 
+def test_the_variance_is_the_likeliest_on_a_dense_grid():
+    fitted = 10 ** np.random.default_rng(0).uniform(-4, 3, 2000)
+    # A fit has followed the bright pixels, and its dark ones are too bright.
+    measured = np.random.default_rng(1).poisson(fitted) * (fitted > 0.1)
+    measured = np.where(fitted > 1, fitted + 0.3 * (measured - fitted), measured)
+
+    def cost(read, gain):
+        variances = np.multiply.outer(gain, fitted) + read
+        return np.mean(np.log(variances) + (fitted - measured) ** 2 / variances, axis=-1)
+
+    least = min(cost(read, np.logspace(-3, 1, 80)).min() for read in np.logspace(-7, 1, 40))
+    assert cost(*variance_model(fitted, measured)) < least + 1e-3
+
+
 @pytest.mark.parametrize("shape", [(64, 64), (37, 50), (3, 5)])
 def test_the_denoiser_removes_noise_and_nothing_else(rng, shape):
     image, trusted = picture((64, 64))[: shape[0], : shape[1]], np.ones(shape, bool)
