@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from phaselift_cli.engines.frames import LeftOut
-from phaselift_cli.engines.outliers import find_outliers, frame_misfits
+from phaselift_cli.engines.outliers import MOST, find_outliers, frame_misfits
 from phaselift_cli.engines.screening import camera_offset, dead_pixels, spikes
 from phaselift_cli.models.base import Params
 from phaselift_cli.problems.intensity import OFFSET, IntensityProblem
@@ -63,8 +63,8 @@ def without_outliers(problem: IntensityProblem, count: float, of_frames: bool = 
         used, was_out = seen.roles != 0, np.isin(numbers, before.frames)
         misfits, is_unlike = frame_misfits(fitted, data, used, ~was_out, count)
         is_out = is_unlike & (misfits > LEAVES)
-        for at in np.flatnonzero(was_out & ~is_out & (misfits > RETURNS)).tolist():
-            is_out[at] = problem.stays_suspect(seen, fitted, at)
+        if was_out.any():
+            is_out |= was_out & problem.stay_suspect(seen, fitted, misfits > RETURNS)
         is_new = is_out & ~was_out
         if (
             not (of_frames and problem.has_many_frames)
@@ -75,7 +75,10 @@ def without_outliers(problem: IntensityProblem, count: float, of_frames: bool = 
         if was_out.all():  # no other frame shows what misfit is usual
             is_out = was_out
         used.reshape(len(numbers), -1)[is_out] = False
-        if (marks := find_outliers(fitted, data, used, seen.layout, count)).any():
+        marks = find_outliers(fitted, data, used, seen.layout, count)
+        by_frame = marks.reshape(len(numbers), -1)
+        by_frame[was_out & (by_frame.mean(axis=1) > MOST)] = False  # the fit has yet to see them
+        if marks.any():
             values.append(numbers[0] * size + np.flatnonzero(seen.layout.unpack(marks)))
         frames.append(numbers[is_out])
     found = np.concatenate([before.values[:0], *values])

@@ -198,9 +198,9 @@ class IntensityProblem(Problem):
         """Those that are left out until a fit of the others explains them."""
         return flooded_frames(self.given_frames.levels, self.given_frames.values)
 
-    def stays_suspect(self, frames: Frames, fitted: np.ndarray, frame: int) -> bool:
-        """For one that the fit of the others is like, but does not explain."""
-        return True
+    def stay_suspect(self, frames: Frames, fitted: np.ndarray, is_missed: np.ndarray) -> np.ndarray:
+        """Whether each would, if it has been left out and the fit of the others is like it."""
+        return is_missed
 
     def parts(self) -> Iterator[tuple[np.ndarray, Self]]:
         """Runs of frames that fit in memory as floats, each with its problem."""

@@ -58,6 +58,7 @@ class MicroscopeCalibration(Calibration[SpectrumProblem]):
         stop = Stop(5, 0.01)
         trial = partial(self.trial, stop=stop, prepare=_prepared)
         self.run.change("coarse search", _searched)  # no descent finds a turn, or a large defocus
+        self.change("vignetting", ("outliers",), SpectrumProblem.without_half_lit)
         yield from self.fit("image", iterations=10, stop=stop)  # or gains would take its spectrum
         # The usual faults of a microscope, the gravest first.
         yield from trial("gains", (GAINS,), 12)
@@ -66,6 +67,8 @@ class MicroscopeCalibration(Calibration[SpectrumProblem]):
         yield from trial("background", (BACKGROUND,), 15)
         # A step moves an LED by a few pixels at most.
         yield from repeated(4, partial(trial, "angles", ("positions",), 30, stop=Stop(8, 0.01)))
+        if self.run.ask("has left out frames", lambda problem: bool(problem.left_out.frames.size)):
+            yield from self.outliers()  # a sound one at the rim is explained only by true angles
         # Dust and a soft rim are no Zernike terms.
         yield from trial("pupil", ("probe", "pupil"), 60)
         yield from self.outliers(refits=False)

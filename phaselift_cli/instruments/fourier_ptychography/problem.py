@@ -16,7 +16,7 @@ from phaselift_cli.errors import InputError
 from phaselift_cli.instruments.fourier_ptychography import preconditioners, summary
 from phaselift_cli.instruments.fourier_ptychography.bright_field import BrightField
 from phaselift_cli.instruments.fourier_ptychography.microscope import WIDER, Microscope
-from phaselift_cli.instruments.fourier_ptychography.vignetting import half_lit_frames, is_half_lit
+from phaselift_cli.instruments.fourier_ptychography.vignetting import half_lit_frames
 from phaselift_cli.instruments.simulation import resized
 from phaselift_cli.models.base import IMAGE, Names, Params
 from phaselift_cli.models.beam import BEAM
@@ -96,11 +96,20 @@ class SpectrumProblem(IntensityProblem):
         return np.flatnonzero(is_dark & (levels <= np.quantile(levels, 0.25)))
 
     def suspect_frames(self) -> np.ndarray:
-        half_lit = half_lit_frames(self.given_frames, self.bright_field.levels)
-        return np.union1d(half_lit, self.bright_field.flooded)
+        return self.bright_field.flooded
 
-    def stays_suspect(self, frames: Frames, fitted: np.ndarray, frame: int) -> bool:
-        return frame in self.bright_field.flooded or is_half_lit(frames, fitted, frame)
+    def _half_lit(self, frames: Frames, fitted: np.ndarray | None = None) -> np.ndarray:
+        angles = self.angles / self.microscope.na
+        return half_lit_frames(frames, self.bright_field.levels, angles, fitted)
+
+    def without_half_lit(self) -> Params:
+        frames = np.union1d(self.left_out.frames, self._half_lit(self.frames))
+        return self.corrected(self.left_out._replace(frames=frames))
+
+    def stay_suspect(self, frames: Frames, fitted: np.ndarray, is_missed: np.ndarray) -> np.ndarray:
+        numbers = np.arange(frames.count)
+        is_flooded = is_missed & np.isin(numbers, self.bright_field.flooded)
+        return is_flooded | np.isin(numbers, self._half_lit(frames, fitted))
 
     # The image
 

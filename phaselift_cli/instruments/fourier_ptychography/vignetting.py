@@ -5,11 +5,14 @@ import numpy as np
 from phaselift_cli.engines.frames import Frames
 
 BLOCKS = 4  # along a frame's side
-UNEVEN, USUAL = 0.05, 4.0  # a slope, and times the median of like frames
+UNEVEN = 0.04  # a slope
+SCATTERED = 5.0  # times as uneven by itself as the LED's own light
+FAINTEST, BRIGHT = 0.01, 0.1  # of the brightest frame's light
+RING = 0.03  # of the aperture's radius
 
 
 def _slope(frames: Frames, packed: np.ndarray, frame: int) -> np.ndarray:
-    """Over half a frame along each axis, as a share of its mean."""
+    """Over half a frame, across and down, as a share of its mean."""
     at = slice(frame, frame + 1)
     (values,), (used,) = frames.unpack(packed, at), frames.unpack(frames.roles, at) != 0
     values = np.minimum(values, np.quantile(values, 0.98))  # hot pixels would outweigh a dark frame
@@ -24,24 +27,25 @@ def _slope(frames: Frames, packed: np.ndarray, frame: int) -> np.ndarray:
     return np.array([blocks.mean(axis) @ places for axis in (0, 1)]) / (places @ places)
 
 
-def half_lit_frames(frames: Frames, levels: np.ndarray) -> np.ndarray:
-    """Those whose light falls off to one side far more than the specimen makes the others'."""
-    slopes = np.array([_slope(frames, frames.data, at) for at in range(frames.count)])
-    # A specimen's own slope differs between the bright field and the dark one.
-    shares, brightest = levels / levels.max(), np.argsort(-levels)[:5]
-    usual = [
-        np.median(slopes[each], axis=0) for each in (shares > 0.5, shares <= 0.5) if each.any()
-    ]
-    apart = np.linalg.norm(slopes - np.linspace(usual[0], usual[-1], 11)[:, None], axis=2).min(
-        axis=0
-    )
-    # Scattered light is far more uneven by itself than the LED's own.
-    of_bright, of_dark = (USUAL * np.median(each) for each in (apart[brightest], apart))
-    limits = np.maximum(np.where(shares > 0.1, of_bright, of_dark), UNEVEN)
-    return np.flatnonzero((shares > 0.01) & (apart > limits))
+def _slopes(frames: Frames, packed: np.ndarray, which: np.ndarray) -> np.ndarray:
+    return np.array([_slope(frames, packed, at) for at in which])
 
 
-def is_half_lit(frames: Frames, fitted: np.ndarray, frame: int) -> bool:
-    """Whether the fit lacks its slope. A defocus, say, moves the specimen and gives it one too."""
-    apart = _slope(frames, frames.data, frame) - _slope(frames, fitted, frame)
-    return bool(np.linalg.norm(apart) > UNEVEN)
+def half_lit_frames(
+    frames: Frames, levels: np.ndarray, angles: np.ndarray, fitted: np.ndarray | None = None
+) -> np.ndarray:
+    """Those whose light falls off along the way from the axis to their LED, more than it does in
+    the fit, or else in like frames. `angles` are in radii of the aperture. LEDs that lie as far
+    from the axis share such a slope, where the specimen's own cancel."""
+    lit = np.flatnonzero(levels > FAINTEST * levels.max())
+    slopes, is_bright = _slopes(frames, frames.data, lit), levels[lit] > BRIGHT * levels.max()
+    if fitted is None:
+        for like in filter(np.any, (is_bright, ~is_bright)):
+            slopes[like] -= np.median(slopes[like], axis=0)
+    else:  # a defocus, say, moves the specimen and gives a frame a slope too
+        slopes -= _slopes(frames, fitted, lit)
+    radii = np.hypot(*angles[lit].T)
+    outward = np.sum(slopes[:, ::-1] * angles[lit], axis=1) / (radii + 1e-9)
+    outward /= np.where(is_bright, 1, SCATTERED)
+    shared = np.array([np.median(outward[abs(radii - each) <= RING]) for each in radii])
+    return lit[(abs(shared) > UNEVEN) | (abs(outward) > 2 * UNEVEN)]
