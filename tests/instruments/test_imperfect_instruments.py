@@ -12,6 +12,7 @@ from scipy.ndimage import binary_erosion, gaussian_filter
 from phaselift_cli import reconstruct
 from phaselift_cli.engines.screening import camera_offset, dead_pixels, flooded_frames
 from phaselift_cli.instruments.base import Answer, Build, instrument_named
+from phaselift_cli.instruments.coded.problem import MaskedFourier
 from phaselift_cli.instruments.matching import matched
 from phaselift_cli.instruments.measurement import Measurement
 from phaselift_cli.instruments.ptychography import priors, probes
@@ -21,6 +22,7 @@ from phaselift_cli.instruments.simulation import Recipe, Specimen
 from phaselift_cli.instruments.through_focus.phase_prior import one_sided
 from phaselift_cli.instruments.through_focus.problem import ThroughFocusProblem
 from phaselift_cli.reconstruction import Reconstruction
+from phaselift_cli.solvers.noise import likelihood
 from phaselift_cli.solvers.settings import Settings
 from phaselift_cli.workflows.simulate import checked
 
@@ -140,8 +142,9 @@ def test_a_bead_with_depth_gives_no_ring():
     assert "axial_blur" not in clean("bead")[0].details["calibration"]
 
 
-def test_half_lit_frames_are_left_out():
-    name, made = simulated("LEDs", vignetting=0.1)
+@pytest.mark.parametrize("vignetting", [0.05, 0.1])
+def test_half_lit_frames_are_left_out(vignetting):
+    name, made = simulated("LEDs", vignetting=vignetting)
     outcome, image, truth = solved(name, made)
     radii = np.hypot(*made.arrays["angles"].T) / made.setup.na
     assert outcome.details["left_out"]["frames"] == np.flatnonzero(abs(radii - 1) < 0.1).tolist()
@@ -155,6 +158,26 @@ def test_a_few_counts_leave_the_phase_its_size():
     image, truth = image[inner], truth[inner]
     found, true = (np.angle(each / each.mean()) for each in (image, truth))
     assert found @ true / (true @ true) == pytest.approx(1, abs=0.07)
+
+
+@pytest.mark.parametrize("seed", [0, 2])
+def test_a_smooth_specimen_keeps_the_stated_scale_and_a_steady_beam(seed):
+    field = gaussian_filter(np.random.default_rng(seed).normal(size=(96, 96)), 6)
+    specimen = Specimen(np.ones((96, 96)), 0.3 * field / field.std(), (96, 96))
+    recipe = checked(Recipe(problem="ptychography", photons=3000, frames=81))
+    made = instrument_named("ptychography").simulate(specimen, recipe, [seed])
+    outcome, image, truth = solved("ptychography", made)
+    assert outcome.details["calibration"]["scale"] == pytest.approx(1, abs=0.01)
+    assert "beam_tilt" not in outcome.details["calibration"] and error(image, truth) < 0.015
+
+
+def test_pixels_that_count_nothing_have_a_say_in_the_likelihood():
+    rng = np.random.default_rng(0)
+    pattern = np.abs(np.fft.fft2(np.outer(*[np.hanning(16) ** 4] * 2), (32, 32))) ** 2
+    counts = rng.poisson(1e4 * pattern / pattern.max(), (3, 32, 32)).astype(float)
+    problem = MaskedFourier(np.ones((3, 16, 16)), counts)
+    assert np.median(counts) == 0
+    assert likelihood(problem, "poisson").shift * problem.data_scale == pytest.approx(0.05, 0.01)
 
 
 def test_a_varying_beam_is_followed_and_a_steady_one_is_not():

@@ -271,6 +271,7 @@ def test_a_long_scan_is_judged_by_its_middle_with_its_calibration_free(tmp_path,
     np.savez(path := tmp_path / "scan.npz", **arrays | {"intensities": frames})
     monkeypatch.setattr(camera, "LONG_SCAN", 0)
     monkeypatch.setattr("phaselift_cli.instruments.ptychography.problem.EXCERPT", 1)
+    monkeypatch.setattr("phaselift_cli.instruments.ptychography.thickness.TRIED", 1)
     problem = SCANNER.problem(load_measurement(path), Build())
     sizes, predict = set(), Engine.predict
     monkeypatch.setattr(Engine, "predict", lambda e, p: sizes.add(e.frames.count) or predict(e, p))

@@ -94,6 +94,14 @@ def test_as_one_slice_they_are_doubted_for_their_thickness(layers):
     assert found.verdict != "good" and "thickness" in " ".join(found.reasons)
 
 
+def test_a_thin_specimen_in_bright_light_is_not():
+    """Slices would take up the detail that the image's grid lacks."""
+    specimen = Specimen(0.7 + 0.1 * texture(0), 0.6 * texture(1), (96, 96))
+    recipe = Recipe(photons=1e5, frames=100, optics=FAR, faults={"known_probe": 1})
+    arrays = dict(SCANNER.simulate(specimen, recipe, [0]).arrays)
+    assert "thickness" not in " ".join(begin(problem_of(arrays), **QUICK).complete().reasons)
+
+
 def test_a_run_with_slices_resumes_bit_for_bit(layers, solved):
     keys = {"slices": 2} | QUICK
     run = begin(problem_of(layers, THICK), **keys)

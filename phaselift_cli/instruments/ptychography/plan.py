@@ -21,7 +21,7 @@ from phaselift_cli.models.detector import BACKGROUND, GAINS
 from phaselift_cli.models.slices import SLICES
 from phaselift_cli.solvers.calibration import NOISY, Calibration, promised_share, repeated
 from phaselift_cli.solvers.intensity import IntensityPlan
-from phaselift_cli.solvers.polish.descent import Descent
+from phaselift_cli.solvers.polish.descent import Descent, curvature_of
 from phaselift_cli.solvers.polish.rpie import EPOCHS, THICK_EPOCHS, Rpie
 from phaselift_cli.solvers.steps import Record, Steps, Stop
 
@@ -58,7 +58,18 @@ def _is_near(scan: ScanProblem) -> tuple[bool, bool]:
 class ScanCalibration(Calibration[ScanProblem]):
     prior = 10.0  # where the specimen is blank, positions would lock on to its noise
     rests_at_last = ("positions",)  # the faint pixels must not bend them again
-    slices = 1
+    slices, _at_last = 1, 0.0
+
+    @property
+    def strength(self) -> float:
+        """At last it follows the counts' scatter, as total variation should. Dark pixels lower the
+        loss's curvature, and must not weaken it."""
+        return max(super().strength, self._at_last)
+
+    def use_likelihood(self) -> None:
+        super().use_likelihood()
+        curvature = self.run.ask("curvature", lambda scan: curvature_of(scan.frames, self.loss))
+        self._at_last = min(self._counted**0.5, self.misfit) / curvature
 
     def search(self, scan: ScanProblem) -> CoarseSearch:
         return CoarseSearch(scan)
@@ -89,9 +100,13 @@ class ScanCalibration(Calibration[ScanProblem]):
         yield from trial(GAINS, (GAINS,), 10, when=partial(_gains_promise, share=self.min_gain))
         # The slow phase comes last, and until it has, any further trial would gain.
         yield from trial("settled", (), self._long, is_trial=False, stop=SLOW_STOP)
+        if moved.kept:  # a probe that reaches its window's edge cannot be shifted within it
+            shift = partial(trial, "shifted image", (), 30, SLIGHT, _shifting_image)
+            yield from shift(when=lambda scan: bool(scan.params["shifts_probe"]))
         if TILTS not in self.fitted and (yield from self._beam(SLIGHT, 3 * self.min_gain)).kept:
             yield from trial("settled", (), self._long, is_trial=False, stop=SLOW_STOP)
         if self.allowed("scale") and "scale" not in self.run.without:
+            yield from self._stated_scale()
             yield from repeated(5, self._scale)
         if moved.kept:
             yield from self._positions()
@@ -122,6 +137,14 @@ class ScanCalibration(Calibration[ScanProblem]):
 
         return self._trial("beam", BEAM, min(self._long, 60), gain, when=is_promising)
 
+    def _stated_scale(self) -> Steps[None]:
+        """A smooth specimen hardly shows the scale, so the search may have left it for nothing."""
+        search = partial(positions.stated_scale, settings=self.settings, free=tuple(self.fitted))
+        if change := self.run.ask("stated scale?", search):
+            move = partial(positions.rescaled, change=change)
+            more: dict[str, Any] = {"move": move, "is_trial": False, "stop": SLOW_STOP}
+            yield from self._trial("stated scale", (), self._long, **more)
+
     def _scale(self) -> Steps[Record]:
         """A descent only crawls along the scale, so it is searched for."""
         search = partial(positions.better_scale, settings=self.settings, free=tuple(self.fitted))
@@ -142,9 +165,6 @@ class ScanCalibration(Calibration[ScanProblem]):
         relocate = partial(trial, "outlying frames", (), min(self._long, 60), 0, relocated)
         relocate = partial(relocate, when=lambda scan: relocated(scan).params is not scan.params)
         yield from repeated(2, partial(relocate, stop=SLOW_STOP))
-        # A probe that reaches its window's edge cannot be shifted within it.
-        shift = partial(trial, "shifted image", (), 30, SLIGHT, _shifting_image)
-        yield from shift(when=lambda scan: bool(scan.params["shifts_probe"]))
         # A shear waits until all else is right, as a wrong probe looks much like one.
         yield from repeated(4, partial(trial, AFFINE, (), 50, also=(AFFINE,), stop=Stop(5, 0.002)))
 

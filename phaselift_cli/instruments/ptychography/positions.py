@@ -17,7 +17,7 @@ from phaselift_cli.models.detector import Loss, LossKind
 from phaselift_cli.models.slices import slices_of
 from phaselift_cli.solvers.polish.descent import Descent
 from phaselift_cli.solvers.settings import Settings
-from phaselift_cli.solvers.steps import Step
+from phaselift_cli.solvers.steps import Progress, Step
 
 BORDER = 8  # pixels that keep a refocused image's edges apart
 # Interpolation costs some of the fit. With this shift, it costs about the same at any scale.
@@ -28,6 +28,8 @@ BRIGHT = Loss(LossKind.POISSON, 0.1)
 BRIGHTEST = Loss(LossKind.POISSON, 3.0)  # for the scale, which they bias most
 SCALE_STEP, LEAST_CHANGE = 0.03, 0.002
 LEAST_BEND = 0.01  # of the loss, over those steps
+SHORT, LONG = 10, 60  # iterations
+HOPELESS = 2.0  # times the loss
 ODD_LOSS, ODD_MOVE = 1.7, 1.3  # times what nine frames in ten stay under
 MOST_OUTLYING = 64
 REACH, JUMP = 5, 2  # pixels
@@ -63,20 +65,44 @@ def rescaled(scan: ScanProblem, change: float) -> ScanProblem:
     return moved.at(moved.params | {"probe": probe})
 
 
+def _descent_at(
+    scan: ScanProblem, change: float, settings: Settings, free: tuple[str, ...], loss: Loss
+) -> Descent:
+    free = tuple(name for name in free if name != "positions")
+    step = Step("trial", Descent, free=free, loss=loss, holds_out=True)
+    return Descent(with_fixed_gauge(rescaled(scan, change)), settings, step)
+
+
+def _unbiased_loss(progress: Progress) -> float:
+    """A larger image fits more of the noise, and predicts held-out pixels worse by as much."""
+    return progress.misfit * progress.held_out_loss**0.5
+
+
+def stated_scale(scan: ScanProblem, settings: Settings, free: tuple[str, ...]) -> float:
+    """The share by which the scan should grow to have it again, if long descents fit as well there;
+    or zero. In short ones a smaller scan looks better, as it converges sooner."""
+    if abs(change := 1 / scan.geometry.scale - 1) < SCALE_STEP:
+        return 0.0
+    part = scan.middle(SEARCHED)
+    descents = [_descent_at(part, each, settings, free, BRIGHT) for each in (0, change)]
+    for _ in range(LONG // SHORT):
+        found, stated = (_unbiased_loss([d.advance() for _ in range(SHORT)][-1]) for d in descents)
+        if stated > HOPELESS * found:
+            return 0.0
+    return change if stated < (1 + LEAST_BEND) * found else 0.0
+
+
 def better_scale(scan: ScanProblem, settings: Settings, free: tuple[str, ...]) -> float:
     """The share by which the scan should grow, from short descents at three scales; or zero."""
-    part = scan.middle(SEARCHED)
-    free, ends = tuple(name for name in free if name != "positions"), []
-    step = Step("trial", Descent, free=free, loss=BRIGHTEST, holds_out=True)
+    part, ends = scan.middle(SEARCHED), []
     for change in (-SCALE_STEP, 0, SCALE_STEP):
-        descent = Descent(with_fixed_gauge(rescaled(part, change)), settings, step)
-        ends.append([descent.advance() for _ in range(10)][-1])
+        descent = _descent_at(part, change, settings, free, BRIGHTEST)
+        ends.append([descent.advance() for _ in range(SHORT)][-1])
     factors = [scan.scale_factor(scan.geometry.scale * (1 + n * SCALE_STEP)) for n in (-1, 0, 1)]
     less, here, more = fitted = np.multiply(factors, [each.misfit**2 for each in ends])
     if less + more < (2 + LEAST_BEND) * here:  # a faint specimen shows no scale
         return 0.0
-    # A larger image fits more of the noise, and predicts held-out pixels worse by as much.
-    both = np.multiply(factors, [each.misfit * each.held_out_loss**0.5 for each in ends])
+    both = np.multiply(factors, [*map(_unbiased_loss, ends)])
     changes = [1.5 * SCALE_STEP * parabola(*each)[0] for each in (fitted, both)]
     if abs(scan.geometry.scale - 1) >= STAGE_TOLERANCE:  # one is biased, and the other noisy
         return change if abs(change := float(np.mean(changes))) > LEAST_CHANGE else 0.0

@@ -70,6 +70,7 @@ def too_thick(gain: float, thickness: float | None) -> list[Finding]:
         f"The specimen's thickness shows in the data: further slices remove {gain:.0%} of the "
         f"misfit, and one slice bends the image and the scale to make up for them. {cure}"
     )
+    reason += " Detail finer than a pixel can do the same." * (gain < THICK[1])
     return [Finding("uncertain" if gain < THICK[1] else "poor", reason, 0.0)]
 
 
