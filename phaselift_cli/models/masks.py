@@ -121,30 +121,43 @@ class Masks(FieldModel):
         return (-2 * (np.pi * self._finer) ** 2 * squares).astype(self.real_type)
 
     def _blurred(self, patterns: Array, p: Params) -> Array:
-        variance = float(p.get(BLUR, 0))
-        return _filtered(patterns, np.exp(variance * self._blur_exponent)) if variance else patterns
+        if not (variance := float(p.get(BLUR, 0))):
+            return patterns
+        transfer = beside(patterns, np.exp(variance * self._blur_exponent))
+        return _frames(_spectra(patterns) * transfer, patterns)
 
     def camera(
         self, patterns: Array, p: Params, free: Names
     ) -> tuple[Array, Callable[[Array], tuple[Array, Gradients]]]:
         """A periodic blur, and every so many pixels. `backward` gives weights for the patterns."""
-        blurred = self._blurred(self._summed(patterns), p)
-        sampled = np.s_[:, :: self._finer, :: self._finer]
+        summed, sampled = self._summed(patterns), np.s_[:, :: self._finer, :: self._finer]
+        if BLUR not in free:
+            return self._blurred(summed, p)[sampled], lambda w: (self.camera_adjoint(w, p), {})
+        xp, transfer = namespace(summed), np.exp(float(p[BLUR]) * self._blur_exponent)
+        spectra = _spectra(summed) * beside(summed, transfer)
 
         def backward(weights: Array) -> tuple[Array, Gradients]:
-            found = {}
-            if BLUR in free:
-                found[BLUR] = total(weights * _filtered(blurred, self._blur_exponent)[sampled]) / 2
-            return self.camera_adjoint(weights, p), found
+            back = _spectra(self._on_fine_grid(weights))
+            # By Parseval's theorem. Most columns stand for their mirror images too.
+            rows, columns = self.pattern_shape
+            twice = 1 + (2 * np.arange(back.shape[-1]) % columns > 0).astype(self.real_type)
+            rates = beside(summed, self._blur_exponent * twice / (rows * columns))
+            found = {BLUR: total(xp.real(xp.conj(back) * spectra) * rates) / 2}
+            return self._by_kernel(_frames(back * beside(summed, transfer), summed)), found
 
-        return blurred[sampled], backward
+        return _frames(spectra, summed)[sampled], backward
 
-    def camera_adjoint(self, weights: Array, p: Params) -> Array:
+    def _on_fine_grid(self, weights: Array) -> Array:
         shape = (weights.shape[0], *self.pattern_shape)
         fine = namespace(weights).zeros(shape, dtype=weights.dtype, device=weights.device)
         fine[:, :: self._finer, :: self._finer] = weights
-        fine = self._blurred(fine, p)
+        return fine
+
+    def _by_kernel(self, fine: Array) -> Array:
         return namespace(fine).repeat(fine, self._kernels, axis=0) if self._kernels > 1 else fine
+
+    def camera_adjoint(self, weights: Array, p: Params) -> Array:
+        return self._by_kernel(self._blurred(self._on_fine_grid(weights), p))
 
     def transformed(self, waves: Array) -> Array:
         """Zero-padded, an axis at a time, which skips the columns that are zero."""
@@ -170,10 +183,12 @@ class Masks(FieldModel):
 _UNITARY = {"axes": (-2, -1), "norm": "ortho"}
 
 
-def _filtered(frames: Array, transfer: np.ndarray) -> Array:
-    fft, axes = fft_of(frames), (-2, -1)
-    spectra = fft.rfftn(frames, axes=axes) * beside(frames, transfer)
-    return fft.irfftn(spectra, s=frames.shape[1:], axes=axes)
+def _spectra(frames: Array) -> Array:
+    return fft_of(frames).rfftn(frames, axes=(-2, -1))
+
+
+def _frames(spectra: Array, like: Array) -> Array:
+    return fft_of(like).irfftn(spectra, s=like.shape[1:], axes=(-2, -1))
 
 
 class _Pass(FramePass):

@@ -30,22 +30,20 @@ def coefficients(pupil: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:
     so near that the rest of the phase does not wrap."""
     y, x = np.broadcast_arrays(y, x)
     pupil = pupil * (x**2 + y**2 <= 1)
+    is_open = pupil != 0
     count = max(min(TERMS, int(np.count_nonzero(pupil)) // 4), 4)
-    terms = np.stack([zernike(index, y, x) for index in range(1, count + 1)], axis=-1)
+    numbers, values = np.cumsum(is_open).reshape(pupil.shape) - 1, pupil[is_open]
+    terms = np.stack([zernike(index, y[is_open], x[is_open]) for index in range(1, count + 1)], -1)
     # Dim pixels are noisy; bright ones must not outweigh the rest, or the terms would mix.
-    weights = np.minimum(np.abs(pupil) / (np.median(np.abs(pupil[pupil != 0])) or 1), 1)
-
-    def fitted(rows: np.ndarray, values: np.ndarray, weight: np.ndarray) -> np.ndarray:
-        return np.linalg.lstsq(rows * weight[:, None], values * weight)[0]
-
+    weights = np.minimum(np.abs(values) / (np.median(np.abs(values)) or 1), 1)
     pairs = (np.s_[1:], np.s_[:-1]), (np.s_[:, 1:], np.s_[:, :-1])
-    found = fitted(
-        np.concatenate([(terms[a] - terms[b]).reshape(-1, count) for a, b in pairs]),
-        np.concatenate([np.angle(pupil[a] * pupil[b].conj()).ravel() for a, b in pairs]),
-        np.concatenate([(weights[a] * weights[b]).ravel() for a, b in pairs]),
+    ahead, behind = np.hstack(
+        [np.array([numbers[a], numbers[b]])[:, is_open[a] & is_open[b]] for a, b in pairs]
     )
+    both, steps = weights[ahead] * weights[behind], np.angle(values[ahead] * values[behind].conj())
+    found = np.linalg.lstsq((terms[ahead] - terms[behind]) * both[:, None], steps * both)[0]
+    inverse = np.linalg.pinv(terms * weights[:, None])
     for _ in range(3):
-        found[0] += np.angle(np.vdot(np.exp(1j * terms @ found), pupil))
-        rest = np.angle(pupil * np.exp(-1j * terms @ found))
-        found += fitted(terms.reshape(-1, count), rest.ravel(), weights.ravel())
+        found[0] += np.angle(np.vdot(np.exp(1j * (terms @ found)), values))
+        found += inverse @ (weights * np.angle(values * np.exp(-1j * (terms @ found))))
     return found

@@ -13,7 +13,7 @@ import scipy.fft
 import scipy.ndimage
 import scipy.optimize
 
-from phaselift_cli.core.arrays import squared_modulus
+from phaselift_cli.core.arrays import phasor, squared_modulus
 from phaselift_cli.engines.screening import flooded_frames
 from phaselift_cli.instruments.fourier_ptychography.microscope import WIDER, Microscope
 from phaselift_cli.instruments.ptychography.geometry import Geometry
@@ -148,7 +148,7 @@ class BrightField:
         first, second = passes.sum(axis=1) + 0.5
 
         def explained(defocus: float) -> float:
-            terms = passes * np.exp(1j * (defocus * phases).astype(np.float32))
+            terms = passes * phasor((defocus * phases).astype(np.float32))
             a, b = (terms.conj() * seen).sum(axis=1)
             cross = (terms[0].conj() * terms[1]).sum(axis=0)
             energy = second * abs(a) ** 2 + first * abs(b) ** 2 - 2 * (a.conj() * cross * b).real
