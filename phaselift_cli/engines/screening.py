@@ -28,7 +28,11 @@ def dead_pixels(lit: np.ndarray, used: np.ndarray) -> np.ndarray:
     # Where the light falls off steeply, the darkest neighbour is the one to go by.
     darkest = scipy.ndimage.maximum_filter(is_live * (used - lit) / (used + 1), 3, mode="wrap")
     chances = np.maximum((darks + 1) / (looks + 2), darkest)[*nearest]
-    return is_zero & (used * np.log(chances) < np.log(CHANCE / lit.size))
+    is_odd = used * np.log(chances) < np.log(CHANCE / lit.size)
+    # Beyond a beam's rim it is dark too. But a gap has light on both sides, or a sheer edge.
+    lines = ((len(lit) // 4 | 1, 1), (1, lit.shape[1] // 4 | 1))
+    closed = [scipy.ndimage.grey_closing(is_live & is_odd, each, mode="wrap") for each in lines]
+    return is_zero & is_odd & (np.any(closed, axis=0) | (darks[*nearest] < 0.5))
 
 
 def flooded_frames(levels: np.ndarray, values: Callable[[int], np.ndarray]) -> np.ndarray:
