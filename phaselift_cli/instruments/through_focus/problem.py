@@ -33,6 +33,7 @@ FAINTEST, STIFFNESS = 1e-5, 0.03
 MOST_OFFSET = 0.7  # of the mean intensity
 CURVATURE, PHASE_WEIGHT, SLOPE_WEIGHT = "curvature", "phase_weight", "slope_weight"
 STEEPER = 25.0  # the slow phase may be, than the specimen's detail
+SMOOTHEST = np.pi * 2**0.5  # white slopes of this size give the slowest wave one radian
 
 
 def weak_curvature(transfers: np.ndarray) -> np.ndarray:
@@ -131,7 +132,8 @@ class ThroughFocusProblem(IntensityProblem):
         return self.params | moved if stands_out[1] else self.params
 
     def with_slope_prior(self, misfit: float) -> Params:
-        slope = STEEPER * typical_slope(self._phase) + 1e-6
+        """A smooth specimen has no detail, but its slowest wave may be as large as its phase."""
+        slope = max(STEEPER * typical_slope(phase := self._phase), SMOOTHEST * phase.std(), 1e-6)
         return self.params | {
             SLOPE_WEIGHT: np.array(min((misfit / 2 / slope) ** 2, 1) * (not self.is_real))
         }
