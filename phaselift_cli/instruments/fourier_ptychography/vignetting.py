@@ -8,6 +8,7 @@ BLOCKS = 4  # along a frame's side
 UNEVEN = 0.04  # a slope
 SCATTERED = 5.0  # times as uneven by itself as the LED's own light
 FAINTEST, BRIGHT = 0.01, 0.1  # of the brightest frame's light
+PART = 0.75  # of the slope that the fit explains
 RING = 0.03  # of the aperture's radius
 
 
@@ -27,10 +28,6 @@ def _slope(frames: Frames, packed: np.ndarray, frame: int) -> np.ndarray:
     return np.array([blocks.mean(axis) @ places for axis in (0, 1)]) / (places @ places)
 
 
-def _slopes(frames: Frames, packed: np.ndarray, which: np.ndarray) -> np.ndarray:
-    return np.array([_slope(frames, packed, at) for at in which])
-
-
 def half_lit_frames(
     frames: Frames, levels: np.ndarray, angles: np.ndarray, fitted: np.ndarray | None = None
 ) -> np.ndarray:
@@ -38,14 +35,20 @@ def half_lit_frames(
     the fit, or else in like frames. `angles` are in radii of the aperture. LEDs that lie as far
     from the axis share such a slope, where the specimen's own cancel."""
     lit = np.flatnonzero(levels > FAINTEST * levels.max())
-    slopes, is_bright = _slopes(frames, frames.data, lit), levels[lit] > BRIGHT * levels.max()
-    if fitted is None:
+    is_bright, radii = levels[lit] > BRIGHT * levels.max(), np.hypot(*angles[lit].T)
+
+    def outward(packed: np.ndarray) -> np.ndarray:
+        slopes = np.array([_slope(frames, packed, at) for at in lit.tolist()])
         for like in filter(np.any, (is_bright, ~is_bright)):
             slopes[like] -= np.median(slopes[like], axis=0)
-    else:  # a defocus, say, moves the specimen and gives a frame a slope too
-        slopes -= _slopes(frames, fitted, lit)
-    radii = np.hypot(*angles[lit].T)
-    outward = np.sum(slopes[:, ::-1] * angles[lit], axis=1) / (radii + 1e-9)
-    outward /= np.where(is_bright, 1, SCATTERED)
-    shared = np.array([np.median(outward[abs(radii - each) <= RING]) for each in radii])
-    return lit[(abs(shared) > UNEVEN) | (abs(outward) > 2 * UNEVEN)]
+        along = np.sum(slopes[:, ::-1] * angles[lit], axis=1) / (radii + 1e-9)
+        return along / np.where(is_bright, 1, SCATTERED)
+
+    def shared(slopes: np.ndarray) -> np.ndarray:
+        return np.abs([np.median(slopes[abs(radii - each) <= RING]) for each in radii])
+
+    # A defocus gives the frames such slopes too, and so does a specimen that is like a lens.
+    # Without these frames, the fit finds only a part of that.
+    expected = np.zeros(len(lit)) if fitted is None else outward(fitted)
+    apart, slack = outward(frames.data) - expected, PART * shared(expected)
+    return lit[(shared(apart) > UNEVEN + slack) | (abs(apart) > 2 * UNEVEN + slack)]
