@@ -6,6 +6,7 @@ A last step takes them back.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, Generic, TypeVar
 
@@ -48,6 +49,21 @@ def promised_share(problem: IntensityProblem, free: tuple[str, ...], chances: fl
     return float(
         np.dot(steps, steps) / (found.loss or 1) - chances * len(steps) / problem.frames.used_count
     )
+
+
+def held_out_gain(
+    problem: IntensityProblem, settings: Settings, step: Step, more: tuple[str, ...]
+) -> float:
+    """The share of the held-out loss that these remove, against an equal step without them. That
+    is fair even at few counts, where any descent fits noise and so raises that loss. What the step
+    gains by itself is taken off, as more parameters also speed it up."""
+
+    def losses(*free: str) -> list[float]:
+        descent = Descent(problem, settings, replace(step, free=free, holds_out=True))
+        return [descent.advance().held_out_loss or 1 for _ in range(int(step.iterations))]
+
+    first, *_, without = losses(*step.free)
+    return 1 - losses(*step.free, *more)[-1] / without - max(1 - without / first, 0)
 
 
 def repeated(most: int, trial: Callable[[], Steps[Record]]) -> Steps[None]:

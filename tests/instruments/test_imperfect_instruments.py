@@ -151,6 +151,14 @@ def test_half_lit_frames_are_left_out(vignetting):
     assert error(image, truth) < 0.1
 
 
+def test_a_cell_that_acts_as_a_lens_keeps_the_frames_at_the_rim():
+    cell = np.exp(-((np.hypot(*(np.indices((96, 96)) - 48)) / 19) ** 4))
+    name, recipe = "fourier-ptychography", {"photons": 1000, "frames": 49}
+    specimen = Specimen(1 - 0.15 * cell, 1.5 * cell, (96, 96))
+    made = instrument_named(name).simulate(specimen, checked(Recipe(problem=name, **recipe)), [0])
+    assert solved(name, made)[0].details["left_out"]["frames"] == []
+
+
 def test_a_few_counts_leave_the_phase_its_size():
     """Under the amplitude loss it has 0.8 of it."""
     outcome, image, truth = solved(*simulated("far", photons=5))
@@ -178,6 +186,24 @@ def test_pixels_that_count_nothing_have_a_say_in_the_likelihood():
     problem = MaskedFourier(np.ones((3, 16, 16)), counts)
     assert np.median(counts) == 0
     assert likelihood(problem, "poisson").shift * problem.data_scale == pytest.approx(0.05, 0.01)
+
+
+@given(seed=st.integers(0, 99), photons=st.sampled_from([10, 100, 1000]))
+@settings(max_examples=10, deadline=None, derandomize=True)
+def test_the_dark_beside_a_sharp_disc_is_data_and_a_gap_in_it_is_not(seed, photons):
+    radii = np.hypot(*(np.indices((32, 32)) - 15.8)) / 6.4
+    lit = np.random.default_rng(seed).poisson(photons * np.exp(-2 * radii**12), (81, 32, 32)) > 0
+    assert not dead_pixels(lit.sum(axis=0), used := np.full((32, 32), 81)).any()
+    lit[:, 14] = False
+    assert dead_pixels(lit.sum(axis=0), used)[14, 12:20].all()
+    assert dead_pixels(np.pad(used[:12, :12], 10), used).sum() == 32**2 - 12**2
+
+
+def test_a_beam_that_swings_over_a_faint_specimen_is_followed_at_few_counts():
+    """Else the image takes its tilts for a slow phase, and is off by 0.2."""
+    outcome, image, truth = solved(*simulated("far", 0.2, photons=15, beam_tilt=0.25))
+    assert outcome.details["calibration"]["beam_tilt"] == pytest.approx(0.25, rel=0.3)
+    assert error(image, truth) < 0.1
 
 
 def test_a_varying_beam_is_followed_and_a_steady_one_is_not():

@@ -19,7 +19,13 @@ from phaselift_cli.models.base import Params
 from phaselift_cli.models.beam import BEAM, TILTS
 from phaselift_cli.models.detector import BACKGROUND, GAINS
 from phaselift_cli.models.slices import SLICES
-from phaselift_cli.solvers.calibration import NOISY, Calibration, promised_share, repeated
+from phaselift_cli.solvers.calibration import (
+    NOISY,
+    Calibration,
+    held_out_gain,
+    promised_share,
+    repeated,
+)
 from phaselift_cli.solvers.intensity import IntensityPlan
 from phaselift_cli.solvers.polish.descent import Descent, curvature_of
 from phaselift_cli.solvers.polish.rpie import EPOCHS, THICK_EPOCHS, Rpie
@@ -95,15 +101,15 @@ class ScanCalibration(Calibration[ScanProblem]):
         moved = yield from trial(
             "positions", ("positions",), 30, SLIGHT, is_trial=not has_positions
         )
-        yield from self._beam(PLAIN / 4, PLAIN)
-        yield from trial(BACKGROUND, (BACKGROUND,), 15, stop=Stop(6, 0.005))
         yield from trial(GAINS, (GAINS,), 10, when=partial(_gains_promise, share=self.min_gain))
+        yield from self._first_beam()
+        yield from trial(BACKGROUND, (BACKGROUND,), 15, stop=Stop(6, 0.005))
         # The slow phase comes last, and until it has, any further trial would gain.
         yield from trial("settled", (), self._long, is_trial=False, stop=SLOW_STOP)
         if moved.kept:  # a probe that reaches its window's edge cannot be shifted within it
             shift = partial(trial, "shifted image", (), 30, SLIGHT, _shifting_image)
             yield from shift(when=lambda scan: bool(scan.params["shifts_probe"]))
-        if TILTS not in self.fitted and (yield from self._beam(SLIGHT, 3 * self.min_gain)).kept:
+        if TILTS not in self.fitted and (yield from self._beam()).kept:
             yield from trial("settled", (), self._long, is_trial=False, stop=SLOW_STOP)
         if self.allowed("scale") and "scale" not in self.run.without:
             yield from self._stated_scale()
@@ -128,14 +134,26 @@ class ScanCalibration(Calibration[ScanProblem]):
         self.slices = self.run.ask("slices", lambda scan: scan.depth.slices)
         self.fitted += [SLICES] * (self.slices > 1 and SLICES not in self.fitted)
 
-    def _beam(self, promise: float, gain: float) -> Steps[Record]:
-        """It doubles the cost of every later step. It promises little at first, as the image has
+    def _first_beam(self) -> Steps[Record]:
+        """Before a long descent lets the image take up its tilts as a slow phase."""
+        step = self._step("beam", tuple(self.fitted), 10, {})
+
+        def is_supported(scan: ScanProblem) -> bool:
+            scan = scan.at(scan.params | {"misfit": np.array(self.misfit)})
+            return promised_share(scan, BEAM) > 0 and (
+                held_out_gain(scan, self.settings, step, BEAM) > self.min_gain / 2
+            )
+
+        return self._trial("beam", BEAM, min(self._long, 60), -math.inf, when=is_supported)
+
+    def _beam(self) -> Steps[Record]:
+        """It doubles the cost of every later step. It promises little by now, as the image has
         followed it as far as it can."""
 
         def is_promising(scan: ScanProblem) -> bool:
-            return promised_share(scan, BEAM, chances=2) > promise
+            return promised_share(scan, BEAM, chances=2) > SLIGHT
 
-        return self._trial("beam", BEAM, min(self._long, 60), gain, when=is_promising)
+        return self._trial("beam", BEAM, min(self._long, 60), 3 * self.min_gain, when=is_promising)
 
     def _stated_scale(self) -> Steps[None]:
         """A smooth specimen hardly shows the scale, so the search may have left it for nothing."""
