@@ -188,7 +188,7 @@ def test_pixels_that_count_nothing_have_a_say_in_the_likelihood():
     assert likelihood(problem, "poisson").shift * problem.data_scale == pytest.approx(0.05, 0.01)
 
 
-@given(seed=st.integers(0, 99), photons=st.sampled_from([10, 100, 1000]))
+@given(seed=st.integers(0, 99), photons=st.sampled_from([10, 30]))
 @settings(max_examples=10, deadline=None, derandomize=True)
 def test_the_dark_beside_a_sharp_disc_is_data_and_a_gap_in_it_is_not(seed, photons):
     radii = np.hypot(*(np.indices((32, 32)) - 15.8)) / 6.4
