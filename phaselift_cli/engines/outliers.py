@@ -25,9 +25,9 @@ class _Scatter:
     def __init__(self, fitted: np.ndarray, data: np.ndarray, count: float) -> None:
         self._shift = 3 / 8 * count  # Anscombe's, which evens out the scatter of few photons
         groups = np.array_split(np.argsort(fitted), min(LEVELS, 1 + len(fitted) // 200))
-        self._levels = np.array([np.median(fitted[group]) for group in groups])
+        self._levels = fitted[[group[len(group) // 2] for group in groups]]
         amplitudes, intensities = (
-            np.array([np.quantile(each[group], 0.8) / 1.28 for group in groups])
+            np.array([np.sort(each[group])[len(group) * 4 // 5] / 1.28 for group in groups])
             for each in (self._apart(fitted, data), np.abs(data - fitted))
         )
         self._amplitudes = np.maximum(amplitudes, max(count**0.5 / 2, LEAST))
