@@ -120,11 +120,20 @@ class Masks(FieldModel):
         squares = np.fft.fftfreq(rows)[:, None] ** 2 + np.fft.rfftfreq(columns) ** 2
         return (-2 * (np.pi * self._finer) ** 2 * squares).astype(self.real_type)
 
+    @cached_property
+    def _blur_rates(self) -> np.ndarray:
+        """Weighted by Parseval's theorem. Most columns stand for their mirror images too."""
+        (rows, columns), exponent = self.pattern_shape, self._blur_exponent
+        twice = 1 + (2 * np.arange(exponent.shape[1]) % columns > 0).astype(self.real_type)
+        return exponent * twice / (rows * columns)
+
+    def _blur_transfer(self, patterns: Array, p: Params) -> Array:
+        return beside(patterns, np.exp(float(p[BLUR]) * self._blur_exponent))
+
     def _blurred(self, patterns: Array, p: Params) -> Array:
-        if not (variance := float(p.get(BLUR, 0))):
+        if not p.get(BLUR, 0):
             return patterns
-        transfer = beside(patterns, np.exp(variance * self._blur_exponent))
-        return _frames(_spectra(patterns) * transfer, patterns)
+        return _frames(_spectra(patterns) * self._blur_transfer(patterns, p), patterns)
 
     def camera(
         self, patterns: Array, p: Params, free: Names
@@ -133,17 +142,13 @@ class Masks(FieldModel):
         summed, sampled = self._summed(patterns), np.s_[:, :: self._finer, :: self._finer]
         if BLUR not in free:
             return self._blurred(summed, p)[sampled], lambda w: (self.camera_adjoint(w, p), {})
-        xp, transfer = namespace(summed), np.exp(float(p[BLUR]) * self._blur_exponent)
-        spectra = _spectra(summed) * beside(summed, transfer)
+        xp, transfer = namespace(summed), self._blur_transfer(summed, p)
+        spectra = _spectra(summed) * transfer
 
         def backward(weights: Array) -> tuple[Array, Gradients]:
-            back = _spectra(self._on_fine_grid(weights))
-            # By Parseval's theorem. Most columns stand for their mirror images too.
-            rows, columns = self.pattern_shape
-            twice = 1 + (2 * np.arange(back.shape[-1]) % columns > 0).astype(self.real_type)
-            rates = beside(summed, self._blur_exponent * twice / (rows * columns))
+            back, rates = _spectra(self._on_fine_grid(weights)), beside(summed, self._blur_rates)
             found = {BLUR: total(xp.real(xp.conj(back) * spectra) * rates) / 2}
-            return self._by_kernel(_frames(back * beside(summed, transfer), summed)), found
+            return self._by_kernel(_frames(back * transfer, summed)), found
 
         return _frames(spectra, summed)[sampled], backward
 

@@ -76,8 +76,8 @@ def without_outliers(problem: IntensityProblem, count: float, of_frames: bool = 
             is_out = was_out
         used.reshape(len(numbers), -1)[is_out] = False
         marks = find_outliers(fitted, data, used, seen.layout, count)
-        by_frame = marks.reshape(len(numbers), -1)
-        by_frame[was_out & (by_frame.mean(axis=1) > MOST)] = False  # the fit has yet to see them
+        by_frame, unseen = marks.reshape(len(numbers), -1), np.flatnonzero(was_out)
+        by_frame[unseen[by_frame[unseen].mean(axis=1) > MOST]] = False  # the fit has not met them
         if marks.any():
             values.append(numbers[0] * size + np.flatnonzero(seen.layout.unpack(marks)))
         frames.append(numbers[is_out])

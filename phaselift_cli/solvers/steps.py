@@ -32,6 +32,10 @@ class Method(Stateful, ABC):
     def advance(self) -> Progress:
         """One iteration, which is one row of the log."""
 
+    def advance_by(self, iterations: int) -> Progress:
+        """Gives the last one's figures."""
+        return [self.advance() for _ in range(iterations)][-1]
+
     @abstractmethod
     def estimate(self) -> Params:
         """The parameters that it has moved."""

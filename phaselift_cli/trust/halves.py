@@ -21,8 +21,7 @@ def _image_without(problem: IntensityProblem, frames: np.ndarray, run: Evidence)
     step = Step("half", Descent, loss=run.summary.loss, strength=run.summary.strength)
     for kind, count in ((Rpie, EPOCHS), (Descent, STEPS)):
         method = kind(half, run.settings, step)
-        for _ in range(count):
-            method.advance()
+        method.advance_by(count)
         half = half.at(half.params | method.estimate())
     return half.framed(half.image)
 

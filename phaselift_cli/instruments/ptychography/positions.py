@@ -29,7 +29,7 @@ BRIGHTEST = Loss(LossKind.POISSON, 3.0)  # for the scale, which they bias most
 SCALE_STEP, LEAST_CHANGE = 0.03, 0.002
 LEAST_BEND = 0.01  # of the loss, over those steps
 SHORT, LONG = 10, 60  # iterations
-HOPELESS = 2.0  # times the loss
+AS_GOOD, HOPELESS = 1.01, 2.0  # times the loss
 ODD_LOSS, ODD_MOVE = 1.7, 1.3  # times what nine frames in ten stay under
 MOST_OUTLYING = 64
 REACH, JUMP = 5, 2  # pixels
@@ -86,18 +86,19 @@ def stated_scale(scan: ScanProblem, settings: Settings, free: tuple[str, ...]) -
     part = scan.middle(SEARCHED)
     descents = [_descent_at(part, each, settings, free, BRIGHT) for each in (0, change)]
     for _ in range(LONG // SHORT):
-        found, stated = (_unbiased_loss([d.advance() for _ in range(SHORT)][-1]) for d in descents)
+        found, stated = (_unbiased_loss(each.advance_by(SHORT)) for each in descents)
         if stated > HOPELESS * found:
             return 0.0
-    return change if stated < (1 + LEAST_BEND) * found else 0.0
+    return change if stated < AS_GOOD * found else 0.0
 
 
 def better_scale(scan: ScanProblem, settings: Settings, free: tuple[str, ...]) -> float:
     """The share by which the scan should grow, from short descents at three scales; or zero."""
-    part, ends = scan.middle(SEARCHED), []
-    for change in (-SCALE_STEP, 0, SCALE_STEP):
-        descent = _descent_at(part, change, settings, free, BRIGHTEST)
-        ends.append([descent.advance() for _ in range(SHORT)][-1])
+    part = scan.middle(SEARCHED)
+    ends = [
+        _descent_at(part, change, settings, free, BRIGHTEST).advance_by(SHORT)
+        for change in (-SCALE_STEP, 0, SCALE_STEP)
+    ]
     factors = [scan.scale_factor(scan.geometry.scale * (1 + n * SCALE_STEP)) for n in (-1, 0, 1)]
     less, here, more = fitted = np.multiply(factors, [each.misfit**2 for each in ends])
     if less + more < (2 + LEAST_BEND) * here:  # a faint specimen shows no scale

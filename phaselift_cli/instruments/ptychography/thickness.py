@@ -31,7 +31,7 @@ def with_slices_gain(scan: ScanProblem, settings: Settings, step: Step) -> Param
 
     def descended(part: ScanProblem, *free: str) -> float:
         descent = Descent(part, settings, replace(step, free=(*step.free, *free)))
-        return [descent.advance() for _ in range(ITERATIONS)][-1].held_out_loss
+        return descent.advance_by(ITERATIONS).held_out_loss
 
     part = scan.middle(TRIED)
     fitted = part.predict()
