@@ -96,7 +96,8 @@ def test_as_one_slice_they_are_doubted_for_their_thickness(layers):
 
 def test_a_thin_specimen_in_bright_light_is_not():
     """Slices would take up the detail that the image's grid lacks."""
-    specimen = Specimen(0.7 + 0.1 * texture(0), 0.6 * texture(1), (96, 96))
+    shade, phase = (np.tanh(3 * texture(seed)) for seed in (0, 1))
+    specimen = Specimen(0.7 + 0.2 * shade, 0.6 * phase, (96, 96))
     recipe = Recipe(photons=1e5, frames=100, optics=FAR, faults={"known_probe": 1})
     arrays = dict(SCANNER.simulate(specimen, recipe, [0]).arrays)
     assert "thickness" not in " ".join(begin(problem_of(arrays), **QUICK).complete().reasons)

@@ -14,7 +14,7 @@ from phaselift_cli.trust.residuals import examine
 
 TRIED = 2**19  # pixels of the frames
 SPACINGS = 6.0, 16.0
-ITERATIONS = 8  # in many more, slices would also take up what else the model lacks
+ITERATIONS = 12  # in many more, slices would also take up what else the model lacks
 NOTABLE = 0.02  # of the misfit that is no noise. The image's grid alone can leave nearly as much.
 
 
@@ -29,13 +29,15 @@ def _between_clear_slices(scan: ScanProblem, spacing: float) -> ScanProblem:
 def with_slices_gain(scan: ScanProblem, settings: Settings, step: Step) -> Params:
     """The share of the held-out loss that further slices remove, in the middle of the scan."""
 
-    def descended(part: ScanProblem, *free: str) -> float:
+    def descended(part: ScanProblem, *free: str) -> tuple[ScanProblem, float]:
         descent = Descent(part, settings, replace(step, free=(*step.free, *free)))
-        return descent.advance_by(ITERATIONS).held_out_loss
+        loss = descent.advance_by(ITERATIONS).held_out_loss
+        return part.at(part.params | descent.estimate()), loss
 
     part = scan.middle(TRIED)
     fitted = part.predict()
     if part.misfit * examine(part, fitted, fitted, 0, ()).model_share ** 0.5 < NOTABLE:
         return scan.params | {SLICES_GAIN: np.zeros(())}
-    thick = min(descended(_between_clear_slices(part, each), SLICES) for each in SPACINGS)
-    return scan.params | {SLICES_GAIN: np.array(1 - thick / (descended(part) or 1))}
+    part, _ = descended(part)  # or slices would gain by converging sooner
+    thick = min(descended(_between_clear_slices(part, each), SLICES)[1] for each in SPACINGS)
+    return scan.params | {SLICES_GAIN: np.array(1 - thick / (descended(part)[1] or 1))}
